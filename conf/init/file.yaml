@@ -1,0 +1,3 @@
+# a run folder, .npy, .pt, or a text list of eigenvalues
+name: file
+path: ???

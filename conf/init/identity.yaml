@@ -1,0 +1,2 @@
+# the unit matrix
+name: identity

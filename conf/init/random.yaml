@@ -1,0 +1,2 @@
+# Gaussian matrices with eigenvalues in about [-1, 1]
+name: random

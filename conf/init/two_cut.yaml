@@ -1,0 +1,2 @@
+# diagonal, half +1 and half -1
+name: two_cut

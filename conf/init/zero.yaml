@@ -1,0 +1,2 @@
+# the zero matrix
+name: zero

@@ -1,0 +1,3 @@
+# your own action; add its other arguments with +model.key=value
+_target_: ???
+N: ???

@@ -1,0 +1,2 @@
+# exact cluster moves and hops, no forces (trace actions)
+name: cluster

@@ -1,0 +1,2 @@
+# HMC alone: the paper's baseline
+name: hmc

@@ -1,0 +1,2 @@
+# HMC, then a cluster move by the paper's printed rule (biased)
+name: hmc_c_paper

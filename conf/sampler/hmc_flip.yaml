@@ -1,0 +1,2 @@
+# HMC, then sign flips of random eigenvalues
+name: hmc_flip

@@ -1,0 +1,1 @@
+"""What is sampled: one family of actions a file."""

@@ -1,0 +1,67 @@
+"""The base classes of all actions. The weight of a configuration is exp(−S)."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchmmc import checks
+from torchmmc.errors import InputError
+from torchmmc.kernels.traces import matrix_traces
+from torchmmc.machine import CPU
+
+
+class Action(torch.nn.Module):
+    """An action of Hermitian N×N matrices. Subclass it and write `forward`.
+
+    Args:
+        N: the size of a matrix.
+        matrices: None for `phi` of shape (chains, N, N), or M for (chains, M, N, N).
+        traceless: whether the matrices are traceless; one flag, or one for each matrix.
+    """
+
+    def __init__(
+        self, N: int, matrices: int | None = None, traceless: bool | Sequence[bool] = False
+    ) -> None:
+        super().__init__()
+        self.N = checks.whole("model.N", N, 2)
+        self.matrices = None if matrices is None else checks.whole("model.matrices", matrices, 1)
+        count = self.matrices or 1
+        flags = traceless if isinstance(traceless, Sequence) else [traceless] * count
+        if len(flags) != count:
+            raise InputError(f"traceless must be one flag or {count} flags, not {len(flags)}")
+        self.traceless = tuple(checks.flag("traceless", flag) for flag in flags)
+
+    def forward(self, phi: Tensor) -> Tensor:
+        """S, real and of shape (chains,), for complex Hermitian `phi`."""
+        raise NotImplementedError("an Action must define forward(self, phi)")
+
+    def observables(self, phi: Tensor) -> dict[str, Tensor]:
+        """Further quantities to record at each draw, real and of shape (chains, ...)."""
+        return {}
+
+
+class TraceAction(Action):
+    """An action of tr Φ, … tr Φ^degree alone. Subclass it and write `from_traces`."""
+
+    def __init__(self, N: int, degree: int = 4) -> None:
+        super().__init__(N)
+        self.degree = checks.whole("degree", degree, 2)
+
+    def from_traces(self, t: Tensor) -> Tensor:
+        """S of shape (...,), where t[..., k] = tr Φ^k for k = 0 … degree."""
+        raise NotImplementedError("a TraceAction must define from_traces(self, t)")
+
+    def forward(self, phi: Tensor) -> Tensor:
+        return self.from_traces(matrix_traces(phi, self.degree))
+
+
+def register_couplings(action: Action, **couplings: float) -> None:
+    """Check each coupling and keep it on the action as a tensor."""
+    for name, value in couplings.items():
+        number = checks.finite(f"model.{name}", value)
+        action.register_buffer(name, torch.tensor(number, dtype=torch.float64, device=CPU))
+
+
+def unbounded(fix: str) -> InputError:
+    return InputError(f"the action is unbounded below or its weight cannot be normalised: {fix}")

@@ -1,0 +1,81 @@
+"""Dirac ensembles: random finite spectral triples of type (p, q)."""
+
+import torch
+from torch import Tensor
+
+from torchmmc import checks
+from torchmmc.actions.base import Action, register_couplings
+from torchmmc.actions.clifford import odd_products
+from torchmmc.errors import InputError
+from torchmmc.hermitian import trace
+from torchmmc.kernels.words import cubic_table, quartic_table, word_traces
+from torchmmc.machine import CPU, require_memory
+
+
+class Dirac(Action):
+    """S = g Tr D² + Tr D⁴, with D = Σ_i ω_i ⊗ (M_i ⊗ 1 + ε_i 1 ⊗ M_iᵀ).
+
+    There are 2^(p+q−1) matrices. D does not see the trace of those with ε = −1, which are
+    therefore traceless. With `spectrum`, every draw also records the eigenvalues of D.
+    """
+
+    g: Tensor
+    omegas: Tensor
+    signs: Tensor
+    quartic: Tensor
+    cubic: Tensor
+    pairs: Tensor
+
+    def __init__(self, N: int, p: int, q: int, g: float, spectrum: bool = False) -> None:
+        p, q = checks.whole("model.p", p, 0), checks.whole("model.q", q, 0)
+        if not 1 <= p + q <= 4:
+            raise InputError(f"model.p + model.q must be 1, 2, 3 or 4, not {p + q}")
+        omegas, e = map(torch.from_numpy, odd_products(p, q))
+        super().__init__(N, matrices=len(e), traceless=(e < 0).tolist())
+        self.p, self.q, self.spectrum = p, q, checks.flag("model.spectrum", spectrum)
+        register_couplings(self, g=g)
+        self.register_buffer("omegas", omegas)
+        self.register_buffer("signs", e)
+        if spectrum:
+            size = omegas.shape[1] * self.N**2
+            require_memory(80 * size**2, CPU, "lower model.N or set model.spectrum=false")
+
+        # In Tr D⁴ each of the four factors acts from the left, or from the right with its ε.
+        # Those from the right form a trace of their own, in reverse order.
+        spin = torch.einsum("iab,jbc,kcd,lda->ijkl", omegas, omegas, omegas, omegas)
+        ei, ej, ek, el = e[:, None, None, None], e[:, None, None], e[:, None], e
+        four_none = self.N * (spin + (ei * ej * ek * el * spin).conj())
+        three_one = 4 * (el * spin + (ei * ej * ek * spin).conj())
+        two_two = 4 * ek * el * spin + 2 * (ej * el * spin).transpose(1, 2)
+        self.register_buffer("quartic", quartic_table(four_none))
+        self.register_buffer("cubic", cubic_table(three_one))
+        self.register_buffer("pairs", two_two.real.reshape(len(e) ** 2, -1))
+
+    def _moments(self, phi: Tensor) -> tuple[Tensor, Tensor]:
+        """Tr D² and Tr D⁴, from traces of N×N matrices."""
+        ones = trace(phi).real
+        fours, threes, twos = word_traces(phi, self.quartic, self.cubic)
+        second = 2 * self.omegas.shape[1] * (self.N * trace(twos) + ones**2 @ self.signs)
+        twos = twos.flatten(1)
+        return second, fours + (threes * ones).sum(1) + (twos @ self.pairs * twos).sum(1)
+
+    def forward(self, phi: Tensor) -> Tensor:
+        second, fourth = self._moments(phi)
+        return self.g * second + fourth
+
+    def observables(self, phi: Tensor) -> dict[str, Tensor]:
+        values = dict(zip(("dirac2", "dirac4"), self._moments(phi), strict=True))
+        if self.spectrum:  # chain by chain, because D is large
+            spectra = [torch.linalg.eigvalsh(self._operator(matrices)) for matrices in phi]
+            values["dirac_spectrum"] = torch.stack(spectra)
+        return values
+
+    def _operator(self, matrices: Tensor) -> Tensor:
+        """D for one chain's matrices (M, N, N)."""
+        one = torch.eye(self.N, dtype=matrices.dtype, device=matrices.device)
+        size = self.omegas.shape[1] * self.N**2
+        operator = matrices.new_zeros(size, size)
+        for omega, sign, m in zip(self.omegas, self.signs, matrices, strict=True):
+            both_sides = torch.kron(m.contiguous(), one) + sign * torch.kron(one, m.T.contiguous())
+            operator += torch.kron(omega, both_sides)
+        return operator

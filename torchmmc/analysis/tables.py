@@ -1,0 +1,79 @@
+"""Summaries as plain text."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+_MOST_VACUA = 8
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    lines = [header, *rows]
+    widths = [max(len(line[k]) for line in lines) for k in range(len(header))]
+    return "\n".join(
+        "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])])
+        for line in lines
+    )
+
+
+def number(value: float | None, spec: str) -> str:
+    return "-" if value is None else format(value, spec)
+
+
+def with_error(mean: float | None, error: float | None) -> tuple[str, str]:
+    """Both to the second significant digit of the error."""
+    if not error:
+        return number(mean, ".6g"), "-"
+    spec = f".{max(0, 1 - math.floor(math.log10(error)))}f"
+    return number(mean, spec), number(error, spec)
+
+
+def vacua_table(vacua: list[dict[str, Any]]) -> str:
+    columns = {"free_energy": ".5f", "abs_m1": ".4f", "log_weight": ".1f", "phase": "d"}
+    columns |= {"occupancy": ".3f"} if "occupancy" in vacua[0] else {}
+    peaks = {vacuum["phase"]: vacuum for vacuum in reversed(vacua)}.values()
+    shown = [
+        vacuum
+        for rank, vacuum in enumerate(vacua)
+        if rank < _MOST_VACUA
+        or vacuum.get("occupancy", 0) > 0.05
+        or any(vacuum is p for p in peaks)
+    ]
+    rows = [
+        [str(v["filling"]), *(number(v[k], spec) for k, spec in columns.items())] for v in shown
+    ]
+    header = ["filling", *("A/N^2" if key == "free_energy" else key for key in columns)]
+    more = f"\nand {len(vacua) - len(shown)} more" if len(shown) < len(vacua) else ""
+    return table(header, rows) + more
+
+
+def summary_text(summary: dict[str, Any]) -> str:
+    rows = [
+        [
+            name,
+            *with_error(value["mean"], value["error"]),
+            number(value["tau_int"], ".2f"),
+            number(value["ess"], ".0f"),
+            number(value["r_hat"], ".3f"),
+        ]
+        for name, value in summary["observables"].items()
+    ]
+    parts = (
+        [table(["observable", "mean", "error", "tau_int", "ESS", "R-hat"], rows)] if rows else []
+    )
+    if summary["vacua"]:
+        parts.append(vacua_table(summary["vacua"]))
+        if summary["vacua"][0]["log_weight"] is None:
+            parts[-1] += (
+                "\nThese are the vacua that the chains reached. They cannot be weighed for this"
+                "\naction, and a heavier one may exist: compare runs from several starts."
+            )
+    acceptance = ", ".join(f"{name} {rate:.3g}" for name, rate in summary["acceptance"].items())
+    seconds = summary["seconds"]
+    parts.append(
+        f"{summary['status']}: {summary['draws']} draws a chain, after {seconds['warmup']:.1f} s of "
+        f"warm-up and {seconds['sampling']:.1f} s of sampling\nacceptance: {acceptance or '-'}"
+    )
+    if summary["warnings"]:
+        parts.append("\n".join(f"warning: {warning}" for warning in summary["warnings"]))
+    return "\n\n".join(parts)

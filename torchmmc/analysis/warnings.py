@@ -1,0 +1,127 @@
+"""The reasons not to trust a run's numbers."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from torchmmc.analysis.occupancy import Occupancy
+from torchmmc.sampling.recipes import RECIPES
+from torchmmc.vacua.catalogue import Catalogue
+
+BIASED = (
+    "sampler=hmc_c_paper uses the paper's acceptance rule, which is biased: "
+    "its means are not those of exp(−S). Use sampler=hmc_c for results"
+)
+
+_R_HAT = 1.05
+_LEAST_ESS = 100
+_LEAST_TAUS = 50  # the length of a chain, in autocorrelation times
+_LEAST_ACCEPTANCE = 0.3
+# Among eigenvalues a trajectory diverges when two of them nearly meet. That happens in every
+# region alike, so a small share of it hides nothing.
+_ROUTINE_COLLISIONS = 0.1
+_RARE = math.log(0.01)  # a weight below this, against the heaviest, is negligible
+_LEAST_TUNNELLINGS = 20
+
+
+def sampler_warnings(summary: dict[str, Any], config: dict[str, Any]) -> list[str]:
+    found = [BIASED] if config["sampler"]["name"] == "hmc_c_paper" else []
+    trajectories = summary["steps"] * config["run"]["chains"]
+    routine = 0 if RECIPES[config["sampler"]["name"]].matrices else _ROUTINE_COLLISIONS
+    if summary["divergences"] > routine * trajectories:
+        found.append(
+            f"{summary['divergences']} of {trajectories} trajectories "
+            "diverged or overflowed, and were rejected; lower sampler.step_size or raise run.warmup"
+        )
+    acceptance = summary["acceptance"].get("hmc", 1.0)
+    if acceptance < _LEAST_ACCEPTANCE:
+        found.append(
+            f"HMC accepted only {acceptance:.0%} of its trajectories; "
+            "lower sampler.step_size or raise run.warmup"
+        )
+    return found
+
+
+def convergence_warnings(summary: dict[str, Any], even: bool) -> list[str]:
+    # Under an even action, chains in mirror images differ in the odd moments and are no fault.
+    judged = {k: v for k, v in summary["observables"].items() if not (even and k in ("m1", "m3"))}
+    found = []
+    if broken := [name for name, value in judged.items() if value["mean"] is None]:
+        found.append(f"some draws of {', '.join(broken)} are not finite, so there is no mean")
+    r_hats = {name: value["r_hat"] for name, value in judged.items() if value["r_hat"]}
+    if r_hats and r_hats[worst := max(r_hats, key=r_hats.__getitem__)] > _R_HAT:
+        found.append(
+            f"the chains disagree: R-hat of {worst} is {r_hats[worst]:.2f}; "
+            "raise run.warmup and run.steps"
+        )
+    short = [
+        name
+        for name, value in judged.items()
+        if value["ess"]
+        and (value["ess"] < _LEAST_ESS or summary["draws"] < _LEAST_TAUS * value["tau_int"])
+    ]
+    if short or judged["action"]["ess"] is None:
+        found.append(
+            f"the run is too short for its errors to be trusted ({', '.join(short or ['action'])}): "
+            f"it needs {_LEAST_TAUS} autocorrelation times and {_LEAST_ESS} effective samples; "
+            "raise run.steps"
+        )
+    return found
+
+
+def vacuum_warnings(occupancy: Occupancy) -> list[str]:
+    found = []
+    homes = set(occupancy.phases[occupancy.visits.argmax(1)].tolist())
+    if len(homes) > 1 and occupancy.tunnellings() < _LEAST_TUNNELLINGS:
+        found.append(
+            "the chains sit in different phases and do not tunnel between them, "
+            "so the pooled means have no meaning; read `vacua` instead"
+        )
+    if occupancy.catalogue:
+        found += _coexistence(occupancy, occupancy.catalogue) + _misplaced(
+            occupancy, occupancy.catalogue
+        )
+    return found
+
+
+def _coexistence(occupancy: Occupancy, catalogue: Catalogue) -> list[str]:
+    log_weights = catalogue.phase_log_weights()
+    rivals = np.flatnonzero(log_weights > _RARE)
+    if len(rivals) < 2:
+        return []
+    fillings = " and ".join(str(catalogue.describe(catalogue.peak(p))["filling"]) for p in rivals)
+    opening = (
+        f"phases coexist: {fillings} differ by only {-log_weights[rivals[-1]]:.1f} in log weight"
+    )
+    visited = set(occupancy.phases[occupancy.visits.any(0)].tolist())
+    count = occupancy.tunnellings()
+    if count >= _LEAST_TUNNELLINGS and visited >= set(rivals.tolist()):
+        return [f"{opening}. The chains tunnelled {count} times, so the means average over them"]
+    return [
+        f"{opening}, and the chains do not tunnel between them ({count} times), "
+        "so the means do not weigh them rightly; read `vacua` instead"
+    ]
+
+
+def _misplaced(occupancy: Occupancy, catalogue: Catalogue) -> list[str]:
+    """Occupancies that the one-loop weights rule out."""
+    shares = np.exp(catalogue.log_weights) / np.exp(catalogue.log_weights).sum()
+    light = catalogue.log_weights < _RARE
+    stuck = occupancy.visits[:, light].sum(1) > occupancy.visits.sum(1) / 2
+    if stuck.mean() > min(10 * shares[light].sum(), 0.5):
+        home = catalogue.describe(int(occupancy.visits[stuck].sum(0).argmax()))
+        return [
+            f"{stuck.sum()} of {len(stuck)} chains sit in a vacuum known to be lighter: filling "
+            f"{home['filling']} has log weight {home['log_weight']:.1f} against "
+            f"{catalogue.describe(0)['filling']}, so it is a false, metastable vacuum"
+        ]
+    visited = occupancy.visits.any(0)
+    missed = (shares > 0.1) & ~visited & np.isin(catalogue.phases, catalogue.phases[visited])
+    if missed.any():
+        filling = catalogue.describe(int(missed.argmax()))["filling"]
+        return [
+            f"no chain reached the filling {filling}, which should hold {shares[missed][0]:.0%} "
+            "of the draws, so the means miss it; use sampler=hmc_c or eigen with the search on"
+        ]
+    return []

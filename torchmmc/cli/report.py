@@ -1,0 +1,12 @@
+"""`report DIR`."""
+
+from pathlib import Path
+
+from torchmmc.errors import InputError
+from torchmmc.report.build import report
+
+
+def command(arguments: list[str]) -> None:
+    if len(arguments) != 1:
+        raise InputError("report needs the folder of one run or one sweep: report DIR")
+    print(report(Path(arguments[0])))

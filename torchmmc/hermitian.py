@@ -1,0 +1,68 @@
+"""Batched linear algebra on Hermitian matrices of shape (..., N, N).
+
+`pack` maps Φ to the real matrix Re Φ + Im Φ. The map is linear, one to one and keeps
+tr ΦΨ as the sum of element-wise products, so HMC can work in real arithmetic.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchmmc.randomness import normal
+
+
+def pack(phi: Tensor) -> Tensor:
+    return phi.real + phi.imag
+
+
+def unpack(packed: Tensor) -> Tensor:
+    real = (packed + packed.mT).mul_(0.5)
+    return torch.complex(real, torch.sub(packed, packed.mT).mul_(0.5)).contiguous()
+
+
+def hermitian_part(matrix: Tensor) -> Tensor:
+    return (matrix + matrix.mH) / 2
+
+
+def trace(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(dim1=-2, dim2=-1).sum(-1)
+
+
+def squared_norm(matrix: Tensor) -> Tensor:
+    """tr M†M of a complex matrix."""
+    return torch.view_as_real(matrix).square().sum((-3, -2, -1))
+
+
+def per_chain(values: Tensor, like: Tensor) -> Tensor:
+    """View one value for each chain so that it broadcasts against `like`."""
+    return values.view(-1, *[1] * (like.ndim - 1))
+
+
+def random_hermitian(generator: torch.Generator, shape: Sequence[int]) -> Tensor:
+    """Draws from exp(−N tr Φ² / 2), whose spectrum fills [−2, 2]."""
+    return unpack(normal(generator, shape) / shape[-1] ** 0.5)
+
+
+def random_unitary(generator: torch.Generator, shape: Sequence[int]) -> Tensor:
+    """Haar-distributed up to the phase of each column, which U Λ U† does not see."""
+    gaussian = torch.view_as_complex(normal(generator, (*shape, 2)))
+    return torch.linalg.qr(gaussian).Q
+
+
+def compose(eigenvalues: Tensor, vectors: Tensor) -> Tensor:
+    """U diag(λ) U†, Hermitian to the last bit."""
+    return hermitian_part((vectors * eigenvalues.unsqueeze(-2)) @ vectors.mH).contiguous()
+
+
+def eigh(phi: Tensor) -> tuple[Tensor, Tensor]:
+    """Always in double precision: single-precision eigenvectors on CUDA can lose orthogonality.
+
+    Φ must be finite. A chain's state always is, because moves reject what is not.
+    """
+    eigenvalues, vectors = torch.linalg.eigh(phi.to(torch.complex128))
+    return eigenvalues, vectors
+
+
+def eigvalsh(phi: Tensor) -> Tensor:
+    return torch.linalg.eigvalsh(phi.to(torch.complex128))

@@ -1,0 +1,1 @@
+"""Fast numerical building blocks that know nothing of models or samplers."""

@@ -1,0 +1,25 @@
+"""Sign flips of random eigenvalues, the predecessor of the cluster move."""
+
+import torch
+from torch import Tensor
+
+from torchmmc.moves.base import EigenvalueMove
+from torchmmc.randomness import integers, uniform
+
+
+class Flip(EigenvalueMove):
+    """Flip one random eigenvalue, and each of the others with `probability`.
+
+    The choice ignores the values and a flip undoes itself, so the proposal is symmetric.
+    """
+
+    name = "flip"
+
+    def __init__(self, probability: float) -> None:
+        self.probability = probability
+
+    def propose(self, eigenvalues: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        chains, n = eigenvalues.shape
+        chosen = uniform(generator, (chains, n)) < self.probability
+        chosen.scatter_(1, integers(generator, n, (chains, 1)), True)
+        return torch.where(chosen, -eigenvalues, eigenvalues), eigenvalues.new_zeros(chains)

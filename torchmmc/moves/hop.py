@@ -1,0 +1,65 @@
+"""The hop: carry one eigenvalue to anywhere in a fixed range. It changes the filling of cuts."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchmmc.moves.base import EigenvalueMove
+from torchmmc.randomness import categorical, uniform
+from torchmmc.targets.landscape import Landscape
+
+
+class Hop(EigenvalueMove):
+    """Draw `tries` eigenvalues and `tries` places in (−reach, reach), and swap one pair.
+
+    The pair is picked by how well it would be accepted. The way back has the same draws, with
+    the eigenvalue's old value among the places, so the Hastings factor is the ratio of the two
+    chances of picking the pair. An action without a shortcut gets a single, blind try.
+    """
+
+    name = "hop"
+
+    def __init__(self, reach: float, tries: int = 16) -> None:
+        self.reach = reach
+        self.tries = tries
+
+    def _propose_on(
+        self, landscape: Landscape, eigenvalues: Tensor, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        chains, n = eigenvalues.shape
+        tries = self.tries if landscape.after_hops else 1
+        movers = uniform(generator, (chains, n)).topk(min(tries, n)).indices
+        places = self.reach * (2 * uniform(generator, (chains, tries)) - 1)
+
+        forth = self.log_pick_chances(landscape, eigenvalues, movers, places)
+        pair = categorical(generator, forth).unsqueeze(1)
+        mover, place = movers.gather(1, pair // tries), pair % tries
+        origin = eigenvalues.gather(1, mover)
+        proposed = eigenvalues.scatter(1, mover, places.gather(1, place))
+        back = self.log_pick_chances(landscape, proposed, movers, places.scatter(1, place, origin))
+
+        log_hastings = back.gather(1, pair) - forth.gather(1, pair)
+        # No hop leads back to a place out of reach.
+        return proposed, torch.where(origin.abs() < self.reach, log_hastings, -math.inf).squeeze(1)
+
+    def log_pick_chances(
+        self, landscape: Landscape, eigenvalues: Tensor, movers: Tensor, places: Tensor
+    ) -> Tensor:
+        """(chains, movers × places), in proportion to Barker's rate 1/(1 + exp ΔA)."""
+        if landscape.after_hops is None:
+            return torch.zeros_like(places)
+        origins = eigenvalues.gather(1, movers)
+        left = (origins.unsqueeze(2) - eigenvalues.unsqueeze(1)).scatter_(2, movers.unsqueeze(2), 1)
+        met = places.unsqueeze(2) - eigenvalues.unsqueeze(1)
+        own = places.unsqueeze(1) - origins.unsqueeze(2)
+        repulsion = _log(met).sum(2).unsqueeze(1) - _log(own) - _log(left).sum(2, keepdim=True)
+        action = landscape.after_hops(eigenvalues, movers, places)
+        gain = 2 * repulsion - (action - landscape.action(eigenvalues)[:, None, None])
+        gain = gain.nan_to_num(nan=-1e30, neginf=-1e30)
+        return torch.nn.functional.logsigmoid(gain).flatten(1).log_softmax(1)
+
+
+def _log(differences: Tensor) -> Tensor:
+    """Single precision will do: the scores only guide the pick, alike on both ways."""
+    return differences.float().abs_().log_()

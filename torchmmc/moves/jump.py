@@ -1,0 +1,44 @@
+"""The jump: carry a whole spectrum, with its fluctuations, from one known vacuum to another.
+
+A hop between cuts leaves all other eigenvalues where they were, which at large N costs too much
+to be accepted. A jump moves them all to where the new vacuum has them.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchmmc.moves.base import EigenvalueMove
+from torchmmc.moves.vacuum_frames import VacuumFrames, each_times
+from torchmmc.randomness import categorical
+
+
+class Jump(EigenvalueMove):
+    """λ' = μ_b + (λ − μ_a) L_a L_b⁻¹ maps the Gaussian around vacuum a onto that around b.
+
+    The jump from b to a undoes it, provided that λ' is ascending and nearest to μ_b; its
+    Jacobian is det L_a / det L_b.
+
+    Args:
+        log_chances: (K, K), the log of the chance of aiming from vacuum a at vacuum b.
+    """
+
+    name = "jump"
+
+    def __init__(self, frames: VacuumFrames, log_chances: Tensor) -> None:
+        self.frames = frames
+        self.log_chances = log_chances
+
+    def propose(self, eigenvalues: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        frames = self.frames
+        ascending, order = eigenvalues.sort(1)
+        a = frames.nearest(ascending)
+        b = categorical(generator, self.log_chances[a])
+        whitened = each_times(ascending - frames.minima[a], frames.factors, a)
+        landed = frames.minima[b] + each_times(whitened, frames.inverse_factors, b)
+
+        log_jacobian = frames.log_determinants[a] - frames.log_determinants[b]
+        log_hastings = log_jacobian + self.log_chances[b, a] - self.log_chances[a, b]
+        log_hastings = torch.where(frames.holds(b, landed), log_hastings, -math.inf)
+        return eigenvalues.scatter(1, order, landed), log_hastings

@@ -1,0 +1,1 @@
+"""The named samplers and the one loop that runs any of them."""

@@ -1,0 +1,1 @@
+"""Run folders, TensorBoard events and users' files."""

@@ -1,0 +1,126 @@
+"""Files that appear whole or not at all, and that hold data but never code."""
+
+import contextlib
+import errno
+import json
+import math
+import os
+import tokenize
+import zipfile
+import zlib
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchmmc.errors import StorageError
+
+FORMAT = 1
+
+# What reading a cut or scrambled file can raise.
+DAMAGE = (OSError, ValueError, KeyError, EOFError, RuntimeError, SyntaxError)
+DAMAGE += (zipfile.BadZipFile, zlib.error, tokenize.TokenError)
+
+
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turn a failure to write into a message."""
+    try:
+        yield
+    except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        cause = "the disk is full" if full else error.strerror or str(error)
+        advice = "; what was saved before is intact: free some space and resume" if full else ""
+        raise StorageError(f"cannot write {path}: {cause}{advice}") from error
+
+
+@contextlib.contextmanager
+def replacing(path: Path, backup: Path | None = None) -> Iterator[BinaryIO]:
+    """Write beside `path`, and rename once the data is on disk. The old file becomes `backup`."""
+    partial = path.with_name(path.name + ".partial")
+    with writing(path):
+        try:
+            with partial.open("w+b") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            if backup and path.exists():
+                path.replace(backup)
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+def strict(value: Any) -> Any:
+    """Plain data for strict JSON: null stands for NaN and infinity."""
+    if isinstance(value, dict):
+        return {key: strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [strict(item) for item in value]
+    if isinstance(value, np.generic):
+        value = value.item()
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def write_json(path: Path, data: dict[str, Any]) -> None:
+    with replacing(path) as file:
+        file.write(json.dumps(strict(data), indent=1, allow_nan=False).encode() + b"\n")
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    try:
+        data = json.loads(path.read_bytes())
+    except DAMAGE as error:
+        raise StorageError(f"{path} is damaged or missing: {error}") from error
+    if not isinstance(data, dict):
+        raise StorageError(f"{path} is damaged: it holds no JSON object")
+    return data
+
+
+def write_arrays(path: Path, arrays: dict[str, NDArray[Any]], backup: Path | None = None) -> None:
+    """An ordinary .npz file, whose checksums reveal damage."""
+    with replacing(path, backup) as file, zipfile.ZipFile(file, "w") as archive:
+        for name, array in arrays.items():
+            with archive.open(name + ".npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def read_arrays(path: Path, names: Iterable[str] | None = None) -> dict[str, NDArray[Any]]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            arrays = {}
+            for name in names or [member.removesuffix(".npy") for member in archive.namelist()]:
+                with archive.open(name + ".npy") as member:
+                    arrays[name] = np.lib.format.read_array(member, allow_pickle=False)
+                    if member.read(1):  # the checksum is tested only at the end
+                        raise ValueError("an array is longer than its header says")
+            return arrays
+    except DAMAGE as error:
+        raise StorageError(f"{path} is damaged or missing ({error})") from error
+
+
+def write_tree(path: Path, tree: dict[str, Any], backup: Path | None = None) -> None:
+    """Nested dicts and lists of plain values and arrays, as JSON inside an .npz file."""
+    arrays: dict[str, NDArray[Any]] = {}
+
+    def set_aside(array: NDArray[Any]) -> dict[str, str]:
+        name = str(len(arrays))
+        arrays[name] = array
+        return {"array": name}
+
+    text = json.dumps(tree, default=set_aside)
+    write_arrays(path, {"tree": np.frombuffer(text.encode(), np.uint8), **arrays}, backup)
+
+
+def read_tree(path: Path) -> dict[str, Any]:
+    arrays = read_arrays(path)
+    try:
+        tree: dict[str, Any] = json.loads(
+            arrays["tree"].tobytes(),
+            object_hook=lambda node: arrays[node["array"]] if list(node) == ["array"] else node,
+        )
+    except DAMAGE as error:
+        raise StorageError(f"{path} is damaged ({error})") from error
+    return tree

@@ -1,0 +1,30 @@
+"""An action as the moves see it: on a device, and with the shortcuts that its form allows."""
+
+import torch
+
+from torchmmc.actions.base import Action, TraceAction
+from torchmmc.actions.scalar_field import ScalarField
+from torchmmc.errors import InputError
+from torchmmc.targets.general import Target
+from torchmmc.targets.scalar_field import ScalarFieldTarget
+from torchmmc.targets.traces import TraceTarget
+
+
+def target_type(action: Action) -> type[Target]:
+    """A subclass that overrides `forward` gets no shortcut, which would skip its formula."""
+    if not isinstance(action, Action):
+        raise InputError(
+            f"the model must be an instance of torchmmc.Action or TraceAction, not {action!r}"
+        )
+    if not hasattr(action, "traceless"):
+        raise InputError(f"{type(action).__name__}.__init__ must call super().__init__(N)")
+    forward = getattr(action.forward, "__func__", None)
+    if forward is TraceAction.forward:
+        return TraceTarget
+    if forward is ScalarField.forward:
+        return ScalarFieldTarget
+    return Target
+
+
+def make_target(action: Action, device: torch.device, single_force: bool = False) -> Target:
+    return target_type(action)(action, device, single_force)

@@ -1,0 +1,100 @@
+"""The target of an action of which only `forward` is known."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchmmc.actions.base import Action
+from torchmmc.hermitian import compose, pack, per_chain, random_hermitian, trace, unpack
+from torchmmc.machine import CPU
+from torchmmc.targets.landscape import Landscape
+from torchmmc.targets.placement import placed
+
+
+class Target:
+    """The density exp(−energy) that the chains sample.
+
+    The energy is S, but for traceless matrices: a chain holds those with a trace, so that
+    eigenvalue moves need no constraint. S sees only the traceless part, and the trace has the
+    independent energy (tr Φ)²/2.
+
+    Energies are always float64. `gradient` only steers HMC, so it may be float32.
+    """
+
+    def __init__(self, action: Action, device: torch.device, single_force: bool) -> None:
+        self.action = placed(action, device, torch.float64)
+        self.device = device
+        self.N = action.N
+        self.count = action.matrices or 1
+        self.shape = (self.N, self.N) if action.matrices is None else (self.count, self.N, self.N)
+        self.force_dtype = torch.float32 if single_force else torch.float64
+        self.force_action = placed(action, device, self.force_dtype)
+        self.identity = torch.eye(self.N, dtype=torch.float64, device=device)
+        self.traceless: Tensor | None = None
+        if any(action.traceless):
+            self.traceless = torch.tensor(action.traceless, device=device).view(self.shape[:-2])
+
+    def energy(self, packed: Tensor) -> Tensor:
+        """(chains,) for packed matrices; NaN for a chain that has overflowed."""
+        packed, sound = self._screened(packed.double())
+        phi = unpack(packed)
+        energy = self.action(self.physical(phi)) + self.trace_energy(phi)
+        return torch.where(sound, energy.double(), torch.nan)
+
+    def gradient(self, packed: Tensor) -> Tensor:
+        """The packed gradient of the energy, by autograd."""
+        phi = unpack(self._screened(packed.to(self.force_dtype))[0]).requires_grad_()
+        with torch.enable_grad():
+            energy = self.force_action(self.physical(phi)) + self.trace_energy(phi)
+            gradient = torch.autograd.grad(energy.sum(), phi)[0].resolve_conj()
+        # Autograd's gradient need not be Hermitian: this packs its Hermitian part.
+        real, imaginary = gradient.real, gradient.imag
+        return (real + imaginary).add_((real - imaginary).mT).mul_(0.5)
+
+    def landscape(self, phi: Tensor, vectors: Tensor, index: int) -> Landscape:
+        """The energy against the eigenvalues of matrix `index`, whose eigenvectors are given."""
+        matrices = pack(phi).double().view(-1, self.count, self.N, self.N)
+
+        def action(eigenvalues: Tensor) -> Tensor:
+            matrices[:, index] = pack(compose(eigenvalues, vectors))
+            return self.energy(matrices.view(phi.shape))
+
+        return Landscape(action)
+
+    def mirror_energy(self, phi: Tensor, energy: Tensor, eigenvalues: Tensor) -> Tensor:
+        """The energy of −Φ, given that of Φ and its eigenvalues (chains, M, N)."""
+        return self.energy(-pack(phi))
+
+    def physical(self, phi: Tensor) -> Tensor:
+        """The matrices that the model is about: those that are traceless lose their trace."""
+        if self.traceless is None:
+            return phi
+        shift = trace(phi).real * self.traceless / self.N
+        return phi - torch.diag_embed(shift.unsqueeze(-1).expand(phi.shape[:-1]))
+
+    def trace_energy(self, phi: Tensor) -> Tensor | float:
+        if self.traceless is None:
+            return 0.0
+        return (trace(phi).real * self.traceless).square().view(len(phi), -1).sum(-1) / 2
+
+    def probes(self) -> Tensor:
+        """Three fixed matrices of no special form, the same on every device."""
+        generator = torch.Generator(CPU).manual_seed(0)
+        noise = random_hermitian(generator, (3, *self.shape)).to(self.device)
+        sizes = per_chain(self.identity.new_tensor([0.1, 0.5, 1.0]), noise)
+        return sizes * noise + (1.1 - sizes) * self.identity
+
+    @cached_property
+    def even(self) -> bool:
+        """Whether S(−Φ) = S(Φ), judged on the probes."""
+        phi = self.physical(self.probes())
+        try:
+            return torch.allclose(self.action(phi), self.action(-phi), rtol=1e-12, atol=0)
+        except torch.linalg.LinAlgError:
+            return False
+
+    def _screened(self, packed: Tensor) -> tuple[Tensor, Tensor]:
+        """Swap overflowed chains for the identity: one NaN makes torch.linalg raise for all."""
+        sound = packed.flatten(1).square().sum(-1).isfinite()
+        return torch.where(per_chain(sound, packed), packed, self.identity.to(packed.dtype)), sound

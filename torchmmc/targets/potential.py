@@ -1,0 +1,76 @@
+"""A function of the traces, with its derivatives from autograd."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchmmc.kernels.traces import monomials, power_sums
+from torchmmc.machine import CPU
+from torchmmc.randomness import normal
+
+
+class Potential:
+    """Wraps f(t), where t (B, degree + 1) is float64 and t[:, k] = tr Φ^k."""
+
+    def __init__(
+        self, function: Callable[[Tensor], Tensor], n: int, degree: int, device: torch.device
+    ) -> None:
+        self.function = function
+        self.N = n
+        self.degree = degree
+        self.device = device
+
+    def of_eigenvalues(self, eigenvalues: Tensor) -> Tensor:
+        return self.function(power_sums(eigenvalues, self.degree))
+
+    def after_hops(self, eigenvalues: Tensor, index: Tensor, places: Tensor) -> Tensor:
+        """See `Landscape.after_hops`."""
+        powers = monomials(eigenvalues, self.degree)
+        rest = powers.sum(-1, keepdim=True) - monomials(eigenvalues.gather(1, index), self.degree)
+        traces = rest.unsqueeze(-1) + monomials(places, self.degree).unsqueeze(-2)
+        return self.function(traces.flatten(1).T).view(traces.shape[1:])
+
+    def slopes(self, t: Tensor) -> Tensor:
+        """∂f/∂t_k, (B, degree + 1)."""
+        if self._affine is None:
+            return self._differentiate(t)[0]
+        return torch.addmm(self._affine[0], t, self._affine[1])
+
+    def curvatures(self, t: Tensor) -> Tensor:
+        """∂²f/∂t_k∂t_l, (B, degree + 1, degree + 1)."""
+        if self._affine is None:
+            return self._differentiate(t, twice=True)[1]
+        return self._affine[1].expand(len(t), -1, -1)
+
+    @cached_property
+    def _affine(self) -> tuple[Tensor, Tensor] | None:
+        """(a, B) with slopes = a + tB, if f is at most quadratic in the traces.
+
+        Most actions are, and then autograd need run only once: for a small batch its overhead
+        rivals the matrix products. A wrong guess would cost acceptance, never exactness.
+        """
+        spread = normal(torch.Generator(CPU).manual_seed(0), (13, self.N + 1))
+        scales = torch.logspace(-1.5, 1.5, 13, dtype=torch.float64, device=CPU)[:, None]
+        t = power_sums(scales * (spread[:, 1:] + spread[:, :1]), self.degree).to(self.device)
+        slopes, curvatures = self._differentiate(t, twice=True)
+        offset = slopes[0] - t[0] @ curvatures[0]
+        error = (torch.addmm(offset, t, curvatures[0]) - slopes).abs()
+        fits = error <= 1e-10 * (offset.abs() + t.abs() @ curvatures[0].abs())
+        return (offset, curvatures[0]) if fits[:, 1:].all() else None
+
+    def _differentiate(self, t: Tensor, twice: bool = False) -> tuple[Tensor, Tensor]:
+        t = t.detach().requires_grad_()
+        with torch.enable_grad():
+            slopes = _gradient(self.function(t), t, keep_graph=twice)
+            if not twice:
+                return slopes, slopes
+            rows = [_gradient(slope, t, keep_graph=True) for slope in slopes.unbind(-1)]
+        return slopes.detach(), torch.stack(rows, 1).detach()
+
+
+def _gradient(values: Tensor, t: Tensor, keep_graph: bool) -> Tensor:
+    if not values.requires_grad:
+        return torch.zeros_like(t)
+    return torch.autograd.grad(values.sum(), t, create_graph=keep_graph, materialize_grads=True)[0]

@@ -1,0 +1,64 @@
+"""The target of an action with a Laplacian."""
+
+import torch
+from torch import Tensor
+
+from torchmmc.actions.scalar_field import ScalarField
+from torchmmc.kernels.traces import Powers, derivative, power_sums
+from torchmmc.targets.general import Target
+from torchmmc.targets.landscape import Landscape
+from torchmmc.targets.potential import Potential
+from torchmmc.targets.traces import trace_gradient
+
+
+class ScalarFieldTarget(Target):
+    action: ScalarField
+    force_action: ScalarField
+
+    def __init__(self, action: ScalarField, device: torch.device, single_force: bool) -> None:
+        super().__init__(action, device, single_force)
+        self.potential = Potential(self.action.potential, self.N, action.degree, device)
+
+    def energy(self, packed: Tensor) -> Tensor:
+        packed = packed.double()
+        traces = Powers(packed, self.potential.degree).traces()
+        return self.action.stencil.form(packed) + self.potential.function(traces)
+
+    def gradient(self, packed: Tensor) -> Tensor:
+        packed = packed.to(self.force_dtype)
+        kinetic = self.force_action.stencil(packed)
+        return trace_gradient(self.potential, packed).add_(kinetic, alpha=2)
+
+    def landscape(self, phi: Tensor, vectors: Tensor, index: int) -> Landscape:
+        form = self.action.stencil.in_eigenbasis(vectors)
+
+        def kinetic(eigenvalues: Tensor) -> tuple[Tensor, Tensor]:
+            pull = (form * eigenvalues.unsqueeze(1)).sum(-1)
+            return (pull * eigenvalues).sum(-1), pull
+
+        def action(eigenvalues: Tensor) -> Tensor:
+            return kinetic(eigenvalues)[0] + self.potential.of_eigenvalues(eigenvalues)
+
+        def after_hops(eigenvalues: Tensor, movers: Tensor, places: Tensor) -> Tensor:
+            before, pull = kinetic(eigenvalues)
+            shift = places.unsqueeze(1) - eigenvalues.gather(1, movers).unsqueeze(2)
+            stiffness = form.diagonal(dim1=1, dim2=2).gather(1, movers).unsqueeze(2)
+            change = shift * (2 * pull.gather(1, movers).unsqueeze(2) + stiffness * shift)
+            potential = self.potential.after_hops(eigenvalues, movers, places)
+            return before[:, None, None] + change + potential
+
+        return Landscape(action, after_hops)
+
+    def mirror_energy(self, phi: Tensor, energy: Tensor, eigenvalues: Tensor) -> Tensor:
+        potential = self.potential.of_eigenvalues
+        return energy + (potential(-eigenvalues[:, 0]) - potential(eigenvalues[:, 0]))
+
+    def mean_curvature(self, eigenvalues: Tensor) -> float:
+        """The potential's second derivative in one eigenvalue, averaged over all and chains.
+
+        It is the mass that Fourier acceleration adds to the Laplacian. It is negative on top of
+        a barrier, where its size still sets the time scale.
+        """
+        traces = power_sums(eigenvalues, self.potential.degree)
+        second = derivative(derivative(self.potential.slopes(traces)))
+        return float((second * traces[:, :-2]).sum(-1).abs().mean()) / self.N

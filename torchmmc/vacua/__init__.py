@@ -1,0 +1,1 @@
+"""The minima of the free energy of a trace action, and their weights."""

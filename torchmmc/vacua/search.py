@@ -1,0 +1,162 @@
+"""The search for the vacua of a trace action.
+
+Minima are first sought from scattered starts with a few dozen points that stand for the N
+eigenvalues. The peak of each phase found there is refined to N eigenvalues, and then climbs:
+one eigenvalue at a time changes its cut for as long as the one-loop weight grows.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+
+from torchmmc.targets.potential import Potential
+from torchmmc.vacua import starts
+from torchmmc.vacua.catalogue import Array, Catalogue, distances, phase_totals
+from torchmmc.vacua.minimise import LogGas
+
+_COARSE_POINTS = 32
+_STARTS_PER_DEGREE = 16
+_PHASES_REFINED = 8
+_QUENCHES = 8
+_MOST_MINIMA = 2000
+# Minima this close to the heaviest in log Z have all their neighbours looked at.
+RELEVANT = 9.0
+
+
+@dataclass
+class _Minimum:
+    eigenvalues: Array
+    free_energy: float
+    log_weight: float
+    neighbours: set[int] = field(default_factory=set)
+    expanded: bool = False
+
+
+class Survey:
+    """The minima of one log-gas found so far, linked where they differ by one eigenvalue."""
+
+    def __init__(self, gas: LogGas, even: bool) -> None:
+        self.gas = gas
+        self.even = even
+        self.found: list[_Minimum] = []
+
+    def add(self, spectra: Array) -> list[int | None]:
+        """Descend from each spectrum, and return the minimum that each reached, if any."""
+        points, half_log_det = self.gas.minimise(torch.from_numpy(np.array(spectra)))
+        values = self.gas.value(points)
+        # With fewer points than eigenvalues the determinant means nothing.
+        log_weights = -values - half_log_det * (self.gas.charge == 1)
+        return [
+            self._insert(point, value, log_weight) if math.isfinite(log_weight) else None
+            for point, value, log_weight in zip(
+                points.numpy(), values.tolist(), log_weights.tolist(), strict=True
+            )
+        ]
+
+    def _insert(self, point: Array, value: float, log_weight: float) -> int:
+        tolerance = (0.05 * np.diff(point).min()) ** 2
+        for index, known in enumerate(self.found):
+            close = abs(known.free_energy - value) < 1e-5 + 1e-11 * abs(value)
+            if close and self._apart(point, known.eigenvalues) ** 2 < tolerance:
+                return index
+        if self.even and np.abs(point + point[::-1]).max() ** 2 > tolerance:
+            log_weight += math.log(2)
+            point = point if point.sum() >= 0 else -point[::-1]
+        self.found.append(_Minimum(point.copy(), value, log_weight))
+        return len(self.found) - 1
+
+    def _apart(self, one: Array, other: Array) -> float:
+        """The mean distance between the eigenvalues of two spectra, up to a mirror."""
+        images = (other, -other[::-1]) if self.even else (other,)
+        return min(float(np.abs(one - image).mean()) for image in images)
+
+    def climb(self, margin: float) -> None:
+        """Expand every peak, and every minimum within `margin` of the heaviest, until none is left."""
+        while self.found and len(self.found) < _MOST_MINIMA:
+            floor = max(minimum.log_weight for minimum in self.found) - margin
+            due = [
+                index
+                for index, minimum in enumerate(self.found)
+                if not minimum.expanded
+                and (self._uphill(index) == index or minimum.log_weight > floor)
+            ]
+            if not due:
+                return
+            self._expand(due)
+
+    def _expand(self, due: list[int]) -> None:
+        moved = []
+        for index in due:
+            self.found[index].expanded = True
+            nearby = starts.neighbours(self.gas, self.found[index].eigenvalues)
+            moved += [(index, start) for start in nearby]
+        reached = self.add(np.array([start for _, start in moved])) if moved else []
+        for (index, _), other in zip(moved, reached, strict=True):
+            if other is None or other == index:
+                continue
+            pair = self.found[index].eigenvalues, self.found[other].eigenvalues
+            # A descent that moved much more than one eigenvalue's worth has left the phase.
+            if self._apart(*pair) < 4 * max(np.ptp(spectrum) for spectrum in pair) / self.gas.n:
+                self.found[index].neighbours.add(other)
+                self.found[other].neighbours.add(index)
+
+    def _uphill(self, index: int) -> int:
+        choices = {index} | self.found[index].neighbours
+        return max(choices, key=lambda k: (self.found[k].log_weight, k))
+
+    def _peak(self, index: int) -> int:
+        while (higher := self._uphill(index)) != index:
+            index = higher
+        return index
+
+    def catalogue(self) -> Catalogue | None:
+        if not self.found:
+            return None
+        log_weights = np.array([minimum.log_weight for minimum in self.found])
+        _, phases = np.unique([self._peak(k) for k in range(len(self.found))], return_inverse=True)
+        ranks = np.argsort(np.argsort(-phase_totals(log_weights, phases), kind="stable"))
+        order = np.argsort(-log_weights, kind="stable")
+        return Catalogue(
+            minima=np.array([self.found[k].eigenvalues for k in order]),
+            free_energies=np.array([self.found[k].free_energy for k in order]),
+            log_weights=log_weights[order] - log_weights.max(),
+            phases=ranks[phases][order],
+            even=self.even,
+        )
+
+
+def search(potential: Potential, even: bool) -> Catalogue | None:
+    """All phases that can be found, or None if A has no minimum. `potential` is on the CPU."""
+    survey = Survey(LogGas(potential, min(potential.N, _COARSE_POINTS)), even)
+    survey.add(starts.scattered(survey.gas, _STARTS_PER_DEGREE * potential.degree))
+    if survey.gas.n < potential.N:
+        survey.climb(margin=0)
+        coarse = survey.catalogue()
+        if coarse is None:
+            return None
+        phases = range(min(coarse.phases.max() + 1, _PHASES_REFINED))
+        peaks = [coarse.minima[coarse.peak(phase)] for phase in phases]
+        survey = Survey(LogGas(potential, potential.N), even)
+        survey.add(np.array([starts.refined(peak, potential.N) for peak in peaks]))
+    survey.climb(RELEVANT)
+    return survey.catalogue()
+
+
+def covering(
+    potential: Potential, even: bool, known: Catalogue | None, spectra: Array
+) -> Catalogue | None:
+    """A catalogue that also holds the vacua in which these spectra lie."""
+    survey = Survey(LogGas(potential, potential.N), even)
+    if known is not None:
+        remoteness = distances(spectra, known.minima, even).min(1)
+        spectra = spectra[np.argsort(-remoteness, kind="stable")]
+    survey.add(spectra[:_QUENCHES])
+    if known is not None:
+        reached = [minimum.free_energy for minimum in survey.found]
+        if all(np.isclose(known.free_energies, a, rtol=1e-11, atol=1e-5).any() for a in reached):
+            return known
+        survey.add(known.minima)
+    survey.climb(RELEVANT)
+    return survey.catalogue()

@@ -1,0 +1,1 @@
+"""All that may break detailed balance: tuning, and relocating the chains."""

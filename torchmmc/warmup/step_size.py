@@ -1,0 +1,56 @@
+"""Tuning the step size of HMC towards a set acceptance."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+
+from torchmmc.sampling.sampler import Sampler
+
+TARGET_ACCEPTANCE = 0.85
+_LOG_LIMIT = math.log(1e30)
+
+
+def first_step_size(sampler: Sampler, generator: torch.Generator) -> None:
+    """Double or halve the step size to the largest at which a short trajectory is accepted."""
+    parameters = sampler.parameters
+
+    def acceptable() -> bool:
+        return float(sampler.trajectory(2, generator).outcome.probability.mean()) > 0.8
+
+    growing = acceptable()
+    for _ in range(60):
+        parameters.step_size *= 2 if growing else 0.5
+        if acceptable() != growing:
+            break
+    if growing:
+        parameters.step_size /= 2
+
+
+@dataclass
+class StepSizeTuner:
+    """Stochastic approximation on the log of the step size, by Kesten's rule.
+
+    The gain falls only when the error changes sign, so the tuner keeps up while chains
+    thermalise and settles once they have. An overflow counts as an acceptance of zero.
+    """
+
+    crossings: int = 0
+    last_error: float = 0.0
+    log_sum: float = 0.0
+    count: int = 0
+
+    def update(self, step_size: float, acceptance: float) -> float:
+        error = acceptance - TARGET_ACCEPTANCE
+        self.crossings += error * self.last_error < 0
+        self.last_error = error
+        log_size = math.log(step_size) + error / (1 + self.crossings) ** 0.75
+        log_size = min(max(log_size, -_LOG_LIMIT), _LOG_LIMIT)
+        if self.crossings >= 2:
+            self.log_sum += log_size
+            self.count += 1
+        return math.exp(log_size)
+
+    def settled(self, step_size: float) -> float:
+        """The mean since the tuner first closed in on the target."""
+        return math.exp(self.log_sum / self.count) if self.count else step_size

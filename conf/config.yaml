@@ -4,7 +4,7 @@ defaults:
   - model: dirac10
   - sampler: hmc_c
   - init: identity
-  - optional launch: ${hydra/launcher}
+  - launch: null # our settings for the chosen hydra/launcher; the command line fills it in
   - override hydra/job_logging: none
 
 # Your own, each given by a _target_: see docs/extending.md.

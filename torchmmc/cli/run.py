@@ -14,7 +14,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from torchmmc.analysis.tables import summary_text
-from torchmmc.cli.config import CONF, plain, short_errors
+from torchmmc.cli.config import CONF, options, plain, short_errors
 from torchmmc.cli.console import log_to_console
 from torchmmc.errors import InputError, StorageError
 from torchmmc.storage import layout
@@ -26,7 +26,8 @@ log = logging.getLogger("torchmmc")
 def command(arguments: list[str]) -> None:
     # Hydra's parser takes the overrides as one unbroken group, so -m may not stand among them.
     sweep = ["-m"] if {"-m", "--multirun"} & set(arguments) else []
-    argv = ["torchmmc", *sweep, *(a for a in arguments if a not in ("-m", "--multirun"))]
+    launch = [f"launch={name}" for name in options("launch") if f"hydra/launcher={name}" in arguments]
+    argv = ["torchmmc", *sweep, *launch, *(a for a in arguments if a not in ("-m", "--multirun"))]
     # With HYDRA_FULL_ERROR, Hydra passes errors on instead of printing them its own way.
     with (
         patch.object(sys, "argv", argv),

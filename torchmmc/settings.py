@@ -27,7 +27,7 @@ class SamplerSettings:
     name: str = "hmc_c"
     step_size: float | None = None
     leapfrog_steps: int | None = None
-    integrator: str = "omelyan"
+    integrator: str | None = None
     force_precision: str = "single"
     fourier_acceleration: bool = True
     cluster_proposals: int | None = None
@@ -46,7 +46,7 @@ class SamplerSettings:
             "sampler",
             step_size=checks.positive,
             leapfrog_steps=partial(checks.whole, least=1),
-            integrator=partial(checks.choice, options=("omelyan", "leapfrog")),
+            integrator=partial(checks.choice, options=("leapfrog", "omelyan", "omelyan4")),
             force_precision=partial(checks.choice, options=("single", "double")),
             fourier_acceleration=checks.flag,
             cluster_proposals=partial(checks.whole, least=0),

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchmmc import checks
 from torchmmc.errors import InputError
+from torchmmc.hermitian import hermitian_part, pack
 from torchmmc.kernels.traces import matrix_traces
 from torchmmc.machine import CPU
 
@@ -54,6 +55,16 @@ class TraceAction(Action):
 
     def forward(self, phi: Tensor) -> Tensor:
         return self.from_traces(matrix_traces(phi, self.degree))
+
+
+class PackedAction(Action):
+    """A built-in action of packed matrices, which spares HMC all complex arithmetic."""
+
+    def of_packed(self, packed: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def forward(self, phi: Tensor) -> Tensor:
+        return self.of_packed(pack(hermitian_part(phi)))
 
 
 def register_couplings(action: Action, **couplings: float) -> None:

@@ -4,15 +4,15 @@ import torch
 from torch import Tensor
 
 from torchmmc import checks
-from torchmmc.actions.base import Action, register_couplings
+from torchmmc.actions.base import PackedAction, register_couplings
 from torchmmc.actions.clifford import odd_products
 from torchmmc.errors import InputError
-from torchmmc.hermitian import trace
-from torchmmc.kernels.words import cubic_table, quartic_table, word_traces
+from torchmmc.hermitian import pack, trace
+from torchmmc.kernels.words import word_tables, word_traces
 from torchmmc.machine import CPU, require_memory
 
 
-class Dirac(Action):
+class Dirac(PackedAction):
     """S = g Tr D² + Tr D⁴, with D = Σ_i ω_i ⊗ (M_i ⊗ 1 + ε_i 1 ⊗ M_iᵀ).
 
     There are 2^(p+q−1) matrices. D does not see the trace of those with ε = −1, which are
@@ -47,24 +47,25 @@ class Dirac(Action):
         four_none = self.N * (spin + (ei * ej * ek * el * spin).conj())
         three_one = 4 * (el * spin + (ei * ej * ek * spin).conj())
         two_two = 4 * ek * el * spin + 2 * (ej * el * spin).transpose(1, 2)
-        self.register_buffer("quartic", quartic_table(four_none))
-        self.register_buffer("cubic", cubic_table(three_one))
+        quartic, cubic = word_tables(four_none, three_one)
+        self.register_buffer("quartic", quartic)
+        self.register_buffer("cubic", cubic)
         self.register_buffer("pairs", two_two.real.reshape(len(e) ** 2, -1))
 
-    def _moments(self, phi: Tensor) -> tuple[Tensor, Tensor]:
+    def _moments(self, packed: Tensor) -> tuple[Tensor, Tensor]:
         """Tr D² and Tr D⁴, from traces of N×N matrices."""
-        ones = trace(phi).real
-        fours, threes, twos = word_traces(phi, self.quartic, self.cubic)
+        ones = trace(packed)
+        fours, threes, twos = word_traces(packed, self.quartic, self.cubic)
         second = 2 * self.omegas.shape[1] * (self.N * trace(twos) + ones**2 @ self.signs)
         twos = twos.flatten(1)
         return second, fours + (threes * ones).sum(1) + (twos @ self.pairs * twos).sum(1)
 
-    def forward(self, phi: Tensor) -> Tensor:
-        second, fourth = self._moments(phi)
+    def of_packed(self, packed: Tensor) -> Tensor:
+        second, fourth = self._moments(packed)
         return self.g * second + fourth
 
     def observables(self, phi: Tensor) -> dict[str, Tensor]:
-        values = dict(zip(("dirac2", "dirac4"), self._moments(phi), strict=True))
+        values = dict(zip(("dirac2", "dirac4"), self._moments(pack(phi)), strict=True))
         if self.spectrum:  # chain by chain, because D is large
             spectra = [torch.linalg.eigvalsh(self._operator(matrices)) for matrices in phi]
             values["dirac_spectrum"] = torch.stack(spectra)

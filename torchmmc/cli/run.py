@@ -26,7 +26,9 @@ log = logging.getLogger("torchmmc")
 def command(arguments: list[str]) -> None:
     # Hydra's parser takes the overrides as one unbroken group, so -m may not stand among them.
     sweep = ["-m"] if {"-m", "--multirun"} & set(arguments) else []
-    launch = [f"launch={name}" for name in options("launch") if f"hydra/launcher={name}" in arguments]
+    launch = [
+        f"launch={name}" for name in options("launch") if f"hydra/launcher={name}" in arguments
+    ]
     argv = ["torchmmc", *sweep, *launch, *(a for a in arguments if a not in ("-m", "--multirun"))]
     # With HYDRA_FULL_ERROR, Hydra passes errors on instead of printing them its own way.
     with (

@@ -1,4 +1,11 @@
-"""Traces of words of up to four letters in several Hermitian matrices."""
+"""Traces of words of up to four letters in several Hermitian matrices, in real arithmetic.
+
+`pack` extends to any complex B as Re B + Im B. For Hermitian X = S + iA,
+
+    pack(XB) = S pack(B) + A pack(B†)ᵀ,   pack(BX) = pack(B) S + pack(B†)ᵀ A,   pack(iB) = pack(B†)ᵀ.
+
+With the products X_iX_j as the blocks of one matrix, B → pack(B†)ᵀ is that matrix's transpose.
+"""
 
 from typing import Any
 
@@ -7,72 +14,72 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 
-def _side_by_side(matrices: Tensor) -> Tensor:
-    """(chains, M, N, N) to the block row [X₁ … X_M] of shape (chains, N, MN)."""
-    return matrices.transpose(1, 2).flatten(2)
+def _listed(blocks: Tensor, count: int) -> Tensor:
+    """(chains, MN, MN) to its blocks (chains, M², N²)."""
+    chains, n = len(blocks), blocks.shape[1] // count
+    return blocks.view(chains, count, n, count, n).transpose(2, 3).reshape(chains, count**2, n * n)
 
 
 class _Words(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, phi: Tensor, quartic: Tensor, cubic: Tensor) -> tuple[Tensor, ...]:
-        chains, count, n, _ = phi.shape
-        row = _side_by_side(phi)
-        blocks = torch.bmm(phi.flatten(1, 2), row).view(chains, count, n, count, n)
-        products = blocks.transpose(2, 3).reshape(chains, count**2, n * n)  # X_i X_j
-        mixed = quartic @ products
-        ctx.save_for_backward(phi, row, products, mixed, cubic)
+    def forward(ctx: Any, packed: Tensor, quartic: Tensor, cubic: Tensor) -> tuple[Tensor, ...]:
+        chains, count, n, _ = packed.shape
+        stack, transposed = packed.flatten(1, 2), packed.mT.contiguous().flatten(1, 2)
+        real = (stack + transposed).mul_(0.5)
+        imaginary = stack - real
+        blocks = torch.bmm(real, transposed.mT).baddbmm_(imaginary, stack.mT)
+        products = basis = _listed(blocks, count)
+        if quartic.shape[1] > count**2:  # complex coefficients also need i X_iX_j
+            basis = torch.cat([products, _listed(blocks.mT.contiguous(), count)], dim=1)
+        mixed = quartic @ basis
+        ctx.save_for_backward(packed, real, imaginary, basis, mixed, cubic)
 
-        fours = (torch.view_as_real(products) * torch.view_as_real(mixed)).sum((1, 2, 3))
-        threes = (products @ phi.flatten(2).mH).flatten(1) @ cubic.T
-        twos = products[..., :: n + 1].sum(-1).real.view(chains, count, count)
-        return fours, threes.real, twos
+        fours = (products * mixed).sum((1, 2))
+        threes = (basis @ packed.flatten(2).mT).flatten(1) @ cubic.T
+        twos = products[..., :: n + 1].sum(-1).view(chains, count, count)
+        return fours, threes, twos
 
     @staticmethod
     @once_differentiable
-    def backward(
-        ctx: Any, fours: Tensor, threes: Tensor, twos: Tensor
-    ) -> tuple[Tensor, None, None]:
-        phi, row, products, mixed, cubic = ctx.saved_tensors
-        chains, count, n, _ = phi.shape
-        flat = phi.flatten(2)
-        # By cyclicity each of a word's letters gives the same term.
-        blocks = (
-            mixed.view(chains, count, count, n, n).transpose(2, 3).reshape(chains, count * n, -1)
-        )
-        gradient = torch.bmm(blocks, phi.flatten(1, 2)).view(flat.shape)
+    def backward(ctx: Any, fours: Tensor, threes: Tensor, twos: Tensor) -> tuple[Any, ...]:
+        packed, real, imaginary, basis, mixed, cubic = ctx.saved_tensors
+        chains, count, n, _ = packed.shape
+        flat = packed.flatten(2)
+        # By cyclicity each letter of a word gives the same term.
+        blocks = mixed.view(chains, count, count, n, n).transpose(2, 3).flatten(3).flatten(1, 2)
+        gradient = torch.bmm(blocks, real).baddbmm_(blocks.mT, imaginary).view(flat.shape)
         gradient *= 4 * fours[:, None, None]
-        weights = (threes.to(cubic.dtype) @ cubic).view(chains, count**2, count)
-        gradient.baddbmm_(weights.mT, products, alpha=3)
-        gradient.baddbmm_((twos + twos.mT).to(flat.dtype), flat)
-        return gradient.view(phi.shape), None, None
+        gradient.baddbmm_((threes @ cubic).view(chains, -1, count).mT, basis, alpha=3)
+        gradient.baddbmm_(twos + twos.mT, flat)
+        return gradient.view(packed.shape), None, None
 
 
-def word_traces(phi: Tensor, quartic: Tensor, cubic: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Sums of traces of words in the matrices (chains, M, N, N). Differentiable once.
+def word_traces(packed: Tensor, quartic: Tensor, cubic: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Sums of traces of words in packed matrices (chains, M, N, N). Differentiable once.
 
-    The M² products X_i X_j serve every word, and the gradient takes M² more.
+    The M² products X_iX_j serve every word, and the gradient takes M² more.
 
     Args:
-        quartic: from `quartic_table`.
-        cubic: from `cubic_table`.
+        quartic, cubic: from `word_tables`.
 
     Returns:
-        Σ a_ijkl tr X_iX_jX_kX_l (chains,), Σ b_ijkl tr X_iX_jX_k (chains, l), and
-        tr X_iX_j (chains, M, M). The gradient is right up to an anti-Hermitian part.
+        Re Σ a_ijkl tr X_iX_jX_kX_l (chains,), Re Σ_ijk b_ijkl tr X_iX_jX_k (chains, l), and
+        tr X_iX_j (chains, M, M).
     """
-    fours, threes, twos = _Words.apply(phi, quartic.to(phi.dtype), cubic.to(phi.dtype))
+    tables = quartic.to(packed.dtype), cubic.to(packed.dtype)
+    fours, threes, twos = _Words.apply(packed.contiguous(), *tables)
     return fours, threes, twos
 
 
-def quartic_table(a: Tensor) -> Tensor:
-    """For the real part of Σ a_ijkl tr X_iX_jX_kX_l: made cyclic, and equal to its own conjugate."""
+def word_tables(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    """Real tables for complex coefficients (M, M, M, M), once made cyclic and their sums real."""
+    count = len(a)
     a = (a + a.permute(3, 2, 1, 0).conj()) / 2
     a = (a + a.permute(1, 2, 3, 0) + a.permute(2, 3, 0, 1) + a.permute(3, 0, 1, 2)) / 4
-    return a.permute(3, 2, 0, 1).reshape(len(a) ** 2, -1)  # tr(X_iX_j (X_lX_k)†)
-
-
-def cubic_table(b: Tensor) -> Tensor:
-    """For the real part of Σ_ijk b_ijkl tr X_iX_jX_k, for each l; likewise made cyclic and real."""
+    a = a.transpose(0, 1).reshape(count**2, count**2)  # tr((X_jX_i)† X_kX_l)
     b = (b + b.permute(2, 1, 0, 3).conj()) / 2
     b = (b + b.permute(1, 2, 0, 3) + b.permute(2, 0, 1, 3)) / 3
-    return b.flatten(0, 2).T.contiguous()
+    b = b.flatten(0, 2).T
+    if a.imag.any() or b.imag.any():
+        return torch.cat([a.real, a.imag], dim=1), torch.cat([b.real, b.imag], dim=1)
+    return a.real.contiguous(), b.real.contiguous()

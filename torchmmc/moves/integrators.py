@@ -20,11 +20,16 @@ class Integrator:
     kicks: tuple[float, ...]
 
 
-_OMELYAN = 0.1931833275037836  # minimises the leading error (Omelyan, Mryglod and Folk, 2003)
+# Omelyan, Mryglod and Folk's coefficients, which minimise the leading error.
+_LAMBDA = 0.1931833275037836
+_XI, _CHI, _MU = 0.1786178958448091, -0.06626458266981849, -0.2123418310626054
 
 INTEGRATORS = {
     "leapfrog": Integrator(drifts=(0.5, 0.5), kicks=(1.0,)),
-    "omelyan": Integrator(drifts=(_OMELYAN, 1 - 2 * _OMELYAN, _OMELYAN), kicks=(0.5, 0.5)),
+    "omelyan": Integrator(drifts=(_LAMBDA, 1 - 2 * _LAMBDA, _LAMBDA), kicks=(0.5, 0.5)),
+    "omelyan4": Integrator(  # of fourth order
+        drifts=(_XI, _CHI, 1 - 2 * (_XI + _CHI), _CHI, _XI), kicks=(0.5 - _MU, _MU, _MU, 0.5 - _MU)
+    ),
 }
 
 

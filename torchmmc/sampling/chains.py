@@ -35,9 +35,16 @@ class Chains(ABC):
 
     @abstractmethod
     def move_eigenvalues(
-        self, moves: Sequence[EigenvalueMove], index: int, generator: torch.Generator
+        self,
+        moves: Sequence[EigenvalueMove],
+        index: int,
+        generator: torch.Generator,
+        seldom_accepted: bool = False,
     ) -> list[Outcome]:
-        """Attempt each move in turn on the eigenvalues of matrix `index`."""
+        """Attempt each move in turn on the eigenvalues of matrix `index`.
+
+        `seldom_accepted` lets a trace action put off the eigenvectors until a move needs them.
+        """
 
     @abstractmethod
     def mirror(self, generator: torch.Generator) -> None:

@@ -48,7 +48,11 @@ class EigenvalueChains(Chains):
         self.spectrum = self.spectrum.updated(new, trajectory.outcome)
 
     def move_eigenvalues(
-        self, moves: Sequence[EigenvalueMove], index: int, generator: torch.Generator
+        self,
+        moves: Sequence[EigenvalueMove],
+        index: int,
+        generator: torch.Generator,
+        seldom_accepted: bool = False,
     ) -> list[Outcome]:
         new, outcomes = attempt_all(moves, self.spectrum, self.landscape, generator)
         self.spectrum = Spectrum(new.eigenvalues.sort(1).values, new.action, new.repulsion)

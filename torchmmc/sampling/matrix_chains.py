@@ -16,6 +16,7 @@ from torchmmc.moves.masses import Mass
 from torchmmc.moves.spectrum import Spectrum, mirrored
 from torchmmc.sampling.chains import Chains, attempt_all, mirror_outcome
 from torchmmc.targets.general import Target
+from torchmmc.targets.traces import TraceTarget
 
 
 class MatrixChains(Chains):
@@ -60,17 +61,29 @@ class MatrixChains(Chains):
         return outcome
 
     def move_eigenvalues(
-        self, moves: Sequence[EigenvalueMove], index: int, generator: torch.Generator
+        self,
+        moves: Sequence[EigenvalueMove],
+        index: int,
+        generator: torch.Generator,
+        seldom_accepted: bool = False,
     ) -> list[Outcome]:
-        eigenvalues, vectors = eigh(self._stacked())
-        own, vectors = eigenvalues[:, index], vectors[:, index]
-        landscape = self.target.landscape(self.phi, vectors, index)
+        vectors = None
+        if seldom_accepted and isinstance(self.target, TraceTarget):
+            eigenvalues, landscape = self.eigenvalues(), self.target.eigenvalue_landscape
+        else:
+            eigenvalues, all_vectors = eigh(self._stacked())
+            vectors = all_vectors[:, index]
+            landscape = self.target.landscape(self.phi, vectors, index)
+        own = eigenvalues[:, index]
         spectrum = Spectrum(own, self._energy, log_repulsion(own))
         spectrum, outcomes = attempt_all(moves, spectrum, landscape, generator)
 
         moved = (spectrum.eigenvalues != own).any(1).nonzero().squeeze(1)
-        phi = self._stacked().clone()
-        phi[moved, index] = compose(spectrum.eigenvalues[moved], vectors[moved]).to(phi.dtype)
+        phi = self._stacked()
+        if len(moved):
+            basis = eigh(phi[moved, index])[1] if vectors is None else vectors[moved]
+            phi = phi.clone()
+            phi[moved, index] = compose(spectrum.eigenvalues[moved], basis).to(phi.dtype)
         eigenvalues = eigenvalues.clone()
         eigenvalues[:, index] = spectrum.eigenvalues.sort(1).values
         self._set(phi.view(self.phi.shape), spectrum.action, eigenvalues)

@@ -77,7 +77,11 @@ class Sampler:
         if isinstance(target, ScalarFieldTarget) and settings.fourier_acceleration:
             self.fourier = FourierMass(target.action.stencil, target.force_dtype)
 
-        integrator = INTEGRATORS[settings.integrator]
+        # High orders pay for N² degrees of freedom, unless one long step will do anyway, and
+        # not among eigenvalues, whose force is singular.
+        usual = "omelyan" if self.fourier else "omelyan4" if self.recipe.matrices else "leapfrog"
+        self.integrator = settings.integrator or usual
+        integrator = INTEGRATORS[self.integrator]
         self.chains: Chains
         if self.recipe.matrices:
             self.chains = MatrixChains(target, start, integrator, self.fourier or Mass())
@@ -101,7 +105,6 @@ class Sampler:
                 hops = 1 if self.recipe.hmc else max(4, n // 4)
             moves += [cluster or Cluster(**parameters.cluster)] * proposals
             moves += [Hop(parameters.hop_reach)] * hops
-            moves += [self.jump] if self.jump else []
         return moves + [move for move in self.user_moves if isinstance(move, EigenvalueMove)]
 
     def trajectory(self, steps: int, generator: torch.Generator) -> Trajectory:
@@ -132,10 +135,14 @@ class Sampler:
                 step.outcomes.append(self.chains.move_matrices(move, generator))
 
         turn, rest = divmod(number, self.parameters.cluster_interval)
-        moves = self.eigenvalue_moves() if moves is None else moves
-        if moves and rest == 0:
+        if rest == 0 and moves is None:
+            moves = self.eigenvalue_moves()
+        regular = list(moves or []) if rest == 0 else []
+        if due := regular + ([self.jump] if self.jump else []):
             index = turn % self.target.count
-            step.eigenvalue_outcomes = self.chains.move_eigenvalues(moves, index, generator)
+            step.eigenvalue_outcomes = self.chains.move_eigenvalues(
+                due, index, generator, seldom_accepted=not regular
+            )
             step.outcomes += step.eigenvalue_outcomes
 
         if self.recipe.exact_moves and self.target.even:

@@ -106,6 +106,7 @@ class Simulation:
         tuned: dict[str, Any] = {}
         if recipe.hmc:
             tuned |= {
+                "integrator": self.sampler.integrator,
                 "step_size": parameters.step_size,
                 "leapfrog_steps": parameters.leapfrog_steps,
             }

@@ -2,10 +2,11 @@
 
 import torch
 
-from torchmmc.actions.base import Action, TraceAction
+from torchmmc.actions.base import Action, PackedAction, TraceAction
 from torchmmc.actions.scalar_field import ScalarField
 from torchmmc.errors import InputError
 from torchmmc.targets.general import Target
+from torchmmc.targets.packed import PackedTarget
 from torchmmc.targets.scalar_field import ScalarFieldTarget
 from torchmmc.targets.traces import TraceTarget
 
@@ -23,6 +24,8 @@ def target_type(action: Action) -> type[Target]:
         return TraceTarget
     if forward is ScalarField.forward:
         return ScalarFieldTarget
+    if forward is PackedAction.forward:
+        return PackedTarget
     return Target
 
 

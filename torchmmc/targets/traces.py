@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torchmmc.actions.base import TraceAction
-from torchmmc.kernels.repulsion import log_repulsion, repulsion_gradient
-from torchmmc.kernels.traces import Powers, derivative, evaluate, power_sums
+from torchmmc.kernels.repulsion import inverse_differences, log_repulsion
+from torchmmc.kernels.traces import Powers, monomials
 from torchmmc.targets.general import Target
 from torchmmc.targets.landscape import Landscape
 from torchmmc.targets.potential import Potential
@@ -23,6 +23,7 @@ class TraceTarget(Target):
     def __init__(self, action: TraceAction, device: torch.device, single_force: bool) -> None:
         super().__init__(action, device, single_force)
         self.potential = Potential(self.action.from_traces, self.N, action.degree, device)
+        self.orders = torch.arange(1, action.degree + 1, dtype=torch.float64, device=device)
         self.eigenvalue_landscape = Landscape(
             self.potential.of_eigenvalues, self.potential.after_hops
         )
@@ -44,6 +45,7 @@ class TraceTarget(Target):
         return self.potential.of_eigenvalues(eigenvalues) - log_repulsion(eigenvalues)
 
     def free_energy_gradient(self, eigenvalues: Tensor) -> Tensor:
-        slopes = self.potential.slopes(power_sums(eigenvalues, self.potential.degree))
-        repulsion = repulsion_gradient(eigenvalues.to(self.force_dtype))
-        return evaluate(derivative(slopes), eigenvalues) - repulsion
+        powers = monomials(eigenvalues, self.potential.degree)
+        weights = self.potential.slopes(powers.sum(2).T)[:, 1:] * self.orders
+        confining = (weights.T.unsqueeze(2) * powers[:-1]).sum(0)
+        return confining.sub_(inverse_differences(eigenvalues.to(self.force_dtype)).sum(2), alpha=2)

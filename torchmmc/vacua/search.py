@@ -21,6 +21,8 @@ _STARTS_PER_DEGREE = 16
 _PHASES_REFINED = 8
 _QUENCHES = 8
 _MOST_MINIMA = 2000
+_BEAM = 8  # minima expanded in one round
+_COARSE_ROUNDS, _MOST_ROUNDS = 24, 1000
 # Minima this close to the heaviest in log Z have all their neighbours looked at.
 RELEVANT = 9.0
 
@@ -72,9 +74,9 @@ class Survey:
         images = (other, -other[::-1]) if self.even else (other,)
         return min(float(np.abs(one - image).mean()) for image in images)
 
-    def climb(self, margin: float) -> None:
-        """Expand every peak, and every minimum within `margin` of the heaviest, until none is left."""
-        while self.found and len(self.found) < _MOST_MINIMA:
+    def climb(self, margin: float, rounds: int = _MOST_ROUNDS) -> None:
+        """Expand, heaviest first, every peak and every minimum within `margin` of the heaviest."""
+        for _ in range(rounds if self.found else 0):
             floor = max(minimum.log_weight for minimum in self.found) - margin
             due = [
                 index
@@ -82,9 +84,14 @@ class Survey:
                 if not minimum.expanded
                 and (self._uphill(index) == index or minimum.log_weight > floor)
             ]
-            if not due:
+            if not due or len(self.found) > _MOST_MINIMA:
                 return
-            self._expand(due)
+            self._expand(sorted(due, key=lambda k: -self.found[k].log_weight)[:_BEAM])
+
+    def peaks(self) -> list[Array]:
+        """The minima that outweigh all their neighbours, heaviest first."""
+        tops = [m for k, m in enumerate(self.found) if m.expanded and self._uphill(k) == k]
+        return [m.eigenvalues for m in sorted(tops, key=lambda m: -m.log_weight)]
 
     def _expand(self, due: list[int]) -> None:
         moved = []
@@ -132,12 +139,10 @@ def search(potential: Potential, even: bool) -> Catalogue | None:
     survey = Survey(LogGas(potential, min(potential.N, _COARSE_POINTS)), even)
     survey.add(starts.scattered(survey.gas, _STARTS_PER_DEGREE * potential.degree))
     if survey.gas.n < potential.N:
-        survey.climb(margin=0)
-        coarse = survey.catalogue()
-        if coarse is None:
+        survey.climb(margin=0, rounds=_COARSE_ROUNDS)
+        peaks = survey.peaks()[:_PHASES_REFINED]
+        if not peaks:
             return None
-        phases = range(min(coarse.phases.max() + 1, _PHASES_REFINED))
-        peaks = [coarse.minima[coarse.peak(phase)] for phase in phases]
         survey = Survey(LogGas(potential, potential.N), even)
         survey.add(np.array([starts.refined(peak, potential.N) for peak in peaks]))
     survey.climb(RELEVANT)

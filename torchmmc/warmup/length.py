@@ -1,18 +1,23 @@
 """Tuning the length of trajectories for the most effective samples per force."""
 
+import math
+from dataclasses import replace
+
 import numpy as np
 import torch
 
-from torchmmc.moves.hmc import jittered_steps
+from torchmmc.moves.hmc import LENGTH_JITTER, jittered_steps
+from torchmmc.moves.integrators import INTEGRATORS
 from torchmmc.sampling.sampler import Sampler
 from torchmmc.vacua.catalogue import Array
 from torchmmc.warmup.step_size import TARGET_ACCEPTANCE
 
 _PROBE_CHAINS = 32
 _MOST_STEPS = 200
-_LARGEST_ERROR = 10.0
 # What the rest of a step costs, counted in forces. Timing it would make runs irreproducible.
 _OVERHEAD = 8.0
+# A probe looks at half steps, which the next cheaper integrator takes at the same cost.
+_FINER = {"omelyan4": ("omelyan", 2), "omelyan": ("leapfrog", 2), "leapfrog": ("leapfrog", 1)}
 
 
 def probe(sampler: Sampler, generator: torch.Generator) -> Array:
@@ -22,29 +27,34 @@ def probe(sampler: Sampler, generator: torch.Generator) -> Array:
     """
     chains, parameters = sampler.chains, sampler.parameters
     position = chains.position()[:_PROBE_CHAINS]
-    system = chains.system(position)
+    integrator, parts = _FINER[sampler.integrator]
+    system = replace(chains.system(position), integrator=INTEGRATORS[integrator])
     momentum = system.draw_momentum(position, generator)
-    sizes = position.new_full((len(position),), parameters.step_size)
+    sizes = position.new_full((len(position),), parameters.step_size / parts)
     energy = system.energy(position) + system.mass.kinetic_energy(momentum)
     features = [chains.features(position)]
-    for _ in range(min(3 * parameters.leapfrog_steps + 4, _MOST_STEPS)):
+    for _ in range(parts * min(2 * parameters.leapfrog_steps + 1, _MOST_STEPS)):
         position, momentum = system.flow(position, momentum, sizes, 1)
         features.append(chains.features(position))
     error = system.energy(position) + system.mass.kinetic_energy(momentum) - energy
 
     history = torch.stack(features).cpu().numpy()
-    history[:, ~(error.abs() < _LARGEST_ERROR).cpu().numpy()] = np.nan
+    astray = ~(error.abs() < 10 + 0.02 * position[0].numel())
+    history[:, astray.cpu().numpy()] = np.nan
     if sampler.target.even:  # mirror images are one state
         history[..., 1] *= np.where(history[0, :, 1] < 0, -1, 1)
     return history
 
 
-def best_length(probes: list[Array], forces_per_step: int, current: int) -> int:
-    """The number of steps that best decorrelates the slowest feature, for its cost.
+def best_length(probes: list[Array], sampler: Sampler, may_overreach: bool) -> float:
+    """The length, in steps or half steps, that best decorrelates the slowest feature for its cost.
 
     The squares of the features count too, so that a trajectory that merely swings to the other
-    side earns nothing.
+    side earns nothing. With `may_overreach`, a best length at the end of what the probes saw is
+    doubled, for the next probes to check.
     """
+    current, parts = sampler.parameters.leapfrog_steps, _FINER[sampler.integrator][1]
+    forces = len(INTEGRATORS[sampler.integrator].kicks)
     history = np.ma.masked_invalid(np.stack(probes, axis=1))  # (time, probes, chains, features)
     if history[0, ..., 0].count() < 4:
         return current
@@ -59,11 +69,16 @@ def best_length(probes: list[Array], forces_per_step: int, current: int) -> int:
 
     times = len(series)
     moved = [((series[lag:] - series[: times - lag]) ** 2).mean((0, 1)) for lag in range(times)]
-    decorrelation = TARGET_ACCEPTANCE * np.array(moved) / (2 * series.var((0, 1)) + 1e-300)
+    decorrelation = np.array(moved) / (2 * series.var((0, 1)) + 1e-300)
 
-    def efficiency(steps: int) -> float:
-        lags = [jittered_steps(steps, chance) for chance in np.linspace(0.02, 0.98, 25)]
-        slowest = min(float(decorrelation[lags].mean(0).min()), 1.0)
-        return slowest / (2 - slowest) / (forces_per_step * steps + _OVERHEAD)
+    def efficiency(lag: int) -> float:
+        steps = math.ceil(lag / parts)
+        lags = [jittered_steps(steps, chance) * lag / steps for chance in np.linspace(0, 1, 25)]
+        at_lags = [np.interp(lags, np.arange(times), curve).mean() for curve in decorrelation.T]
+        acceptance = 1 - (1 - TARGET_ACCEPTANCE) * (lag / parts / steps) ** 2
+        slowest = acceptance * min(*at_lags, 1.0)
+        return float(slowest / (2 - slowest) / (forces * steps + _OVERHEAD))
 
-    return max((n for n in range(1, times) if jittered_steps(n, 1.0) < times), key=efficiency)
+    longest = int((times - 1) / (1 + LENGTH_JITTER))
+    best = max(range(1, longest + 1), key=efficiency)
+    return best / parts * (2 if may_overreach and best > 0.9 * longest else 1)

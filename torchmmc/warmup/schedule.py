@@ -1,5 +1,7 @@
 """The course of warm-up: what is searched and tuned when."""
 
+import itertools
+import math
 from dataclasses import asdict
 from typing import Any
 
@@ -8,7 +10,6 @@ import torch
 
 from torchmmc.moves.base import EigenvalueMove
 from torchmmc.moves.hop import Hop
-from torchmmc.moves.integrators import INTEGRATORS
 from torchmmc.sampling.sampler import Parameters, Sampler, Step
 from torchmmc.targets.scalar_field import ScalarFieldTarget
 from torchmmc.targets.traces import TraceTarget
@@ -23,10 +24,10 @@ from torchmmc.warmup.step_size import StepSizeTuner, first_step_size
 # trajectory length are fitted anew; after the last only the step size still moves.
 _WINDOW_ENDS = (0.15, 0.35, 0.55, 0.8)
 _AGGRESSIVE_UNTIL = 0.35
-_PROBES_PER_WINDOW = 6
+_GUIDED_INTERVAL = 4  # chains that start in the computed vacuum have nothing to escape from
 _EXTRA_HOPS = 5
 # Eigenvalue moves that do less than this share of the moving run only every so many steps.
-_USEFUL_SHARE, _RARE_INTERVAL = 0.25, 8
+_USEFUL_SHARE, _RARE_INTERVAL = 0.5, 8
 
 
 class Warmup:
@@ -41,11 +42,12 @@ class Warmup:
         self.previous: Array | None = None
 
         ends = [round(share * steps) for share in _WINDOW_ENDS]
-        self.window_ends = set(ends)
+        self.window_ends = ends
+        probes = min(max(32 // len(sampler.chains.energy()), 2), 6)
         self.probe_steps = {
             int(number)
-            for first, last in zip(ends, ends[1:], strict=False)
-            for number in np.linspace(first + (last - first) / 3, last - 1, _PROBES_PER_WINDOW)
+            for first, last in itertools.pairwise(ends)
+            for number in np.linspace(first + (last - first) / 3, last - 1, probes)
         }
 
     def begin(self, generator: torch.Generator) -> None:
@@ -70,16 +72,29 @@ class Warmup:
         if number + 1 == self.steps:
             self._freeze()
         elif number + 1 in self.window_ends:
-            self._end_window()
+            self._end_window(last=number + 1 == self.window_ends[-1])
         return step
 
     def _tunes(self, key: str) -> bool:
         return self.sampler.recipe.hmc and getattr(self.sampler.settings, key) is None
 
+    def _tunes_interval(self) -> bool:
+        """Not without the search, since then the moves may yet have to find a way out."""
+        sampler, settings = self.sampler, self.sampler.settings
+        asked_for = (settings.cluster_interval, settings.cluster_proposals, settings.hop_proposals)
+        free = all(value is None for value in asked_for) and not sampler.user_moves
+        return free and sampler.recipe.hmc and settings.search
+
+    def _stride(self) -> int:
+        guided = self.guide and self.guide.catalogue and self._tunes_interval()
+        return _GUIDED_INTERVAL if guided else 1
+
     def _moves(self, number: int, generator: torch.Generator) -> list[EigenvalueMove]:
         sampler = self.sampler
         if not sampler.recipe.exact_moves:
             return sampler.eigenvalue_moves()
+        if number % self._stride():
+            return []
         moves = sampler.eigenvalue_moves(self.scan.trial(len(sampler.chains.energy()), generator))
         if not sampler.settings.search:
             if sampler.settings.hop_proposals is None:  # hops alone must find the filling
@@ -93,21 +108,25 @@ class Warmup:
         for outcome in step.eigenvalue_outcomes:
             if outcome.name == "cluster":
                 self.scan.score(outcome, even)
+        if number < _WINDOW_ENDS[2] * self.steps or not self._tunes_interval():
+            return
         now = self.sampler.chains.eigenvalues().cpu()
-        if self.previous is not None and number >= _WINDOW_ENDS[2] * self.steps:
-            jumps = [expected_jump(outcome, even) for outcome in step.eigenvalue_outcomes]
+        if self.previous is not None and number % self._stride() == 0:
+            jumps = [expected_jump(o, even) for o in step.eigenvalue_outcomes if o.name != "jump"]
             self.moving[0] += sum(float(jump.sum()) for jump in jumps)
             self.moving[1] += float(squared_jump(torch.from_numpy(self.previous), now, even).sum())
         self.previous = now.numpy().copy()
 
-    def _end_window(self) -> None:
+    def _end_window(self, last: bool) -> None:
         parameters = self.sampler.parameters
         parameters.step_size = self.tuner.settled(parameters.step_size)
         self.tuner = StepSizeTuner(crossings=min(self.tuner.crossings, 1))
         if self.probes:
-            forces = len(INTEGRATORS[self.sampler.settings.integrator].kicks)
-            current = parameters.leapfrog_steps
-            parameters.leapfrog_steps = length.best_length(self.probes, forces, current)
+            steps = length.best_length(self.probes, self.sampler, may_overreach=not last)
+            parameters.leapfrog_steps = math.ceil(steps)
+            if last and steps % 1 and self._tunes("step_size"):  # shorter steps for this length
+                parameters.step_size *= steps / parameters.leapfrog_steps
+                self.tuner.largest = parameters.step_size
             self.probes = []
         if self.guide and self.guide.needs_mass:
             self.guide.refit()
@@ -131,20 +150,13 @@ class Warmup:
             sampler.fourier.set_mass(parameters.mass)
 
     def _freeze(self) -> None:
-        sampler, parameters, settings = self.sampler, self.sampler.parameters, self.sampler.settings
+        parameters = self.sampler.parameters
         parameters.step_size = self.tuner.settled(parameters.step_size)
         self.probes = []
-        if not sampler.recipe.exact_moves:
-            return
-        parameters.cluster = self.scan.best()
-        asked_for = (settings.cluster_interval, settings.cluster_proposals, settings.hop_proposals)
-        free = all(value is None for value in asked_for) and not sampler.user_moves
-        # Without the search they may yet find a way out, and jumps set the filling.
-        idle = (
-            settings.search and not sampler.jump and self.moving[0] < _USEFUL_SHARE * self.moving[1]
-        )
-        if sampler.recipe.hmc and free and idle:
-            parameters.cluster_interval = _RARE_INTERVAL
+        if self.sampler.recipe.exact_moves:
+            parameters.cluster = self.scan.best()
+            if self.moving[0] < _USEFUL_SHARE * self.moving[1]:
+                parameters.cluster_interval = _RARE_INTERVAL
 
     def state(self) -> dict[str, Any]:
         return {

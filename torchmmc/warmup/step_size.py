@@ -8,7 +8,7 @@ import torch
 from torchmmc.sampling.sampler import Sampler
 
 TARGET_ACCEPTANCE = 0.85
-_LOG_LIMIT = math.log(1e30)
+_SMALLEST = 1e-30
 
 
 def first_step_size(sampler: Sampler, generator: torch.Generator) -> None:
@@ -39,13 +39,14 @@ class StepSizeTuner:
     last_error: float = 0.0
     log_sum: float = 0.0
     count: int = 0
+    largest: float = 1e30
 
     def update(self, step_size: float, acceptance: float) -> float:
         error = acceptance - TARGET_ACCEPTANCE
         self.crossings += error * self.last_error < 0
         self.last_error = error
         log_size = math.log(step_size) + error / (1 + self.crossings) ** 0.75
-        log_size = min(max(log_size, -_LOG_LIMIT), _LOG_LIMIT)
+        log_size = min(max(log_size, math.log(_SMALLEST)), math.log(self.largest))
         if self.crossings >= 2:
             self.log_sum += log_size
             self.count += 1

@@ -35,9 +35,8 @@ class Occupancy:
             labels = self._labels(chunk["eigenvalues"])
             known = len(catalogue.minima) if catalogue else len(self.fillings)
             self._sums = np.pad(self._sums, ((0, 0), (0, 0), (0, known - self._sums.shape[2])))
-            for sums, values in zip(
-                self._sums, (1, chunk["free_energy"], chunk["abs_m1"]), strict=True
-            ):
+            terms = np.broadcast_arrays(1.0, chunk["free_energy"], chunk["abs_m1"])
+            for sums, values in zip(self._sums, terms, strict=True):
                 np.add.at(sums, (np.arange(chains)[:, None], labels), values)
             path = np.concatenate([last, labels], axis=1)
             changed = path[:, 1:] != path[:, :-1]

@@ -32,7 +32,7 @@ def summarise(
     known: dict[str, Any], record: dict[str, Any], draws: Draws, catalogue: Catalogue | None
 ) -> dict[str, Any]:
     """Complete an outline."""
-    summary = known | {"observables": {}, "vacua": []}
+    summary: dict[str, Any] = known | {"observables": {}, "vacua": []}
     summary["warnings"] = sampler_warnings(summary, record["config"])
     if not draws.count:
         return summary

@@ -71,8 +71,8 @@ def summary_text(summary: dict[str, Any]) -> str:
     acceptance = ", ".join(f"{name} {rate:.3g}" for name, rate in summary["acceptance"].items())
     seconds = summary["seconds"]
     parts.append(
-        f"{summary['status']}: {summary['draws']} draws a chain, after {seconds['warmup']:.1f} s of "
-        f"warm-up and {seconds['sampling']:.1f} s of sampling\nacceptance: {acceptance or '-'}"
+        f"{summary['status']}: {summary['draws']} draws a chain, after {seconds['warmup']:.1f} s "
+        f"of warm-up and {seconds['sampling']:.1f} s of sampling\nacceptance: {acceptance or '-'}"
     )
     if summary["warnings"]:
         parts.append("\n".join(f"warning: {warning}" for warning in summary["warnings"]))

@@ -63,7 +63,7 @@ def convergence_warnings(summary: dict[str, Any], even: bool) -> list[str]:
     ]
     if short or judged["action"]["ess"] is None:
         found.append(
-            f"the run is too short for its errors to be trusted ({', '.join(short or ['action'])}): "
+            f"the run is too short to trust its errors ({', '.join(short or ['action'])}): "
             f"it needs {_LEAST_TAUS} autocorrelation times and {_LEAST_ESS} effective samples; "
             "raise run.steps"
         )
@@ -87,7 +87,7 @@ def vacuum_warnings(occupancy: Occupancy) -> list[str]:
 
 def _coexistence(occupancy: Occupancy, catalogue: Catalogue) -> list[str]:
     log_weights = catalogue.phase_log_weights()
-    rivals = np.flatnonzero(log_weights > _RARE)
+    rivals = np.flatnonzero(log_weights > _RARE).tolist()
     if len(rivals) < 2:
         return []
     fillings = " and ".join(str(catalogue.describe(catalogue.peak(p))["filling"]) for p in rivals)
@@ -96,7 +96,7 @@ def _coexistence(occupancy: Occupancy, catalogue: Catalogue) -> list[str]:
     )
     visited = set(occupancy.phases[occupancy.visits.any(0)].tolist())
     count = occupancy.tunnellings()
-    if count >= _LEAST_TUNNELLINGS and visited >= set(rivals.tolist()):
+    if count >= _LEAST_TUNNELLINGS and visited >= set(rivals):
         return [f"{opening}. The chains tunnelled {count} times, so the means average over them"]
     return [
         f"{opening}, and the chains do not tunnel between them ({count} times), "

@@ -16,9 +16,9 @@ examples:
   python -m torchmmc model.N=50 model.g=-4 run.steps=2000         with other keys
   python -m torchmmc -m model.g=-4,-3.3,-3,-2 sampler=hmc,hmc_c   a sweep
   python -m torchmmc -m +experiment=table1                        one of the paper's experiments
-  python -m torchmmc vacua model.g=-3.3,-3.1                      vacua and transitions, no sampling
+  python -m torchmmc vacua model.g=-3.3,-3.1                      the vacua, without sampling
   python -m torchmmc resume DIR [run.steps=TOTAL]                 go on with a run, or extend it
-  python -m torchmmc report DIR                                   tables and figures of a run or sweep
+  python -m torchmmc report DIR                                   tables and figures
   python -m torchmmc export DIR FILE.nc                           the draws, for ArviZ
   tensorboard --logdir outputs                                    live curves"""
 
@@ -57,7 +57,7 @@ def help_text() -> str:
             f"sampler=\n{_group('sampler')}",
             f"init=\n{_group('init')}",
             f"-m +experiment=\n{_group('experiment')}",
-            f"sampler. keys (null is tuned or chosen for you):\n{_keys(asdict(SamplerSettings()), 2)}",
+            f"sampler. keys (null is chosen for you):\n{_keys(asdict(SamplerSettings()), 2)}",
             f"run. keys:\n{_keys(asdict(RunSettings()), 2)}",
             "Hydra's own flags, such as --cfg job and --config-dir, are listed by --hydra-help.",
         ]

@@ -2,7 +2,9 @@
 
 `pack` extends to any complex B as Re B + Im B. For Hermitian X = S + iA,
 
-    pack(XB) = S pack(B) + A pack(B†)ᵀ,   pack(BX) = pack(B) S + pack(B†)ᵀ A,   pack(iB) = pack(B†)ᵀ.
+    pack(XB) = S pack(B) + A pack(B†)ᵀ
+    pack(BX) = pack(B) S + pack(B†)ᵀ A
+    pack(iB) = pack(B†)ᵀ.
 
 With the products X_iX_j as the blocks of one matrix, B → pack(B†)ᵀ is that matrix's transpose.
 """

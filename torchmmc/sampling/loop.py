@@ -66,7 +66,9 @@ def run_in_folder(job: Job, folder: Path) -> dict[str, Any]:
 def _settled(job: Job, old: dict[str, Any] | None) -> Job:
     """The job with a seed and a stream: its own, else the recorded ones, else fresh ones."""
     fallback = old["config"]["run"] if old else {"seed": secrets.randbits(48), "stream": 0}
-    chosen = {key: fallback[key] for key in ("seed", "stream") if getattr(job.run, key) is None}
+    chosen: dict[str, Any] = {
+        key: fallback[key] for key in ("seed", "stream") if getattr(job.run, key) is None
+    }
     return replace(job, run=replace(job.run, **chosen))
 
 

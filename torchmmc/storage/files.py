@@ -9,8 +9,9 @@ import tokenize
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator
+from io import BufferedRandom
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,8 +21,17 @@ from torchmmc.errors import StorageError
 FORMAT = 1
 
 # What reading a cut or scrambled file can raise.
-DAMAGE = (OSError, ValueError, KeyError, EOFError, RuntimeError, SyntaxError)
-DAMAGE += (zipfile.BadZipFile, zlib.error, tokenize.TokenError)
+DAMAGE = (
+    OSError,
+    ValueError,
+    KeyError,
+    EOFError,
+    RuntimeError,
+    SyntaxError,
+    zipfile.BadZipFile,
+    zlib.error,
+    tokenize.TokenError,
+)
 
 
 @contextlib.contextmanager
@@ -37,7 +47,7 @@ def writing(path: Path) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def replacing(path: Path, backup: Path | None = None) -> Iterator[BinaryIO]:
+def replacing(path: Path, backup: Path | None = None) -> Iterator[BufferedRandom]:
     """Write beside `path`, and rename once the data is on disk. The old file becomes `backup`."""
     partial = path.with_name(path.name + ".partial")
     with writing(path):

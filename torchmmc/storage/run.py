@@ -23,7 +23,7 @@ _EAGER_BYTES = 2**26
 
 
 class Series(Mapping[str, NDArray[Any]]):
-    """Arrays (chains, draws, ...) by name. One too large to read in passing is read on first use."""
+    """Arrays (chains, draws, ...) by name. A large one is read only on first use."""
 
     def __init__(self, draws: Draws, stats: bool, like: Draws) -> None:
         self.draws = draws

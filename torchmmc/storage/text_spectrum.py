@@ -21,6 +21,7 @@ _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)", re.I)
 _COMMENT = re.compile(r"#|!|//|^\s*%")
 _SEPARATORS = re.compile(r"""[\s,;|"'\[\]{}()]+""")
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+")
+_COMMA_LIST = re.compile(r"\d,[+-]?\d+,[+-]?\d")
 
 Rows = list[tuple[int, list[float]]]  # each with the number of its line
 
@@ -68,13 +69,13 @@ def _rows(text: str) -> Rows:
             continue
         if wrong:
             raise InputError(f"line {line} has {wrong[0][:30]!r}, which is not a finite number")
-        if "." not in content and (comma := _DECIMAL_COMMA.search(content)):
-            # 1,2,3 can only be a list, but 1,5 or 1,5;2,5 may have decimal commas.
-            if not re.search(r"\d,[+-]?\d+,[+-]?\d", content):
-                raise InputError(
-                    f"line {line} has {comma.group()!r}, which may be one number or two; "
-                    "write decimals with a point, as in 1.0"
-                )
+        # 1,2,3 can only be a list, but 1,5 or 1,5;2,5 may have decimal commas.
+        comma = "." not in content and _DECIMAL_COMMA.search(content)
+        if comma and not _COMMA_LIST.search(content):
+            raise InputError(
+                f"line {line} has {comma.group()!r}, which may be one number or two; "
+                "write decimals with a point, as in 1.0"
+            )
         numbers = [float(f"{m[1]}e{m[2] or m[3] or 0}") for m in matches if m]
         rows.append((line, numbers))
     return rows

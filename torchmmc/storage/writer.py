@@ -41,7 +41,7 @@ class RunWriter:
                 self._lock.acquire(blocking=False)
             except Timeout:
                 raise StorageError(
-                    f"another process is writing to {self.folder}; wait for it, or use another folder"
+                    f"another process is writing to {self.folder}; wait, or use another folder"
                 ) from None
         return self
 

@@ -57,7 +57,7 @@ class Guide:
         self.refit()
 
     def refit(self) -> None:
-        """Choose the vacua that get a frame: the heavy ones, and for HMC those the chains are in."""
+        """Choose the vacua that get a frame: the heavy ones, and for HMC the occupied ones."""
         occupied: list[int] = []
         if self.needs_mass:
             self.catalogue = self.surveyed()

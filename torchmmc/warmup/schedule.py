@@ -18,14 +18,15 @@ from torchmmc.warmup import length
 from torchmmc.warmup.aggressive import aggressive_moves
 from torchmmc.warmup.cluster_scan import ClusterScan, expected_jump, squared_jump
 from torchmmc.warmup.guide import Guide
-from torchmmc.warmup.step_size import StepSizeTuner, first_step_size
+from torchmmc.warmup.step_size import TARGET_ACCEPTANCE, StepSizeTuner, first_step_size
 
 # Windows end at these shares of warm-up. At each end the mass, the hops' reach and the
 # trajectory length are fitted anew; after the last only the step size still moves.
 _WINDOW_ENDS = (0.15, 0.35, 0.55, 0.8)
 _AGGRESSIVE_UNTIL = 0.35
 _GUIDED_INTERVAL = 4  # chains that start in the computed vacuum have nothing to escape from
-_EXTRA_HOPS = 5
+_EXTRA_HOPS = 3
+_GENTLE_STEPS = 20
 # Eigenvalue moves that do less than this share of the moving run only every so many steps.
 _USEFUL_SHARE, _RARE_INTERVAL = 0.5, 8
 
@@ -43,6 +44,7 @@ class Warmup:
 
         ends = [round(share * steps) for share in _WINDOW_ENDS]
         self.window_ends = ends
+        self.gentle_steps = min(_GENTLE_STEPS, ends[0] // 2)
         probes = min(max(32 // len(sampler.chains.energy()), 2), 6)
         self.probe_steps = {
             int(number)
@@ -57,6 +59,20 @@ class Warmup:
         self._fit_scales()
         if self._tunes("step_size"):
             first_step_size(self.sampler, generator)
+        if self.gentle_steps:
+            self._start_gently()
+
+    def _start_gently(self) -> None:
+        """Let a start far from equilibrium sink into its own vacuum.
+
+        A long first trajectory would turn all its excess action into momentum, and throw
+        eigenvalues over barriers at random.
+        """
+        parameters = self.sampler.parameters
+        if self._tunes("leapfrog_steps"):
+            parameters.leapfrog_steps = 1
+        if self._tunes("step_size"):  # by as much as the tuner can win back in these steps
+            parameters.step_size *= math.exp(-(1 - TARGET_ACCEPTANCE) * self.gentle_steps)
 
     def step(self, number: int, chance: float, generator: torch.Generator) -> Step:
         sampler, parameters = self.sampler, self.sampler.parameters
@@ -69,6 +85,8 @@ class Warmup:
         if number in self.probe_steps and self._tunes("leapfrog_steps"):
             self.probes.append(length.probe(sampler, generator))
 
+        if number + 1 == self.gentle_steps and self._tunes("leapfrog_steps"):
+            parameters.leapfrog_steps = Parameters.first_guess(sampler.settings).leapfrog_steps
         if number + 1 == self.steps:
             self._freeze()
         elif number + 1 in self.window_ends:

@@ -1,0 +1,1 @@
+"""Speed against BlackJAX and against bare matrix products: `python -m benchmarks --help`."""

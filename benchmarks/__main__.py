@@ -1,0 +1,37 @@
+"""Run the benchmarks: `python -m benchmarks [--device cuda] [PART ...]`."""
+
+import argparse
+import os
+from importlib import import_module
+
+import torch
+
+from torchmmc.machine import choose_device
+from torchmmc.sampling.record import environment
+
+PARTS = {
+    "efficiency": "effective samples per second, against BlackJAX NUTS",
+    "forces": "time per force, against bare products and plain autograd, by N and by chains",
+    "memory": "peak memory against run.steps",
+    "campaigns": "sampler=eigen on Table 1 and at N = 1000, as whole commands",
+}
+
+
+def main() -> None:
+    described = "; ".join(f"{name}: {text}" for name, text in PARTS.items())
+    parser = argparse.ArgumentParser(prog="python -m benchmarks")
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"all by default. {described}")
+    parser.add_argument("--device", default="auto", help="auto, cpu, cuda or cuda:1")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(PARTS):
+        parser.error(f"{', '.join(unknown)} is not among {', '.join(PARTS)}")
+    device = choose_device(arguments.device)
+    print(f"{os.cpu_count()} cores, {environment(device)}")
+    for name in arguments.parts or PARTS:
+        print(f"\n## {PARTS[name]}\n", flush=True)
+        with torch.no_grad():
+            import_module(f"benchmarks.{name}").run(device)
+
+
+if __name__ == "__main__":
+    main()

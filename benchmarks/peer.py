@@ -1,0 +1,125 @@
+"""The peer: BlackJAX NUTS with window adaptation, compiled, in float64.
+
+On a CPU each core runs one chain, which is faster there than vectorising the chains. The
+densities use the same two-product traces and the same stencil as torchmmc.
+"""
+
+import os
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+os.environ["XLA_FLAGS"] = (
+    f"{os.environ.get('XLA_FLAGS', '')} --xla_force_host_platform_device_count={os.cpu_count()}"
+)
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # torch shares the GPU
+
+import blackjax
+import jax
+import jax.numpy as jnp
+
+jax.config.update("jax_enable_x64", True)
+
+Array = Any
+
+
+def hermitian(x: Array) -> Array:
+    """N² real coordinates, in which the flat measure is that of Hermitian matrices."""
+    return (x + x.mT) / 2 + 1j * (x - x.mT) / 2
+
+
+def dot(a: Array, b: Array) -> Array:
+    """Re tr AB†."""
+    return jnp.sum(a.real * b.real + a.imag * b.imag, axis=(-2, -1))
+
+
+def trace(a: Array) -> Array:
+    return jnp.trace(a, axis1=-2, axis2=-1).real
+
+
+def dirac10(n: int, g: float) -> Callable[[Array], Array]:
+    def action(phi: Array) -> Array:
+        square = phi @ phi
+        t1, t2, t3, t4 = trace(phi), dot(phi, phi), dot(square, phi), dot(square, square)
+        return 2 * n * (t4 + g * t2) + 2 * g * t1**2 + 8 * t1 * t3 + 6 * t2**2
+
+    return action
+
+
+def fuzzy_sphere(n: int, b: float, c: float) -> Callable[[Array], Array]:
+    spin = (n - 1) / 2
+    m = spin - np.arange(n)
+    ladder = np.sqrt(spin * (spin + 1) - m[1:] * (m[1:] + 1))
+    centre, links = 2 * (spin * (spin + 1) - np.outer(m, m)), np.outer(ladder, ladder)
+
+    def action(phi: Array) -> Array:
+        square = phi @ phi
+        kinetic = dot(centre * phi, phi) - 2 * dot(links * phi[1:, 1:], phi[:-1, :-1])
+        return n * (kinetic + b * dot(phi, phi) + c * dot(square, square))
+
+    return action
+
+
+def dirac20(n: int, g: float) -> Callable[[Array], Array]:
+    """Type (2,0) written out by hand, with three products."""
+
+    def action(phi: Array) -> Array:
+        x, y = phi
+        xx, yy, xy = x @ x, y @ y, x @ y
+        tx, ty, txx, tyy, txy = trace(x), trace(y), trace(xx), trace(yy), trace(xy)
+        second = 4 * (n * (txx + tyy) + tx**2 + ty**2)
+        words = dot(xx, xx) + dot(yy, yy) + 4 * dot(xy, xy) - 2 * dot(xy, xy.conj().T)
+        threes = tx * dot(xx + yy, x) + ty * dot(xx + yy, y)
+        twos = 3 * (txx**2 + tyy**2) + 2 * txx * tyy + 4 * txy**2
+        return g * second + 4 * (n * words + 4 * threes + twos)
+
+    return action
+
+
+def nuts(
+    action: Callable[[Array], Array], start: Array, warmup: int, draws: int, platform: str
+) -> tuple[dict[str, Array], float]:
+    """Series (chains, draws) and the seconds of sampling, without compiling and warm-up."""
+    devices = jax.devices(platform)
+    n = start.shape[-1]
+
+    def log_density(x: Array) -> Array:
+        return -action(hermitian(x))
+
+    def measure(state: Any) -> dict[str, Array]:
+        phi = hermitian(state.position)
+        square = phi @ phi
+        return {
+            "action": -state.logdensity / n**2,
+            "m1": trace(phi).mean() / n,
+            "abs_m1": jnp.abs(trace(phi)).mean() / n,
+            "m2": dot(phi, phi).mean() / n,
+            "m4": dot(square, square).mean() / n,
+        }
+
+    def adapt(key: Array) -> Any:
+        noise_key, key = jax.random.split(key)
+        position = start + 0.1 * jax.random.normal(noise_key, start.shape) / n**0.5
+        nothing = blackjax.adaptation.base.get_filter_adapt_info_fn()
+        window = blackjax.window_adaptation(blackjax.nuts, log_density, adaptation_info_fn=nothing)
+        return tuple(window.run(key, position, num_steps=warmup)[0])
+
+    def sample(key: Array, state: Any, parameters: dict[str, Array]) -> dict[str, Array]:
+        kernel = blackjax.nuts(log_density, **parameters)
+
+        def step(state: Any, key: Array) -> tuple[Any, dict[str, Array]]:
+            state, _ = kernel.step(key, state)
+            return state, measure(state)
+
+        return jax.lax.scan(step, state, jax.random.split(key, draws))[1]
+
+    adapt_keys, sample_keys = jax.random.split(jax.random.key(0), (2, len(devices)))
+    state, parameters = jax.block_until_ready(jax.pmap(adapt, devices=devices)(adapt_keys))
+    arguments = (sample_keys, state, parameters)
+    compiled = jax.pmap(sample, devices=devices).lower(*arguments).compile()
+    begun = time.perf_counter()
+    series = jax.block_until_ready(compiled(*arguments))
+    seconds = time.perf_counter() - begun
+    return {name: np.asarray(values) for name, values in series.items()}, seconds

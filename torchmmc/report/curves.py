@@ -1,0 +1,150 @@
+"""Figures of a sweep: observables against a coupling, phase maps, and densities."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from torchmmc.report.canvas import LABELS, canvas, caption, common_caption, save, short
+from torchmmc.report.points import Point, grouped, varied
+
+_MAPPED = ("abs_m1", "m2", "specific_heat", "susceptibility")
+_DOUBTFUL: dict[str, Any] = {
+    "marker": "s",
+    "markersize": 10,
+    "fillstyle": "none",
+    "linestyle": "none",
+    "color": "k",
+}
+_FAILED: dict[str, Any] = {"marker": "x", "markersize": 8, "linestyle": "none", "color": "red"}
+
+
+def sweep_figures(points: list[Point], folder: Path) -> None:
+    keys = varied(points)
+    if "model" in keys:
+        for (model,), group in grouped(points, ["model"]).items():
+            _figures(group, folder, "".join(filter(str.isalnum, str(model))) + "_")
+    else:
+        _figures(points, folder, "")
+
+
+def _figures(points: list[Point], folder: Path, prefix: str) -> None:
+    keys = varied(points)
+    numeric = [k for k in keys if k.startswith("model.") and sum(_placed(p, k) for p in points) > 1]
+    # The most finely swept first; N is an axis only if no coupling was swept.
+    couplings = [key for key in numeric if key != "model.N"]
+    couplings.sort(key=lambda key: -len(grouped(points, [key])))
+    for axis in (couplings or numeric)[:1]:
+        placed = sorted((p for p in points if _placed(p, axis)), key=lambda p: p.keys[axis])
+        others = [key for key in keys if key != axis]
+        names = dict.fromkeys(name for point in placed for name in point.values)
+        for name in [name for name in names if name not in ("m1", "m3")]:
+            save(_curves(placed, name, axis, others), folder, f"{prefix}{name}")
+        if any(point.history for point in placed):
+            save(_densities(placed, axis, others), folder, f"{prefix}density")
+    if len(couplings) > 1:
+        x, y = couplings[:2]
+        placed = [point for point in points if _placed(point, x) and _placed(point, y)]
+        groups = grouped(placed, [key for key in keys if key not in (x, y)])
+        for number, group in enumerate(groups.values(), start=1):
+            suffix = f"_{number}" if len(groups) > 1 else ""
+            save(_phase_map(group, x, y), folder, f"{prefix}phase_map{suffix}")
+
+
+def _placed(point: Point, key: str) -> bool:
+    value = point.keys.get(key)
+    return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _doubtful(points: list[Point]) -> list[Point]:
+    return [point for point in points if point.mark in ("warning", "unfinished")]
+
+
+def _failed(points: list[Point]) -> list[Point]:
+    return [point for point in points if point.mark == "failed" or not point.values]
+
+
+def _legend(figure: Figure, points: list[Point], handles: list[Line2D]) -> None:
+    if _doubtful(points):
+        handles.append(Line2D([], [], label="warning or unfinished", **_DOUBTFUL))
+    if _failed(points):
+        handles.append(Line2D([], [], label="failed", **_FAILED))
+    if handles:
+        figure.legend(handles=handles, loc="outside lower center", ncols=3, frameon=False)
+
+
+def _curves(points: list[Point], name: str, axis: str, others: list[str]) -> Figure:
+    figure, ((axes,),) = canvas(1, 1, common_caption(points))
+    groups = sorted(
+        grouped(points, others).items(), key=lambda item: [str(v).zfill(9) for v in item[0]]
+    )
+    figure.set_figheight(4 + 0.08 * len(groups))
+    handles = []
+    for _, group in groups:
+        means, errors = np.array([point.value(name) for point in group]).T
+        places = [point.keys[axis] for point in group]
+        line = axes.errorbar(places, means, errors, fmt="o-", markersize=4, capsize=2).lines[0]
+        line.set_label(caption(group[0], others))
+        handles += [line] if others else []
+    doubtful, failed = _doubtful(points), _failed(points)
+    axes.plot([p.keys[axis] for p in doubtful], [p.value(name)[0] for p in doubtful], **_DOUBTFUL)
+    for point in failed:  # they have no value, so they stand on the axis
+        axes.plot(
+            point.keys[axis], 0, transform=axes.get_xaxis_transform(), clip_on=False, **_FAILED
+        )
+        axes.update_datalim([(point.keys[axis], 0)], updatey=False)
+    axes.autoscale_view()
+    axes.set(xlabel=short(axis), ylabel=LABELS.get(name, name))
+    _legend(figure, points, handles)
+    return figure
+
+
+def _densities(points: list[Point], axis: str, others: list[str]) -> Figure:
+    groups = list(grouped(points, others).values())
+    columns = min(len(groups), 3)
+    figure, axes = canvas(math.ceil(len(groups) / columns), columns, common_caption(points), 4.5)
+    colours = ScalarMappable(
+        Normalize(points[0].keys[axis], points[-1].keys[axis]), colormaps["viridis"]
+    )
+    for panel, group in zip(axes.flat, groups, strict=False):
+        for point in group:
+            if point.history:
+                panel.stairs(*point.history.density, color=colours.to_rgba(point.keys[axis]))
+        panel.set(
+            xlabel=r"$\lambda$", ylabel=r"density $\rho(\lambda)$", title=caption(group[0], others)
+        )
+    for panel in axes.flat[len(groups) :]:
+        panel.set_visible(False)
+    figure.colorbar(colours, ax=axes, label=short(axis))
+    return figure
+
+
+def _phase_map(points: list[Point], x: str, y: str) -> Figure:
+    figure, axes = canvas(2, 2, common_caption(points), width=4.5)
+    figure.set_figheight(7)
+    for panel, name in zip(axes.flat, _MAPPED, strict=True):
+        _draw_map(panel, points, name, x, y)
+    _legend(figure, points, [])
+    return figure
+
+
+def _draw_map(axes: Axes, points: list[Point], name: str, x: str, y: str) -> None:
+    xs, ys = (sorted({point.keys[key] for point in points}) for key in (x, y))
+    grid = np.full((len(ys), len(xs)), np.nan)
+    for (at_x, at_y), repeats in grouped(points, [x, y]).items():
+        grid[ys.index(at_y), xs.index(at_x)] = np.mean([point.value(name)[0] for point in repeats])
+    mesh = axes.pcolormesh(xs, ys, np.ma.masked_invalid(grid), shading="nearest")
+    axes.figure.colorbar(mesh, ax=axes, label=LABELS[name])
+    for marked, style in (
+        (_doubtful(points), _DOUBTFUL | {"color": "0.6"}),
+        (_failed(points), _FAILED),
+    ):
+        axes.plot([p.keys[x] for p in marked], [p.keys[y] for p in marked], **style)
+    axes.set(xlabel=short(x), ylabel=short(y))

@@ -1,0 +1,155 @@
+"""The runs of a folder, each boiled down to what tables and figures need."""
+
+import contextlib
+import math
+import re
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchmmc.analysis.derived import derived
+from torchmmc.errors import StorageError
+from torchmmc.storage import layout
+from torchmmc.storage.files import read_json
+from torchmmc.storage.run import Run, load
+from torchmmc.vacua.catalogue import Array
+
+_HISTORY_POINTS = 1000
+_EARLY_STEPS = 100
+_HISTORY_CHAINS = 32
+_DENSITY_BINS = 150
+
+
+@dataclass
+class History:
+    """The first few chains, warm-up included. A long run is thinned, but not its first steps."""
+
+    steps: Array
+    eigenvalues: Array  # (chains, steps, M·N)
+    free_energy: Array  # (chains, steps)
+    warmup: int
+    density: tuple[Array, Array]  # heights and edges, over the kept draws of all chains
+
+
+@dataclass
+class Point:
+    """One run. `values` holds (mean, error) by name, with NaN where there is none."""
+
+    folder: Path
+    summary: dict[str, Any]
+    config: dict[str, Any]
+    values: dict[str, tuple[float, float]] = field(default_factory=dict)
+    history: History | None = None
+
+    @cached_property
+    def keys(self) -> dict[str, Any]:
+        """The config, flat, as in `model.g`."""
+        flat = {
+            f"{group}.{key}": _tidy(value)
+            for group in ("model", "sampler", "init", "run")
+            for key, value in self.config.get(group, {}).items()
+        }
+        return {re.sub(r"\.(name|_target_)$", "", key): value for key, value in flat.items()}
+
+    @property
+    def mark(self) -> str:
+        """ok, warning (not converged, or otherwise in doubt), unfinished or failed."""
+        status = self.summary["status"]
+        if status != "finished":
+            return "failed" if status == "failed" else "unfinished"
+        return "warning" if self.summary["warnings"] else "ok"
+
+    @property
+    def figures(self) -> list[str]:
+        return list(self.config.get("experiment", {}).get("figures", []))
+
+    def value(self, name: str) -> tuple[float, float]:
+        return self.values.get(name, (math.nan, math.nan))
+
+
+def _tidy(value: Any) -> Any:
+    if isinstance(value, float):  # Hydra's ranges give -2.9000000000000004
+        return float(f"{value:.12g}")
+    if isinstance(value, str):
+        return value.removeprefix("torchmmc.")
+    return str(value) if isinstance(value, list | dict) else value
+
+
+def run_folders(folder: Path) -> list[Path]:
+    """The runs at any depth below a folder, in the order of their numbers."""
+    found = {path.parent for name in (layout.RECORD, layout.SUMMARY) for path in folder.rglob(name)}
+    return sorted(found, key=lambda path: [part.zfill(12) for part in path.parts])
+
+
+def read_point(folder: Path) -> Point:
+    """A run that cannot be read is a failed point."""
+    try:
+        run = load(folder)
+    except StorageError as error:
+        summary: dict[str, Any] = {"status": "failed", "error": str(error), "warnings": []}
+        if not (folder / layout.RECORD).exists():  # the job failed before it began
+            with contextlib.suppress(StorageError):
+                summary |= read_json(folder / layout.SUMMARY)
+        return Point(folder, summary, summary.get("config", {}))
+    point = Point(folder, run.summary, run.config)
+    for name, estimate in run.summary["observables"].items():
+        mean, spread = (math.nan if estimate[k] is None else estimate[k] for k in ("mean", "error"))
+        point.values[name] = (mean, spread)
+    if run.summary["draws"]:
+        point.values |= derived(run.samples, run.samples["eigenvalues"].shape[-1])
+    if run.samples:
+        point.history = _history(
+            run, layout.read_record(folder)["even"], "restart" in point.figures
+        )
+    return point
+
+
+def _history(run: Run, even: bool, all_chains: bool) -> History:
+    """Under an even action, each draw is shown as the mirror image with tr Φ ≥ 0."""
+
+    def flat(eigenvalues: Array) -> Array:
+        eigenvalues = eigenvalues.reshape(*eigenvalues.shape[:2], math.prod(eigenvalues.shape[2:]))
+        if not even:
+            return eigenvalues
+        return eigenvalues * np.where(eigenvalues.sum(2, keepdims=True) < 0, -1, 1)
+
+    settings = run.config["run"]
+    early, kept = (part["free_energy"].shape[1] for part in (run.warmup_samples, run.samples))
+    steps = np.append(
+        1 + np.arange(early), settings["warmup"] + settings["thin"] * (1 + np.arange(kept))
+    )
+    index = np.arange(len(steps))
+    shown = index[(steps <= _EARLY_STEPS) | (index % math.ceil(len(steps) / _HISTORY_POINTS) == 0)]
+
+    def picked(name: str) -> Array:
+        first = run.warmup_samples[name][:_HISTORY_CHAINS, shown[shown < early]]
+        return np.concatenate(
+            [first, run.samples[name][:_HISTORY_CHAINS, shown[shown >= early] - early]], 1
+        )
+
+    source = run.samples if kept else run.warmup_samples
+    density = np.histogram(flat(source["eigenvalues"]), _DENSITY_BINS, density=True)
+    eigenvalues = flat(picked("eigenvalues"))
+    eigenvalues = eigenvalues if all_chains else eigenvalues[:1].copy()
+    return History(steps[shown], eigenvalues, picked("free_energy"), settings["warmup"], density)
+
+
+def varied(points: list[Point]) -> list[str]:
+    """The keys in which the points differ, without those that every job has its own of."""
+    keys = dict.fromkeys(key for point in points for key in point.keys)
+    return [
+        key
+        for key in keys
+        if key not in ("run.seed", "run.stream")
+        and len({str(point.keys[key]) for point in points if key in point.keys}) > 1
+    ]
+
+
+def grouped(points: list[Point], keys: list[str]) -> dict[tuple[Any, ...], list[Point]]:
+    groups: dict[tuple[Any, ...], list[Point]] = {}
+    for point in points:
+        groups.setdefault(tuple(point.keys.get(key) for key in keys), []).append(point)
+    return groups

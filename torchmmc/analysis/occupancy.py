@@ -10,8 +10,8 @@ from torchmmc.storage.draws import Draws
 from torchmmc.vacua.catalogue import Array, Catalogue
 
 # In a draw, a spacing counts as a gap between cuts above this many times width / N^(2/3),
-# the scale of the spacings at the edge of a cut.
-_GAP = 3.0
+# the scale of the spacings at the edge of a cut. The outermost ones scatter more.
+_GAP, _OUTER_GAP, _OUTER = 1.5, 3.0, 2
 _MOST_LISTED = 20
 
 
@@ -53,7 +53,9 @@ class Occupancy:
         chains, draws, n = *eigenvalues.shape[:2], eigenvalues.shape[-1]
         spectra = eigenvalues.reshape(chains * draws, -1, n)
         width = spectra[..., -1:] - spectra[..., :1]
-        gaps = np.diff(spectra) > _GAP * width / n ** (2 / 3)
+        limits = np.full(n - 1, _OUTER_GAP)
+        limits[_OUTER:-_OUTER] = _GAP
+        gaps = np.diff(spectra) > limits * width / n ** (2 / 3)
         patterns, index = np.unique(gaps.reshape(len(gaps), -1), axis=0, return_inverse=True)
         labels = []
         for pattern in patterns.reshape(len(patterns), -1, n - 1):

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from torchmmc.report.canvas import LABELS, canvas, caption, common_caption, save, short
+from torchmmc.report.histories import density_axis
 from torchmmc.report.points import Point, grouped, varied
 
 _MAPPED = ("abs_m1", "m2", "specific_heat", "susceptibility")
@@ -117,9 +118,8 @@ def _densities(points: list[Point], axis: str, others: list[str]) -> Figure:
         for point in group:
             if point.history:
                 panel.stairs(*point.history.density, color=colours.to_rgba(point.keys[axis]))
-        panel.set(
-            xlabel=r"$\lambda$", ylabel=r"density $\rho(\lambda)$", title=caption(group[0], others)
-        )
+                panel.set_xlabel(density_axis(point.history))
+        panel.set(ylabel=r"density $\rho(\lambda)$", title=caption(group[0], others))
     for panel in axes.flat[len(groups) :]:
         panel.set_visible(False)
     figure.colorbar(colours, ax=axes, label=short(axis))

@@ -1,5 +1,6 @@
 """Figures of single runs against time, in the paper's style."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -35,7 +36,11 @@ def draw_free_energy(axes: Axes, history: History) -> None:
 
 def draw_density(axes: Axes, history: History) -> None:
     axes.stairs(*history.density, fill=True)
-    axes.set(xlabel=r"$\lambda$", ylabel=r"density $\rho(\lambda)$")
+    axes.set(xlabel=density_axis(history), ylabel=r"density $\rho(\lambda)$")
+
+
+def density_axis(history: History) -> str:
+    return r"$\lambda\ \mathrm{sign}(\mathrm{tr}\,\Phi)$" if history.oriented else r"$\lambda$"
 
 
 def _mark_warmup(axes: Axes, history: History) -> None:
@@ -100,10 +105,13 @@ def restart(points: list[Point], folder: Path) -> None:
         assert history
         chains, _, n = history.eigenvalues.shape
         steps = history.steps + history.steps[-1] * np.arange(chains)[:, None]
-        joined = history.eigenvalues.reshape(1, -1, n)
-        draw_eigenvalues(
-            column[0], History(steps.ravel(), joined, joined[..., 0], 0, history.density)
+        joined = replace(
+            history,
+            steps=steps.ravel(),
+            eigenvalues=history.eigenvalues.reshape(1, -1, n),
+            warmup=0,
         )
+        draw_eigenvalues(column[0], joined)
         column[0].set_title(
             f"{caption(point, varied(points))}, reset every {history.steps[-1]} steps"
         )

@@ -32,6 +32,7 @@ class History:
     free_energy: Array  # (chains, steps)
     warmup: int
     density: tuple[Array, Array]  # heights and edges, over the kept draws of all chains
+    oriented: bool  # whether each draw is shown as its mirror image with tr Φ ≥ 0
 
 
 @dataclass
@@ -108,8 +109,6 @@ def read_point(folder: Path) -> Point:
 
 
 def _history(run: Run, even: bool, all_chains: bool) -> History:
-    """Under an even action, each draw is shown as the mirror image with tr Φ ≥ 0."""
-
     def flat(eigenvalues: Array) -> Array:
         eigenvalues = eigenvalues.reshape(*eigenvalues.shape[:2], math.prod(eigenvalues.shape[2:]))
         if not even:
@@ -134,7 +133,9 @@ def _history(run: Run, even: bool, all_chains: bool) -> History:
     density = np.histogram(flat(source["eigenvalues"]), _DENSITY_BINS, density=True)
     eigenvalues = flat(picked("eigenvalues"))
     eigenvalues = eigenvalues if all_chains else eigenvalues[:1].copy()
-    return History(steps[shown], eigenvalues, picked("free_energy"), settings["warmup"], density)
+    return History(
+        steps[shown], eigenvalues, picked("free_energy"), settings["warmup"], density, even
+    )
 
 
 def varied(points: list[Point]) -> list[str]:

@@ -80,5 +80,10 @@ def best_length(probes: list[Array], sampler: Sampler, may_overreach: bool) -> f
         return float(slowest / (2 - slowest) / (forces * steps + _OVERHEAD))
 
     longest = int((times - 1) / (1 + LENGTH_JITTER))
-    best = max(range(1, longest + 1), key=efficiency)
+    # Where trajectories run into walls, smaller steps cannot make up for a greater length.
+    survival = sound.mean()
+    safe = (
+        longest if survival == 1 else (times - 1) * math.log(TARGET_ACCEPTANCE) / math.log(survival)
+    )
+    best = max(range(1, min(longest, math.ceil(safe)) + 1), key=efficiency)
     return best / parts * (2 if may_overreach and best > 0.9 * longest else 1)

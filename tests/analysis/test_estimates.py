@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+from torchmmc.analysis.derived import derived
+from torchmmc.analysis.estimates import estimate
+
+ONE_SIGMA = 0.6827
+
+
+def autoregressive(random, shape, rho):
+    """Stationary, with mean 0, variance 1 and τ_int = (1 + ρ) / 2(1 − ρ)."""
+    noise = random.normal(size=shape)
+    noise[..., 1:] *= np.sqrt(1 - rho**2)
+    return lfilter([1], [1, -rho], noise)
+
+
+def assert_calibrated(within):
+    assert abs(np.mean(within) - ONE_SIGMA) < 4 * np.sqrt(ONE_SIGMA * (1 - ONE_SIGMA) / len(within))
+
+
+@pytest.mark.parametrize("rho", [0.0, 0.8, -0.4])
+def test_errors_and_autocorrelation_times_are_calibrated(rho):
+    runs = autoregressive(np.random.default_rng(0), (400, 4, 2000), rho)
+    results = [estimate([run], 4, 2000) for run in runs]
+    assert_calibrated([abs(result["mean"]) < result["error"] for result in results])
+    taus = [result["tau_int"] for result in results]
+    # ArviZ's estimate errs on the safe side by a few percent.
+    assert np.mean(taus) == pytest.approx((1 + rho) / (2 * (1 - rho)), rel=0.05)
+
+
+def test_a_long_series_is_blocked_without_changing_the_result():
+    series = 1e6 + autoregressive(np.random.default_rng(0), (4, 300_000), 0.8)
+    result = estimate(np.array_split(series, 37, axis=1), *series.shape)
+    assert result["mean"] == pytest.approx(series.mean(), abs=1e-8)
+    assert result["error"] == pytest.approx(np.sqrt(9 / series.size), rel=0.03)
+
+
+def test_what_cannot_be_known_is_none():
+    assert estimate([np.ones((2, 50))], 2, 50)["error"] is None
+    assert estimate([np.array([[1.0, 2.0]])], 1, 2)["error"] is None
+    assert estimate([np.full((2, 50), np.inf)], 2, 50)["mean"] is None
+
+
+def test_one_drifting_chain_disagrees_with_itself():
+    assert estimate([np.linspace(0, 1, 100)[None]], 1, 100)["r_hat"] > 1.5
+
+
+def test_derived_observables_and_their_errors_are_calibrated():
+    random = np.random.default_rng(0)
+    exact = {"specific_heat": 9, "susceptibility": 9 * (1 - 2 / np.pi), "binder": 0}
+    results = []
+    for _ in range(300):
+        action, m1 = autoregressive(random, (2, 4, 2000), 0.7)
+        results.append(derived({"action": action + 50, "abs_m1": np.abs(m1)}, n=3))
+    for name, value in exact.items():
+        assert_calibrated([abs(r[name][0] - value) < r[name][1] for r in results])

@@ -1,0 +1,143 @@
+"""The one harness for every move: start from exact draws, move them, and see if they stay exact.
+
+The draws are independent and come from rejection sampling of the written-out formulas, so the
+chains are independent too and a standard error needs no autocorrelation analysis.
+"""
+
+import functools
+from dataclasses import dataclass
+
+import torch
+
+import torchmmc
+from tests import formulas
+from tests.helpers import CPU, Formula
+from torchmmc.sampling.sampler import Sampler
+from torchmmc.settings import SamplerSettings
+from torchmmc.targets import make_target
+from torchmmc.warmup.schedule import Warmup
+
+LIMIT = 4.0  # standard errors
+
+
+@dataclass(frozen=True)
+class Case:
+    """S = Σ invariant(each matrix) + rest(Φ), with rest ≥ 0 and the eigenvalues inside ±box."""
+
+    action: torchmmc.Action
+    invariant: object
+    box: float
+    rest: object = None
+    chains: int = 6000
+
+
+def _tilted(phi):
+    return formulas.polynomial(phi, 3, [0.1, -1.5, 0, 0.5])
+
+
+def _quartic(phi):
+    return formulas.polynomial(phi, phi.shape[-1], [0, 0.5, 0, 0.25])
+
+
+CASES = {
+    "dirac10": Case(
+        torchmmc.Dirac10(4, -1), lambda x: formulas.dirac10(x, 4, -1), 1.3, None, 12000
+    ),
+    # Two vacua of comparable weight, each with a mirror image.
+    "multitrace": Case(
+        torchmmc.Multitrace(3, -2.6, 1.7), lambda x: formulas.multitrace(x, 3, -2.6, 1.7), 2.2
+    ),
+    "tilted": Case(torchmmc.Polynomial(3, [0.1, -1.5, 0, 0.5]), _tilted, 2.4),
+    "user": Case(Formula(3, _tilted), _tilted, 2.4),
+    "fuzzy_sphere": Case(
+        torchmmc.FuzzySphere(3, -0.5, 0.5, 0.1),
+        lambda x: formulas.fuzzy_sphere(x, 3, -0.5, 0.5, 0),
+        2.1,
+        lambda x: formulas.fuzzy_sphere(x, 3, 0, 0, 0.1),
+    ),
+    "two_matrices": Case(
+        torchmmc.Commutator(2, 2, 1, 1, 2),
+        _quartic,
+        2.5,
+        lambda x: formulas.commutator_model(x, 2, 2, 0, 0, 2),
+    ),
+}
+
+
+def _random(generator, *shape):
+    return torch.rand(shape, generator=generator, dtype=torch.float64)
+
+
+def _log_repulsion(eigenvalues):
+    i, j = torch.triu_indices(eigenvalues.shape[-1], eigenvalues.shape[-1], 1)
+    return 2 * (eigenvalues[..., i] - eigenvalues[..., j]).abs().log().sum(-1)
+
+
+def _invariant_draws(case, generator):
+    """Endless batches of matrices from exp(−invariant)."""
+    n, ceiling = case.action.N, None
+    while True:
+        eigenvalues = case.box * (2 * _random(generator, 200_000, n) - 1)
+        log_weight = _log_repulsion(eigenvalues) - case.invariant(
+            torch.diag_embed(eigenvalues) + 0j
+        )
+        ceiling = log_weight.max() + 0.2 if ceiling is None else ceiling
+        assert log_weight.max() < ceiling
+        eigenvalues = eigenvalues[_random(generator, len(eigenvalues)).log() < log_weight - ceiling]
+        noise = torch.randn(len(eigenvalues), n, n, generator=generator, dtype=torch.complex128)
+        vectors = torch.linalg.qr(noise).Q
+        yield (vectors * eigenvalues[:, None]) @ vectors.mH
+
+
+@functools.cache
+def exact_draws(name):
+    case, generator, kept = CASES[name], torch.Generator().manual_seed(0), []
+    for phi in _invariant_draws(case, generator):
+        if count := case.action.matrices:
+            phi = phi[: len(phi) // count * count].unflatten(0, (-1, count))
+        if case.rest:
+            phi = phi[_random(generator, len(phi)).log() < -case.rest(phi)]
+        kept.append((phi + phi.mH) / 2)
+        if sum(map(len, kept)) >= case.chains:
+            return torch.cat(kept)[: case.chains].contiguous()
+
+
+def _observables(case, phi):
+    """(observables, chains), with some that see the eigenvectors and some that see the sign."""
+    eigenvalues = torch.linalg.eigvalsh(phi)
+    moments = [(eigenvalues**k).mean(-1) for k in (1, 2, 4)]
+    each = [*moments, moments[0].abs(), eigenvalues[..., -1], _log_repulsion(eigenvalues)]
+    each += [phi[..., 0, 1].abs() ** 2, case.invariant(phi)]
+    values = [value.view(len(phi), -1).T for value in each]
+    return torch.cat([*values, case.rest(phi)[None]] if case.rest else values)
+
+
+def largest_pull(name, transition, sampler="hmc_c", moves=(), **settings):
+    """The largest shift, in standard errors, that `transition(sampler, generator)` gives a mean."""
+    case, before, generator = CASES[name], exact_draws(name), torch.Generator().manual_seed(1)
+    with torch.no_grad():
+        target = make_target(case.action, CPU, single_force=True)
+        chosen = Sampler(target, before.clone(), SamplerSettings(sampler, **settings), moves)
+        Warmup(chosen, steps=0).begin(generator)
+        transition(chosen, generator)
+        after = chosen.chains.matrices(generator)
+    moved = (torch.linalg.eigvalsh(after) - torch.linalg.eigvalsh(before)).flatten(1).abs().amax(1)
+    assert (moved > 1e-8).double().mean() > 0.2, "a move that stays put proves nothing"
+    shifts = _observables(case, after) - _observables(case, before)
+    errors = shifts.std(1) / len(before) ** 0.5 + 1e-12
+    return float((shifts.mean(1) / errors).abs().max())
+
+
+def repeated(make_move, times=20):
+    """The transition that attempts an eigenvalue move many times on each matrix."""
+
+    def transition(sampler, generator):
+        for index in range(sampler.target.count):
+            sampler.chains.move_eigenvalues([make_move(sampler)] * times, index, generator)
+
+    return transition
+
+
+def whole_steps(sampler, generator):
+    for number in range(6):
+        sampler.step(number, number / 6, generator)

@@ -1,0 +1,99 @@
+import contextlib
+import math
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import torchmmc
+
+ROOT = Path(__file__).parent.parent
+CPU = torch.device("cpu")
+TINY = "model.N=4 run.chains=2 run.warmup=10 run.steps=20"
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def pull(run, name, mean, error=0.0):
+    """The distance of a run's mean from an independent answer, in standard errors."""
+    estimate = run.summary["observables"][name]
+    return abs(estimate["mean"] - mean) / math.hypot(estimate["error"], error)
+
+
+def warned(run, words):
+    return any(words in warning for warning in run.summary["warnings"])
+
+
+def assert_same_draws(one, other):
+    for part in ("samples", "warmup_samples", "stats"):
+        first, second = getattr(one, part), getattr(other, part)
+        assert list(first) == list(second)
+        for name in first:
+            np.testing.assert_array_equal(first[name], second[name], err_msg=f"{part}[{name}]")
+    assert one.summary["acceptance"] == other.summary["acceptance"]
+
+
+class Formula(torchmmc.Action):
+    """A user's action: nothing but its formula."""
+
+    def __init__(self, N, formula, **options):
+        super().__init__(N, **options)
+        self.formula = formula
+
+    def forward(self, phi):
+        return self.formula(phi)
+
+
+class TraceFormula(torchmmc.TraceAction):
+    def __init__(self, N, formula, degree=4):
+        super().__init__(N, degree)
+        self.formula = formula
+
+    def from_traces(self, t):
+        return self.formula(t)
+
+
+@contextlib.contextmanager
+def started(*arguments, module="torchmmc", **options):
+    """A command in a process of its own, which does not outlive the block."""
+    words = [word for argument in arguments for word in str(argument).split()]
+    with subprocess.Popen(
+        [sys.executable, "-m", module, *words],
+        env=os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(ROOT)},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        **options,
+    ) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def wait_for(condition, process, seconds=180):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert process.poll() is None, process.stdout.read()
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.01)
+    return result
+
+
+def logged_steps(folder, tag="free_energy"):
+    """The steps in the event files, as written: nothing is purged or merged."""
+    from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
+
+    return [
+        event.step
+        for path in sorted(Path(folder).glob("events.*"))
+        for event in LegacyEventFileLoader(str(path)).Load()
+        if any(value.tag == tag for value in event.summary.value)
+    ]

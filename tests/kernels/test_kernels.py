@@ -1,0 +1,45 @@
+import math
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests import formulas
+from torchmmc.hermitian import pack, random_hermitian, unpack
+from torchmmc.kernels.repulsion import log_repulsion
+from torchmmc.kernels.traces import Powers
+from torchmmc.randomness import normal, reseed
+
+
+@given(n=st.integers(2, 7), degree=st.integers(2, 9), seed=st.integers(0, 1000))
+def test_packed_traces_are_the_traces_of_powers(n, degree, seed):
+    phi = random_hermitian(torch.Generator().manual_seed(seed), (2, n, n))
+    torch.testing.assert_close(unpack(pack(phi)), phi)
+    expected = torch.stack([formulas.t(phi, k) for k in range(degree + 1)], 1)
+    torch.testing.assert_close(Powers(pack(phi), degree).traces(), expected)
+
+
+@pytest.mark.parametrize(
+    ("batch", "n"), [(1, 2), (3, 9), (20000, 2), (9000, 3), (20, 64), (9, 101)]
+)
+def test_the_repulsion_is_the_sum_over_pairs(batch, n, generator):
+    eigenvalues = normal(generator, (batch, n))
+    i, j = torch.triu_indices(n, n, 1)
+    expected = 2 * (eigenvalues[:, i] - eigenvalues[:, j]).abs().log().sum(1)
+    torch.testing.assert_close(log_repulsion(eigenvalues), expected)
+    assert (log_repulsion(torch.ones(batch, n, dtype=torch.float64)) == -math.inf).all()
+
+
+def test_normal_numbers_have_normal_moments(generator):
+    x = normal(generator, (10**6,))
+    for power, expected in ((1, 0), (2, 1), (4, 3), (6, 15)):
+        assert abs((x**power).mean() - expected) < 4 * (x**power).std() / 1000
+
+
+def test_seeds_streams_and_steps_all_give_other_numbers(generator):
+    firsts = set()
+    for key in [(1, 0, 0), (1 + 2**32, 0, 0), (1, 1, 0), (1, 0, 1), (2, 0, 0), (1, 0, 0)]:
+        reseed(generator, *key)
+        firsts.add(normal(generator, (1,)).item())
+    assert len(firsts) == 5

@@ -1,0 +1,32 @@
+import math
+
+import pytest
+import torch
+
+from torchmmc.moves.cluster import PAPER_SETTINGS, Cluster, PaperCluster
+
+
+def test_the_pick_chance_matches_how_often_each_cluster_is_picked(generator):
+    count, move = 100_000, Cluster(**PAPER_SETTINGS)
+    spectrum = torch.tensor([[0.3, -1.0, 0.9, 0.1, 2.0]], dtype=torch.float64)
+    proposed, _ = move.propose(spectrum.expand(count, -1), generator)
+    clusters, picked = (proposed != spectrum).unique(dim=0, return_counts=True)
+    assert len(clusters) > 8
+    for members, times in zip(clusters, picked, strict=True):
+        if members.any():
+            expected = count * move.log_pick_chance(spectrum, members[None]).exp().item() / 5
+            assert abs(times - expected) < 4 * math.sqrt(expected)
+
+
+def test_a_cluster_that_lands_among_other_eigenvalues_cannot_be_picked():
+    spectrum = torch.tensor([[0.0, 0.5, 1.0, 3.0]], dtype=torch.float64)
+    members = torch.tensor([[True, False, True, False]])
+    assert Cluster(**PAPER_SETTINGS).log_pick_chance(spectrum, members).item() == -math.inf
+
+
+def test_the_papers_rule_is_the_printed_one():
+    alpha = torch.tensor([[-0.8]], dtype=torch.float64)
+    members = torch.tensor([[True, True, True, False]])
+    log_factor = PaperCluster(**PAPER_SETTINGS).log_hastings(None, None, members, alpha)
+    printed = math.exp(-((1 / 0.8 - 1) ** 2 - (0.8 - 1) ** 2) / (2 * 0.5**2)) * 0.8**-3
+    assert log_factor.exp().item() == pytest.approx(printed)

@@ -1,0 +1,121 @@
+import math
+
+import pytest
+import torch
+
+import torchmmc
+from tests.exactness import LIMIT, largest_pull, repeated, whole_steps
+from torchmmc.hermitian import per_chain
+from torchmmc.moves.cluster import PAPER_SETTINGS, Cluster, PaperCluster
+from torchmmc.moves.flip import Flip
+from torchmmc.moves.hop import Hop
+from torchmmc.moves.jump import Jump
+from torchmmc.moves.masses import Mass
+
+MOVES = {
+    "cluster": lambda sampler: Cluster(**PAPER_SETTINGS),
+    "hop": lambda sampler: Hop(reach=1.2, tries=4),  # some eigenvalues are out of reach
+    "flip": lambda sampler: Flip(0.3),
+}
+
+
+@pytest.mark.parametrize("case", ["dirac10", "user", "fuzzy_sphere", "two_matrices"])
+@pytest.mark.parametrize("move", MOVES)
+def test_eigenvalue_moves_are_exact(move, case):
+    assert largest_pull(case, repeated(MOVES[move])) < LIMIT
+
+
+def test_cluster_is_exact_at_other_settings():
+    assert largest_pull("tilted", repeated(lambda _: Cluster(1.2, 0.05, 0.6, 0.0))) < LIMIT
+
+
+@pytest.mark.parametrize("case", ["multitrace", "tilted"])
+def test_jump_is_exact(case):
+    assert largest_pull(case, repeated(lambda sampler: sampler.jump)) < LIMIT
+
+
+@pytest.mark.parametrize(
+    ("case", "sampler", "settings"),
+    [
+        ("dirac10", "hmc", {}),
+        ("tilted", "hmc", {"integrator": "leapfrog"}),
+        ("fuzzy_sphere", "hmc", {}),
+        ("user", "hmc_flip", {}),
+        ("multitrace", "hmc_c", {"cluster_interval": 3}),
+        ("fuzzy_sphere", "hmc_c", {}),
+        ("two_matrices", "hmc_c", {}),
+        ("multitrace", "cluster", {}),
+        ("multitrace", "eigen", {}),
+        ("tilted", "eigen", {"cluster_proposals": 0, "hop_proposals": 0, "search": False}),
+    ],
+)
+def test_whole_samplers_are_exact(case, sampler, settings):
+    assert largest_pull(case, whole_steps, sampler, **settings) < LIMIT
+
+
+class Rescale(torchmmc.Move):
+    def __init__(self, jacobian=True):
+        self.jacobian = jacobian
+
+    def propose(self, phi, generator):
+        log_factor = 0.2 * torch.randn(len(phi), generator=generator, dtype=torch.float64)
+        return per_chain(log_factor.exp(), phi) * phi, self.jacobian * phi[0].numel() * log_factor
+
+
+def test_a_users_move_is_exact_with_its_jacobian_and_caught_without():
+    assert largest_pull("tilted", whole_steps, "hmc", [Rescale()]) < LIMIT
+    assert largest_pull("tilted", whole_steps, "hmc", [Rescale(jacobian=False)]) > LIMIT
+
+
+class NoJacobian(Cluster):
+    def log_jacobian(self, members, alpha):
+        return torch.zeros_like(alpha)
+
+
+class NoJacobianOfAlpha(Cluster):
+    def log_jacobian(self, members, alpha):
+        return members.sum(1, keepdim=True) * alpha.abs().log()
+
+
+class NoAlphaDensity(Cluster):
+    def log_alpha_density(self, alpha):
+        return torch.zeros_like(alpha)
+
+
+class NoPickChance(Cluster):
+    def log_pick_chance(self, eigenvalues, members):
+        return torch.zeros_like(eigenvalues[:, :1])
+
+
+@pytest.mark.parametrize(
+    "rule", [PaperCluster, NoJacobian, NoJacobianOfAlpha, NoAlphaDensity, NoPickChance]
+)
+def test_the_harness_fails_every_wrong_cluster_rule(rule):
+    assert largest_pull("dirac10", repeated(lambda _: rule(**PAPER_SETTINGS), times=60)) > LIMIT
+
+
+def test_the_harness_fails_the_papers_sampler():
+    assert largest_pull("dirac10", whole_steps, "hmc_c_paper", cluster_proposals=8) > LIMIT
+
+
+class BlindHop(Hop):
+    def _propose_on(self, landscape, eigenvalues, generator):
+        proposed, log_hastings = super()._propose_on(landscape, eigenvalues, generator)
+        return proposed, torch.zeros_like(log_hastings)
+
+
+class BlindJump(Jump):
+    def propose(self, eigenvalues, generator):
+        proposed, log_hastings = super().propose(eigenvalues, generator)
+        return proposed, torch.where(log_hastings.isfinite(), 0.0, -math.inf)
+
+
+def test_the_harness_fails_hops_and_jumps_without_their_hastings_factors():
+    assert largest_pull("dirac10", repeated(lambda _: BlindHop(2.0))) > LIMIT
+    blind = repeated(lambda sampler: BlindJump(sampler.jump.frames, sampler.jump.log_chances))
+    assert largest_pull("multitrace", blind) > LIMIT
+
+
+def test_the_harness_fails_hmc_with_momenta_of_the_wrong_size(monkeypatch):
+    monkeypatch.setattr(Mass, "momentum", lambda self, noise: noise * 0.95)
+    assert largest_pull("dirac10", whole_steps, "hmc") > LIMIT

@@ -1,0 +1,36 @@
+import subprocess
+import sys
+import tomllib
+
+import pytest
+
+import torchmmc
+from tests.helpers import ROOT
+
+
+def test_every_subpackage_is_shipped_and_every_public_name_exists():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    found = {".".join(path.relative_to(ROOT).parts[:-1]) for path in ROOT.glob("torchmmc/**/*.py")}
+    assert set(listed) == found | {"torchmmc.conf"}
+    assert [getattr(torchmmc, name).__name__ for name in torchmmc.__all__] == torchmmc.__all__
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_a_clean_install_runs_the_main_job_from_another_folder(source, tmp_path):
+    """It installs the last commit."""
+
+    def run(*command):
+        subprocess.run(command, cwd=tmp_path, check=True)
+
+    package, bin_folder = f"git+{ROOT.as_uri()}", tmp_path / "venv" / "bin"
+    if source == "wheel":
+        run(sys.executable, "-m", "pip", "wheel", "--quiet", "--no-deps", package)
+        (package,) = tmp_path.glob("*.whl")
+    run(sys.executable, "-m", "venv", "venv")
+    run(bin_folder / "pip", "install", "--quiet", "-c", ROOT / "constraints.txt", package)
+    job = ["model=dirac10", "sampler=hmc_c", "run.chains=2", "run.warmup=40", "run.steps=20"]
+    run(bin_folder / "torchmmc", *job)
+    (folder,) = (tmp_path / "outputs").iterdir()
+    run(bin_folder / "python", "-m", "torchmmc", "report", folder)
+    assert torchmmc.load(folder).summary["vacua"][0]["filling"] == [5, 95]

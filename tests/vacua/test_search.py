@@ -1,0 +1,91 @@
+import numpy as np
+import pytest
+import torch
+from scipy.special import roots_hermitenorm
+
+import torchmmc
+from tests.helpers import CPU, TraceFormula
+from tests.reference import EQUILIBRIUM
+from torchmmc import Dirac10, Multitrace, Polynomial, find_transition, find_vacua
+from torchmmc.targets import make_target
+from torchmmc.vacua.minimise import LogGas
+
+
+def test_the_gaussian_minimum_is_at_the_zeros_of_a_hermite_polynomial():
+    (vacuum,) = find_vacua(Polynomial(50, [0, 0.5]))
+    assert vacuum["filling"] == [50]
+    np.testing.assert_allclose(vacuum["eigenvalues"], roots_hermitenorm(50)[0] / 50**0.5, atol=1e-8)
+
+
+def test_the_gradient_and_hessian_agree_with_autograd():
+    action = TraceFormula(5, lambda t: t[..., 4] + t[..., 1] * t[..., 3] + t[..., 2].sqrt())
+    target = make_target(action, CPU)
+    x = torch.tensor([-1.3, -0.4, 0.1, 0.9, 1.1], dtype=torch.float64)
+
+    def free_energy(x):
+        i, j = torch.triu_indices(5, 5, 1)
+        traces = torch.stack([(x**k).sum() for k in range(5)])
+        return action.from_traces(traces) - 2 * (x[j] - x[i]).log().sum()
+
+    gradient, hessian = LogGas(target.potential, 5).derivatives(x[None])
+    torch.testing.assert_close(gradient[0], torch.autograd.functional.jacobian(free_energy, x))
+    torch.testing.assert_close(target.free_energy_gradient(x[None]), gradient)
+    torch.testing.assert_close(hessian[0], torch.autograd.functional.hessian(free_energy, x))
+
+
+@pytest.mark.parametrize("row", EQUILIBRIUM)
+def test_the_heaviest_vacuum_is_the_equilibrium(row):
+    action, expected = EQUILIBRIUM[row]
+    assert find_vacua(action)[0]["free_energy"] == pytest.approx(expected[0][0], abs=0.0005)
+
+
+def test_weight_decides_and_not_the_lowest_free_energy():
+    symmetric, asymmetric = find_vacua(Dirac10(100, -3.18))
+    assert (symmetric["filling"], asymmetric["filling"]) == ([100], [8, 92])
+    assert asymmetric["free_energy"] < symmetric["free_energy"]
+
+
+def test_the_dirac10_transition_is_at_the_published_coupling():
+    assert find_transition(lambda g: Dirac10(100, g), -3.4, -3.0) == pytest.approx(
+        -3.187, abs=0.002
+    )
+
+
+def test_a_range_without_a_jump_has_no_transition():
+    assert find_transition(lambda g: Dirac10(12, g), -2.0, -1.0) is None
+
+
+def test_both_phases_of_the_multitrace_point_are_found_with_their_one_loop_weights():
+    vacua = find_vacua(Multitrace(49, -2.6325, 1.733))
+    weights = [sum(np.exp(v["log_weight"]) for v in vacua if v["phase"] == p) for p in (0, 1)]
+    assert np.log(weights[1] / weights[0]) == pytest.approx(-1.6, abs=0.1)
+
+
+def test_three_cuts_are_filled_as_an_exhaustive_scan_fills_them():
+    action = Polynomial(36, [0.2, 16, 0, -8, 0, 1])
+    gas = LogGas(make_target(action, CPU).potential, 36)
+    fillings = [(a, b, 36 - a - b) for a in range(6, 20) for b in range(6, 17)]
+    starts = [
+        np.concatenate([c + np.linspace(-0.1, 0.1, k) for c, k in zip((-2, 0, 2), f, strict=True)])
+        for f in fillings
+    ]
+    minima, half_log_det = gas.minimise(torch.tensor(np.array(starts)))
+    assert (
+        tuple(find_vacua(action)[0]["filling"])
+        == fillings[(gas.value(minima) + half_log_det).argmin()]
+    )
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1e3])
+def test_the_search_does_not_depend_on_the_scale_of_the_matrix(scale):
+    def formula(t):
+        return Dirac10(100, -4).from_traces(t / scale ** torch.arange(5, dtype=torch.float64))
+
+    assert find_vacua(TraceFormula(100, formula))[0]["filling"] == [2, 98]
+
+
+def test_actions_without_vacua_to_weigh_get_a_message():
+    with pytest.raises(torchmmc.InputError, match="only for a TraceAction"):
+        find_vacua(torchmmc.FuzzySphere(4, -1, 1))
+    with pytest.raises(torchmmc.InputError, match="no minimum"):
+        find_vacua(TraceFormula(4, lambda t: -t[..., 4]))

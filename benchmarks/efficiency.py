@@ -17,7 +17,7 @@ from torchmmc.analysis.tables import table
 from torchmmc.machine import CPU
 from torchmmc.targets import make_target
 
-_PEER_WARMUP = 300
+_PEER_WARMUP = 200
 
 
 @dataclass(frozen=True)
@@ -38,14 +38,14 @@ def works() -> list[Work]:
             peer.dirac10(100, -2),
             np.zeros((100, 100)),
             400,
-            {"hmc_c": (16, 400), "eigen": (256, 400)},
+            {"hmc_c": (16, 300), "eigen": (256, 300)},
         ),
         Work(
             "fuzzy_sphere N=49",
             torchmmc.FuzzySphere(49, -1.2, 0.04),
             peer.fuzzy_sphere(49, -1.2, 0.04),
             math.sqrt(1.2 / (2 * 0.04)) * np.eye(49),
-            800,
+            600,
             {"hmc_c": (32, 400)},
         ),
         Work(
@@ -53,8 +53,8 @@ def works() -> list[Work]:
             torchmmc.Dirac(32, 2, 0, -2),
             peer.dirac20(32, -2),
             np.zeros((2, 32, 32)),
-            1500,
-            {"hmc_c": (128, 200)},
+            1000,
+            {"hmc_c": (64, 300)},
         ),
     ]
 

@@ -10,9 +10,15 @@ from torchmmc.analysis.tables import table
 
 def run(device: torch.device) -> None:
     rows = []
-    for steps in (1000, 4000):
+    for steps in (500, 2000):
         with tempfile.TemporaryDirectory() as folder:
-            job = ["sampler=eigen", "run.chains=64", f"run.steps={steps}", f"run.device={device}"]
+            job = [
+                "sampler=eigen",
+                "run.chains=64",
+                "run.warmup=50",
+                f"run.steps={steps}",
+                f"run.device={device}",
+            ]
             _, peak = command(*job, f"hydra.run.dir={folder}")
         rows.append([str(steps), f"{steps * 64 * 100 * 8 / 1e6:.0f}", f"{peak:.0f}"])
     print(table(["steps (eigen, N=100, 64 chains)", "draws, MB", "peak, MB"], rows), flush=True)

@@ -9,6 +9,7 @@ from torchmmc.hermitian import per_chain
 from torchmmc.moves.cluster import PAPER_SETTINGS, Cluster, PaperCluster
 from torchmmc.moves.flip import Flip
 from torchmmc.moves.hop import Hop
+from torchmmc.moves.joint_flip import JointFlip
 from torchmmc.moves.jump import Jump
 from torchmmc.moves.masses import Mass
 
@@ -51,6 +52,20 @@ def test_jump_is_exact(case):
 )
 def test_whole_samplers_are_exact(case, sampler, settings):
     assert largest_pull(case, whole_steps, sampler, **settings) < LIMIT
+
+
+class BlindJointFlip(JointFlip):
+    def propose(self, phi, generator):
+        return super().propose(phi, generator)[0], torch.zeros(len(phi))
+
+
+@pytest.mark.parametrize(("move", "exact"), [(JointFlip(), True), (BlindJointFlip(), False)])
+def test_the_joint_flip_is_exact_with_its_jacobian_and_caught_without(move, exact):
+    def transition(sampler, generator):
+        for _ in range(10):
+            sampler.chains.move_matrices(move, generator)
+
+    assert (largest_pull("two_matrices", transition) < LIMIT) == exact
 
 
 class Rescale(torchmmc.Move):

@@ -117,6 +117,8 @@ def test_other_programs_spellings(text):
         ("3\n0.1\n0.2\n0.3", "lists 4 numbers, but model.N is 3"),
         ("0.1\nnan\n0.2\n0.3", "line 2 has 'nan'"),
         ("0.l\n0.1\n0.2\n0.3", "line 1 has '0.l'"),
+        ("(1.5)\n0.25\n2.0", r"line 1 has '\(1.5\)'"),
+        ("x\nN/A\n0.25\n2.0", "2 numbers after the header 'N/A'"),
         ("lambda\n", "no row or column"),
     ],
 )

@@ -97,3 +97,11 @@ def test_coexisting_phases_are_reported_and_weighed_as_a_flat_histogram_run_weig
     assert np.isclose(
         sum(v["occupancy"] for v in run.summary["vacua"] if v["phase"] == 1), one_cut.mean()
     )
+
+
+@pytest.mark.parametrize(("sampler", "escapes"), [("hmc", False), ("hmc_c", True)])
+def test_two_matrices_in_a_double_well_leave_the_one_cut_vacuum(sampler, escapes):
+    action = torchmmc.Commutator(8, 2, mass=-6, quartic=1, coupling=1)
+    run = torchmmc.sample(action, sampler, chains=3, warmup=100, steps=10, seed=1)
+    # Each matrix has |m₁| near √6 with one cut, and near 0 with two.
+    assert (run.samples["abs_m1"].max() < 0.7) if escapes else (run.samples["abs_m1"].min() > 2)

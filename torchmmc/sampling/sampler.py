@@ -13,6 +13,7 @@ from torchmmc.moves.flip import Flip
 from torchmmc.moves.hmc import Trajectory, hmc, jittered_step_sizes, jittered_steps
 from torchmmc.moves.hop import Hop
 from torchmmc.moves.integrators import INTEGRATORS
+from torchmmc.moves.joint_flip import JointFlip
 from torchmmc.moves.jump import Jump
 from torchmmc.moves.masses import FourierMass, Mass
 from torchmmc.sampling.chains import Chains
@@ -120,6 +121,7 @@ class Sampler:
         chance: float,
         generator: torch.Generator,
         moves: Sequence[EigenvalueMove] | None = None,
+        joint_flips: int = 1,
     ) -> Step:
         """Every part keeps exp(−S), and which parts run depends only on `number` and `chance`."""
         step = Step()
@@ -129,12 +131,13 @@ class Sampler:
             step.outcomes.append(step.trajectory.outcome)
             self.chains.follow(step.trajectory)
 
-        for move in self.user_moves:
+        turn, rest = divmod(number, self.parameters.cluster_interval)
+        joint = self.recipe.exact_moves and self.target.count > 1 and rest == 0
+        for move in [*self.user_moves, *[JointFlip()] * (joint_flips if joint else 0)]:
             if isinstance(move, Move):
                 assert isinstance(self.chains, MatrixChains)
                 step.outcomes.append(self.chains.move_matrices(move, generator))
 
-        turn, rest = divmod(number, self.parameters.cluster_interval)
         if rest == 0 and moves is None:
             moves = self.eigenvalue_moves()
         regular = list(moves or []) if rest == 0 else []

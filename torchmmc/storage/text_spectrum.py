@@ -18,8 +18,10 @@ _MARKS = (
 # Fortran writes 1.0D+00, and drops the letter from 1.0-100; Mathematica writes 1.*^-3.
 _NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:(?:[edq]|\*\^)([+-]?\d+)|([+-]\d{3}))?", re.I)
 _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)", re.I)
+_LINE_END = re.compile(r"\r\n|\r|\n")
 _COMMENT = re.compile(r"#|!|//|^\s*%")
-_SEPARATORS = re.compile(r"""[\s,;|"'\[\]{}()]+""")
+# Not round brackets: (1.5) is a negative number to a spreadsheet, (1.5,0) a complex one to Fortran.
+_SEPARATORS = re.compile(r"""[\s,;|"'\[\]{}]+""")
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+")
 _COMMA_LIST = re.compile(r"\d,[+-]?\d+,[+-]?\d")
 
@@ -30,8 +32,11 @@ def parse_spectrum(data: bytes, n: int) -> NDArray[np.float64]:
     """The n numbers of one row or one column. Whatever could be read in two ways is refused."""
     text = _decode(data)
     rows = _rows(text)
+    lines = [line.strip() for line in _LINE_END.split(text)]
+    skipped = [line for line in lines[: rows[0][0] - 1 if rows else None] if line]
+    header = f" after the header {skipped[-1][:30]!r}" if skipped else ""
     if not rows:
-        raise InputError("it holds no row or column of numbers")
+        raise InputError(f"it holds no row or column of numbers{header}")
     numbers = [number for _, row in rows for number in row]
     if len(rows) > 1 and len(numbers) > len(rows):
         if _is_indexed(rows):
@@ -44,7 +49,7 @@ def parse_spectrum(data: bytes, n: int) -> NDArray[np.float64]:
             )
     if len(numbers) != n:
         hint = " (a header must not be a bare number)" if len(numbers) == n + 1 else ""
-        raise InputError(f"it lists {len(numbers)} numbers, but model.N is {n}{hint}")
+        raise InputError(f"it lists {len(numbers)} numbers{header}, but model.N is {n}{hint}")
     return np.array(numbers)
 
 
@@ -60,7 +65,7 @@ def _decode(data: bytes) -> str:
 
 def _rows(text: str) -> Rows:
     rows: Rows = []
-    for line, content in enumerate(re.split(r"\r\n|\r|\n", text), start=1):
+    for line, content in enumerate(_LINE_END.split(text), start=1):
         content = _COMMENT.split(content)[0]
         words = [word for word in _SEPARATORS.split(content) if word]
         matches = [_NUMBER.fullmatch(word) for word in words]
@@ -83,7 +88,7 @@ def _rows(text: str) -> Rows:
 
 def _is_header(words: list[str]) -> bool:
     """A line that starts with a word. One that starts like a number is data with a mistake."""
-    return not (re.match(r"[+-]?\.?\d", words[0]) or _NOT_FINITE.fullmatch(words[0]))
+    return not (re.match(r"[(+-]*\.?\d", words[0]) or _NOT_FINITE.fullmatch(words[0]))
 
 
 def _is_indexed(rows: Rows) -> bool:

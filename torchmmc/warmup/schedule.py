@@ -26,6 +26,7 @@ _WINDOW_ENDS = (0.15, 0.35, 0.55, 0.8)
 _AGGRESSIVE_UNTIL = 0.35
 _GUIDED_INTERVAL = 4  # chains that start in the computed vacuum have nothing to escape from
 _EXTRA_HOPS = 3
+_JOINT_FLIPS = 4
 _GENTLE_STEPS = 20
 # Eigenvalue moves that do less than this share of the moving run only every so many steps.
 _USEFUL_SHARE, _RARE_INTERVAL = 0.5, 8
@@ -76,7 +77,7 @@ class Warmup:
 
     def step(self, number: int, chance: float, generator: torch.Generator) -> Step:
         sampler, parameters = self.sampler, self.sampler.parameters
-        step = sampler.step(number, chance, generator, self._moves(number, generator))
+        step = sampler.step(number, chance, generator, self._moves(number, generator), _JOINT_FLIPS)
         if step.trajectory and self._tunes("step_size"):
             acceptance = float(step.trajectory.outcome.probability.mean())
             parameters.step_size = self.tuner.update(parameters.step_size, acceptance)

@@ -1,0 +1,40 @@
+"""A move of several matrices in a basis that they share.
+
+Strongly coupled matrices nearly commute, so they describe N points in M dimensions. Moving an
+eigenvalue of one matrix in its own eigenbasis spoils that wherever its eigenvalues are close.
+"""
+
+import torch
+from torch import Tensor
+
+from torchmmc.hermitian import eigh
+from torchmmc.kernels.repulsion import log_repulsion
+from torchmmc.moves.base import Move
+from torchmmc.randomness import integers, normal
+
+
+class JointFlip(Move):
+    """Reflect one coordinate of one point: X_a → X_a − 2 (v†X_a v) vv†.
+
+    v is an eigenvector of a random combination Z of the matrices, which tells all points apart.
+    It stays one, so the move undoes itself. It changes one eigenvalue of Z and one flat
+    coordinate, so its Jacobian is the ratio of Z's repulsions.
+    """
+
+    name = "joint"
+
+    def propose(self, phi: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        chains, count, n, _ = phi.shape
+        rows = torch.arange(chains, device=phi.device)
+        weights = normal(generator, (chains, count))
+        point, axis = integers(generator, n, (chains,)), integers(generator, count, (chains,))
+        proposed = phi.to(torch.complex128, copy=True)
+        before, vectors = eigh((weights[..., None, None] * proposed).sum(1))
+
+        v = vectors[rows, :, point]
+        projector = v.unsqueeze(2) * v.conj().unsqueeze(1)
+        shift = -2 * (projector.conj() * proposed[rows, axis]).real.sum((1, 2))
+        proposed[rows, axis] += shift[:, None, None] * projector
+        after = before.clone()
+        after[rows, point] += weights[rows, axis] * shift
+        return proposed, log_repulsion(after) - log_repulsion(before)

@@ -20,7 +20,7 @@ hydra:
   # Hydra would overwrite its copy of the config even when a folder refuses the job.
   output_subdir: null
   run:
-    dir: outputs/${now:%Y-%m-%d_%H-%M-%S-%f}_${hydra.runtime.choices.model}
+    dir: outputs/${now:%Y-%m-%d_%H-%M-%S-%f}_${oc.select:hydra.runtime.choices.model,custom}
   sweep:
     dir: outputs/${now:%Y-%m-%d_%H-%M-%S-%f}_sweep
     subdir: ${hydra.job.num}

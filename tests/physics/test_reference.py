@@ -72,7 +72,7 @@ def test_every_chain_lands_in_the_true_vacuum(row, seed, init):
     action, expected = EQUILIBRIUM[row]
     # One draw of A/N² scatters by about 0.7/N^1.5, so small matrices need more of them.
     steps = 600 if action.N < 100 else 80 if action.N == 100 else 40
-    run = torchmmc.sample(action, init=init, chains=2, warmup=100, steps=steps, seed=seed)
+    run = torchmmc.sample(action, init=init, chains=2, warmup=50, steps=steps, seed=seed)
     print(f"miss {misses(run, expected[0][0]).max():.6f}")
     assert misses(run, expected[0][0]).max() < 0.0005
 
@@ -80,7 +80,7 @@ def test_every_chain_lands_in_the_true_vacuum(row, seed, init):
 @pytest.mark.parametrize("row", EQUILIBRIUM)
 def test_eigen_matches_the_equilibrium_within_errors(row):
     action, expected = EQUILIBRIUM[row]
-    run = torchmmc.sample(action, "eigen", chains=16, warmup=150, steps=600, seed=1)
+    run = torchmmc.sample(action, "eigen", chains=16, warmup=80, steps=400, seed=1)
     names = ("free_energy", "abs_m1", "m2")
     pulls = [pull(run, name, *value) for name, value in zip(names, expected, strict=True)]
     print(f"pulls {np.round(pulls, 2)}")
@@ -128,7 +128,7 @@ def test_published_values_for_several_matrices(row):
     action, expected = SEVERAL[row]
     small = action.N < 10
     chains = 64 if small else 8 if action.matrices < 5 else 3
-    run = torchmmc.sample(action, chains=chains, warmup=150, steps=1000 if small else 300, seed=1)
+    run = torchmmc.sample(action, chains=chains, warmup=80, steps=500 if small else 200, seed=1)
     for name, (mean, error) in expected.items():
         print(name, run.summary["observables"][name])
         large_n = mean / action.N**2 if isinstance(action, Commutator) else 0

@@ -58,7 +58,7 @@ class TraceAction(Action):
 
 
 class PackedAction(Action):
-    """A built-in action of packed matrices, which spares HMC all complex arithmetic."""
+    """A built-in, even action of packed matrices, which spares HMC all complex arithmetic."""
 
     def of_packed(self, packed: Tensor) -> Tensor:
         raise NotImplementedError

@@ -61,7 +61,7 @@ def check_action(target: Target, start: Tensor) -> None:
             "operations, without .item(), .detach() or NumPy"
         )
     together, alone = together.detach(), _values(target, nearby.detach()[1:])
-    tolerance = 1e4 * torch.finfo(alone.dtype).eps
+    tolerance = max(1e-6, 1e3 * torch.finfo(alone.dtype).eps)  # rounding depends on the batch
     if not torch.allclose(together[1:], alone, rtol=tolerance, atol=tolerance, equal_nan=True):
         raise InputError(
             f"{name} mixes the chains: its value for one depends on the others; "

@@ -19,6 +19,7 @@ from torchmmc.warmup.aggressive import aggressive_moves
 from torchmmc.warmup.cluster_scan import ClusterScan, expected_jump, squared_jump
 from torchmmc.warmup.guide import Guide
 from torchmmc.warmup.step_size import TARGET_ACCEPTANCE, StepSizeTuner, first_step_size
+from torchmmc.warmup.trace_masses import trace_masses
 
 # Windows end at these shares of warm-up. At each end the mass, the hops' reach and the
 # trajectory length are fitted anew; after the last only the step size still moves.
@@ -37,6 +38,8 @@ class Warmup:
         self.sampler = sampler
         self.steps = steps
         self.guide = Guide(sampler) if isinstance(sampler.target, TraceTarget) else None
+        # Whether nothing is known of the action's form, so that hops have no scores to go by.
+        self.blind = not isinstance(sampler.target, TraceTarget | ScalarFieldTarget)
         self.tuner = StepSizeTuner()
         self.scan = ClusterScan(sampler.settings, sampler.target.N)
         self.probes: list[Array] = []
@@ -57,7 +60,7 @@ class Warmup:
         """Runs even without warm-up steps, since every parameter needs a value."""
         if self.guide:
             self.guide.begin(self.steps > 0, generator)
-        self._fit_scales()
+        self._fit_scales(generator)
         if self._tunes("step_size"):
             first_step_size(self.sampler, generator)
         if self.gentle_steps:
@@ -91,7 +94,7 @@ class Warmup:
         if number + 1 == self.steps:
             self._freeze()
         elif number + 1 in self.window_ends:
-            self._end_window(last=number + 1 == self.window_ends[-1])
+            self._end_window(generator, last=number + 1 == self.window_ends[-1])
         return step
 
     def _tunes(self, key: str) -> bool:
@@ -115,10 +118,11 @@ class Warmup:
         if number % self._stride():
             return []
         moves = sampler.eigenvalue_moves(self.scan.trial(len(sampler.chains.energy()), generator))
-        if not sampler.settings.search:
-            if sampler.settings.hop_proposals is None:  # hops alone must find the filling
-                moves += [Hop(sampler.parameters.hop_reach)] * _EXTRA_HOPS
-        elif not (self.guide and self.guide.catalogue) and number < _AGGRESSIVE_UNTIL * self.steps:
+        search = sampler.settings.search
+        if (self.blind or not search) and sampler.settings.hop_proposals is None:
+            moves += [Hop(sampler.parameters.hop_reach)] * _EXTRA_HOPS  # they must find the filling
+        guided = self.guide and self.guide.catalogue
+        if search and not guided and number < _AGGRESSIVE_UNTIL * self.steps:
             moves += aggressive_moves(sampler.target.N)
         return moves
 
@@ -136,7 +140,7 @@ class Warmup:
             self.moving[1] += float(squared_jump(torch.from_numpy(self.previous), now, even).sum())
         self.previous = now.numpy().copy()
 
-    def _end_window(self, last: bool) -> None:
+    def _end_window(self, generator: torch.Generator, last: bool) -> None:
         parameters = self.sampler.parameters
         parameters.step_size = self.tuner.settled(parameters.step_size)
         self.tuner = StepSizeTuner(crossings=min(self.tuner.crossings, 1))
@@ -149,9 +153,9 @@ class Warmup:
             self.probes = []
         if self.guide and self.guide.needs_mass:
             self.guide.refit()
-        self._fit_scales()
+        self._fit_scales(generator)
 
-    def _fit_scales(self) -> None:
+    def _fit_scales(self, generator: torch.Generator) -> None:
         sampler, parameters = self.sampler, self.sampler.parameters
         eigenvalues = sampler.chains.eigenvalues()
         # Far enough for a small cut well outside the bulk, and for every known vacuum.
@@ -166,7 +170,10 @@ class Warmup:
             assert isinstance(sampler.target, ScalarFieldTarget)
             curvature = sampler.target.mean_curvature(eigenvalues[:, 0])
             parameters.mass = curvature or float(sampler.target.N)
-            sampler.fourier.set_mass(parameters.mass)
+        elif self.blind:
+            position = sampler.chains.position()
+            parameters.trace_masses = trace_masses(sampler.target, position, generator)
+        sampler.install_mass()
 
     def _freeze(self) -> None:
         parameters = self.sampler.parameters
@@ -197,5 +204,4 @@ class Warmup:
         self.previous = state["previous"]
         if self.guide:
             self.guide.restore(state["guide"])
-        if self.sampler.fourier:
-            self.sampler.fourier.set_mass(self.sampler.parameters.mass)
+        self.sampler.install_mass()

@@ -1,12 +1,13 @@
 """The measures that the benchmarks share."""
 
-import os
+import contextlib
 import subprocess
 import sys
 import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import psutil
 import torch
 
 from torchmmc.analysis.estimates import estimate
@@ -38,13 +39,16 @@ def seconds_each(functions: list[Callable[[], object]], device: torch.device) ->
 
 
 def command(*arguments: str) -> tuple[float, float]:
-    """Run the command line, and return its seconds and its peak resident memory in MB."""
-    begun = time.perf_counter()
-    quiet = subprocess.DEVNULL
-    with subprocess.Popen(
-        [sys.executable, "-m", "torchmmc", *arguments], stdout=quiet, stderr=quiet
-    ) as job:
-        _, status, usage = os.wait4(job.pid, 0)
-    if status:
+    """Run the command line, and return its seconds and its peak resident memory in MB.
+
+    The memory is polled, because the system's own figure starts from this process's peak.
+    """
+    begun, peak, quiet = time.perf_counter(), 0, subprocess.DEVNULL
+    job = psutil.Popen([sys.executable, "-m", "torchmmc", *arguments], stdout=quiet, stderr=quiet)
+    while job.poll() is None:
+        time.sleep(0.05)
+        with contextlib.suppress(psutil.NoSuchProcess):
+            peak = max(peak, job.memory_info().rss)
+    if job.returncode:
         raise SystemExit(f"failed: python -m torchmmc {' '.join(arguments)}")
-    return time.perf_counter() - begun, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+    return time.perf_counter() - begun, peak / 1e6

@@ -31,25 +31,6 @@ class Mass:
         return True
 
 
-class TraceMass(Mass):
-    """The unit mass, but for the trace of each matrix, which has one of its own."""
-
-    def __init__(self, masses: Tensor) -> None:
-        self.masses = masses.unsqueeze(-1)
-
-    def momentum(self, noise: Tensor) -> Tensor:
-        return self._scale_traces(noise, self.masses.sqrt())
-
-    def velocity(self, momentum: Tensor) -> Tensor:
-        return self._scale_traces(momentum, 1 / self.masses)
-
-    def _scale_traces(self, packed: Tensor, factors: Tensor) -> Tensor:
-        result = packed.clone()
-        diagonal = result.diagonal(dim1=-2, dim2=-1)
-        diagonal.add_((factors - 1) * diagonal.mean(-1, keepdim=True))
-        return result
-
-
 class FourierMass(Mass):
     """Fourier acceleration: M = 2K + mass, so that all modes of the Laplacian swing alike."""
 

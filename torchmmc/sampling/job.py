@@ -52,7 +52,7 @@ def check_job(job: Job, device: torch.device, in_memory: bool) -> None:
         if isinstance(move, Move) and not recipe.matrices:
             raise InputError(f"sampler={name} has no matrices for a Move; use sampler=hmc_c")
 
-    # Measured peaks, rounded up, in bytes for each matrix entry.
+    # Bytes for each matrix entry: the state, a trajectory, an eigh and their temporaries.
     n, count, chains = job.action.N, job.action.matrices or 1, job.run.chains
     per_entry = 48 if not recipe.matrices else 260 + 60 * count
     needed = per_entry * chains * count * n**2

@@ -15,7 +15,7 @@ from torchmmc.moves.hop import Hop
 from torchmmc.moves.integrators import INTEGRATORS
 from torchmmc.moves.joint_flip import JointFlip
 from torchmmc.moves.jump import Jump
-from torchmmc.moves.masses import FourierMass, Mass, TraceMass
+from torchmmc.moves.masses import FourierMass, Mass
 from torchmmc.sampling.chains import Chains
 from torchmmc.sampling.eigenvalue_chains import EigenvalueChains
 from torchmmc.sampling.matrix_chains import MatrixChains
@@ -36,7 +36,6 @@ class Parameters:
     cluster: dict[str, float]
     hop_reach: float = 1.0
     mass: float = 1.0
-    trace_masses: list[float] = field(default_factory=list)
 
     @classmethod
     def first_guess(cls, settings: SamplerSettings) -> "Parameters":
@@ -90,15 +89,6 @@ class Sampler:
         else:
             assert isinstance(target, TraceTarget)
             self.chains = EigenvalueChains(target, eigvalsh(start), integrator)
-
-    def install_mass(self) -> None:
-        """Make the mass matrix that the parameters describe."""
-        if self.fourier:
-            self.fourier.set_mass(self.parameters.mass)
-        elif isinstance(self.chains, MatrixChains):
-            masses = self.target.identity.new_tensor(self.parameters.trace_masses)
-            shape = self.target.shape[:-2]
-            self.chains.mass = TraceMass(masses.view(shape)) if len(masses) else Mass()
 
     def eigenvalue_moves(self, cluster: Cluster | None = None) -> list[EigenvalueMove]:
         """Those of one step. Warm-up passes the `cluster` that it is trying out."""

@@ -19,7 +19,6 @@ from torchmmc.warmup.aggressive import aggressive_moves
 from torchmmc.warmup.cluster_scan import ClusterScan, expected_jump, squared_jump
 from torchmmc.warmup.guide import Guide
 from torchmmc.warmup.step_size import TARGET_ACCEPTANCE, StepSizeTuner, first_step_size
-from torchmmc.warmup.trace_masses import trace_masses
 
 # Windows end at these shares of warm-up. At each end the mass, the hops' reach and the
 # trajectory length are fitted anew; after the last only the step size still moves.
@@ -60,7 +59,7 @@ class Warmup:
         """Runs even without warm-up steps, since every parameter needs a value."""
         if self.guide:
             self.guide.begin(self.steps > 0, generator)
-        self._fit_scales(generator)
+        self._fit_scales()
         if self._tunes("step_size"):
             first_step_size(self.sampler, generator)
         if self.gentle_steps:
@@ -94,7 +93,7 @@ class Warmup:
         if number + 1 == self.steps:
             self._freeze()
         elif number + 1 in self.window_ends:
-            self._end_window(generator, last=number + 1 == self.window_ends[-1])
+            self._end_window(last=number + 1 == self.window_ends[-1])
         return step
 
     def _tunes(self, key: str) -> bool:
@@ -140,7 +139,7 @@ class Warmup:
             self.moving[1] += float(squared_jump(torch.from_numpy(self.previous), now, even).sum())
         self.previous = now.numpy().copy()
 
-    def _end_window(self, generator: torch.Generator, last: bool) -> None:
+    def _end_window(self, last: bool) -> None:
         parameters = self.sampler.parameters
         parameters.step_size = self.tuner.settled(parameters.step_size)
         self.tuner = StepSizeTuner(crossings=min(self.tuner.crossings, 1))
@@ -153,9 +152,9 @@ class Warmup:
             self.probes = []
         if self.guide and self.guide.needs_mass:
             self.guide.refit()
-        self._fit_scales(generator)
+        self._fit_scales()
 
-    def _fit_scales(self, generator: torch.Generator) -> None:
+    def _fit_scales(self) -> None:
         sampler, parameters = self.sampler, self.sampler.parameters
         eigenvalues = sampler.chains.eigenvalues()
         # Far enough for a small cut well outside the bulk, and for every known vacuum.
@@ -170,10 +169,7 @@ class Warmup:
             assert isinstance(sampler.target, ScalarFieldTarget)
             curvature = sampler.target.mean_curvature(eigenvalues[:, 0])
             parameters.mass = curvature or float(sampler.target.N)
-        elif self.blind:
-            position = sampler.chains.position()
-            parameters.trace_masses = trace_masses(sampler.target, position, generator)
-        sampler.install_mass()
+            sampler.fourier.set_mass(parameters.mass)
 
     def _freeze(self) -> None:
         parameters = self.sampler.parameters
@@ -204,4 +200,5 @@ class Warmup:
         self.previous = state["previous"]
         if self.guide:
             self.guide.restore(state["guide"])
-        self.sampler.install_mass()
+        if self.sampler.fourier:
+            self.sampler.fourier.set_mass(self.sampler.parameters.mass)

@@ -30,7 +30,8 @@ SMALL_JOBS = [(row, *sampler) for row in SMALL for sampler in SAMPLERS] + [
 @pytest.mark.parametrize(("row", "sampler", "proposals"), SMALL_JOBS)
 def test_small_matrices(row, sampler, proposals, tmp_path):
     action, expected = SMALL[row]
-    for steps in 250 * 2 ** np.arange(6):  # the errors alone decide how long it runs
+    least = 1000 if sampler == "hmc" else 250  # plain HMC tunnels slowly between vacua
+    for steps in least * 2 ** np.arange(6):  # the errors alone decide how long it runs
         job = {"chains": 512, "warmup": 150, "steps": int(steps), "cluster_proposals": proposals}
         run = torchmmc.sample(action, sampler, seed=1, folder=tmp_path, **job)
         errors = [run.summary["observables"][k]["error"] / abs(v[0]) for k, v in expected.items()]

@@ -78,7 +78,7 @@ def _legend(figure: Figure, points: list[Point], handles: list[Line2D]) -> None:
     if _failed(points):
         handles.append(Line2D([], [], label="failed", **_FAILED))
     if handles:
-        figure.legend(handles=handles, loc="outside lower center", ncols=3, frameon=False)
+        figure.legend(handles=handles, loc="outside lower center", ncols=2, frameon=False)
 
 
 def _curves(points: list[Point], name: str, axis: str, others: list[str]) -> Figure:
@@ -86,7 +86,7 @@ def _curves(points: list[Point], name: str, axis: str, others: list[str]) -> Fig
     groups = sorted(
         grouped(points, others).items(), key=lambda item: [str(v).zfill(9) for v in item[0]]
     )
-    figure.set_figheight(4 + 0.08 * len(groups))
+    figure.set_figheight(4 + 0.12 * len(groups))
     handles = []
     for _, group in groups:
         means, errors = np.array([point.value(name) for point in group]).T

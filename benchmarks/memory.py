@@ -10,12 +10,13 @@ from torchmmc.analysis.tables import table
 
 def run(device: torch.device) -> None:
     rows = []
-    for steps in (500, 2000):
+    for steps in (300, 1200):
         with tempfile.TemporaryDirectory() as folder:
             job = [
                 "sampler=eigen",
                 "run.chains=64",
-                "run.warmup=50",
+                "run.warmup=20",
+                "run.threads=1",
                 f"run.steps={steps}",
                 f"run.device={device}",
             ]

@@ -117,7 +117,8 @@ def test_bad_input_gets_a_line_or_two_and_leaves_nothing(arguments, words, cli, 
     assert code != 0
     assert words in err
     assert len((out + err).splitlines()) <= 2  # Hydra may first repeat the overrides
-    assert not [path for path in tmp_path.rglob("*") if path.is_file()]
+    # Hydra notes a sweep's command before it checks the jobs.
+    assert {path.name for path in tmp_path.rglob("*") if path.is_file()} <= {"multirun.yaml"}
 
 
 def test_a_terminal_gets_a_bar_with_the_time_left(tmp_path):

@@ -5,6 +5,7 @@ import os
 import random
 import signal
 import time
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -164,20 +165,28 @@ def test_a_signalled_run_can_be_read_live_and_resumed(number, tmp_path, cli):
     assert logged_steps(folder) == list(range(1, 61 + steps))
 
 
+def kill_after(job, folder, saves, seconds, in_a_write):
+    wait_for((folder / "run.json").exists, job)
+    wait_for(lambda: sum(1 for _ in folder.glob("*/*.npz")) >= saves, job)
+    time.sleep(seconds)
+    while in_a_write and not any(folder.rglob("*.partial")):
+        assert job.poll() is None
+    job.kill()
+
+
 @pytest.mark.slow
 def test_twenty_kills_at_random_moments(tmp_path, cli):
-    chance, expected, stages = random.Random(0), uninterrupted(300), set()
+    chance, expected, stages = random.Random(0), uninterrupted(150), Counter()
     for kill in range(20):
         folder = tmp_path / str(kill)
-        with started(JOB, "run.steps=100000", f"hydra.run.dir={folder}") as job:
-            wait_for((folder / "run.json").exists, job)
-            time.sleep(chance.uniform(0, 2.5))
-            while kill % 3 == 0 and not any(folder.rglob("*.partial")):  # aim at a write
-                assert job.poll() is None
-            job.kill()
-        stages.add("sampling" if draws_so_far(folder) else "warm-up")
-        stages |= {"writing" for _ in folder.rglob("*.partial")}
-        assert cli("resume", folder, "run.steps=300 run.checkpoint_seconds=60")[0] == 0
+        # With a save in every step, the count of saves places a kill on a machine of any speed.
+        job = f"{JOB} run.checkpoint_seconds=1e-6 run.steps=100000 hydra.run.dir={folder}"
+        with started(job) as process:
+            kill_after(process, folder, chance.randrange(120), chance.random() / 20, kill % 3 == 0)
+        stages["sampling" if draws_so_far(folder) else "warm-up"] += 1
+        stages["writing"] += any(folder.rglob("*.partial"))
+        assert cli("resume", folder, "run.steps=150 run.checkpoint_seconds=60")[0] == 0
         assert_same_draws(torchmmc.load(folder), expected)
-        assert logged_steps(folder) == list(range(1, 361))
-    assert stages == {"warm-up", "sampling", "writing"}
+        assert logged_steps(folder) == list(range(1, 211))
+    print(stages)
+    assert all(stages[stage] for stage in ("warm-up", "sampling", "writing"))

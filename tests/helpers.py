@@ -1,4 +1,5 @@
 import contextlib
+import csv
 import math
 import os
 import subprocess
@@ -85,6 +86,11 @@ def wait_for(condition, process, seconds=180):
         assert time.monotonic() < deadline, "timed out"
         time.sleep(0.01)
     return result
+
+
+def rows(sweep):
+    with (sweep / "report" / "results.csv").open(encoding="utf-8") as file:
+        return list(csv.DictReader(file))
 
 
 def logged_steps(folder, tag="free_energy"):

@@ -104,6 +104,8 @@ def test_the_vacua_command_locates_a_transition(cli):
         ("model.N=1000000", "lower model.N"),
         ("model=fuzzy_sphere model.N=10000000", "lower model.N"),
         ("run.chains=1000000000", "run.chains"),
+        (f"hydra.run.dir={__file__}/run", "cannot write"),
+        (f"-m hydra.sweep.dir={__file__}/sweep", "cannot write"),
         ("reprot", "--help"),
         ("resume nowhere", "not a run folder"),
         ("resume nowhere model.g=1", "cannot be set on resuming"),

@@ -1,5 +1,5 @@
-import csv
 import json
+import os
 import signal
 
 import numpy as np
@@ -7,12 +7,7 @@ import psutil
 import pytest
 
 import torchmmc
-from tests.helpers import TINY, assert_same_draws, logged_steps, slow, started, wait_for
-
-
-def rows(sweep):
-    with (sweep / "report" / "results.csv").open(encoding="utf-8") as file:
-        return list(csv.DictReader(file))
+from tests.helpers import TINY, assert_same_draws, logged_steps, rows, slow, started, wait_for
 
 
 class Breaking(torchmmc.EigenvalueMove):
@@ -30,7 +25,7 @@ def test_jobs_have_their_own_streams_and_a_failed_one_costs_the_others_nothing(l
         output = sweep.communicate(timeout=300)[0]
     assert sweep.returncode == 2, output
     assert "model.c" in output and "Traceback" not in output
-    assert json.loads((tmp_path / "1" / "summary.json").read_text())["status"] == "failed"
+    assert status(tmp_path / "1") == "failed"
     assert "Traceback" in (tmp_path / "1" / "traceback.txt").read_text()
     first, last = (torchmmc.load(tmp_path / number) for number in "02")
     assert not np.isin(first.samples["m2"], last.samples["m2"]).any()
@@ -70,52 +65,43 @@ def test_slurm_jobs_are_requeued_unless_the_user_says_otherwise(cli):
     assert "max_num_timeout: 2\n" in cli("hydra.launcher.max_num_timeout=2", asked)[1]
 
 
-def test_the_report_of_two_couplings_marks_failed_and_doubtful_points(cli, tmp_path):
-    cli(
-        "-m",
-        TINY,
-        "model=multitrace sampler=eigen hydra.sweep.dir=s",
-        "model.b=range(-3.2,-2.95,0.1) model.c=0.5,2",
-    )
-    assert cli("report s")[0] == 0
-    table = rows(tmp_path / "s")
-    assert [row["mark"] for row in table] == ["failed", "warning"] * 3
-    assert [row["model.b"] for row in table[::2]] == ["-3.2", "-3.1", "-3.0"]
-    assert "unbounded" in table[0]["notes"] and table[0]["m2"] == ""
-    m2 = torchmmc.load(tmp_path / "s" / "1").summary["observables"]["m2"]
-    assert (float(table[1]["m2"]), float(table[1]["m2_error"])) == (m2["mean"], m2["error"])
-    made = {path.name for path in (tmp_path / "s" / "report").iterdir()}
-    names = ("abs_m1", "specific_heat", "susceptibility", "binder", "density", "phase_map")
-    assert made >= {f"{name}.{kind}" for name in names for kind in ("png", "pdf")}
+def status(folder):
+    return json.loads((folder / "summary.json").read_text())["status"]
 
 
-@pytest.mark.parametrize(
-    ("experiment", "smaller", "figure"),
-    [
-        slow("table1", "model.N=4 model.g=-4", "panels_hmc_c_paper_N4"),
-        ("panels", "model.N=4 model.g=-4 sampler=hmc,eigen", "panels_eigen_N4"),
-        slow("restart", "model.N=4", "restart"),
-        ("barrier", "model.N=4", "barrier"),
-        slow("appendix", "model.N=4 sampler=hmc", "appendix_GrosseWulkenhaar"),
-    ],
-)
-def test_the_papers_experiments_run_and_draw_their_figures(
-    experiment, smaller, figure, cli, tmp_path
-):
-    assert (
-        cli(f"-m +experiment={experiment}", smaller, "run.warmup=8 run.steps=8 hydra.sweep.dir=s")[
-            0
-        ]
-        == 0
-    )
-    assert cli("report s")[0] == 0
-    assert (tmp_path / "s" / "report" / f"{figure}.png").stat().st_size > 10_000
+def writer_of(folder, sweep):
+    wait_for(lambda: list(folder.glob("draws/*.npz")), sweep)
+    children = psutil.Process(sweep.pid).children(recursive=True)
+    (writer,) = [c for c in children if str(folder / "run.log") in [f.path for f in c.open_files()]]
+    return writer
 
 
-@pytest.mark.slow
-def test_a_sweep_of_dirac10_shows_the_jump(cli, tmp_path):
-    sweep = "model.N=50,100 model.g=range(-3.4,-2.99,0.05) run.warmup=100 run.steps=200 run.seed=1"
-    assert cli("-m sampler=eigen", sweep, "hydra.sweep.dir=s")[0] == cli("report s")[0] == 0
-    for row in rows(tmp_path / "s"):
-        order = float(row["abs_m1"])
-        assert order > 0.35 if float(row["model.g"]) < -3.187 else order < 0.1
+@pytest.mark.parametrize("stop", ["terminate", slow("ctrl_c"), slow("kill")])
+def test_a_joblib_sweep_outlives_a_killed_job_and_saves_when_it_is_stopped(stop, tmp_path, cli):
+    job = f"-m {TINY} model.g=-1,-2,-3,-4 run.seed=1 hydra.sweep.dir={tmp_path}"
+    pool = "hydra/launcher=joblib hydra.launcher.n_jobs=2 run.steps=1000000"
+    folders = [tmp_path / str(number) for number in range(4)]
+    with started(job, pool, start_new_session=True) as sweep:
+        writer_of(folders[0], sweep).kill()
+        writers = [writer_of(folder, sweep) for folder in folders[1:3]]
+        children = psutil.Process(sweep.pid).children()
+        if stop == "kill":
+            sweep.kill()
+            assert not psutil.wait_procs(writers, timeout=60)[1]
+            for idle in children:
+                idle.kill()
+        else:
+            os.killpg(sweep.pid, signal.SIGINT) if stop == "ctrl_c" else sweep.terminate()
+        output = sweep.communicate(timeout=60)[0]  # it returns once no worker is left
+    assert sweep.returncode == {"terminate": 143, "ctrl_c": 130, "kill": -9}[stop], output
+    assert "Traceback" not in output and f"repeat it with hydra.sweep.dir={tmp_path}" in output
+    assert [status(folder) for folder in folders[:3]] == ["failed", "interrupted", "interrupted"]
+    assert "signal 9" in (folders[0] / "traceback.txt").read_text()
+    assert not folders[3].exists()
+    assert "is a sweep" in cli("resume", tmp_path)[2]
+
+    assert cli(job)[0] == 0
+    assert [status(folder) for folder in folders] == ["finished"] * 4
+    resumed = torchmmc.load(folders[0])
+    settings = {"chains": 2, "warmup": 10, "steps": resumed.summary["steps"], "seed": 1}
+    assert_same_draws(resumed, torchmmc.sample(torchmmc.Dirac10(4, -1), **settings))

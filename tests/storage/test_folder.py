@@ -1,5 +1,6 @@
 import gc
 import json
+import resource
 import shutil
 import socket
 import tracemalloc
@@ -10,7 +11,7 @@ import numpy as np
 import pytest
 
 import torchmmc
-from tests.helpers import assert_same_draws, started, wait_for, warned
+from tests.helpers import assert_same_draws, slow, started, wait_for, warned
 from torchmmc import Dirac10, StorageError
 from torchmmc.sampling import recorders
 from torchmmc.sampling.simulation import Simulation
@@ -132,6 +133,18 @@ def test_arviz_opens_an_export(action, tmp_path, cli):
     assert data.sample_stats["diverging"].dtype == bool
     ess = float(arviz.ess(data, var_names=["m2"], method="mean")["m2"])
     assert ess == pytest.approx(run.summary["observables"]["m2"]["ess"])
+
+
+@pytest.mark.parametrize("command", ["export run out.nc", slow("report run"), slow("-m")])
+def test_a_command_that_cannot_write_says_so_in_a_line(command, folder):
+    def limit_file_size():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))
+
+    with started(command, cwd=folder.parent, preexec_fn=limit_file_size) as job:
+        output = job.communicate(timeout=120)[0]
+    assert job.returncode == 1
+    assert "the disk is full" in output and len(output.splitlines()) == 1
+    assert not list(folder.parent.rglob("*.partial"))
 
 
 def test_memory_does_not_grow_with_the_steps(tmp_path, monkeypatch):

@@ -5,7 +5,7 @@ from pathlib import Path
 from omegaconf import OmegaConf
 
 from torchmmc.cli.config import plain, short_errors
-from torchmmc.cli.run import run_and_print
+from torchmmc.cli.jobs import run_and_print
 from torchmmc.errors import InputError
 from torchmmc.settings import FREE_KEYS
 from torchmmc.storage.layout import read_record
@@ -19,6 +19,8 @@ def command(arguments: list[str]) -> None:
     for override in overrides:
         if override.partition("=")[0] not in free or "=" not in override:
             raise InputError(f"{override} cannot be set on resuming; only {', '.join(free)} can")
+    if (folder / "multirun.yaml").exists():
+        raise InputError(f"{folder} is a sweep; repeat its command with hydra.sweep.dir={folder}")
     record = read_record(folder)
     config = record["config"]
     lacking = record["moves"] and "moves" not in config

@@ -1,11 +1,11 @@
-"""The main job, alone or in a sweep."""
+"""The main command: Hydra composes the config, and launches one job or a sweep."""
 
 import contextlib
 import logging
 import os
 import sys
+import traceback
 from pathlib import Path
-from typing import Any
 from unittest.mock import patch
 
 import hydra
@@ -13,12 +13,11 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from torchmmc.analysis.tables import summary_text
 from torchmmc.cli.config import CONF, options, plain, short_errors
 from torchmmc.cli.console import log_to_console
-from torchmmc.errors import InputError, StorageError
-from torchmmc.storage import layout
-from torchmmc.storage.writer import RunWriter
+from torchmmc.cli.jobs import run_and_print, run_in_sweep
+from torchmmc.cli.pool import supervised
+from torchmmc.storage.files import cannot_write
 
 log = logging.getLogger("torchmmc")
 
@@ -34,46 +33,29 @@ def command(arguments: list[str]) -> None:
     with (
         patch.object(sys, "argv", argv),
         patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
-        short_errors(arguments),
+        supervised() if "launch=joblib" in launch else contextlib.nullcontext(),
     ):
-        hydra.main(str(CONF), "config", version_base="1.3")(_job)()
+        try:
+            with short_errors(arguments):
+                hydra.main(str(CONF), "config", version_base="1.3")(_job)()
+        except OSError as error:
+            if any(f.f_code is _job.__code__ for f, _ in traceback.walk_tb(error.__traceback__)):
+                raise  # from the user's own code
+            raise cannot_write(error.filename or "the output folder", error) from error
 
 
 def _job(composed: DictConfig) -> None:
-    runtime = HydraConfig.get()
-    folder, in_sweep = Path(runtime.runtime.output_dir), runtime.mode == RunMode.MULTIRUN
-    config: dict[str, Any] = {}
-    with log_to_console():
-        try:
+    settings = HydraConfig.get()
+    folder = Path(settings.runtime.output_dir)
+    try:
+        with log_to_console():
+            if settings.mode == RunMode.MULTIRUN:
+                run_in_sweep(composed, settings.job.num, folder, Path(settings.sweep.dir))
+                return
             config = plain(composed)
-            if in_sweep and config["run"]["stream"] is None:
-                config["run"]["stream"] = runtime.job.num
-            if not in_sweep and config["experiment"]["figures"]:
+            if config["experiment"]["figures"]:
                 log.warning("an experiment is a sweep: add -m to run all of it")
             run_and_print(config, folder)
-        except Exception as error:
-            if not in_sweep:
-                with contextlib.suppress(OSError):
-                    folder.rmdir()  # only if it is still as empty as Hydra made it
-                raise
-            log.error("job %d failed: %s", runtime.job.num, error)
-            # A run that started notes its own failure, and one that refused the job is left alone.
-            if not (folder / layout.RECORD).exists():
-                RunWriter(folder).note_failure(error, config)
-            expected = isinstance(error, InputError | StorageError)
-            kind = type(error) if expected else StorageError
-            raise kind(f"the sweep's job in {folder} failed: {error}") from error
-
-
-def run_and_print(config: dict[str, Any], folder: Path) -> None:
-    # Importing torch takes seconds, which a misspelt key need not wait for.
-    from torchmmc.cli.build import build_job
-    from torchmmc.sampling.loop import run_in_folder
-
-    try:
-        summary = run_in_folder(build_job(config), folder)
-    except (KeyboardInterrupt, SystemExit):
-        if (folder / layout.RECORD).exists():
-            log.info("stopped; to go on: python -m torchmmc resume %s", folder)
-        raise
-    print(f"\n{summary_text(summary)}\n\nrun folder: {folder}", flush=True)
+    finally:
+        with contextlib.suppress(OSError):
+            folder.rmdir()  # only if it is still as empty as Hydra made it

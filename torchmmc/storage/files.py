@@ -34,16 +34,21 @@ DAMAGE = (
 )
 
 
+def cannot_write(path: Path | str, error: OSError) -> StorageError:
+    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        cause = "the disk is full; what was saved before is intact, so free some space and go on"
+    else:
+        cause = error.strerror or str(error)
+    return StorageError(f"cannot write {path}: {cause}")
+
+
 @contextlib.contextmanager
 def writing(path: Path) -> Iterator[None]:
     """Turn a failure to write into a message."""
     try:
         yield
     except OSError as error:
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        cause = "the disk is full" if full else error.strerror or str(error)
-        advice = "; what was saved before is intact: free some space and resume" if full else ""
-        raise StorageError(f"cannot write {path}: {cause}{advice}") from error
+        raise cannot_write(path, error) from error
 
 
 @contextlib.contextmanager

@@ -1,5 +1,6 @@
 """Export to the netCDF layout that ArviZ reads."""
 
+import io
 import json
 from pathlib import Path
 from typing import Any
@@ -45,8 +46,10 @@ def export(folder: Path, path: Path) -> None:
         )
         for group, series in (("posterior", run.samples), ("sample_stats", stats))
     }
+    image = io.BytesIO()  # HDF5 crashes the process if a write to the disk fails
+    xarray.DataTree.from_dict(groups).to_netcdf(image, engine="h5netcdf")
     with replacing(path) as file:
-        xarray.DataTree.from_dict(groups).to_netcdf(file, engine="h5netcdf")
+        file.write(image.getbuffer())
 
 
 def _dimensions(name: str, array: Any) -> list[str]:

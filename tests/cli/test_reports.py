@@ -1,0 +1,55 @@
+import pytest
+
+import torchmmc
+from tests.helpers import TINY, rows, slow
+
+
+def test_the_report_of_two_couplings_marks_failed_and_doubtful_points(cli, tmp_path):
+    cli(
+        "-m",
+        TINY,
+        "model=multitrace sampler=eigen hydra.sweep.dir=s",
+        "model.b=range(-3.2,-2.95,0.1) model.c=0.5,2",
+    )
+    assert cli("report s")[0] == 0
+    table = rows(tmp_path / "s")
+    assert [row["mark"] for row in table] == ["failed", "warning"] * 3
+    assert [row["model.b"] for row in table[::2]] == ["-3.2", "-3.1", "-3.0"]
+    assert "unbounded" in table[0]["notes"] and table[0]["m2"] == ""
+    m2 = torchmmc.load(tmp_path / "s" / "1").summary["observables"]["m2"]
+    assert (float(table[1]["m2"]), float(table[1]["m2_error"])) == (m2["mean"], m2["error"])
+    made = {path.name for path in (tmp_path / "s" / "report").iterdir()}
+    names = ("abs_m1", "specific_heat", "susceptibility", "binder", "density", "phase_map")
+    assert made >= {f"{name}.{kind}" for name in names for kind in ("png", "pdf")}
+
+
+@pytest.mark.parametrize(
+    ("experiment", "smaller", "figure"),
+    [
+        slow("table1", "model.N=4 model.g=-4", "panels_hmc_c_paper_N4"),
+        ("panels", "model.N=4 model.g=-4 sampler=hmc,eigen", "panels_eigen_N4"),
+        slow("restart", "model.N=4", "restart"),
+        ("barrier", "model.N=4", "barrier"),
+        slow("appendix", "model.N=4 sampler=hmc", "appendix_GrosseWulkenhaar"),
+    ],
+)
+def test_the_papers_experiments_run_and_draw_their_figures(
+    experiment, smaller, figure, cli, tmp_path
+):
+    assert (
+        cli(f"-m +experiment={experiment}", smaller, "run.warmup=8 run.steps=8 hydra.sweep.dir=s")[
+            0
+        ]
+        == 0
+    )
+    assert cli("report s")[0] == 0
+    assert (tmp_path / "s" / "report" / f"{figure}.png").stat().st_size > 10_000
+
+
+@pytest.mark.slow
+def test_a_sweep_of_dirac10_shows_the_jump(cli, tmp_path):
+    sweep = "model.N=50,100 model.g=range(-3.4,-2.99,0.05) run.warmup=100 run.steps=200 run.seed=1"
+    assert cli("-m sampler=eigen", sweep, "hydra.sweep.dir=s")[0] == cli("report s")[0] == 0
+    for row in rows(tmp_path / "s"):
+        order = float(row["abs_m1"])
+        assert order > 0.35 if float(row["model.g"]) < -3.187 else order < 0.1

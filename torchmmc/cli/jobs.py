@@ -1,0 +1,62 @@
+"""One job of the command line, alone or in a sweep: what it prints, and what a failure leaves."""
+
+import logging
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from omegaconf import DictConfig
+
+from torchmmc.analysis.tables import summary_text
+from torchmmc.cli.config import plain
+from torchmmc.cli.pool import run_apart
+from torchmmc.errors import InputError, StorageError
+from torchmmc.storage import layout
+from torchmmc.storage.writer import RunWriter
+
+log = logging.getLogger("torchmmc")
+
+
+def run_and_print(config: dict[str, Any], folder: Path, sweep: Path | None = None) -> None:
+    # Importing torch takes seconds, which a misspelt key need not wait for.
+    from torchmmc.cli.build import build_job
+    from torchmmc.sampling.loop import run_in_folder
+
+    try:
+        summary = run_in_folder(build_job(config), folder)
+    except (KeyboardInterrupt, SystemExit):
+        if sweep:
+            log.info("stopped; to resume the sweep, repeat it with hydra.sweep.dir=%s", sweep)
+        elif (folder / layout.RECORD).exists():
+            log.info("stopped; to go on: python -m torchmmc resume %s", folder)
+        raise
+    print(f"\n{summary_text(summary)}\n\nrun folder: {folder}", flush=True)
+
+
+def run_in_sweep(composed: DictConfig, number: int, folder: Path, sweep: Path) -> None:
+    try:
+        run_apart(partial(_attempt, composed, number, folder, sweep))
+    except ChildProcessError as error:
+        RunWriter(folder).note_failure(error, plain(composed))
+        raise _failure(error, number, folder) from error
+
+
+def _attempt(composed: DictConfig, number: int, folder: Path, sweep: Path) -> None:
+    config: dict[str, Any] = {}
+    try:
+        config = plain(composed)
+        if config["run"]["stream"] is None:
+            config["run"]["stream"] = number
+        run_and_print(config, folder, sweep)
+    except Exception as error:
+        # A run that started notes its own failure, and one that refused the job is left alone.
+        if not (folder / layout.RECORD).exists():
+            RunWriter(folder).note_failure(error, config)
+        raise _failure(error, number, folder) from error
+
+
+def _failure(error: Exception, number: int, folder: Path) -> Exception:
+    """Say it now; Hydra raises the first job's error only when all jobs are over."""
+    log.error("job %d failed: %s", number, error)
+    kind = InputError if isinstance(error, InputError) else StorageError
+    return kind(f"the sweep's job in {folder} failed: {error}")

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 import torchmmc
 from tests import formulas
@@ -45,6 +46,7 @@ def test_chains_in_different_phases_are_flagged_and_each_phase_is_reported():
     assert np.isclose(one_cut["free_energy"], run.samples["free_energy"][0].mean())
 
 
+@pytest.mark.slow
 def test_the_phases_of_a_general_action_are_reported_but_not_ranked():
     action = Formula(49, lambda phi: formulas.multitrace(phi, 49, -2.6325, 1.733))
     run = torchmmc.sample(action, init=np.array([ONE_CUT, TWO_CUT]), chains=2, steps=20, **STAY)

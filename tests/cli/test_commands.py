@@ -1,6 +1,7 @@
 import os
 import pty
 import re
+import runpy
 import subprocess
 import sys
 
@@ -9,14 +10,14 @@ import pytest
 import torch
 
 import torchmmc
-from tests.helpers import ROOT, TINY, assert_same_draws, started
+from tests.helpers import ROOT, TINY, assert_same_draws
 from torchmmc.cli.config import options
 from torchmmc.settings import SAMPLERS
 
 
 @pytest.mark.parametrize("model", [name for name in options("model") if name != "custom"])
 def test_every_model_runs_and_is_reported(model, cli, tmp_path):
-    code, out, _ = cli(f"model={model}", TINY)
+    code, out, _ = cli(f"model={model}", TINY, "sampler.leapfrog_steps=2")
     (folder,) = (tmp_path / "outputs").iterdir()
     assert code == 0
     assert all(word in out for word in ("free_energy", "R-hat", "occupancy"))
@@ -123,6 +124,7 @@ def test_bad_input_gets_a_line_or_two_and_leaves_nothing(arguments, words, cli, 
     assert {path.name for path in tmp_path.rglob("*") if path.is_file()} <= {"multirun.yaml"}
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_bar_with_the_time_left(tmp_path):
     import termios
 
@@ -136,7 +138,7 @@ def test_a_terminal_gets_a_bar_with_the_time_left(tmp_path):
     assert re.search(r"\d+/30 \[\d\d:\d\d<\d\d:\d\d", shown)
 
 
-def test_the_manuals_example_runs_from_python_and_from_the_command_line(tmp_path):
+def test_the_manuals_example_runs_from_python_and_from_the_command_line(cli, tmp_path, monkeypatch):
     page = (ROOT / "docs" / "extending.md").read_text()
     module, script = re.findall(r"```python\n(.*?)```", page, re.S)
     (tmp_path / "my_models.py").write_text(module)
@@ -146,13 +148,10 @@ def test_the_manuals_example_runs_from_python_and_from_the_command_line(tmp_path
         c.removeprefix("python -m torchmmc").replace("'", "")
         for c in commands.replace("\\\n", "").splitlines()
     ]
-    with started(module="script", cwd=tmp_path) as job:
-        assert job.wait() == 0, job.stdout.read()
-    for number, arguments in enumerate(jobs):
-        with started(
-            arguments, "run.warmup=20 run.steps=20", f"hydra.run.dir={number}", cwd=tmp_path
-        ) as job:
-            assert job.wait() == 0, job.stdout.read()
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    for number, arguments in enumerate(jobs):  # these must find the module by themselves
+        assert cli(arguments, "run.warmup=20 run.steps=20", f"hydra.run.dir={number}")[0] == 0
+    assert runpy.run_path("script.py")["run"].samples["m6"].shape == (8, 100)
     last = torchmmc.load(tmp_path / str(len(jobs) - 1))
     assert "m6" in last.samples
     assert last.summary["acceptance"]["shift"] > 0

@@ -27,7 +27,7 @@ def test_the_report_of_two_couplings_marks_failed_and_doubtful_points(cli, tmp_p
     ("experiment", "smaller", "figure"),
     [
         slow("table1", "model.N=4 model.g=-4", "panels_hmc_c_paper_N4"),
-        ("panels", "model.N=4 model.g=-4 sampler=hmc,eigen", "panels_eigen_N4"),
+        slow("panels", "model.N=4 model.g=-4 sampler=hmc,eigen", "panels_eigen_N4"),
         slow("restart", "model.N=4", "restart"),
         ("barrier", "model.N=4", "barrier"),
         slow("appendix", "model.N=4 sampler=hmc", "appendix_GrosseWulkenhaar"),

@@ -76,7 +76,8 @@ def writer_of(folder, sweep):
     return writer
 
 
-@pytest.mark.parametrize("stop", ["terminate", slow("ctrl_c"), slow("kill")])
+@pytest.mark.slow
+@pytest.mark.parametrize("stop", ["terminate", "ctrl_c", "kill"])
 def test_a_joblib_sweep_outlives_a_killed_job_and_saves_when_it_is_stopped(stop, tmp_path, cli):
     job = f"-m {TINY} model.g=-1,-2,-3,-4 run.seed=1 hydra.sweep.dir={tmp_path}"
     pool = "hydra/launcher=joblib hydra.launcher.n_jobs=2 run.steps=1000000"

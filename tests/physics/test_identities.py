@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchmmc
-from tests.helpers import pull
+from tests.helpers import pull, slow
 from torchmmc import (
     Commutator,
     Dirac,
@@ -24,15 +24,15 @@ RUN = {"chains": 32, "warmup": 80, "steps": 120, "seed": 1}
     "action",
     [
         Dirac10(6, -3.3),
-        Multitrace(5, -2, 2),
-        Polynomial(5, [0.3, -1, 0.2, 0.1, 0, 0.1]),
+        slow(Multitrace(5, -2, 2)),
+        slow(Polynomial(5, [0.3, -1, 0.2, 0.1, 0, 0.1])),
         FuzzySphere(5, -1.2, 0.3),
         GrosseWulkenhaar(5, 0.05, 3, 1),
-        Dirac(4, 2, 0, -2.5),
-        Dirac(3, 0, 3, -2),
-        Dirac(4, 0, 1, -2),
+        slow(Dirac(4, 2, 0, -2.5)),
+        slow(Dirac(3, 0, 3, -2)),
+        slow(Dirac(4, 0, 1, -2)),
         Commutator(4, 2, 1, 1, 1),
-        Commutator(4, 5, 0, 0, 1),
+        slow(Commutator(4, 5, 0, 0, 1)),
     ],
     ids=lambda action: type(action).__name__,
 )
@@ -59,7 +59,7 @@ def test_gaussian_moments(sampler):
     assert pull(run, "m4", 2 + 1 / 4**2) < 4
 
 
-@pytest.mark.parametrize(("sampler", "n"), [("hmc_c", 40), ("eigen", 100)])
+@pytest.mark.parametrize(("sampler", "n"), [slow("hmc_c", 40), ("eigen", 100)])
 def test_the_quartic_model_at_large_n(sampler, n):
     run = torchmmc.sample(Polynomial(n, [0, 0.5, 0, 0.25]), sampler, **RUN | {"chains": 8})
     assert pull(run, "m2", (13**1.5 - 19) / 54) < 4  # the 1/N² correction is far below the error

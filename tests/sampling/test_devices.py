@@ -2,7 +2,7 @@ import pytest
 import torch
 
 import torchmmc
-from tests.helpers import assert_same_draws, pull
+from tests.helpers import assert_same_draws, pull, slow
 from tests.reference import SMALL
 from torchmmc import (
     Commutator,
@@ -29,13 +29,14 @@ QUICK = {"chains": 2, "warmup": 20, "steps": 10, "seed": 1, "init": "random"}
 cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
 
 
-@pytest.mark.parametrize("job", JOBS)
+@pytest.mark.parametrize("job", [slow(job) if job == "commutator" else job for job in JOBS])
 def test_no_tensor_is_made_on_the_default_device(job, tmp_path):
     """With `meta` as the default, a tensor made without `device=` has no data and fails."""
+    settings = QUICK | {"device": "cpu", "steps": 2}
     with torch.device("meta"):
-        torchmmc.sample(*JOBS[job](), device="cpu", folder=tmp_path, **QUICK | {"steps": 5})
-        run = torchmmc.sample(*JOBS[job](), device="cpu", folder=tmp_path, **QUICK)
-    assert_same_draws(run, torchmmc.sample(*JOBS[job](), device="cpu", **QUICK))
+        torchmmc.sample(*JOBS[job](), folder=tmp_path, **settings | {"steps": 1})
+        run = torchmmc.sample(*JOBS[job](), folder=tmp_path, **settings)
+    assert_same_draws(run, torchmmc.sample(*JOBS[job](), **settings))
 
 
 @cuda

@@ -120,7 +120,9 @@ def test_a_folder_of_format_1_opens_whole_and_resumes(tmp_path, cli):
     np.testing.assert_array_equal(longer[:, :12], run.samples["eigenvalues"])
 
 
-@pytest.mark.parametrize("action", [Dirac10(4, -2), torchmmc.Dirac(2, 1, 1, -2, spectrum=True)])
+@pytest.mark.parametrize(
+    "action", [Dirac10(4, -2), slow(torchmmc.Dirac(2, 1, 1, -2, spectrum=True))]
+)
 def test_arviz_opens_an_export(action, tmp_path, cli):
     import arviz
 

@@ -40,10 +40,10 @@ def fail_at(monkeypatch, owner, name, calls, error=Crash):
     [
         (Multitrace(4, -2.6, 1.7), {"sampler": "hmc_c"}),
         (Multitrace(4, -2.6, 1.7), {"sampler": "eigen", "thin": 2}),
-        (Dirac10(20, -3.3), {"sampler": "eigen", "search": False}),
-        (Dirac10(4, -2), {"sampler": "cluster"}),
+        slow(Dirac10(20, -3.3), {"sampler": "eigen", "search": False}),
+        slow(Dirac10(4, -2), {"sampler": "cluster"}),
         (FuzzySphere(4, -1, 1), {"dtype": "complex64"}),
-        (Dirac(3, 1, 1, -2), {"init": "random"}),
+        slow(Dirac(3, 1, 1, -2), {"init": "random"}),
     ],
 )
 def test_a_run_stopped_again_and_again_gives_the_same_draws(action, options, tmp_path, monkeypatch):
@@ -56,7 +56,7 @@ def test_a_run_stopped_again_and_again_gives_the_same_draws(action, options, tmp
     assert_same_draws(resumed, torchmmc.sample(action, **RUN, **options))
 
 
-@pytest.mark.parametrize("renames", [*range(10), *range(17, 24)])
+@pytest.mark.parametrize("renames", [*range(10), *map(slow, range(17, 24))])
 def test_a_crash_between_any_two_file_operations_loses_nothing(renames, tmp_path, monkeypatch):
     job = {"sampler": "hmc", **RUN, "warmup": 3, "steps": 6}
     with monkeypatch.context() as patch, pytest.raises(Crash):

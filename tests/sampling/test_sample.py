@@ -129,6 +129,18 @@ def test_bad_arguments_get_a_message(options, words):
         torchmmc.sample(Dirac10(4, -2), **QUICK | options)
 
 
+@pytest.mark.parametrize(
+    ("n", "sampler", "chains", "peak"),
+    [(4, "eigen", 100_000, 854e6), (4, "hmc_c", 100_000, 929e6), (100, "eigen", 2000, 1120e6)],
+)
+def test_a_job_is_refused_with_less_memory_than_its_measured_peak(
+    n, sampler, chains, peak, monkeypatch
+):
+    monkeypatch.setattr("torchmmc.machine.available_bytes", lambda device: peak)
+    with pytest.raises(torchmmc.InputError, match=r"lower model\.N or run\.chains"):
+        torchmmc.sample(Dirac10(n, -2), sampler, chains=chains, warmup=1, steps=1)
+
+
 def test_single_precision_chains_stay_single():
     seen = set()
 

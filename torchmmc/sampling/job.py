@@ -53,9 +53,10 @@ def check_job(job: Job, device: torch.device, in_memory: bool) -> None:
             raise InputError(f"sampler={name} has no matrices for a Move; use sampler=hmc_c")
 
     # Bytes for each matrix entry: the state, a trajectory, an eigh and their temporaries.
+    # Bytes for each eigenvalue: the places that a hop tries, which dominate at small N.
     n, count, chains = job.action.N, job.action.matrices or 1, job.run.chains
     per_entry = 48 if not recipe.matrices else 260 + 60 * count
-    needed = per_entry * chains * count * n**2
+    needed = chains * n * (per_entry * count * n + 2000)
     needed += (100 + 48 * MOST_FRAMES) * n**2 if kind is TraceTarget else 0
     require_memory(needed, device, "lower model.N or run.chains")
     if kind is ScalarFieldTarget and job.sampler.fourier_acceleration:

@@ -1,7 +1,11 @@
+from pathlib import Path
+
 import pytest
 
 import torchmmc
 from tests.helpers import TINY, rows, slow
+from torchmmc.report import curves
+from torchmmc.report.points import Point, read_point
 
 
 def test_the_report_of_two_couplings_marks_failed_and_doubtful_points(cli, tmp_path):
@@ -21,6 +25,50 @@ def test_the_report_of_two_couplings_marks_failed_and_doubtful_points(cli, tmp_p
     made = {path.name for path in (tmp_path / "s" / "report").iterdir()}
     names = ("abs_m1", "specific_heat", "susceptibility", "binder", "density", "phase_map")
     assert made >= {f"{name}.{kind}" for name in names for kind in ("png", "pdf")}
+
+
+@pytest.fixture
+def figures(monkeypatch):
+    """The figures of some points, by name."""
+
+    def draw(points):
+        drawn = {}
+        monkeypatch.setattr(curves, "save", lambda figure, _, name: drawn.update({name: figure}))
+        curves.sweep_figures(points, None)
+        return drawn
+
+    return draw
+
+
+def point(value, steps=100, **model):
+    config = {"model": model, "run": {"steps": steps}}
+    return Point(Path(), {"status": "finished", "warnings": []}, config, {"m2": (value, 0.1)})
+
+
+def lines(figure):
+    return [(c[0].get_label(), c[0].get_xydata().tolist()) for c in figure.axes[0].containers]
+
+
+def test_curves_are_in_numerical_order_and_an_extended_point_stays_on_its_own(figures):
+    points = [point(b * c, 100 + (b == c), b=b, c=c) for b in (3, 1, 2) for c in (10, 1.5, 2)]
+    drawn = figures(points)
+    assert set(drawn) == {"m2", "phase_map"}
+    assert lines(drawn["m2"]) == [
+        (f"c = {c}", [[b, b * c] for b in (1, 2, 3)]) for c in (1.5, 2, 10)
+    ]
+
+
+def test_a_swept_entry_of_a_list_is_an_axis(figures):
+    figure = figures([point(5 + b, N=4, coefficients=[0, b, 0, 1]) for b in (-1, -2)])["m2"]
+    assert figure.axes[0].get_xlabel() == "coefficients.1"
+    assert [data for _, data in lines(figure)] == [[[-2, 3], [-1, 4]]]
+
+
+def test_the_density_marks_doubtful_and_failed_points(figures, cli, tmp_path):
+    cli("-m", TINY, "model=multitrace model.c=0.5,2 hydra.sweep.dir=s")
+    panel = figures([read_point(tmp_path / "s" / job) for job in "01"])["density"].axes[0]
+    assert [text.get_text() for text in panel.texts] == ["no draws at c = 0.5"]
+    assert [curve.get_linestyle() for curve in panel.patches] == [":"]  # the run is too short
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """Figures of a sweep: observables against a coupling, phase maps, and densities."""
 
 import math
+import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,8 @@ from matplotlib.lines import Line2D
 
 from torchmmc.report.canvas import LABELS, canvas, caption, common_caption, save, short
 from torchmmc.report.histories import density_axis
-from torchmmc.report.points import Point, grouped, varied
+from torchmmc.report.points import Point, grouped, varied, with_lists_spread
+from torchmmc.settings import FREE_KEYS
 
 _MAPPED = ("abs_m1", "m2", "specific_heat", "susceptibility")
 _DOUBTFUL: dict[str, Any] = {
@@ -28,8 +30,7 @@ _FAILED: dict[str, Any] = {"marker": "x", "markersize": 8, "linestyle": "none", 
 
 
 def sweep_figures(points: list[Point], folder: Path) -> None:
-    keys = varied(points)
-    if "model" in keys:
+    if "model" in varied(points):
         for (model,), group in grouped(points, ["model"]).items():
             _figures(group, folder, "".join(filter(str.isalnum, str(model))) + "_")
     else:
@@ -37,7 +38,9 @@ def sweep_figures(points: list[Point], folder: Path) -> None:
 
 
 def _figures(points: list[Point], folder: Path, prefix: str) -> None:
-    keys = varied(points)
+    points = with_lists_spread(points)
+    # A point that was extended, or resumed on another machine, stays on its curve.
+    keys = [key for key in varied(points) if key.removeprefix("run.") not in FREE_KEYS]
     numeric = [k for k in keys if k.startswith("model.") and sum(_placed(p, k) for p in points) > 1]
     # The most finely swept first; N is an axis only if no coupling was swept.
     couplings = [key for key in numeric if key != "model.N"]
@@ -64,6 +67,18 @@ def _placed(point: Point, key: str) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
 
 
+def _in_order(points: list[Point], keys: list[str]) -> list[list[Point]]:
+    """The groups that share these keys: numbers by size, and then the rest by name."""
+
+    def rank(group: list[Point]) -> list[tuple[int, Any]]:
+        first = group[0]
+        return [
+            (0, first.keys[k]) if _placed(first, k) else (1, str(first.keys.get(k))) for k in keys
+        ]
+
+    return sorted(grouped(points, keys).values(), key=rank)
+
+
 def _doubtful(points: list[Point]) -> list[Point]:
     return [point for point in points if point.mark in ("warning", "unfinished")]
 
@@ -83,12 +98,10 @@ def _legend(figure: Figure, points: list[Point], handles: list[Line2D]) -> None:
 
 def _curves(points: list[Point], name: str, axis: str, others: list[str]) -> Figure:
     figure, ((axes,),) = canvas(1, 1, common_caption(points))
-    groups = sorted(
-        grouped(points, others).items(), key=lambda item: [str(v).zfill(9) for v in item[0]]
-    )
+    groups = _in_order(points, others)
     figure.set_figheight(4 + 0.12 * len(groups))
     handles = []
-    for _, group in groups:
+    for group in groups:
         means, errors = np.array([point.value(name) for point in group]).T
         places = [point.keys[axis] for point in group]
         line = axes.errorbar(places, means, errors, fmt="o-", markersize=4, capsize=2).lines[0]
@@ -108,7 +121,7 @@ def _curves(points: list[Point], name: str, axis: str, others: list[str]) -> Fig
 
 
 def _densities(points: list[Point], axis: str, others: list[str]) -> Figure:
-    groups = list(grouped(points, others).values())
+    groups = _in_order(points, others)
     columns = min(len(groups), 3)
     figure, axes = canvas(math.ceil(len(groups) / columns), columns, common_caption(points), 4.5)
     colours = ScalarMappable(
@@ -117,12 +130,22 @@ def _densities(points: list[Point], axis: str, others: list[str]) -> Figure:
     for panel, group in zip(axes.flat, groups, strict=False):
         for point in group:
             if point.history:
-                panel.stairs(*point.history.density, color=colours.to_rgba(point.keys[axis]))
+                colour, style = (
+                    colours.to_rgba(point.keys[axis]),
+                    "-" if point.mark == "ok" else ":",
+                )
+                panel.stairs(*point.history.density, color=colour, linestyle=style)
                 panel.set_xlabel(density_axis(point.history))
+        if lacking := [f"{point.keys[axis]:g}" for point in group if not point.history]:
+            note = textwrap.fill(f"no draws at {short(axis)} = {', '.join(lacking)}", 45)
+            panel.text(0.02, 0.97, note, color="red", va="top", transform=panel.transAxes)
         panel.set(ylabel=r"density $\rho(\lambda)$", title=caption(group[0], others))
     for panel in axes.flat[len(groups) :]:
         panel.set_visible(False)
     figure.colorbar(colours, ax=axes, label=short(axis))
+    if any(point.history and point.mark != "ok" for point in points):
+        dotted = Line2D([], [], color="k", linestyle=":", label="warning, unfinished or failed")
+        _legend(figure, [], [dotted])
     return figure
 
 

@@ -64,7 +64,7 @@ def run_figure(point: Point, folder: Path) -> None:
             "first chain; warm-up ends at the dots",
             "free energy",
             "first steps",
-            "kept draws",
+            "kept draws" if point.summary["draws"] else "warm-up: no draws are kept yet",
         )
         for panel, title in zip(axes.flat, titles, strict=True):
             panel.set_title(title, fontsize="medium")

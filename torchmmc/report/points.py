@@ -3,7 +3,7 @@
 import contextlib
 import math
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -146,6 +146,20 @@ def varied(points: list[Point]) -> list[str]:
         for key in keys
         if key not in ("run.seed", "run.stream")
         and len({str(point.keys[key]) for point in points if key in point.keys}) > 1
+    ]
+
+
+def with_lists_spread(points: list[Point]) -> list[Point]:
+    """A swept list of couplings becomes one key for each entry, as in `model.coefficients.1`."""
+    models = [dict(point.config.get("model", {})) for point in points]
+    for name in [key.removeprefix("model.") for key in varied(points) if key.startswith("model.")]:
+        lists: list[Any] = [model.get(name) for model in models]
+        if all(isinstance(values, list) and len(values) == len(lists[0]) for values in lists):
+            for model in models:
+                model.update({f"{name}.{k}": value for k, value in enumerate(model.pop(name))})
+    return [
+        replace(point, config=point.config | {"model": model})
+        for point, model in zip(points, models, strict=True)
     ]
 
 

@@ -106,9 +106,11 @@ class Warmup:
         free = all(value is None for value in asked_for) and not sampler.user_moves
         return free and sampler.recipe.hmc and settings.search
 
+    def _knows_vacua(self) -> bool:
+        return bool(self.guide and self.guide.catalogue)
+
     def _stride(self) -> int:
-        guided = self.guide and self.guide.catalogue and self._tunes_interval()
-        return _GUIDED_INTERVAL if guided else 1
+        return _GUIDED_INTERVAL if self._knows_vacua() and self._tunes_interval() else 1
 
     def _moves(self, number: int, generator: torch.Generator) -> list[EigenvalueMove]:
         sampler = self.sampler
@@ -120,8 +122,7 @@ class Warmup:
         search = sampler.settings.search
         if (self.blind or not search) and sampler.settings.hop_proposals is None:
             moves += [Hop(sampler.parameters.hop_reach)] * _EXTRA_HOPS  # they must find the filling
-        guided = self.guide and self.guide.catalogue
-        if search and not guided and number < _AGGRESSIVE_UNTIL * self.steps:
+        if search and not self._knows_vacua() and number < _AGGRESSIVE_UNTIL * self.steps:
             moves += aggressive_moves(sampler.target.N)
         return moves
 

@@ -1,5 +1,6 @@
 import gc
 import json
+import re
 import resource
 import shutil
 import socket
@@ -11,7 +12,7 @@ import numpy as np
 import pytest
 
 import torchmmc
-from tests.helpers import assert_same_draws, slow, started, wait_for, warned
+from tests.helpers import assert_same_draws, rows, slow, started, wait_for, warned
 from torchmmc import Dirac10, StorageError
 from torchmmc.sampling import recorders
 from torchmmc.sampling.simulation import Simulation
@@ -66,12 +67,25 @@ def test_the_draws_before_a_damaged_file_still_load(folder, harm):
     assert (folder / "draws" / "000000000019.npz").exists()
 
 
-def test_a_damaged_summary_is_computed_again(folder):
+@pytest.mark.parametrize("word", ["{", "status", "r_hat", "filling"])
+def test_a_damaged_summary_is_computed_again(folder, word):
     before = torchmmc.load(folder).summary
-    (folder / "summary.json").write_text("{")
+    text = (folder / "summary.json").read_text()
+    (folder / "summary.json").write_text(text.replace(word, "?", 1))
     run = torchmmc.load(folder)
     assert run.summary["observables"] == before["observables"]
     assert warned(run, "summary.json is damaged")
+
+
+def test_a_damaged_or_lost_record_is_named(tmp_path, cli):
+    for key in ("moves", "thin", "sampler"):
+        folder = shutil.copytree(FORMAT_1, tmp_path / "sweep" / key)
+        text = (folder / "run.json").read_text()
+        (folder / "run.json").write_text(text.replace(f'"{key}"', '"?"'))
+        assert re.search(f"run.json is damaged: it lacks .*{key}", cli("resume", folder)[2])
+    (folder / "run.json").unlink()
+    assert cli("report sweep")[0] == 0
+    assert [row["mark"] for row in rows(tmp_path / "sweep")] == ["failed"] * 3
 
 
 def test_a_later_format_is_refused(folder):

@@ -13,7 +13,6 @@ import numpy as np
 from torchmmc.analysis.derived import derived
 from torchmmc.errors import StorageError
 from torchmmc.storage import layout
-from torchmmc.storage.files import read_json
 from torchmmc.storage.run import Run, load
 from torchmmc.vacua.catalogue import Array
 
@@ -93,7 +92,7 @@ def read_point(folder: Path) -> Point:
         summary: dict[str, Any] = {"status": "failed", "error": str(error), "warnings": []}
         if not (folder / layout.RECORD).exists():  # the job failed before it began
             with contextlib.suppress(StorageError):
-                summary |= read_json(folder / layout.SUMMARY)
+                summary |= layout.read_summary(folder) | {"status": "failed"}
         return Point(folder, summary, summary.get("config", {}))
     point = Point(folder, run.summary, run.config)
     for name, estimate in run.summary["observables"].items():

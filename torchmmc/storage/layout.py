@@ -20,6 +20,22 @@ TRACEBACK = "traceback.txt"
 LOG = "run.log"
 LOCK = ".lock"
 
+# For each place in a file, outer ones first, the keys that it must have. * is every entry.
+_RECORD_KEYS = {
+    "": "config shape even moves observables fingerprint device hardware threads versions",
+    "config": "model sampler init run",
+    "config model": "_target_",
+    "config sampler": "name",
+    "config init": "name",
+    "config run": "chains warmup steps thin seed stream",
+}
+_SUMMARY_KEYS = {
+    "": "status draws steps observables acceptance divergences seconds parameters vacua warnings",
+    "seconds": "warmup sampling",
+    "observables *": "mean error tau_int ess r_hat",
+    "vacua *": "filling free_energy abs_m1 log_weight phase occupancy",
+}
+
 
 def read_record(folder: Path) -> dict[str, Any]:
     if not (folder / RECORD).is_file():
@@ -32,10 +48,28 @@ def read_record(folder: Path) -> dict[str, Any]:
             f"{folder} has format {record.get('format')} and this torchmmc reads format {FORMAT}; "
             "upgrade torchmmc"
         )
-    missing = {"config", "shape", "even", "threads", "fingerprint"} - record.keys()
-    if missing:
-        raise StorageError(f"{folder / RECORD} is damaged: it lacks {', '.join(sorted(missing))}")
-    return record
+    return _whole(record, _RECORD_KEYS, folder / RECORD)
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    return _whole(read_json(folder / SUMMARY), _SUMMARY_KEYS, folder / SUMMARY)
+
+
+def _whole(data: dict[str, Any], required: dict[str, str], path: Path) -> dict[str, Any]:
+    """Damage can leave valid JSON, so look for the keys that the readers rely on."""
+    for place, keys in required.items():
+        nodes: list[Any] = [data]
+        for step in place.split():
+            if step == "*":
+                entries = list(nodes[0].values()) if isinstance(nodes[0], dict) else nodes[0]
+                nodes = entries if isinstance(entries, list) else [entries]
+            else:
+                nodes = [node[step] for node in nodes]
+        for key in keys.split():
+            if not all(isinstance(node, dict) and key in node for node in nodes):
+                name = ".".join([*place.split(), key])
+                raise StorageError(f"{path} is damaged: it lacks {name}")
+    return data
 
 
 def read_checkpoint(folder: Path) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from torchmmc.analysis.summary import outline, summarise
 from torchmmc.errors import StorageError
 from torchmmc.storage import layout
 from torchmmc.storage.draws import STATS, Draws, FolderDraws
-from torchmmc.storage.files import read_json, read_tree
+from torchmmc.storage.files import read_tree
 from torchmmc.vacua.catalogue import Catalogue
 
 log = logging.getLogger("torchmmc")
@@ -92,7 +92,7 @@ def load(folder: str | os.PathLike[str]) -> Run:
     problems = []
     # The summary first: a live run may add draws meanwhile, but it never counts unwritten ones.
     try:
-        summary = read_json(folder / layout.SUMMARY)
+        summary = layout.read_summary(folder)
     except StorageError as error:
         summary = outline("interrupted", 0, {})
         problems += [str(error)] if (folder / layout.SUMMARY).exists() else []
@@ -102,15 +102,14 @@ def load(folder: str | os.PathLike[str]) -> Run:
         for d in (draws, warmup)
         if d.damage
     ]
-    if draws.count < summary.get("draws", 0) and not draws.damage:
+    if draws.count < summary["draws"] and not draws.damage:
         problems.append(f"files are missing from {draws.directory}; {draws.count} draws are left")
 
-    if summary.get("status") != "finished" or summary.get("draws") != draws.count:
+    if summary["status"] != "finished" or summary["draws"] != draws.count:
         catalogue = None
         with contextlib.suppress(StorageError):  # only trace actions have one
             catalogue = Catalogue(**read_tree(folder / layout.VACUA))
-        known = outline("interrupted", 0, {}) | summary | {"draws": draws.count}
-        summary = summarise(known, record, draws, catalogue)
+        summary = summarise(summary | {"draws": draws.count}, record, draws, catalogue)
     for problem in problems:
         log.warning(problem)
     summary["warnings"] = problems + summary["warnings"]

@@ -13,7 +13,7 @@ from torchmmc.analysis.summary import outline
 from torchmmc.errors import StorageError
 from torchmmc.storage import layout
 from torchmmc.storage.draws import FolderDraws
-from torchmmc.storage.files import read_json, read_tree, write_json, write_tree, writing
+from torchmmc.storage.files import read_tree, write_json, write_tree, writing
 from torchmmc.vacua.catalogue import Catalogue
 
 log = logging.getLogger("torchmmc")
@@ -106,7 +106,7 @@ class RunWriter:
         """
         summary = outline("failed", 0, {})
         with contextlib.suppress(StorageError):
-            summary = read_json(self.folder / layout.SUMMARY)
+            summary = layout.read_summary(self.folder)
         summary |= {"status": "failed", "error": f"{type(error).__name__}: {error}"}
         with contextlib.suppress(StorageError, OSError):
             self.write_summary(summary | ({"config": config} if config else {}))

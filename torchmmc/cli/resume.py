@@ -8,7 +8,7 @@ from torchmmc.cli.config import plain, short_errors
 from torchmmc.cli.jobs import run_and_print
 from torchmmc.errors import InputError
 from torchmmc.settings import FREE_KEYS
-from torchmmc.storage.layout import read_record
+from torchmmc.storage.layout import RECORD, read_record
 
 
 def command(arguments: list[str]) -> None:
@@ -19,7 +19,7 @@ def command(arguments: list[str]) -> None:
     for override in overrides:
         if override.partition("=")[0] not in free or "=" not in override:
             raise InputError(f"{override} cannot be set on resuming; only {', '.join(free)} can")
-    if (folder / "multirun.yaml").exists():
+    if (folder / "multirun.yaml").exists() and not (folder / RECORD).exists():
         raise InputError(f"{folder} is a sweep; repeat its command with hydra.sweep.dir={folder}")
     record = read_record(folder)
     config = record["config"]

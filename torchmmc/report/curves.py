@@ -130,10 +130,8 @@ def _densities(points: list[Point], axis: str, others: list[str]) -> Figure:
     for panel, group in zip(axes.flat, groups, strict=False):
         for point in group:
             if point.history:
-                colour, style = (
-                    colours.to_rgba(point.keys[axis]),
-                    "-" if point.mark == "ok" else ":",
-                )
+                colour = colours.to_rgba(point.keys[axis])
+                style = "-" if point.mark == "ok" else ":"
                 panel.stairs(*point.history.density, color=colour, linestyle=style)
                 panel.set_xlabel(density_axis(point.history))
         if lacking := [f"{point.keys[axis]:g}" for point in group if not point.history]:

@@ -138,9 +138,9 @@ class Sampler:
                 assert isinstance(self.chains, MatrixChains)
                 step.outcomes.append(self.chains.move_matrices(move, generator))
 
-        if rest == 0 and moves is None:
-            moves = self.eigenvalue_moves()
-        regular = list(moves or []) if rest == 0 else []
+        regular: list[EigenvalueMove] = []
+        if rest == 0:
+            regular += self.eigenvalue_moves() if moves is None else moves
         if due := regular + ([self.jump] if self.jump else []):
             index = turn % self.target.count
             step.eigenvalue_outcomes = self.chains.move_eigenvalues(

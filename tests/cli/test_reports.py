@@ -84,12 +84,8 @@ def test_the_density_marks_doubtful_and_failed_points(figures, cli, tmp_path):
 def test_the_papers_experiments_run_and_draw_their_figures(
     experiment, smaller, figure, cli, tmp_path
 ):
-    assert (
-        cli(f"-m +experiment={experiment}", smaller, "run.warmup=8 run.steps=8 hydra.sweep.dir=s")[
-            0
-        ]
-        == 0
-    )
+    brief = "run.warmup=8 run.steps=8 hydra.sweep.dir=s"
+    assert cli(f"-m +experiment={experiment}", smaller, brief)[0] == 0
     assert cli("report s")[0] == 0
     assert (tmp_path / "s" / "report" / f"{figure}.png").stat().st_size > 10_000
 

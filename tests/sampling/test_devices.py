@@ -32,11 +32,10 @@ cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
 @pytest.mark.parametrize("job", [slow(job) if job == "commutator" else job for job in JOBS])
 def test_no_tensor_is_made_on_the_default_device(job, tmp_path):
     """With `meta` as the default, a tensor made without `device=` has no data and fails."""
-    settings = QUICK | {"device": "cpu", "steps": 2}
     with torch.device("meta"):
-        torchmmc.sample(*JOBS[job](), folder=tmp_path, **settings | {"steps": 1})
-        run = torchmmc.sample(*JOBS[job](), folder=tmp_path, **settings)
-    assert_same_draws(run, torchmmc.sample(*JOBS[job](), **settings))
+        torchmmc.sample(*JOBS[job](), device="cpu", folder=tmp_path, **QUICK | {"steps": 5})
+        run = torchmmc.sample(*JOBS[job](), device="cpu", folder=tmp_path, **QUICK)
+    assert_same_draws(run, torchmmc.sample(*JOBS[job](), device="cpu", **QUICK))
 
 
 @cuda

@@ -7,7 +7,7 @@ from importlib import import_module
 import torch
 
 from torchmmc.machine import choose_device
-from torchmmc.sampling.record import environment
+from torchmmc.runs.record import environment
 
 PARTS = {
     "efficiency": "effective samples per second, against BlackJAX NUTS",

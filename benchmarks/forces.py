@@ -31,7 +31,7 @@ def contenders(n: int, chains: int, device: torch.device) -> dict[str, Callable[
         "two bare complex128 products": lambda: phi @ phi @ phi,
         "force, double precision": lambda: double.gradient(packed),
         "force": lambda: single.gradient(packed),
-        "eigenvalue force": lambda: single.free_energy_gradient(eigenvalues),
+        "eigenvalue force": lambda: single.spectral.free_energy_gradient(eigenvalues),
     }
 
 

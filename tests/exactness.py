@@ -12,10 +12,9 @@ import torch
 import torchmmc
 from tests import formulas
 from tests.helpers import CPU, Formula
-from torchmmc.sampling.sampler import Sampler
+from torchmmc.samplers.sampler import Sampler
 from torchmmc.settings import SamplerSettings
 from torchmmc.targets import make_target
-from torchmmc.warmup.schedule import Warmup
 
 LIMIT = 4.0  # standard errors
 
@@ -118,7 +117,7 @@ def largest_pull(name, transition, sampler="hmc_c", moves=(), **settings):
     with torch.no_grad():
         target = make_target(case.action, CPU, single_force=True)
         chosen = Sampler(target, before.clone(), SamplerSettings(sampler, **settings), moves)
-        Warmup(chosen, steps=0).begin(generator)
+        chosen.begin(generator)
         transition(chosen, generator)
         after = chosen.chains.matrices(generator)
     moved = (torch.linalg.eigvalsh(after) - torch.linalg.eigvalsh(before)).flatten(1).abs().amax(1)

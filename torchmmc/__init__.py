@@ -3,6 +3,7 @@
 The names in `__all__` are the public interface. Submodules are internal.
 """
 
+import re
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -15,10 +16,10 @@ if TYPE_CHECKING:
     from torchmmc.actions.grosse_wulkenhaar import GrosseWulkenhaar
     from torchmmc.actions.multitrace import Multitrace
     from torchmmc.actions.polynomial import Polynomial
+    from torchmmc.chains.proposals import EigenvalueMove, Move
     from torchmmc.errors import InputError, StorageError
-    from torchmmc.moves.base import EigenvalueMove, Move
-    from torchmmc.sampling.api import sample
-    from torchmmc.storage.run import Run, load
+    from torchmmc.runs.api import sample
+    from torchmmc.runs.run import Run, load
     from torchmmc.vacua.api import find_transition, find_vacua
 
 __version__ = "0.1.0"
@@ -46,31 +47,21 @@ __all__ = [
 
 # Imported on first use, so that `--help` and `load` do not wait for torch.
 _HOMES = {
-    "Action": "actions.base",
-    "Commutator": "actions.commutator",
-    "Dirac": "actions.dirac",
-    "Dirac10": "actions.dirac10",
-    "EigenvalueMove": "moves.base",
-    "FuzzySphere": "actions.fuzzy_sphere",
-    "GrosseWulkenhaar": "actions.grosse_wulkenhaar",
-    "InputError": "errors",
-    "Move": "moves.base",
-    "Multitrace": "actions.multitrace",
-    "Polynomial": "actions.polynomial",
-    "Run": "storage.run",
-    "StorageError": "errors",
-    "TraceAction": "actions.base",
-    "find_transition": "vacua.api",
-    "find_vacua": "vacua.api",
-    "load": "storage.run",
-    "sample": "sampling.api",
+    "errors": "InputError StorageError",
+    "actions.base": "Action TraceAction",
+    "chains.proposals": "EigenvalueMove Move",
+    "runs.api": "sample",
+    "runs.run": "Run load",
+    "vacua.api": "find_transition find_vacua",
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in __all__:
         raise AttributeError(f"module 'torchmmc' has no attribute {name!r}")
-    return getattr(import_module(f"torchmmc.{_HOMES[name]}"), name)
+    model = "actions." + re.sub(r"\B([A-Z])", r"_\1", name).lower()  # a file of its own name
+    home = next((module for module, names in _HOMES.items() if name in names.split()), model)
+    return getattr(import_module(f"torchmmc.{home}"), name)
 
 
 def __dir__() -> list[str]:

@@ -59,6 +59,10 @@ class SamplerSettings:
             search=checks.flag,
         )
 
+    @property
+    def clusters(self) -> int:
+        return 1 if self.cluster_proposals is None else self.cluster_proposals
+
 
 @dataclass
 class RunSettings:

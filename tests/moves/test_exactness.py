@@ -6,12 +6,12 @@ import torch
 import torchmmc
 from tests.exactness import LIMIT, largest_pull, repeated, whole_steps
 from torchmmc.hermitian import per_chain
+from torchmmc.kernels.masses import Mass
 from torchmmc.moves.cluster import PAPER_SETTINGS, Cluster, PaperCluster
 from torchmmc.moves.flip import Flip
 from torchmmc.moves.hop import Hop
 from torchmmc.moves.joint_flip import JointFlip
 from torchmmc.moves.jump import Jump
-from torchmmc.moves.masses import Mass
 
 MOVES = {
     "cluster": lambda sampler: Cluster(**PAPER_SETTINGS),
@@ -32,7 +32,7 @@ def test_cluster_is_exact_at_other_settings():
 
 @pytest.mark.parametrize("case", ["multitrace", "tilted"])
 def test_jump_is_exact(case):
-    assert largest_pull(case, repeated(lambda sampler: sampler.jump)) < LIMIT
+    assert largest_pull(case, repeated(lambda sampler: sampler.setup.jump)) < LIMIT
 
 
 @pytest.mark.parametrize(
@@ -127,7 +127,7 @@ class BlindJump(Jump):
 
 def test_the_harness_fails_hops_and_jumps_without_their_hastings_factors():
     assert largest_pull("dirac10", repeated(lambda _: BlindHop(2.0))) > LIMIT
-    blind = repeated(lambda sampler: BlindJump(sampler.jump.frames, sampler.jump.log_chances))
+    blind = repeated(lambda s: BlindJump(s.setup.jump.frames, s.setup.jump.log_chances))
     assert largest_pull("multitrace", blind) > LIMIT
 
 

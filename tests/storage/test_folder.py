@@ -14,8 +14,8 @@ import pytest
 import torchmmc
 from tests.helpers import assert_same_draws, rows, slow, started, wait_for, warned
 from torchmmc import Dirac10, StorageError
-from torchmmc.sampling import recorders
-from torchmmc.sampling.simulation import Simulation
+from torchmmc.runs import recorders
+from torchmmc.runs.simulation import Simulation
 
 RUN = {"chains": 2, "warmup": 10, "steps": 20, "seed": 1}
 FORMAT_1 = Path(__file__).parent / "format1"
@@ -33,7 +33,7 @@ def test_a_folder_holds_what_the_run_returned_and_how_it_was_made(folder):
     assert_same_draws(loaded, torchmmc.sample(Dirac10(4, -2), **RUN))
     summary = json.loads((folder / "summary.json").read_text(), parse_constant=pytest.fail)
     assert summary == loaded.summary
-    assert (summary["format"], summary["status"], summary["draws"]) == (1, "finished", 20)
+    assert (summary["format"], summary["status"], summary["draws"]) == (2, "finished", 20)
     assert set(summary["observables"]["m2"]) == {"mean", "error", "tau_int", "ess", "r_hat"}
     assert set(summary["vacua"][0]) >= {
         "filling",

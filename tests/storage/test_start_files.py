@@ -8,7 +8,7 @@ import torchmmc
 from tests.helpers import CPU
 from torchmmc import Commutator, Dirac10, InputError
 from torchmmc.hermitian import random_hermitian
-from torchmmc.sampling.starts import make_start
+from torchmmc.runs.starts import make_start
 from torchmmc.storage.text_spectrum import parse_spectrum
 from torchmmc.targets import make_target
 

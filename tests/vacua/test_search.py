@@ -29,7 +29,7 @@ def test_the_gradient_and_hessian_agree_with_autograd():
 
     gradient, hessian = LogGas(target.potential, 5).derivatives(x[None])
     torch.testing.assert_close(gradient[0], torch.autograd.functional.jacobian(free_energy, x))
-    torch.testing.assert_close(target.free_energy_gradient(x[None]), gradient)
+    torch.testing.assert_close(target.spectral.free_energy_gradient(x[None]), gradient)
     torch.testing.assert_close(hessian[0], torch.autograd.functional.hessian(free_energy, x))
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from torchmmc.vacua.catalogue import Array
+from torchmmc.data import Array
 
 DERIVED = ("specific_heat", "susceptibility", "binder")
 

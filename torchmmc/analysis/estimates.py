@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from torchmmc.vacua.catalogue import Array
+from torchmmc.data import Array
 
 _MOST_VALUES = 2**17
 _LEAST_BLOCKS = 500

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchmmc.storage.draws import Draws
-from torchmmc.vacua.catalogue import Array, Catalogue
+from torchmmc.analysis.catalogue import Catalogue
+from torchmmc.analysis.draws import Draws
+from torchmmc.data import Array
 
 # In a draw, a spacing counts as a gap between cuts above this many times width / N^(2/3),
 # the scale of the spacings at the edge of a cut. The outermost ones scatter more.

@@ -2,12 +2,12 @@
 
 from typing import Any
 
+from torchmmc.analysis.catalogue import Catalogue
+from torchmmc.analysis.draws import STATS, Draws
 from torchmmc.analysis.estimates import estimate
 from torchmmc.analysis.occupancy import Occupancy
 from torchmmc.analysis.warnings import convergence_warnings, sampler_warnings, vacuum_warnings
-from torchmmc.storage.draws import STATS, Draws
-from torchmmc.storage.files import FORMAT, strict
-from torchmmc.vacua.catalogue import Catalogue
+from torchmmc.data import FORMAT, strict
 
 
 def outline(status: str, draws: int, facts: dict[str, Any]) -> dict[str, Any]:

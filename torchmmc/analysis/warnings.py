@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from torchmmc.analysis.catalogue import Catalogue
 from torchmmc.analysis.occupancy import Occupancy
-from torchmmc.sampling.recipes import RECIPES
-from torchmmc.vacua.catalogue import Catalogue
 
 BIASED = (
     "sampler=hmc_c_paper uses the paper's acceptance rule, which is biased: "
@@ -28,7 +27,7 @@ _LEAST_TUNNELLINGS = 20
 def sampler_warnings(summary: dict[str, Any], config: dict[str, Any]) -> list[str]:
     found = [BIASED] if config["sampler"]["name"] == "hmc_c_paper" else []
     trajectories = summary["steps"] * config["run"]["chains"]
-    routine = 0 if RECIPES[config["sampler"]["name"]].matrices else _ROUTINE_COLLISIONS
+    routine = _ROUTINE_COLLISIONS if config["sampler"]["name"] == "eigen" else 0
     if summary["divergences"] > routine * trajectories:
         found.append(
             f"{summary['divergences']} of {trajectories} trajectories "

@@ -13,7 +13,7 @@ from hydra.utils import instantiate
 
 from torchmmc import checks
 from torchmmc.errors import InputError
-from torchmmc.sampling.job import Job
+from torchmmc.runs.job import Job
 from torchmmc.settings import RunSettings, SamplerSettings
 
 _KEYS = ("model", "sampler", "init", "run", "observables", "moves", "experiment")

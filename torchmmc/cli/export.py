@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from torchmmc.errors import InputError
-from torchmmc.storage.netcdf import export
+from torchmmc.runs.netcdf import export
 
 
 def command(arguments: list[str]) -> None:

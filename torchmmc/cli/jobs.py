@@ -20,7 +20,7 @@ log = logging.getLogger("torchmmc")
 def run_and_print(config: dict[str, Any], folder: Path, sweep: Path | None = None) -> None:
     # Importing torch takes seconds, which a misspelt key need not wait for.
     from torchmmc.cli.build import build_job
-    from torchmmc.sampling.loop import run_in_folder
+    from torchmmc.runs.loop import run_in_folder
 
     try:
         summary = run_in_folder(build_job(config), folder)

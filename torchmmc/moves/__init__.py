@@ -1,1 +1,1 @@
-"""Exact transitions. They do no I/O and know no model by name."""
+"""Transitions, each with its tuner. They do no I/O and know no model by name."""

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchmmc.moves.base import EigenvalueMove
+from torchmmc.chains.proposals import EigenvalueMove
 from torchmmc.randomness import integers, normal, uniform
 
 PAPER_SETTINGS = {"sigma_alpha": 0.5, "mu_beta": 0.35, "sigma_beta": 0.3, "flip_probability": 0.3}

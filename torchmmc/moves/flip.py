@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchmmc.moves.base import EigenvalueMove
+from torchmmc.chains.proposals import EigenvalueMove
+from torchmmc.moves.transition import Step, Transition
 from torchmmc.randomness import integers, uniform
 
 
@@ -23,3 +24,13 @@ class Flip(EigenvalueMove):
         chosen = uniform(generator, (chains, n)) < self.probability
         chosen.scatter_(1, integers(generator, n, (chains, 1)), True)
         return torch.where(chosen, -eigenvalues, eigenvalues), eigenvalues.new_zeros(chains)
+
+
+class Flips(Transition):
+    name = "flip"
+    keys = ("cluster_proposals", "flip_probability")
+    occasional = on_eigenvalues = True
+
+    def moves(self, step: Step) -> list[EigenvalueMove]:
+        given = self.settings.flip_probability
+        return [Flip(1 / self.chains.target.N if given is None else given)] * self.settings.clusters

@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchmmc.moves.base import EigenvalueMove
+from torchmmc.chains.proposals import EigenvalueMove
+from torchmmc.moves.transition import Step, Transition
 from torchmmc.randomness import categorical, uniform
 from torchmmc.targets.landscape import Landscape
 
@@ -58,6 +59,38 @@ class Hop(EigenvalueMove):
         gain = 2 * repulsion - (action - landscape.action(eigenvalues)[:, None, None])
         gain = gain.nan_to_num(nan=-1e30, neginf=-1e30)
         return torch.nn.functional.logsigmoid(gain).flatten(1).log_softmax(1)
+
+
+class Hops(Transition):
+    name = "hop"
+    keys = ("hop_proposals",)
+    saved = ("reach",)
+    occasional = on_eigenvalues = True
+    reach = 1.0
+
+    def usual_count(self, step: Step) -> int:
+        return 1
+
+    def moves(self, step: Step) -> list[EigenvalueMove]:
+        count = self.settings.hop_proposals
+        if count is None:
+            # Without scores or without the search, warm-up's hops must find the filling.
+            seeking = not (self.chains.target.scores_hops and self.settings.search)
+            count = self.usual_count(step) + 3 * (step.warming_up and seeking)
+        return [Hop(self.reach)] * count
+
+    def refit(self, last: bool) -> None:
+        """Far enough for a small cut well outside the bulk, and for every known vacuum."""
+        eigenvalues = self.chains.eigenvalues()
+        largest = max(float(eigenvalues.abs().max()), self.setup.extent)
+        self.reach = max(4 * float(eigenvalues.square().mean().sqrt()), 1.2 * largest) or 1.0
+
+
+class ManyHops(Hops):
+    """Without HMC, hops do all the local work too."""
+
+    def usual_count(self, step: Step) -> int:
+        return max(4, self.chains.target.N // 4)
 
 
 def _log(differences: Tensor) -> Tensor:

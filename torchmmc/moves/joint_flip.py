@@ -7,9 +7,10 @@ eigenvalue of one matrix in its own eigenbasis spoils that wherever its eigenval
 import torch
 from torch import Tensor
 
+from torchmmc.chains.proposals import Move, Outcome
 from torchmmc.hermitian import eigh
 from torchmmc.kernels.repulsion import log_repulsion
-from torchmmc.moves.base import Move
+from torchmmc.moves.transition import Step, Transition
 from torchmmc.randomness import integers, normal
 
 
@@ -38,3 +39,12 @@ class JointFlip(Move):
         after = before.clone()
         after[rows, point] += weights[rows, axis] * shift
         return proposed, log_repulsion(after) - log_repulsion(before)
+
+
+class JointFlips(Transition):
+    name = "joint"
+    occasional = True
+
+    def apply(self, step: Step) -> list[Outcome]:
+        count = 0 if self.chains.target.count == 1 else 4 if step.warming_up else 1
+        return [self.chains.move_matrices(JointFlip(), step.generator) for _ in range(count)]

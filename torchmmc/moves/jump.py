@@ -9,8 +9,9 @@ import math
 import torch
 from torch import Tensor
 
-from torchmmc.moves.base import EigenvalueMove
-from torchmmc.moves.vacuum_frames import VacuumFrames, each_times
+from torchmmc.chains.proposals import EigenvalueMove
+from torchmmc.kernels.vacuum_frames import VacuumFrames, each_times
+from torchmmc.moves.transition import Step, Transition
 from torchmmc.randomness import categorical
 
 
@@ -25,6 +26,7 @@ class Jump(EigenvalueMove):
     """
 
     name = "jump"
+    _seldom_accepted = True
 
     def __init__(self, frames: VacuumFrames, log_chances: Tensor) -> None:
         self.frames = frames
@@ -42,3 +44,11 @@ class Jump(EigenvalueMove):
         log_hastings = log_jacobian + self.log_chances[b, a] - self.log_chances[a, b]
         log_hastings = torch.where(frames.holds(b, landed), log_hastings, -math.inf)
         return eigenvalues.scatter(1, order, landed), log_hastings
+
+
+class Jumps(Transition):
+    name = "jump"
+    on_eigenvalues = True
+
+    def moves(self, step: Step) -> list[EigenvalueMove]:
+        return [self.setup.jump] if self.setup.jump else []

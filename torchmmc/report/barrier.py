@@ -31,7 +31,7 @@ def barrier(points: list[Point], folder: Path) -> str:
 
     path = np.tile(np.sort(trapped.history.eigenvalues[0, -1]), (_PATH_STEPS + 1, 1))
     path[:, 0] = np.linspace(path[0, 0], free.history.eigenvalues[0, -1].min(), len(path))
-    energies = target.free_energy(torch.from_numpy(path)).numpy()
+    energies = target.spectral.free_energy(torch.from_numpy(path)).numpy()
     height = float((energies - energies[0]).max())
     kept = trapped.history.free_energy[:, trapped.history.steps > trapped.history.warmup]
     fluctuation = float(kept.std()) * target.N**2

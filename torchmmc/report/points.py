@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from torchmmc.analysis.derived import derived
+from torchmmc.data import Array
 from torchmmc.errors import StorageError
+from torchmmc.runs.run import Run, load
 from torchmmc.storage import layout
-from torchmmc.storage.run import Run, load
-from torchmmc.vacua.catalogue import Array
 
 _HISTORY_POINTS = 1000
 _EARLY_STEPS = 100

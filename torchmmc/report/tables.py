@@ -7,9 +7,10 @@ from pathlib import Path
 
 from torchmmc.analysis.derived import DERIVED
 from torchmmc.analysis.tables import table, with_error
+from torchmmc.data import strict
 from torchmmc.report.canvas import short
 from torchmmc.report.points import Point, grouped, varied
-from torchmmc.storage.files import replacing, strict
+from torchmmc.storage.files import replacing
 
 
 def write_csv(points: list[Point], root: Path, path: Path) -> None:

@@ -3,7 +3,6 @@
 import contextlib
 import errno
 import json
-import math
 import os
 import tokenize
 import zipfile
@@ -16,9 +15,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from torchmmc.data import strict
 from torchmmc.errors import StorageError
-
-FORMAT = 1
 
 # What reading a cut or scrambled file can raise.
 DAMAGE = (
@@ -66,17 +64,6 @@ def replacing(path: Path, backup: Path | None = None) -> Iterator[BufferedRandom
             partial.replace(path)
         finally:
             partial.unlink(missing_ok=True)
-
-
-def strict(value: Any) -> Any:
-    """Plain data for strict JSON: null stands for NaN and infinity."""
-    if isinstance(value, dict):
-        return {key: strict(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [strict(item) for item in value]
-    if isinstance(value, np.generic):
-        value = value.item()
-    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def write_json(path: Path, data: dict[str, Any]) -> None:

@@ -4,8 +4,10 @@ import logging
 from pathlib import Path
 from typing import Any
 
+from torchmmc.data import FORMAT
 from torchmmc.errors import StorageError
-from torchmmc.storage.files import FORMAT, read_json, read_tree
+from torchmmc.storage.files import read_json, read_tree
+from torchmmc.storage.migration import upgraded
 
 log = logging.getLogger("torchmmc")
 
@@ -43,10 +45,10 @@ def read_record(folder: Path) -> dict[str, Any]:
         hint = f"; did you mean a run inside it, such as {inner.parent}?" if inner else ""
         raise StorageError(f"{folder} is not a run folder: it has no {RECORD}{hint}")
     record = read_json(folder / RECORD)
-    if record.get("format") != FORMAT:
+    if record.get("format") not in range(1, FORMAT + 1):
         raise StorageError(
-            f"{folder} has format {record.get('format')} and this torchmmc reads format {FORMAT}; "
-            "upgrade torchmmc"
+            f"{folder} has format {record.get('format')} and this torchmmc reads formats up to "
+            f"{FORMAT}; upgrade torchmmc"
         )
     return _whole(record, _RECORD_KEYS, folder / RECORD)
 
@@ -75,7 +77,7 @@ def _whole(data: dict[str, Any], required: dict[str, str], path: Path) -> dict[s
 def read_checkpoint(folder: Path) -> dict[str, Any]:
     """The latest checkpoint that is sound."""
     try:
-        return read_tree(folder / CHECKPOINT)
+        return upgraded(read_tree(folder / CHECKPOINT))
     except StorageError as error:
         try:
             previous = read_tree(folder / PREVIOUS_CHECKPOINT)
@@ -86,4 +88,4 @@ def read_checkpoint(folder: Path) -> dict[str, Any]:
             ) from error
         if (folder / CHECKPOINT).exists():
             log.warning("%s; going back to the checkpoint before it", error)
-        return previous
+        return upgraded(previous)

@@ -9,12 +9,12 @@ from typing import Any, Self
 
 from filelock import FileLock, Timeout
 
+from torchmmc.analysis.catalogue import Catalogue
 from torchmmc.analysis.summary import outline
 from torchmmc.errors import StorageError
 from torchmmc.storage import layout
 from torchmmc.storage.draws import FolderDraws
 from torchmmc.storage.files import read_tree, write_json, write_tree, writing
-from torchmmc.vacua.catalogue import Catalogue
 
 log = logging.getLogger("torchmmc")
 

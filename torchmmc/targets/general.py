@@ -1,5 +1,6 @@
 """The target of an action of which only `forward` is known."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import torch
@@ -7,9 +8,11 @@ from torch import Tensor
 
 from torchmmc.actions.base import Action
 from torchmmc.hermitian import compose, pack, per_chain, random_hermitian, trace, unpack
+from torchmmc.kernels.masses import Mass
 from torchmmc.machine import CPU
 from torchmmc.targets.landscape import Landscape
 from torchmmc.targets.placement import placed
+from torchmmc.targets.spectral import SpectralTarget
 
 
 class Target:
@@ -20,7 +23,16 @@ class Target:
     independent energy (tr Φ)²/2.
 
     Energies are always float64. `gradient` only steers HMC, so it may be float32.
+
+    Attributes:
+        scores_hops: whether a `landscape` can score many hops at once.
+        spectral: the density of the eigenvalues alone, where S sees nothing else. The class
+            says so in `on_eigenvalues`, for checks that come before any allocation.
     """
+
+    scores_hops = False
+    on_eigenvalues = False
+    spectral: SpectralTarget | None = None
 
     def __init__(self, action: Action, device: torch.device, single_force: bool) -> None:
         self.action = placed(action, device, torch.float64)
@@ -61,6 +73,18 @@ class Target:
             return self.energy(matrices.view(phi.shape))
 
         return Landscape(action)
+
+    def mass(self) -> Mass | None:
+        """A mass matrix for HMC that beats the unit one."""
+        return None
+
+    @staticmethod
+    def mass_bytes(n: int) -> int:
+        return 0
+
+    def formula(self, phi: Tensor) -> tuple[Callable[[Tensor], Tensor], Tensor]:
+        """The function that the user wrote, and what it is given for these matrices."""
+        return self.action, self.physical(phi)
 
     def mirror_energy(self, phi: Tensor, energy: Tensor, eigenvalues: Tensor) -> Tensor:
         """The energy of −Φ, given that of Φ and its eigenvalues (chains, M, N)."""

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchmmc.actions.scalar_field import ScalarField
+from torchmmc.kernels.masses import FourierMass, Mass
 from torchmmc.kernels.traces import Powers, derivative, power_sums
 from torchmmc.targets.general import Target
 from torchmmc.targets.landscape import Landscape
@@ -14,6 +15,7 @@ from torchmmc.targets.traces import trace_gradient
 class ScalarFieldTarget(Target):
     action: ScalarField
     force_action: ScalarField
+    scores_hops = True
 
     def __init__(self, action: ScalarField, device: torch.device, single_force: bool) -> None:
         super().__init__(action, device, single_force)
@@ -48,6 +50,13 @@ class ScalarFieldTarget(Target):
             return before[:, None, None] + change + potential
 
         return Landscape(action, after_hops)
+
+    def mass(self) -> Mass:
+        return FourierMass(self.action.stencil, self.mean_curvature, self.force_dtype)
+
+    @staticmethod
+    def mass_bytes(n: int) -> int:
+        return 48 * n**3
 
     def mirror_energy(self, phi: Tensor, energy: Tensor, eigenvalues: Tensor) -> Tensor:
         potential = self.potential.of_eigenvalues

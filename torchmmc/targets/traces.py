@@ -1,14 +1,16 @@
 """The target of a `TraceAction`."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from torchmmc.actions.base import TraceAction
-from torchmmc.kernels.repulsion import inverse_differences, log_repulsion
-from torchmmc.kernels.traces import Powers, monomials
+from torchmmc.kernels.traces import Powers, matrix_traces
 from torchmmc.targets.general import Target
 from torchmmc.targets.landscape import Landscape
 from torchmmc.targets.potential import Potential
+from torchmmc.targets.spectral import SpectralTarget
 
 
 def trace_gradient(potential: Potential, packed: Tensor) -> Tensor:
@@ -19,14 +21,13 @@ def trace_gradient(potential: Potential, packed: Tensor) -> Tensor:
 
 class TraceTarget(Target):
     action: TraceAction
+    spectral: SpectralTarget
+    scores_hops = on_eigenvalues = True
 
     def __init__(self, action: TraceAction, device: torch.device, single_force: bool) -> None:
         super().__init__(action, device, single_force)
         self.potential = Potential(self.action.from_traces, self.N, action.degree, device)
-        self.orders = torch.arange(1, action.degree + 1, dtype=torch.float64, device=device)
-        self.eigenvalue_landscape = Landscape(
-            self.potential.of_eigenvalues, self.potential.after_hops
-        )
+        self.spectral = SpectralTarget(self.potential, self.force_dtype)
 
     def energy(self, packed: Tensor) -> Tensor:
         return self.potential.function(Powers(packed.double(), self.potential.degree).traces())
@@ -35,17 +36,10 @@ class TraceTarget(Target):
         return trace_gradient(self.potential, packed.to(self.force_dtype))
 
     def landscape(self, phi: Tensor, vectors: Tensor, index: int) -> Landscape:
-        return self.eigenvalue_landscape
+        return self.spectral.landscape
 
     def mirror_energy(self, phi: Tensor, energy: Tensor, eigenvalues: Tensor) -> Tensor:
         return self.potential.of_eigenvalues(-eigenvalues[:, 0])
 
-    def free_energy(self, eigenvalues: Tensor) -> Tensor:
-        """A = S − Σ_{i≠j} log|λ_i − λ_j|."""
-        return self.potential.of_eigenvalues(eigenvalues) - log_repulsion(eigenvalues)
-
-    def free_energy_gradient(self, eigenvalues: Tensor) -> Tensor:
-        powers = monomials(eigenvalues, self.potential.degree)
-        weights = self.potential.slopes(powers.sum(2).T)[:, 1:] * self.orders
-        confining = (weights.T.unsqueeze(2) * powers[:-1]).sum(0)
-        return confining.sub_(inverse_differences(eigenvalues.to(self.force_dtype)).sum(2), alpha=2)
+    def formula(self, phi: Tensor) -> tuple[Callable[[Tensor], Tensor], Tensor]:
+        return self.potential.function, matrix_traces(phi, self.potential.degree)

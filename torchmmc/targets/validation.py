@@ -8,9 +8,7 @@ from torch import Tensor
 
 from torchmmc.errors import InputError
 from torchmmc.hermitian import pack
-from torchmmc.kernels.traces import matrix_traces
 from torchmmc.targets.general import Target
-from torchmmc.targets.traces import TraceTarget
 
 
 def real_result(what: str, function: Callable[[Tensor], Any], argument: Tensor) -> Tensor:
@@ -31,11 +29,7 @@ def real_result(what: str, function: Callable[[Tensor], Any], argument: Tensor) 
 
 def _values(target: Target, phi: Tensor) -> Tensor:
     name = f"the action {type(target.action).__name__}"
-    if isinstance(target, TraceTarget):
-        traces = matrix_traces(phi, target.potential.degree)
-        values = real_result(name, target.potential.function, traces)
-    else:
-        values = real_result(name, target.action, target.physical(phi))
+    values = real_result(name, *target.formula(phi))
     if values.shape != (len(phi),):
         raise InputError(
             f"{name} has the wrong shape: it returns {tuple(values.shape)} for {len(phi)} chains, "

@@ -8,27 +8,27 @@ import torch
 
 from torchmmc import checks
 from torchmmc.actions.base import Action
+from torchmmc.analysis.catalogue import Catalogue, distances
+from torchmmc.data import Array
 from torchmmc.errors import InputError
 from torchmmc.machine import CPU, require_memory
 from torchmmc.targets import make_target, target_type
-from torchmmc.targets.traces import TraceTarget
 from torchmmc.targets.validation import check_action
-from torchmmc.vacua.catalogue import Array, Catalogue, distances
 from torchmmc.vacua.search import search
 
 
 @torch.no_grad()
 def _catalogue(action: Action) -> Catalogue:
-    if target_type(action) is not TraceTarget:
+    if not target_type(action).on_eigenvalues:
         raise InputError(
             f"vacua can be weighed only for a TraceAction, and {type(action).__name__} is not "
             "one; sample it from several starts instead"
         )
     require_memory(200 * action.N**2, CPU, "lower model.N")
     target = make_target(action, CPU)
-    assert isinstance(target, TraceTarget)
+    assert target.spectral
     check_action(target, target.probes())
-    catalogue = search(target.potential, target.even)
+    catalogue = search(target.spectral.potential, target.even)
     if catalogue is None:
         raise InputError("the free energy has no minimum; is the action bounded below?")
     return catalogue

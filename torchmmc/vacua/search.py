@@ -11,9 +11,10 @@ from dataclasses import dataclass, field
 import numpy as np
 import torch
 
+from torchmmc.analysis.catalogue import Catalogue, distances, phase_totals
+from torchmmc.data import Array
 from torchmmc.targets.potential import Potential
 from torchmmc.vacua import starts
-from torchmmc.vacua.catalogue import Array, Catalogue, distances, phase_totals
 from torchmmc.vacua.minimise import LogGas
 
 _COARSE_POINTS = 32

@@ -5,7 +5,8 @@ import itertools
 import numpy as np
 import torch
 
-from torchmmc.vacua.catalogue import Array, cuts
+from torchmmc.analysis.catalogue import cuts
+from torchmmc.data import Array
 from torchmmc.vacua.minimise import LogGas
 
 

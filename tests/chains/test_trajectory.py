@@ -1,0 +1,119 @@
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from tests import formulas
+from tests.helpers import CPU, Formula
+from torchmmc import Dirac, Dirac10, FuzzySphere
+from torchmmc.chains.integrators import INTEGRATORS
+from torchmmc.chains.trajectory import System, hmc, jittered_step_sizes, jittered_steps
+from torchmmc.hermitian import pack, random_hermitian
+from torchmmc.kernels.masses import Mass
+from torchmmc.targets import make_target
+
+ACTIONS = {
+    "trace": Dirac10(4, -2),
+    "laplacian": FuzzySphere(4, -1, 0.5),
+    "words": Dirac(3, 1, 1, -2),
+    "user": Formula(4, lambda phi: formulas.dirac10(phi, 4, -2)),
+}
+
+
+def setting(name, generator, integrator="leapfrog", single=False):
+    target, mass = make_target(ACTIONS[name], CPU, single), Mass()
+    if name == "laplacian":
+        mass = target.mass()
+        mass.set_shift(3.0)
+    system = System(target.energy, target.gradient, mass, INTEGRATORS[integrator])
+    position = pack(random_hermitian(generator, (3, *target.shape))) / 3
+    return system, position, system.draw_momentum(position, generator)
+
+
+def sizes(step_size):
+    return torch.full((3,), step_size, dtype=torch.float64)
+
+
+@pytest.mark.parametrize("single", [False, True])
+@pytest.mark.parametrize("integrator", INTEGRATORS)
+@pytest.mark.parametrize("name", ACTIONS)
+def test_trajectories_are_reversible_to_double_precision(name, integrator, single, generator):
+    system, position, momentum = setting(name, generator, integrator, single)
+    end, end_momentum = system.flow(position, momentum, sizes(0.02), 7)
+    back, back_momentum = system.flow(end, -end_momentum, sizes(0.02), 7)
+    assert (end - position).abs().max() > 0.01
+    torch.testing.assert_close(back, position, rtol=0, atol=1e-12)
+    torch.testing.assert_close(back_momentum, -momentum, rtol=0, atol=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("integrator", "order"), [("leapfrog", 2), ("omelyan", 2), ("omelyan4", 4)]
+)
+def test_the_energy_error_falls_with_the_integrators_order(integrator, order, generator):
+    system, position, momentum = setting("laplacian", generator, integrator)
+
+    def error(steps):
+        ends = (position, momentum), system.flow(position, momentum, sizes(0.4 / steps), steps)
+        before, after = (system.energy(x) + system.mass.kinetic_energy(p) for x, p in ends)
+        return (after - before).norm()
+
+    assert (error(8) / error(16)).log2().item() == pytest.approx(order, abs=0.1)
+
+
+def test_the_flow_keeps_volume(generator):
+    system, position, momentum = setting("trace", generator, "omelyan4")
+    point, nudges = torch.cat([position[0], momentum[0]]), 1e-6 * torch.eye(32).view(32, 8, 4)
+
+    def flow(points):
+        ends = system.flow(points[:, :4], points[:, 4:], torch.full((32,), 0.05), 3)
+        return torch.cat(ends, 1).flatten(1)
+
+    jacobian = (flow(point + nudges) - flow(point - nudges)) / 2e-6
+    assert torch.linalg.det(jacobian).item() == pytest.approx(1, abs=1e-5)
+
+
+def test_the_fourier_mass_inverts_the_laplacian_plus_its_mass(generator):
+    system, _, momentum = setting("laplacian", generator)
+    velocity = system.mass.velocity(momentum)
+    torch.testing.assert_close(2 * ACTIONS["laplacian"].stencil(velocity) + 3 * velocity, momentum)
+
+
+def test_the_kinetic_energy_is_that_of_the_momentum(generator):
+    """With a constant action and a free flight, ΔH is zero wherever the position goes."""
+    system = System(lambda x: 0 * x[:, 0], torch.zeros_like, Mass(), INTEGRATORS["leapfrog"])
+    start = torch.ones(3, 5, dtype=torch.float64)
+    trajectory = hmc(system, start, system.energy(start), sizes(1.0), 4, generator)
+    assert (trajectory.outcome.proposed != start).all()
+    assert (trajectory.energy_error == 0).all()
+
+
+@pytest.mark.parametrize("name", ACTIONS)
+def test_one_chain_that_overflows_is_rejected_and_the_others_go_on(name, generator):
+    system, position, _ = setting(name, generator, single=True)
+    step_sizes = torch.tensor([1e-4, 1e6, 1e-4], dtype=torch.float64)
+    trajectory = hmc(system, position, system.energy(position), step_sizes, 10, generator)
+    assert trajectory.outcome.accepted.tolist() == [True, False, True]
+    assert trajectory.diverged.tolist() == [False, True, False]
+
+
+@pytest.mark.parametrize("name", ACTIONS)
+def test_a_trajectory_never_waits_for_the_host(name, generator):
+    seen = set()
+
+    class Spy(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            seen.add(function.__name__.partition(".")[0])
+            return function(*args, **(kwargs or {}))
+
+    system, position, _ = setting(name, generator, single=True)
+    system.gradient(position)  # what is worked out once
+    with Spy():
+        hmc(system, position, system.energy(position), sizes(0.01), 2, generator)
+    assert "bmm" in seen
+    assert not seen & {"_local_scalar_dense", "nonzero", "masked_select", "equal", "is_nonzero"}
+
+
+def test_trajectories_are_jittered_around_the_set_values(generator):
+    assert {jittered_steps(10, k / 100) for k in range(100)} == set(range(7, 14))
+    step_sizes = jittered_step_sizes(0.1, 1000, generator)
+    assert len(step_sizes.unique()) == 1000
+    assert step_sizes.max() <= 0.115

@@ -1,0 +1,192 @@
+import errno
+import itertools
+import json
+import os
+import random
+import signal
+import time
+from collections import Counter
+from pathlib import Path
+
+import pytest
+
+import torchmmc
+from tests.helpers import TraceFormula, assert_same_draws, logged_steps, slow, started, wait_for
+from torchmmc import Dirac, Dirac10, FuzzySphere, InputError, Multitrace, StorageError
+from torchmmc.runs.simulation import Simulation
+from torchmmc.storage.writer import RunWriter
+
+RUN = {"chains": 3, "warmup": 30, "steps": 12, "seed": 1}
+OFTEN = {"checkpoint_seconds": 1e-6}
+
+
+class Crash(BaseException):
+    """Nothing catches it, as nothing catches SIGKILL."""
+
+
+def fail_at(monkeypatch, owner, name, calls, error=Crash):
+    original, counter = getattr(owner, name), itertools.count()
+
+    def failing(*arguments):
+        if next(counter) == calls:
+            raise error
+        return original(*arguments)
+
+    monkeypatch.setattr(owner, name, failing)
+
+
+@pytest.mark.parametrize(
+    ("action", "options"),
+    [
+        (Multitrace(4, -2.6, 1.7), {"sampler": "hmc_c"}),
+        (Multitrace(4, -2.6, 1.7), {"sampler": "eigen", "thin": 2}),
+        slow(Dirac10(20, -3.3), {"sampler": "eigen", "search": False}),
+        slow(Dirac10(4, -2), {"sampler": "cluster"}),
+        (FuzzySphere(4, -1, 1), {"dtype": "complex64"}),
+        slow(Dirac(3, 1, 1, -2), {"init": "random"}),
+    ],
+)
+def test_a_run_stopped_again_and_again_gives_the_same_draws(action, options, tmp_path, monkeypatch):
+    for steps in [0, 1, *[6] * 6]:
+        with monkeypatch.context() as patch, pytest.raises(Crash):
+            fail_at(patch, Simulation, "advance", steps)
+            torchmmc.sample(action, folder=tmp_path, **RUN, **OFTEN, **options)
+        assert torchmmc.load(tmp_path).summary["status"] == "running"
+    resumed = torchmmc.sample(action, folder=tmp_path, **RUN, **options)
+    assert_same_draws(resumed, torchmmc.sample(action, **RUN, **options))
+
+
+@pytest.mark.parametrize("renames", [*range(10), *map(slow, range(17, 24))])
+def test_a_crash_between_any_two_file_operations_loses_nothing(renames, tmp_path, monkeypatch):
+    job = {"sampler": "hmc", **RUN, "warmup": 3, "steps": 6}
+    with monkeypatch.context() as patch, pytest.raises(Crash):
+        fail_at(patch, Path, "replace", renames)
+        torchmmc.sample(Dirac10(3, -2), folder=tmp_path, **job, **OFTEN)
+    resumed = torchmmc.sample(Dirac10(3, -2), folder=tmp_path, **job)
+    assert_same_draws(resumed, torchmmc.sample(Dirac10(3, -2), **job))
+    assert logged_steps(tmp_path) == list(range(1, 10))
+
+
+def test_steps_is_a_total_and_an_unset_seed_is_the_recorded_one(tmp_path):
+    runs = [
+        torchmmc.sample(Dirac10(4, -2), folder=tmp_path, **RUN | {"seed": None, "steps": steps})
+        for steps in (10, 25, 25, 5)
+    ]
+    assert [run.summary["draws"] for run in runs] == [10, 25, 25, 25]
+    whole = torchmmc.sample(
+        Dirac10(4, -2), **RUN | {"seed": runs[0].config["run"]["seed"], "steps": 25}
+    )
+    assert_same_draws(runs[-1], whole)
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def test_other_physics_in_the_same_folder_is_refused_and_nothing_changes(tmp_path):
+    torchmmc.sample(Dirac10(4, -2), folder=tmp_path, **RUN)
+    before = contents(tmp_path)
+    for action, options, words in [
+        (Dirac10(4, -2.1), {}, "model.g is -2.0 there and -2.1 here"),
+        (Dirac10(5, -2), {}, "model.N"),
+        (Dirac10(4, -2), {"sampler": "hmc"}, "sampler.name"),
+        (Dirac10(4, -2), {"seed": 2}, "run.seed"),
+        (Dirac10(4, -2), {"chains": 4}, "run.chains"),
+        (Dirac10(4, -2), {"observables": {"x": lambda phi: phi[:, 0, 0].real}}, "observables"),
+    ]:
+        with pytest.raises(InputError, match=words):
+            torchmmc.sample(action, folder=tmp_path, **RUN | options)
+    assert contents(tmp_path) == before
+
+
+def test_an_edited_formula_is_refused(tmp_path):
+    torchmmc.sample(TraceFormula(3, lambda t: t[..., 4]), folder=tmp_path, **RUN)
+    with pytest.raises(InputError, match="formula has changed"):
+        torchmmc.sample(TraceFormula(3, lambda t: 1.001 * t[..., 4]), folder=tmp_path, **RUN)
+
+
+def test_a_second_writer_is_refused(tmp_path):
+    with RunWriter(tmp_path), pytest.raises(StorageError, match="another process is writing"):
+        torchmmc.sample(Dirac10(4, -2), folder=tmp_path, **RUN)
+
+
+def test_a_full_disk_gets_a_message_and_the_run_can_go_on(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch, pytest.raises(StorageError, match="the disk is full"):
+        fail_at(patch, os, "fsync", 110, OSError(errno.ENOSPC, "No space left on device"))
+        torchmmc.sample(Dirac10(4, -2), folder=tmp_path, **RUN, **OFTEN)
+    summary = torchmmc.load(tmp_path).summary
+    assert (summary["status"], summary["draws"] > 0) == ("failed", True)
+    resumed = torchmmc.sample(Dirac10(4, -2), folder=tmp_path, **RUN)
+    assert_same_draws(resumed, torchmmc.sample(Dirac10(4, -2), **RUN))
+
+
+def test_a_damaged_checkpoint_gives_way_to_the_one_before(tmp_path):
+    first = torchmmc.sample(Dirac10(4, -2), folder=tmp_path, **RUN)
+    (tmp_path / "checkpoint.npz").write_bytes(b"garbage")
+    assert_same_draws(torchmmc.sample(Dirac10(4, -2), folder=tmp_path, **RUN), first)
+    for path in tmp_path.glob("checkpoint*"):
+        path.write_bytes(path.read_bytes()[:-40])
+    with pytest.raises(StorageError, match=r"checkpoint\.npz is damaged.*draws still load"):
+        torchmmc.sample(Dirac10(4, -2), folder=tmp_path, **RUN)
+    assert_same_draws(torchmmc.load(tmp_path), first)
+
+
+JOB = "model=multitrace model.N=8 run.chains=3 run.warmup=60 run.seed=5 run.checkpoint_seconds=0.02"
+
+
+def uninterrupted(steps):
+    return torchmmc.sample(Multitrace(8, -2.6325, 1.733), chains=3, warmup=60, steps=steps, seed=5)
+
+
+def draws_so_far(folder):
+    path = folder / "summary.json"
+    return json.loads(path.read_text())["draws"] if path.exists() else 0
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, slow(signal.SIGINT), slow(signal.SIGKILL)])
+def test_a_signalled_run_can_be_read_live_and_resumed(number, tmp_path, cli):
+    folder = tmp_path / "run"
+    with started(JOB, "run.steps=100000", f"hydra.run.dir={folder}") as job:
+        wait_for(lambda: draws_so_far(folder), job)
+        for _ in range(3):
+            live = torchmmc.load(folder)
+            assert live.samples["m2"].shape == (3, live.summary["draws"])
+            assert live.summary["status"] == "running"
+        assert "another process" in cli("resume", folder)[2]
+        job.send_signal(number)
+        output = job.communicate(timeout=60)[0]
+    stopped = torchmmc.load(folder).summary
+    if number != signal.SIGKILL:
+        assert (job.returncode, stopped["status"]) == (128 + number, "interrupted")
+        assert "Traceback" not in output and "resume" in output
+    steps = stopped["draws"] + 10
+    assert cli("resume", folder, f"run.steps={steps}")[0] == 0
+    assert_same_draws(torchmmc.load(folder), uninterrupted(steps))
+    assert logged_steps(folder) == list(range(1, 61 + steps))
+
+
+def kill_after(job, folder, saves, seconds, in_a_write):
+    wait_for((folder / "run.json").exists, job)
+    wait_for(lambda: sum(1 for _ in folder.glob("*/*.npz")) >= saves, job)
+    time.sleep(seconds)
+    while in_a_write and not any(folder.rglob("*.partial")):
+        assert job.poll() is None
+    job.kill()
+
+
+@pytest.mark.slow
+def test_twenty_kills_at_random_moments(tmp_path, cli):
+    chance, expected, stages = random.Random(0), uninterrupted(150), Counter()
+    for kill in range(20):
+        folder = tmp_path / str(kill)
+        # With a save in every step, the count of saves places a kill on a machine of any speed.
+        job = f"{JOB} run.checkpoint_seconds=1e-6 run.steps=100000 hydra.run.dir={folder}"
+        with started(job) as process:
+            kill_after(process, folder, chance.randrange(120), chance.random() / 20, kill % 3 == 0)
+        stages["sampling" if draws_so_far(folder) else "warm-up"] += 1
+        stages["writing"] += any(folder.rglob("*.partial"))
+        assert cli("resume", folder, "run.steps=150 run.checkpoint_seconds=60")[0] == 0
+        assert_same_draws(torchmmc.load(folder), expected)
+        assert logged_steps(folder) == list(range(1, 211))
+    print(stages)
+    assert all(stages[stage] for stage in ("warm-up", "sampling", "writing"))

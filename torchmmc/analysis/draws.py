@@ -1,0 +1,46 @@
+"""Draws, as a sequence of chunks. A chunk maps names to arrays (chains, draws, ...)."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Chunk = dict[str, NDArray[Any]]
+
+STATS = "stats."  # the prefix of series that describe the sampler and not the model
+
+
+class Draws(ABC):
+    """`layout` holds each series with no draws: its name, type and other axes."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self.layout: Chunk = {}
+
+    def _note(self, chunk: Chunk) -> None:
+        self.layout = self.layout or {name: array[:, :0].copy() for name, array in chunk.items()}
+        self.count += chunk["action"].shape[1]
+
+    @abstractmethod
+    def append(self, chunk: Chunk) -> None: ...
+
+    @abstractmethod
+    def chunks(self, names: Sequence[str]) -> Iterator[Chunk]: ...
+
+    def series(self, name: str) -> NDArray[Any]:
+        return np.concatenate([chunk[name] for chunk in self.chunks([name])], axis=1)
+
+
+class MemoryDraws(Draws):
+    def __init__(self) -> None:
+        super().__init__()
+        self._chunks: list[Chunk] = []
+
+    def append(self, chunk: Chunk) -> None:
+        self._chunks.append(chunk)
+        self._note(chunk)
+
+    def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
+        return iter(self._chunks)

@@ -1,0 +1,124 @@
+"""Chains of complex Hermitian matrices."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchmmc.chains.base import Chains, attempt_all, mirror_outcome
+from torchmmc.chains.integrators import Integrator
+from torchmmc.chains.proposals import EigenvalueMove, Move, Outcome, check_proposal, metropolis
+from torchmmc.chains.spectrum import Spectrum, mirrored
+from torchmmc.chains.trajectory import System, Trajectory
+from torchmmc.errors import InputError
+from torchmmc.hermitian import compose, eigh, eigvalsh, hermitian_part, pack, random_unitary, unpack
+from torchmmc.kernels.masses import Mass
+from torchmmc.kernels.repulsion import log_repulsion
+from torchmmc.kernels.traces import Powers
+from torchmmc.targets.general import Target
+
+
+class MatrixChains(Chains):
+    holds_matrices = True
+
+    def __init__(self, target: Target, phi: Tensor) -> None:
+        self.target = target
+        self._set(phi, target.energy(pack(phi)))
+
+    def _set(self, phi: Tensor, energy: Tensor, eigenvalues: Tensor | None = None) -> None:
+        self.phi = phi.contiguous()
+        self._energy = energy
+        self._eigenvalues = eigenvalues
+
+    def _stacked(self) -> Tensor:
+        return self.phi.view(-1, self.target.count, self.target.N, self.target.N)
+
+    def position(self) -> Tensor:
+        return pack(self.phi)
+
+    def energy(self) -> Tensor:
+        return self._energy
+
+    def system(self, position: Tensor, mass: Mass, integrator: Integrator) -> System:
+        return System(self.target.energy, self.target.gradient, mass, integrator)
+
+    def follow(self, trajectory: Trajectory) -> None:
+        outcome = trajectory.outcome
+        phi = outcome.choose(unpack(outcome.proposed), self.phi)
+        self._set(phi, outcome.choose(trajectory.energy, self._energy))
+
+    def move_matrices(self, move: Move, generator: torch.Generator) -> Outcome:
+        proposed, log_hastings = move.propose(self.phi.clone(), generator)
+        check_proposal(move, self.phi, proposed, log_hastings)
+        hermitian = hermitian_part(proposed.to(self.phi.dtype))
+        if ((hermitian - proposed).abs() > 1e-4 * proposed.abs().max()).any():
+            raise InputError(f"{type(move).__name__}.propose must return Hermitian matrices")
+        energy = self.target.energy(pack(hermitian))
+        log_ratio = self._energy - energy + log_hastings
+        outcome = metropolis(move.name, self.phi, hermitian, log_ratio, energy, generator)
+        self._set(outcome.choose(hermitian, self.phi), outcome.choose(energy, self._energy))
+        return outcome
+
+    def move_eigenvalues(
+        self, moves: Sequence[EigenvalueMove], index: int, generator: torch.Generator
+    ) -> list[Outcome]:
+        vectors = None
+        if self.target.spectral and all(move._seldom_accepted for move in moves):
+            eigenvalues, landscape = self.eigenvalues(), self.target.spectral.landscape
+        else:
+            eigenvalues, all_vectors = eigh(self._stacked())
+            vectors = all_vectors[:, index]
+            landscape = self.target.landscape(self.phi, vectors, index)
+        own = eigenvalues[:, index]
+        spectrum = Spectrum(own, self._energy, log_repulsion(own))
+        spectrum, outcomes = attempt_all(moves, spectrum, landscape, generator)
+
+        moved = (spectrum.eigenvalues != own).any(1).nonzero().squeeze(1)
+        phi = self._stacked()
+        if len(moved):
+            basis = eigh(phi[moved, index])[1] if vectors is None else vectors[moved]
+            phi = phi.clone()
+            phi[moved, index] = compose(spectrum.eigenvalues[moved], basis).to(phi.dtype)
+        eigenvalues = eigenvalues.clone()
+        eigenvalues[:, index] = spectrum.eigenvalues.sort(1).values
+        self._set(phi.view(self.phi.shape), spectrum.action, eigenvalues)
+        return outcomes
+
+    def mirror(self, generator: torch.Generator) -> None:
+        eigenvalues = self.eigenvalues()
+        energy = self.target.mirror_energy(self.phi, self._energy, eigenvalues)
+        outcome = mirror_outcome(self.phi, self._energy, energy, generator)
+        self._set(
+            outcome.choose(outcome.proposed, self.phi),
+            outcome.choose(energy, self._energy),
+            outcome.choose(mirrored(eigenvalues), eigenvalues),
+        )
+
+    def eigenvalues(self) -> Tensor:
+        if self._eigenvalues is None:
+            self._eigenvalues = eigvalsh(self._stacked())
+        return self._eigenvalues
+
+    def action_and_repulsion(self) -> tuple[Tensor, Tensor]:
+        repulsion = log_repulsion(self.eigenvalues().flatten(0, 1)).view(len(self.phi), -1).sum(1)
+        return self._energy - self.target.trace_energy(self.phi), repulsion
+
+    def matrices(self, generator: torch.Generator) -> Tensor:
+        return self.target.physical(self.phi.to(torch.complex128, copy=True))
+
+    def features(self, position: Tensor) -> Tensor:
+        n = self.target.N
+        traces = Powers(self.target.physical(position.double()).reshape(-1, n, n), 4).traces()
+        _, t1, t2, _, t4 = traces.view(len(position), -1, 5).mean(1).unbind(1)
+        action = self.target.energy(position) - self.target.trace_energy(position)
+        return torch.stack([action, t1, t2, t4], 1)
+
+    def relocate(self, eigenvalues: Tensor, generator: torch.Generator) -> None:
+        phi = compose(eigenvalues, random_unitary(generator, self.phi.shape)).to(self.phi.dtype)
+        self._set(phi, self.target.energy(pack(phi)))
+
+    def state(self) -> dict[str, Tensor]:
+        return {"phi": self.phi, "energy": self._energy}
+
+    def restore(self, state: dict[str, Tensor]) -> None:
+        self._set(state["phi"], state["energy"])

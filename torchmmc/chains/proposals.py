@@ -1,0 +1,88 @@
+"""What a move is: a proposal and its log Hastings factor. The accept test is shared."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchmmc.errors import InputError
+from torchmmc.hermitian import per_chain
+from torchmmc.randomness import uniform
+from torchmmc.targets.landscape import Landscape
+
+
+class Move:
+    """A move of the matrices. Subclass it and write `propose`.
+
+    Its acceptance rate is reported under `name`.
+    """
+
+    name = "custom"
+
+    def propose(self, phi: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """Return Hermitian matrices shaped like `phi`, and log q(back)/q(forth) (chains,).
+
+        The ratio includes any Jacobian. Draw random numbers from `generator` alone.
+        """
+        raise NotImplementedError("a Move must define propose(self, phi, generator)")
+
+
+class EigenvalueMove:
+    """A move of one matrix's eigenvalues at fixed eigenvectors. Subclass it and write `propose`.
+
+    Its acceptance rate is reported under `name`.
+    """
+
+    name = "custom"
+    _seldom_accepted = False  # lets a trace action put off the eigenvectors until they are needed
+
+    def propose(self, eigenvalues: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """Return new eigenvalues (chains, N), and log q(back)/q(forth) (chains,).
+
+        The ratio includes any Jacobian but not the repulsion, which the accept test adds. The
+        eigenvalues come in any order, so the proposal must treat all positions alike.
+        """
+        raise NotImplementedError("an EigenvalueMove must define propose(self, eigenvalues, ...)")
+
+    def _propose_on(
+        self, landscape: Landscape, eigenvalues: Tensor, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        """What the sampler calls; a move that looks ahead at the action overrides it."""
+        return self.propose(eigenvalues, generator)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What became of one proposal to each chain."""
+
+    name: str
+    probability: Tensor
+    accepted: Tensor
+    before: Tensor
+    proposed: Tensor
+
+    def choose(self, new: Tensor, old: Tensor) -> Tensor:
+        return torch.where(per_chain(self.accepted, new), new, old)
+
+
+def metropolis(
+    name: str,
+    before: Tensor,
+    proposed: Tensor,
+    log_ratio: Tensor,
+    new_energy: Tensor,
+    generator: torch.Generator,
+) -> Outcome:
+    """Accept with min(1, exp(log_ratio)), but never a NaN or a state of infinite energy."""
+    usable = new_energy.isfinite() & ~log_ratio.isnan()
+    probability = torch.where(usable, log_ratio.clamp(max=0).exp(), 0.0)
+    accepted = uniform(generator, probability.shape) < probability
+    return Outcome(name, probability, accepted, before, proposed)
+
+
+def check_proposal(move: Move | EigenvalueMove, before: Tensor, after: Tensor, log: Tensor) -> None:
+    if after.shape != before.shape or getattr(log, "shape", None) != before.shape[:1]:
+        raise InputError(
+            f"{type(move).__name__}.propose must return a tensor of shape {tuple(before.shape)} "
+            f"and a log Hastings factor of shape ({len(before)},)"
+        )

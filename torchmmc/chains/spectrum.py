@@ -1,0 +1,65 @@
+"""Eigenvalue moves at fixed eigenvectors, where the eigenvalues have the weight exp(−A)."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchmmc.chains.proposals import EigenvalueMove, Outcome, check_proposal, metropolis
+from torchmmc.kernels.repulsion import log_repulsion
+from torchmmc.targets.landscape import Landscape
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """Eigenvalues (chains, N) with their S and their repulsion; A = S − repulsion."""
+
+    eigenvalues: Tensor
+    action: Tensor
+    repulsion: Tensor
+
+    @classmethod
+    def on(cls, landscape: Landscape, eigenvalues: Tensor) -> "Spectrum":
+        return cls(eigenvalues, landscape.action(eigenvalues), log_repulsion(eigenvalues))
+
+    @property
+    def free_energy(self) -> Tensor:
+        return self.action - self.repulsion
+
+    def updated(self, new: "Spectrum", outcome: Outcome) -> "Spectrum":
+        return Spectrum(
+            outcome.choose(new.eigenvalues, self.eigenvalues),
+            outcome.choose(new.action, self.action),
+            outcome.choose(new.repulsion, self.repulsion),
+        )
+
+
+def attempt(
+    move: EigenvalueMove, old: Spectrum, landscape: Landscape, generator: torch.Generator
+) -> tuple[Spectrum, Outcome]:
+    """Propose once to each chain, and accept on exp(−ΔA) times the Hastings factor."""
+    proposed, log_hastings = move._propose_on(landscape, old.eigenvalues.clone(), generator)
+    check_proposal(move, old.eigenvalues, proposed, log_hastings)
+    new = Spectrum.on(landscape, proposed)
+    log_ratio = old.free_energy - new.free_energy + log_hastings
+    outcome = metropolis(
+        move.name, old.eigenvalues, proposed, log_ratio, new.free_energy, generator
+    )
+    return old.updated(new, outcome), outcome
+
+
+def squared_jump(before: Tensor, after: Tensor, even: bool) -> Tensor:
+    """How far spectra (..., N) have moved. Under an even action a mirror image is no move."""
+    before, after = before.sort(-1).values, after.sort(-1).values
+    distance = (after - before).square().sum(-1)
+    return distance.minimum((mirrored(after) - before).square().sum(-1)) if even else distance
+
+
+def expected_jump(outcome: Outcome, even: bool) -> Tensor:
+    jump = outcome.probability * squared_jump(outcome.before, outcome.proposed, even)
+    return jump.nan_to_num(nan=0.0, posinf=0.0)
+
+
+def mirrored(eigenvalues: Tensor) -> Tensor:
+    """The ascending spectrum of −Φ from that of Φ."""
+    return -eigenvalues.flip(-1)

@@ -1,0 +1,68 @@
+"""How often the occasional transitions run."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchmmc.chains.proposals import Outcome
+from torchmmc.chains.spectrum import expected_jump, squared_jump
+from torchmmc.data import Array
+from torchmmc.moves.transition import Setup, Step, Transition
+
+_GUIDED_INTERVAL = 4  # in warm-up: chains that start in a known vacuum have nothing to escape
+# Eigenvalue moves that do less than this share of the moving run only every so many steps.
+_USEFUL_SHARE, _RARE_INTERVAL = 0.5, 8
+
+
+class Cadence(Transition):
+    """It moves nothing, and stands before the transitions that it paces."""
+
+    name = "cadence"
+    keys = ("cluster_interval",)
+    saved = ("interval", "moving", "previous")
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        self.interval = self.settings.cluster_interval or 1
+        self.moving = np.zeros(2)  # squared jumps of the spectrum: by those transitions, by all
+        self.previous: Array | None = None
+
+    def apply(self, step: Step) -> list[Outcome]:
+        if step.turn is not None:
+            step.turn = None if step.number % self.interval else step.number // self.interval
+        return []
+
+    def parameters(self) -> dict[str, Any]:
+        return {"cluster_interval": self.interval}
+
+
+class TunedCadence(Cadence):
+    def _free(self) -> bool:
+        """Not without the search, since then the moves may yet have to find a way out."""
+        settings = self.settings
+        asked_for = (settings.cluster_interval, settings.cluster_proposals, settings.hop_proposals)
+        return asked_for == (None,) * 3 and settings.search and not self.setup.user_moves
+
+    def prepare(self, step: Step) -> None:
+        if self.setup.extent and self._free() and step.number % _GUIDED_INTERVAL:
+            step.turn = None
+
+    def learn(self, step: Step) -> None:
+        if step.number < 0.55 * self.setup.warmup or not self._free():
+            return
+        now, even = self.chains.eigenvalues().cpu(), self.chains.target.even
+        if self.previous is not None and step.turn is not None:
+            paced = [
+                o
+                for t, os in step.outcomes.items()
+                if t.occasional and t.on_eigenvalues
+                for o in os
+            ]
+            self.moving[0] += sum(float(expected_jump(outcome, even).sum()) for outcome in paced)
+            self.moving[1] += float(squared_jump(torch.from_numpy(self.previous), now, even).sum())
+        self.previous = now.numpy().copy()
+
+    def freeze(self) -> None:
+        if self.moving[0] < _USEFUL_SHARE * self.moving[1]:
+            self.interval = _RARE_INTERVAL

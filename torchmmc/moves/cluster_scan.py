@@ -1,0 +1,80 @@
+"""The cluster move as a transition: the paper's scan by hand is done by the chains in warm-up."""
+
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchmmc.chains.proposals import EigenvalueMove
+from torchmmc.chains.spectrum import expected_jump
+from torchmmc.moves.cluster import PAPER_SETTINGS, Cluster, PaperCluster
+from torchmmc.moves.transition import Setup, Step, Transition
+from torchmmc.randomness import integers
+
+
+class PaperClusters(Transition):
+    """The printed rule, at the paper's settings or the user's."""
+
+    name = "paper_cluster"
+    keys = ("cluster_proposals", *PAPER_SETTINGS)
+    occasional = on_eigenvalues = True
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        self.given = {k: v for k in PAPER_SETTINGS if (v := getattr(self.settings, k)) is not None}
+        self.values = PAPER_SETTINGS | self.given
+
+    def moves(self, step: Step) -> list[EigenvalueMove]:
+        return [PaperCluster(**self.values)] * self.settings.clusters
+
+    def parameters(self) -> dict[str, Any]:
+        return self.values
+
+
+class Clusters(PaperClusters):
+    """Each chain tries settings drawn from a grid; each setting keeps its best-scoring value.
+
+    The score is the expected squared jump of the spectrum, so settings that escaped a false
+    vacuum win, and otherwise those that best stir the true one. A user's value is a grid of one.
+    """
+
+    name = "cluster"
+    saved = ("values", "tallies")
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        self.grids: dict[str, list[float]] = {
+            "sigma_alpha": np.geomspace(0.5, min(0.1, 1 / self.chains.target.N), 5).tolist(),
+            "mu_beta": [0.35, 0.05, 0.7, 1.2],
+            "sigma_beta": [0.3, 0.1, 0.6],
+            "flip_probability": [0.3, 0.05, 0.6],
+        } | {key: [value] for key, value in self.given.items()}
+        # For each value, its summed score and its number of trials.
+        self.tallies = {key: np.zeros((2, len(grid))) for key, grid in self.grids.items()}
+        self._picks: dict[str, Tensor] = {}
+
+    def prepare(self, step: Step) -> None:
+        if step.turn is not None:
+            for key, grid in self.grids.items():
+                self._picks[key] = integers(step.generator, len(grid), self.chains.energy().shape)
+
+    def moves(self, step: Step) -> list[EigenvalueMove]:
+        values: dict[str, Any] = dict(self.values)
+        for key, grid in self.grids.items() if step.warming_up else ():
+            values[key] = self.chains.energy().new_tensor(grid)[self._picks[key], None]
+        return [Cluster(**values)] * self.settings.clusters
+
+    def learn(self, step: Step) -> None:
+        for outcome in step.outcomes.get(self, []):
+            jumps = expected_jump(outcome, self.chains.target.even).cpu().numpy()
+            for key, tally in self.tallies.items():
+                picks = self._picks[key].cpu().numpy()
+                np.add.at(tally[0], picks, jumps)
+                np.add.at(tally[1], picks, 1)
+
+    def freeze(self) -> None:
+        """With nothing to go on, the best is the first of each grid: the paper's value."""
+        self.values = {
+            key: self.grids[key][int((scores / np.maximum(trials, 1)).argmax())]
+            for key, (scores, trials) in self.tallies.items()
+        }

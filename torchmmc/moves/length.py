@@ -1,0 +1,94 @@
+"""Tuning the length of trajectories for the most effective samples per force."""
+
+import math
+
+import numpy as np
+import torch
+
+from torchmmc.chains.base import Chains
+from torchmmc.chains.integrators import INTEGRATORS
+from torchmmc.chains.trajectory import LENGTH_JITTER, jittered_steps
+from torchmmc.data import Array
+from torchmmc.kernels.masses import Mass
+from torchmmc.moves.step_size import TARGET_ACCEPTANCE
+
+_PROBE_CHAINS = 32
+_MOST_STEPS = 200
+# What the rest of a step costs, counted in forces. Timing it would make runs irreproducible.
+_OVERHEAD = 8.0
+# A probe looks at half steps, which the next cheaper integrator takes at the same cost.
+_FINER = {"omelyan4": ("omelyan", 2), "omelyan": ("leapfrog", 2), "leapfrog": ("leapfrog", 1)}
+
+
+def probe(
+    chains: Chains,
+    mass: Mass,
+    integrator: str,
+    step_size: float,
+    steps: int,
+    generator: torch.Generator,
+) -> Array:
+    """The features (time, chains, 4) along a long trajectory that the chains do not follow.
+
+    NaN marks a chain whose trajectory went astray.
+    """
+    position = chains.position()[:_PROBE_CHAINS]
+    finer, parts = _FINER[integrator]
+    system = chains.system(position, mass, INTEGRATORS[finer])
+    momentum = system.draw_momentum(position, generator)
+    sizes = position.new_full((len(position),), step_size / parts)
+    energy = system.energy(position) + system.mass.kinetic_energy(momentum)
+    features = [chains.features(position)]
+    for _ in range(parts * min(2 * steps + 1, _MOST_STEPS)):
+        position, momentum = system.flow(position, momentum, sizes, 1)
+        features.append(chains.features(position))
+    error = system.energy(position) + system.mass.kinetic_energy(momentum) - energy
+
+    history = torch.stack(features).cpu().numpy()
+    astray = ~(error.abs() < 10 + 0.02 * position[0].numel())
+    history[:, astray.cpu().numpy()] = np.nan
+    if chains.target.even:  # mirror images are one state
+        history[..., 1] *= np.where(history[0, :, 1] < 0, -1, 1)
+    return history
+
+
+def best_length(probes: list[Array], integrator: str, current: int, may_overreach: bool) -> float:
+    """The length, in steps or half steps, that best decorrelates the slowest feature for its cost.
+
+    The squares of the features count too, so that a trajectory that merely swings to the other
+    side earns nothing. With `may_overreach`, a best length at the end of what the probes saw is
+    doubled, for the next probes to check.
+    """
+    parts, forces = _FINER[integrator][1], len(INTEGRATORS[integrator].kicks)
+    history = np.ma.masked_invalid(np.stack(probes, axis=1))  # (time, probes, chains, features)
+    if history[0, ..., 0].count() < 4:
+        return current
+    centred = history - history.mean((0, 1))
+    # A feature that the model pins, such as the trace of a traceless matrix, is rounding noise.
+    alive = (centred.std((0, 1, 2)) > 1e-10 * np.abs(history).max()).filled(False)
+    if not alive.any():
+        return current
+    sound = ~np.ma.getmaskarray(centred).any((0, 3))
+    series = centred.data[:, sound][..., alive]
+    series = np.concatenate([series, series**2], axis=-1)
+
+    times = len(series)
+    moved = [((series[lag:] - series[: times - lag]) ** 2).mean((0, 1)) for lag in range(times)]
+    decorrelation = np.array(moved) / (2 * series.var((0, 1)) + 1e-300)
+
+    def efficiency(lag: int) -> float:
+        steps = math.ceil(lag / parts)
+        lags = [jittered_steps(steps, chance) * lag / steps for chance in np.linspace(0, 1, 25)]
+        at_lags = [np.interp(lags, np.arange(times), curve).mean() for curve in decorrelation.T]
+        acceptance = 1 - (1 - TARGET_ACCEPTANCE) * (lag / parts / steps) ** 2
+        slowest = acceptance * min(*at_lags, 1.0)
+        return float(slowest / (2 - slowest) / (forces * steps + _OVERHEAD))
+
+    longest = int((times - 1) / (1 + LENGTH_JITTER))
+    # Where trajectories run into walls, smaller steps cannot make up for a greater length.
+    survival = sound.mean()
+    safe = (
+        longest if survival == 1 else (times - 1) * math.log(TARGET_ACCEPTANCE) / math.log(survival)
+    )
+    best = max(range(1, min(longest, math.ceil(safe)) + 1), key=efficiency)
+    return best / parts * (2 if may_overreach and best > 0.9 * longest else 1)

@@ -1,0 +1,110 @@
+"""A transition: one part of a sampler's step, with its parameters, tuning, counts and state."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmmc.chains.base import Chains
+from torchmmc.chains.proposals import EigenvalueMove, Move, Outcome
+from torchmmc.settings import SamplerSettings
+from torchmmc.targets.general import Target
+
+
+@dataclass
+class Setup:
+    """What the transitions of one batch of chains share.
+
+    Attributes:
+        window_ends: the steps of warm-up after which `refit` is called.
+        extent: the largest eigenvalue of any known vacuum, or 0 if none is known.
+        jump: the move between known vacua, if there are several.
+    """
+
+    chains: Chains
+    settings: SamplerSettings
+    user_moves: Sequence[Move | EigenvalueMove]
+    warmup: int
+    window_ends: list[int]
+    extent: float = 0.0
+    jump: EigenvalueMove | None = None
+
+
+@dataclass
+class Step:
+    """One step. `chance` is uniform and comes from the host.
+
+    Attributes:
+        turn: counts the steps in which the occasional transitions run; None in the others.
+        stats: one value for each chain by name, to be kept beside the draws.
+    """
+
+    number: int
+    chance: float
+    generator: torch.Generator
+    warming_up: bool
+    turn: int | None
+    outcomes: dict["Transition", list[Outcome]] = field(default_factory=dict)
+    stats: dict[str, Tensor] = field(default_factory=dict)
+
+
+class Transition:
+    """After warm-up it keeps exp(−S), and only `counts` may change.
+
+    Attributes:
+        name: its entry in a checkpoint.
+        keys: the `sampler.*` keys that it reads.
+        saved: the attributes that a checkpoint holds: plain values and NumPy arrays.
+        occasional: whether it runs only in every `cluster_interval`-th step.
+        on_eigenvalues: whether it gives `moves` in place of `apply`. Neighbours in a sampler
+            that do so share one `eigh`.
+        counts: [accepted, proposed] after warm-up, by the name of the move.
+    """
+
+    name: str
+    keys: tuple[str, ...] = ()
+    saved: tuple[str, ...] = ()
+    occasional = on_eigenvalues = False
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup, self.chains, self.settings = setup, setup.chains, setup.settings
+        self.counts: dict[str, list[int]] = {}
+
+    @staticmethod
+    def serves(target: Target) -> bool:
+        """A sampler leaves out the transitions that do not serve its target."""
+        return True
+
+    def apply(self, step: Step) -> list[Outcome]:
+        return []
+
+    def moves(self, step: Step) -> list[EigenvalueMove]:
+        return []
+
+    def begin(self, generator: torch.Generator) -> None:
+        """Give every parameter a first value. This runs even without warm-up steps."""
+        self.refit(last=False)
+
+    def prepare(self, step: Step) -> None:
+        """Before each step of warm-up."""
+
+    def learn(self, step: Step) -> None:
+        """After each step of warm-up."""
+
+    def refit(self, last: bool) -> None:
+        """At the end of each window of warm-up."""
+
+    def freeze(self) -> None:
+        """At the end of warm-up."""
+
+    def parameters(self) -> dict[str, Any]:
+        """Its part of the summary's `parameters`."""
+        return {}
+
+    def state(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in ("counts", *self.saved)}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)

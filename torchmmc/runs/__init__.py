@@ -1,0 +1,1 @@
+"""The running of a job: its loop, its checkpoints and its result."""

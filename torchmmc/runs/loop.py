@@ -1,0 +1,130 @@
+"""The one loop that runs any sampler, in memory or in a run folder."""
+
+import contextlib
+import logging
+import secrets
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchmmc.analysis.warnings import BIASED
+from torchmmc.machine import choose_device, using_threads
+from torchmmc.randomness import reseed
+from torchmmc.runs.interrupts import Interrupts
+from torchmmc.runs.job import Job, check_job, make_sampler
+from torchmmc.runs.progress import Progress
+from torchmmc.runs.record import describe_job, environment, make_record, require_same_run
+from torchmmc.runs.recorders import FolderRecorder, Recorder
+from torchmmc.runs.run import Run, make_run
+from torchmmc.runs.simulation import START_NUMBERS, Simulation
+from torchmmc.storage.start_files import checkpoint_start
+from torchmmc.storage.writer import RunWriter
+
+log = logging.getLogger("torchmmc")
+
+
+@torch.no_grad()
+def run_in_memory(job: Job) -> Run:
+    device = choose_device(job.run.device)
+    check_job(job, device, in_memory=True)
+    job = _settled(job, None)
+    with using_threads(job.run.threads or torch.get_num_threads()):
+        simulation, record = _prepare(job, device, None)
+        recorder = Recorder(simulation, record)
+        _loop(recorder, Interrupts())
+        return make_run(record, recorder.finish(), recorder.draws, recorder.warmup_draws)
+
+
+@torch.no_grad()
+def run_in_folder(job: Job, folder: Path) -> dict[str, Any]:
+    """Start the run, or resume the one that the folder holds, and return its summary."""
+    device = choose_device(job.run.device)
+    check_job(job, device, in_memory=False)
+    with RunWriter(folder) as writer:
+        old = writer.read_record()
+        job = _settled(job, old)
+        threads = job.run.threads or (old["threads"] if old else torch.get_num_threads())
+        with using_threads(threads), Interrupts() as interrupts:
+            simulation, record = _open(job, device, writer, old)
+            with writer.keeping_log():
+                recorder = FolderRecorder(simulation, record, writer)
+                try:
+                    writer.write_summary(recorder.outline("running"))
+                    _loop(recorder, interrupts)
+                    summary = recorder.finish()
+                except Exception as error:
+                    writer.note_failure(error)
+                    raise
+                finally:
+                    recorder.events.close()
+            interrupts.deliver()
+            return summary
+
+
+def _settled(job: Job, old: dict[str, Any] | None) -> Job:
+    """The job with a seed and a stream: its own, else the recorded ones, else fresh ones."""
+    fallback = old["config"]["run"] if old else {"seed": secrets.randbits(48), "stream": 0}
+    chosen: dict[str, Any] = {
+        key: fallback[key] for key in ("seed", "stream") if getattr(job.run, key) is None
+    }
+    return replace(job, run=replace(job.run, **chosen))
+
+
+def _prepare(
+    job: Job, device: torch.device, checkpoint: dict[str, Any] | None
+) -> tuple[Simulation, dict[str, Any]]:
+    generator = torch.Generator(device)
+    reseed(generator, job.run.seed or 0, job.run.stream or 0, START_NUMBERS)
+    init = job.init if checkpoint is None else checkpoint_start(checkpoint)
+    sampler, observables = make_sampler(job, init, generator)
+    return Simulation(job, sampler, generator), make_record(job, sampler.target, observables)
+
+
+def _open(
+    job: Job, device: torch.device, writer: RunWriter, old: dict[str, Any] | None
+) -> tuple[Simulation, dict[str, Any]]:
+    if old is None:
+        simulation, record = _prepare(job, device, None)
+        # The start is saved before the record exists, so resuming never needs init.path again.
+        writer.write_checkpoint(simulation.state())
+        writer.write_record(record)
+        log.info("run folder: %s (seed %d)", writer.folder, job.run.seed)
+        return simulation, record
+
+    require_same_run(old, describe_job(job), writer.folder)
+    checkpoint = writer.read_checkpoint()
+    simulation, record = _prepare(job, device, checkpoint)
+    require_same_run(old, record, writer.folder)
+    writer.rewind(checkpoint)
+    simulation.restore(checkpoint)
+    done = simulation.counts.steps
+    log.info("resuming %s at step %d of %d", writer.folder, done, simulation.total)
+    if done > simulation.total:
+        log.warning("the run already has more than run.steps=%d steps; all are kept", job.run.steps)
+    old["config"]["run"]["steps"] = max(job.run.steps, done - job.run.warmup)
+    here = environment(device)
+    if any(old[key] != value for key, value in here.items()):
+        log.warning(
+            "the device, threads or versions differ: the draws are exact, but not bit for bit"
+        )
+        old.setdefault("resumed_on", []).append({"step": done, **here})
+    writer.write_record(old | {"format": record["format"]})
+    return simulation, old
+
+
+def _loop(recorder: Recorder, interrupts: Interrupts) -> None:
+    simulation, run = recorder.simulation, recorder.simulation.job.run
+    if simulation.job.sampler.name == "hmc_c_paper":
+        log.warning(BIASED)
+    simulation.begin()
+    progress = Progress(simulation.counts.steps, run.warmup, simulation.total, run.progress)
+    with contextlib.closing(progress):
+        while simulation.counts.steps < simulation.total:
+            recorder.add(*simulation.advance())
+            progress.update(simulation.counts.steps)
+            if interrupts.pending:
+                recorder.save("interrupted")
+                log.info("saved at step %d of %d", simulation.counts.steps, simulation.total)
+                interrupts.deliver()

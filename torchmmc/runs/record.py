@@ -1,0 +1,119 @@
+"""The record of a run, `run.json`, and the test of whether a job continues a recorded run."""
+
+import math
+import platform
+from dataclasses import asdict
+from importlib.metadata import version
+from typing import Any
+
+import torch
+
+import torchmmc
+from torchmmc.actions.base import Action
+from torchmmc.data import FORMAT
+from torchmmc.errors import InputError
+from torchmmc.runs.job import Job
+from torchmmc.runs.starts import NAMED_STARTS
+from torchmmc.settings import FREE_KEYS
+from torchmmc.targets.general import Target
+
+
+def describe_job(job: Job) -> dict[str, Any]:
+    """The part of the record that is known before the action is called."""
+    named = isinstance(job.init, str) and job.init in NAMED_STARTS
+    config = {
+        "model": describe(job.action),
+        "init": {"name": job.init if named else "file"},
+        **job.config,
+        "sampler": asdict(job.sampler),
+        "run": asdict(job.run),
+    }
+    matrices = [job.action.matrices] if job.action.matrices else []
+    return {
+        "format": FORMAT,
+        "config": config,
+        "seed": job.run.seed,
+        "shape": [*matrices, job.action.N, job.action.N],
+        "moves": [type(move).__name__ for move in job.moves],
+    }
+
+
+def make_record(job: Job, target: Target, observables: list[str]) -> dict[str, Any]:
+    return {
+        **describe_job(job),
+        "even": target.even,
+        "observables": observables,
+        "fingerprint": _fingerprint(target),
+        **environment(target.device),
+    }
+
+
+def environment(device: torch.device) -> dict[str, Any]:
+    libraries = {name: version(name) for name in ("torch", "numpy")}
+    return {
+        "device": str(device),
+        "hardware": torch.cuda.get_device_name(device)
+        if device.type == "cuda"
+        else platform.machine(),
+        "threads": torch.get_num_threads(),
+        "versions": {
+            "torchmmc": torchmmc.__version__,
+            "python": platform.python_version(),
+            **libraries,
+        },
+    }
+
+
+def describe(action: Action) -> dict[str, Any]:
+    """The class of an action, and those arguments of its constructor that it keeps by name."""
+    kind = type(action)
+    built_in = kind.__module__.startswith("torchmmc.")
+    description: dict[str, Any] = {
+        "_target_": f"{'torchmmc' if built_in else kind.__module__}.{kind.__qualname__}",
+        "N": action.N,
+    }
+    code = kind.__init__.__code__
+    for name in code.co_varnames[1 : code.co_argcount + code.co_kwonlyargcount]:
+        value = getattr(action, name, None)
+        if isinstance(value, torch.Tensor) and value.ndim < 2 and not value.is_complex():
+            description[name] = value.tolist()
+        elif isinstance(value, int | float | str):
+            description[name] = value
+    return description
+
+
+def _fingerprint(target: Target) -> list[float | None]:
+    """S at fixed matrices: it tells actions apart even when their names and keys are the same."""
+    try:
+        values = target.action(target.physical(target.probes())).tolist()
+    except torch.linalg.LinAlgError:
+        return []
+    return [value if math.isfinite(value) else None for value in values]
+
+
+def require_same_run(old: dict[str, Any], new: dict[str, Any], folder: object) -> None:
+    """Compare all that `new` holds, which may be only what `describe_job` gives."""
+    changes = []
+    for group in ("model", "sampler", "init", "run"):
+        before, now = old["config"][group], new["config"][group]
+        # A key that only one side has is from another release, or from Python against Hydra.
+        for key in [key for key in before if key in now]:
+            if before[key] != now[key] and not (group == "run" and key in FREE_KEYS):
+                changes.append(f"{group}.{key} is {before[key]} there and {now[key]} here")
+    for key in ("shape", "observables", "moves"):
+        if key in new and old[key] != new[key]:
+            changes.append(f"{key} is {old[key]} there and {new[key]} here")
+    for key in ("moves", "observables"):
+        if (
+            old["config"].get(key)
+            and new["config"].get(key, old["config"][key]) != old["config"][key]
+        ):
+            changes.append(f"the arguments of the {key} differ")
+    pairs = zip(old["fingerprint"], new.get("fingerprint", []), strict=False)
+    if not changes and not all(math.isclose(a or 0, b or 0, rel_tol=1e-9) for a, b in pairs):
+        changes.append("the action's formula has changed")
+    if changes:
+        raise InputError(
+            f"{folder} holds a different run ({'; '.join(changes[:3])}); "
+            "use another folder, or the same settings to resume it"
+        )

@@ -1,0 +1,104 @@
+"""Where the draws of a run go: to memory, or to a run folder."""
+
+import time
+from typing import Any
+
+import numpy as np
+
+from torchmmc.analysis.catalogue import Catalogue
+from torchmmc.analysis.draws import Draws, MemoryDraws
+from torchmmc.analysis.summary import outline, summarise
+from torchmmc.runs.simulation import Row, Simulation
+from torchmmc.samplers.sampler import tally
+from torchmmc.storage.events import Events
+from torchmmc.storage.writer import RunWriter
+
+_BUFFER_BYTES = 2**23
+_ROW_OVERHEAD = 2000
+
+
+class Recorder:
+    """Gathers rows into chunks, and keeps those in memory."""
+
+    def __init__(self, simulation: Simulation, record: dict[str, Any]) -> None:
+        self.simulation = simulation
+        self.record = record
+        self.draws: Draws = MemoryDraws()
+        self.warmup_draws: Draws = MemoryDraws()
+        self._rows: dict[bool, list[Row]] = {True: [], False: []}
+        self._bytes = 0
+
+    def add(self, row: Row | None, proposals: dict[str, list[int]]) -> None:
+        if row is not None:
+            self._rows[self.simulation.warming_up].append(row)
+            self._bytes += _ROW_OVERHEAD + sum(values.nbytes for values in row.values())
+        if self._due():
+            self.save("running")
+
+    def _due(self) -> bool:
+        return self._bytes > _BUFFER_BYTES
+
+    def save(self, status: str) -> None:
+        for warming_up, draws in ((True, self.warmup_draws), (False, self.draws)):
+            if rows := self._rows[warming_up]:
+                draws.append({name: np.stack([row[name] for row in rows], 1) for name in rows[0]})
+                rows.clear()
+        self._bytes = 0
+
+    def finish(self) -> dict[str, Any]:
+        self.save("running")
+        return summarise(self.outline("finished"), self.record, self.draws, self.final_catalogue())
+
+    def final_catalogue(self) -> Catalogue | None:
+        return self.simulation.catalogue(final=True)
+
+    def outline(self, status: str) -> dict[str, Any]:
+        return outline(status, self.draws.count, self.simulation.facts())
+
+
+class FolderRecorder(Recorder):
+    """Each save writes the new draws first and then the checkpoint that counts them."""
+
+    def __init__(self, simulation: Simulation, record: dict[str, Any], writer: RunWriter) -> None:
+        super().__init__(simulation, record)
+        self.writer = writer
+        self.draws, self.warmup_draws = writer.draws, writer.warmup_draws
+        self.events = Events(writer.folder, record["config"])
+        self._proposals: dict[str, list[int]] = {}
+        # Saves come soon at first, so that a young run has something to show.
+        self._pause = min(1.0, simulation.job.run.checkpoint_seconds)
+        self._saved_at = time.monotonic()
+
+    def add(self, row: Row | None, proposals: dict[str, list[int]]) -> None:
+        simulation = self.simulation
+        tally(self._proposals, proposals)
+        step = simulation.counts.steps
+        if row is not None and self.events.wants(step):
+            scalars = {name: row[name].mean() for name in ("free_energy", "action", "abs_m1", "m2")}
+            scalars |= {f"acceptance/{k}": a / n for k, (a, n) in self._proposals.items()}
+            if size := simulation.sampler.parameters().get("step_size"):
+                scalars["step_size"] = size
+            self.events.add(step, scalars, row["eigenvalues"])
+            self._proposals = {}
+        super().add(row, proposals)
+
+    def _due(self) -> bool:
+        return super()._due() or time.monotonic() - self._saved_at > self._pause
+
+    def save(self, status: str) -> None:
+        super().save(status)
+        self.writer.write_checkpoint(self.simulation.state())
+        self.writer.write_catalogue(self.simulation.catalogue())
+        self.writer.write_summary(self.outline(status))
+        self._pause = min(2 * self._pause, self.simulation.job.run.checkpoint_seconds)
+        self._saved_at = time.monotonic()
+
+    def finish(self) -> dict[str, Any]:
+        summary = super().finish()
+        self.writer.write_summary(summary)
+        return summary
+
+    def final_catalogue(self) -> Catalogue | None:
+        catalogue = super().final_catalogue()
+        self.writer.write_catalogue(catalogue)
+        return catalogue

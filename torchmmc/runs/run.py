@@ -1,0 +1,117 @@
+"""A run as users see it, and `load`."""
+
+import contextlib
+import logging
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import NDArray
+
+from torchmmc.analysis.catalogue import Catalogue
+from torchmmc.analysis.draws import STATS, Draws
+from torchmmc.analysis.summary import outline, summarise
+from torchmmc.errors import StorageError
+from torchmmc.storage import layout
+from torchmmc.storage.draws import FolderDraws
+from torchmmc.storage.files import read_tree
+
+log = logging.getLogger("torchmmc")
+
+_EAGER_BYTES = 2**26
+
+
+class Series(Mapping[str, NDArray[Any]]):
+    """Arrays (chains, draws, ...) by name. A large one is read only on first use."""
+
+    def __init__(self, draws: Draws, stats: bool, like: Draws) -> None:
+        self.draws = draws
+        empty = draws.layout or like.layout
+        self._stored = {n.removeprefix(STATS): n for n in empty if n.startswith(STATS) == stats}
+        self._arrays = {} if draws.count else {k: empty[n] for k, n in self._stored.items()}
+        for key, name in self._stored.items():
+            row = empty[name].sum(1)
+            if draws.count and row.nbytes * draws.count < _EAGER_BYTES:
+                self._arrays[key] = draws.series(name)
+
+    def __getitem__(self, key: str) -> NDArray[Any]:
+        if key not in self._arrays:
+            self._arrays[key] = self.draws.series(self._stored[key])
+        return self._arrays[key]
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._stored
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._stored)
+
+    def __len__(self) -> int:
+        return len(self._stored)
+
+    def __repr__(self) -> str:
+        return f"<{self.draws.count} draws of {', '.join(self)}>"
+
+
+@dataclass(frozen=True)
+class Run:
+    """The result of `sample` or `load`.
+
+    Attributes:
+        samples: the kept draws, as NumPy arrays (chains, draws, ...) by name.
+        summary: what `summary.json` holds.
+        warmup_samples: like `samples`, for every step of warm-up. They do not follow exp(−S).
+        stats: `accepted`, `diverging` and `energy_error` (ΔH) of each kept draw's trajectory.
+        config: the model's, sampler's and run's keys, with the seed that was used.
+    """
+
+    samples: Mapping[str, NDArray[Any]]
+    summary: dict[str, Any]
+    warmup_samples: Mapping[str, NDArray[Any]]
+    stats: Mapping[str, NDArray[Any]]
+    config: dict[str, Any]
+
+
+def make_run(record: dict[str, Any], summary: dict[str, Any], draws: Draws, warmup: Draws) -> Run:
+    return Run(
+        samples=Series(draws, stats=False, like=warmup),
+        summary=summary,
+        warmup_samples=Series(warmup, stats=False, like=draws),
+        stats=Series(draws, stats=True, like=warmup),
+        config=record["config"],
+    )
+
+
+def load(folder: str | os.PathLike[str]) -> Run:
+    """Read a run folder: finished, stopped, or still being written. Nothing in it is executed.
+
+    If a file of draws is damaged, the draws before it are returned with a warning.
+    """
+    folder = Path(folder)
+    record = layout.read_record(folder)
+    problems = []
+    # The summary first: a live run may add draws meanwhile, but it never counts unwritten ones.
+    try:
+        summary = layout.read_summary(folder)
+    except StorageError as error:
+        summary = outline("interrupted", 0, {})
+        problems += [str(error)] if (folder / layout.SUMMARY).exists() else []
+    draws, warmup = FolderDraws(folder / layout.DRAWS), FolderDraws(folder / layout.WARMUP)
+    problems += [
+        f"{d.damage}; only the {d.count} draws before it are loaded"
+        for d in (draws, warmup)
+        if d.damage
+    ]
+    if draws.count < summary["draws"] and not draws.damage:
+        problems.append(f"files are missing from {draws.directory}; {draws.count} draws are left")
+
+    if summary["status"] != "finished" or summary["draws"] != draws.count:
+        catalogue = None
+        with contextlib.suppress(StorageError):  # only trace actions have one
+            catalogue = Catalogue(**read_tree(folder / layout.VACUA))
+        summary = summarise(summary | {"draws": draws.count}, record, draws, catalogue)
+    for problem in problems:
+        log.warning(problem)
+    summary["warnings"] = problems + summary["warnings"]
+    return make_run(record, summary, draws, warmup)

@@ -1,0 +1,1 @@
+"""The named lists of transitions, their step and their schedule of warm-up."""

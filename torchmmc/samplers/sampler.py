@@ -1,0 +1,114 @@
+"""A sampler: an ordered list of transitions on one batch of chains, and the schedule of warm-up."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmmc.chains.proposals import EigenvalueMove, Move
+from torchmmc.moves.transition import Setup, Step, Transition
+from torchmmc.samplers.recipes import RECIPES
+from torchmmc.settings import SamplerSettings
+from torchmmc.targets.general import Target
+
+_WINDOW_ENDS = (0.15, 0.35, 0.55, 0.8)  # as shares of warm-up
+
+Counts = dict[str, list[int]]
+
+
+def tally(counts: Counts, more: Counts) -> None:
+    for name, (accepted, proposed) in more.items():
+        total = counts.setdefault(name, [0, 0])
+        total[0] += accepted
+        total[1] += proposed
+
+
+class Sampler:
+    def __init__(
+        self,
+        target: Target,
+        start: Tensor,
+        settings: SamplerSettings,
+        user_moves: Sequence[Move | EigenvalueMove] = (),
+        warmup: int = 0,
+    ) -> None:
+        make_chains, kinds = RECIPES[settings.name]
+        self.target, self.chains = target, make_chains(target, start)
+        ends = [round(share * warmup) for share in _WINDOW_ENDS]
+        self.setup = Setup(self.chains, settings, user_moves, warmup, ends)
+        self.transitions = {kind.name: kind(self.setup) for kind in kinds if kind.serves(target)}
+        used = {"name"}.union(*(self.transitions.get(k.name, k).keys for k in kinds))
+        changed = [f.name for f in fields(settings) if getattr(settings, f.name) != f.default]
+        self.ignored_keys = [key for key in changed if key not in used]
+
+    def begin(self, generator: torch.Generator) -> None:
+        for transition in self.transitions.values():
+            transition.begin(generator)
+
+    def step(self, number: int, chance: float, generator: torch.Generator) -> Step:
+        """After warm-up each part keeps exp(−S), and which parts run depends on `number` alone."""
+        step = Step(number, chance, generator, number < self.setup.warmup, turn=number)
+        transitions = self.transitions.values()
+        for transition in transitions if step.warming_up else ():
+            transition.prepare(step)
+        for on_eigenvalues, group in itertools.groupby(transitions, lambda t: t.on_eigenvalues):
+            due = (t for t in group if not (t.occasional and step.turn is None))
+            if on_eigenvalues:
+                self._move_eigenvalues({t: t.moves(step) for t in due}, step)
+            else:
+                step.outcomes |= {t: t.apply(step) for t in due}
+        if step.warming_up:
+            self._adapt(step)
+        return step
+
+    def _move_eigenvalues(self, due: dict[Transition, list[EigenvalueMove]], step: Step) -> None:
+        """One `eigh` serves them all. Several matrices take turns."""
+        if moves := [move for own in due.values() for move in own]:
+            index = (step.turn or 0) % self.target.count
+            outcomes = iter(self.chains.move_eigenvalues(moves, index, step.generator))
+            step.outcomes |= {t: [next(outcomes) for _ in own] for t, own in due.items()}
+
+    def _adapt(self, step: Step) -> None:
+        done, ends = step.number + 1, self.setup.window_ends
+        for transition in self.transitions.values():
+            transition.learn(step)
+        for transition in self.transitions.values():
+            if done == self.setup.warmup:
+                transition.freeze()
+            elif done in ends:
+                transition.refit(last=done == ends[-1])
+
+    def count(self, step: Step) -> Counts:
+        """The step's [accepted, proposed] by move. After warm-up the transitions keep them."""
+        counts: Counts = {}
+        if pairs := [(t, outcome) for t, own in step.outcomes.items() for outcome in own]:
+            accepted = torch.stack([outcome.accepted for _, outcome in pairs])
+            for (transition, outcome), count in zip(pairs, accepted.sum(1).tolist(), strict=True):
+                for total in [counts] if step.warming_up else [counts, transition.counts]:
+                    tally(total, {outcome.name: [count, accepted.shape[1]]})
+        return counts
+
+    def acceptance(self) -> dict[str, float]:
+        counts: Counts = {}
+        for transition in self.transitions.values():
+            tally(counts, transition.counts)
+        return {name: accepted / proposed for name, (accepted, proposed) in counts.items()}
+
+    def parameters(self) -> dict[str, Any]:
+        return {k: v for t in self.transitions.values() for k, v in t.parameters().items()}
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "chains": {name: tensor.cpu().numpy() for name, tensor in self.chains.state().items()},
+            "transitions": {name: t.state() for name, t in self.transitions.items()},
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """A transition that is newer than the checkpoint stays as it was made."""
+        device = self.target.device
+        self.chains.restore({k: torch.tensor(a, device=device) for k, a in state["chains"].items()})
+        for name in self.transitions.keys() & state["transitions"].keys():
+            self.transitions[name].restore(state["transitions"][name])

@@ -1,1 +1,0 @@
-"""The named samplers and the one loop that runs any of them."""

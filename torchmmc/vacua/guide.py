@@ -1,0 +1,148 @@
+"""Putting the vacua of a trace action to use: where chains start, jump and take their mass."""
+
+import logging
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchmmc.analysis.catalogue import Catalogue, cuts, distances
+from torchmmc.data import Array
+from torchmmc.errors import InputError
+from torchmmc.kernels.vacuum_frames import VacuumFrames
+from torchmmc.machine import CPU
+from torchmmc.moves.jump import Jump
+from torchmmc.moves.transition import Setup, Transition
+from torchmmc.targets import make_target
+from torchmmc.targets.general import Target
+from torchmmc.vacua.minimise import LogGas, separated
+from torchmmc.vacua.search import RELEVANT, covering, search
+
+log = logging.getLogger("torchmmc")
+
+MOST_FRAMES = 8
+
+
+class Guide(Transition):
+    """The search runs for every sampler, so that the summary can say where the chains sit.
+
+    It stands first in a sampler, since the others' tuning rests on what it finds.
+    """
+
+    name = "guide"
+    saved = ("framed",)
+    may_steer = gives_mass = False
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        self.steers = self.may_steer and self.settings.search
+        self.catalogue: Catalogue | None = None
+        self.framed: list[int] = []
+        self.even = self.chains.target.even
+        spectral = make_target(self.chains.target.action, CPU).spectral
+        assert spectral
+        self.potential = spectral.potential
+        self.gas = LogGas(self.potential, self.chains.target.N)
+
+    @staticmethod
+    def serves(target: Target) -> bool:
+        return target.on_eigenvalues
+
+    def begin(self, generator: torch.Generator) -> None:
+        self.catalogue = search(self.potential, self.even)
+        chains, device = self.chains, self.chains.target.device
+        spectra = chains.eigenvalues()[:, 0].cpu()
+        if self.catalogue and self.steers and self.setup.warmup:
+            best = self.catalogue.minima[self.catalogue.peak(0)]
+            filling = [len(cut) for cut in cuts(best)]
+            log.info("search: the chains start in the heaviest phase, with filling %s", filling)
+            chains.relocate(torch.from_numpy(best).expand_as(spectra).to(device), generator)
+        elif not chains.holds_matrices and not torch.equal(separated(spectra), spectra):
+            # Equal eigenvalues cannot move: let them slide apart to the nearest minimum.
+            distinct, index = spectra.unique(dim=0, return_inverse=True)
+            minima, found = self.gas.minimise(distinct)
+            slid = torch.where(found.isfinite()[:, None], minima, separated(distinct))
+            chains.relocate(slid[index].to(device), generator)
+        self._frame()
+
+    def refit(self, last: bool) -> None:
+        if self.gives_mass:
+            self._frame()
+
+    def _frame(self) -> None:
+        """Choose the vacua that get a frame: the heavy ones, and for HMC the occupied ones."""
+        occupied: list[int] = []
+        if self.gives_mass:
+            self.catalogue = self.surveyed()
+            if self.catalogue is None:
+                raise InputError(
+                    "sampler=eigen found no minimum of the free energy to take its mass from; "
+                    "check that the action is bounded below, or use sampler=hmc_c"
+                )
+            ranked = distances(self._spectra(), self.catalogue.minima, self.even).argsort(1)
+            # Hops may take a chain on to the next fillings, unless jumps already cover those.
+            occupied = ranked[:, : 1 if self.steers else 3].T.flatten().tolist()
+        heavy: list[int] = []
+        if self.catalogue and self.steers:
+            heavy = np.flatnonzero(self.catalogue.log_weights > -RELEVANT).tolist()
+            peaks = [self.catalogue.peak(phase) for phase in self.catalogue.phases[heavy]]
+            heavy = peaks + heavy
+        self.framed = list(dict.fromkeys(heavy[:1] + occupied + heavy))[:MOST_FRAMES]
+        self._install()
+
+    def surveyed(self) -> Catalogue | None:
+        """The catalogue, with the vacua added that the chains are in now."""
+        return covering(self.potential, self.even, self.catalogue, self._spectra())
+
+    def _spectra(self) -> Array:
+        return self.chains.eigenvalues()[:, 0].cpu().numpy()
+
+    def _install(self) -> None:
+        if self.catalogue:
+            self.setup.extent = float(np.abs(self.catalogue.minima).max())
+        if self.catalogue is None or not self.framed:
+            return
+        minima = self.catalogue.minima[self.framed]
+        log_weights = self.catalogue.log_weights[self.framed]
+        if self.even:
+            images = -minima[:, ::-1]
+            lopsided = np.abs(images - minima).max(1) > 0.05 * np.diff(minima).min(1)
+            minima = np.concatenate([minima, images[lopsided]])
+            log_weights = np.concatenate([log_weights, log_weights[lopsided]])
+        log_chances = self._log_chances(minima, log_weights)
+        jumps = self.steers and bool(log_chances.isfinite().any())
+        if not (jumps or self.gives_mass):
+            return
+
+        points, device = torch.from_numpy(minima), self.chains.target.device
+        factors = [torch.linalg.cholesky(self.gas.derivatives(x)[1]) for x in points.split(1)]
+        frames = VacuumFrames(points.to(device), torch.cat(factors).to(device))
+        self.setup.jump = Jump(frames, log_chances.to(device)) if jumps else None
+        self.chains.frames = frames
+
+    def _log_chances(self, minima: Array, log_weights: Array) -> torch.Tensor:
+        """Aim at other vacua by the root of their weight, and at the nearer of a mirror pair."""
+        allowed = ~np.eye(len(minima), dtype=bool)
+        if self.even:
+            direct = distances(minima, minima, even=False)
+            allowed &= direct <= distances(minima, minima, even=True) + 1e-9 * direct
+        return torch.from_numpy(np.where(allowed, log_weights / 2, -np.inf)).log_softmax(1)
+
+    def state(self) -> dict[str, Any]:
+        return super().state() | {"catalogue": self.catalogue and vars(self.catalogue)}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
+        self.catalogue = state["catalogue"] and Catalogue(**state["catalogue"])
+        self._install()
+
+
+class Steering(Guide):
+    """With `search` on, the chains start in the heaviest phase and jump between vacua."""
+
+    keys = ("search",)
+    may_steer = True
+
+
+class SteeringWithMass(Steering):
+    gives_mass = True

@@ -1,1 +1,0 @@
-"""All that may break detailed balance: tuning, and relocating the chains."""

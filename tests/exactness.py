@@ -12,9 +12,12 @@ import torch
 import torchmmc
 from tests import formulas
 from tests.helpers import CPU, Formula
+from torchmmc.hermitian import pack
+from torchmmc.kernels.masses import Mass
 from torchmmc.samplers.sampler import Sampler
 from torchmmc.settings import SamplerSettings
 from torchmmc.targets import make_target
+from torchmmc.vacua.spring import Spring
 
 LIMIT = 4.0  # standard errors
 
@@ -101,26 +104,42 @@ def exact_draws(name):
             return torch.cat(kept)[: case.chains].contiguous()
 
 
+def tether_of(packed):
+    """One fixed spring for all these chains."""
+    generator = torch.Generator().manual_seed(2)
+    anchor, noise = torch.randn(2, 1, *packed.shape[1:], generator=generator, dtype=torch.float64)
+    return Spring(Mass(), packed.new_full([len(packed)], 0.3), anchor, noise)
+
+
+def _under_the_tether(phi):
+    energy = tether_of(pack(phi)).energy(pack(phi))
+    chances = _random(torch.Generator().manual_seed(3), len(phi))
+    return phi[chances.log() < energy.min() - energy]
+
+
 def _observables(case, phi):
     """(observables, chains), with some that see the eigenvectors and some that see the sign."""
     eigenvalues = torch.linalg.eigvalsh(phi)
     moments = [(eigenvalues**k).mean(-1) for k in (1, 2, 4)]
     each = [*moments, moments[0].abs(), eigenvalues[..., -1], _log_repulsion(eigenvalues)]
-    each += [phi[..., 0, 1].abs() ** 2, case.invariant(phi)]
+    each += [phi[..., 0, 1].abs() ** 2, phi[..., 0, 0].real, phi[..., 0, 1].real]
+    each += [case.invariant(phi)]
     values = [value.view(len(phi), -1).T for value in each]
     return torch.cat([*values, case.rest(phi)[None]] if case.rest else values)
 
 
-def largest_pull(name, transition, sampler="hmc_c", moves=(), **settings):
+def largest_pull(name, transition, sampler="hmc_c", moves=(), tethered=False, **settings):
     """The largest shift, in standard errors, that `transition(sampler, generator)` gives a mean."""
     case, before, generator = CASES[name], exact_draws(name), torch.Generator().manual_seed(1)
+    before = _under_the_tether(before) if tethered else before
     with torch.no_grad():
         target = make_target(case.action, CPU, single_force=True)
         chosen = Sampler(target, before.clone(), SamplerSettings(sampler, **settings), moves)
         chosen.begin(generator)
         transition(chosen, generator)
         after = chosen.chains.matrices(generator)
-    moved = (torch.linalg.eigvalsh(after) - torch.linalg.eigvalsh(before)).flatten(1).abs().amax(1)
+    seen = (lambda phi: phi) if chosen.chains.holds_matrices else torch.linalg.eigvalsh
+    moved = (seen(after) - seen(before)).flatten(1).abs().amax(1)
     assert (moved > 1e-8).double().mean() > 0.2, "a move that stays put proves nothing"
     shifts = _observables(case, after) - _observables(case, before)
     errors = shifts.std(1) / len(before) ** 0.5 + 1e-12

@@ -65,6 +65,13 @@ def commutator_model(phi, N, matrices, mass, quartic, coupling):
     return N * ((mass * t(phi, 2) / 2 + quartic * t(phi, 4) / 4).sum(1) - coupling * twist / 2)
 
 
+def myers(phi, N, alpha, mass):
+    x = phi.unbind(1)
+    twist = sum(t(commutator(a, b), 2) for a in x for b in x)
+    cubic = sum(tr(1j * x[a] @ commutator(x[a - 2], x[a - 1])) for a in range(3))
+    return N * (-twist / 4 + 2 / 3 * alpha / N**0.5 * cubic + mass * t(phi, 2).sum(1) / 2)
+
+
 def dirac_operator(matrices, omegas, signs):
     one = torch.eye(matrices.shape[-1], dtype=torch.complex128)
     return sum(

@@ -1,5 +1,6 @@
 import contextlib
 import csv
+import itertools
 import math
 import os
 import subprocess
@@ -39,6 +40,21 @@ def assert_same_draws(one, other):
         for name in first:
             np.testing.assert_array_equal(first[name], second[name], err_msg=f"{part}[{name}]")
     assert one.summary["acceptance"] == other.summary["acceptance"]
+
+
+class Crash(BaseException):
+    """Nothing catches it, as nothing catches SIGKILL."""
+
+
+def fail_at(monkeypatch, owner, name, calls, error=Crash):
+    original, counter = getattr(owner, name), itertools.count()
+
+    def failing(*arguments):
+        if next(counter) == calls:
+            raise error
+        return original(*arguments)
+
+    monkeypatch.setattr(owner, name, failing)
 
 
 class Formula(torchmmc.Action):

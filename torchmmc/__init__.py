@@ -15,12 +15,13 @@ if TYPE_CHECKING:
     from torchmmc.actions.fuzzy_sphere import FuzzySphere
     from torchmmc.actions.grosse_wulkenhaar import GrosseWulkenhaar
     from torchmmc.actions.multitrace import Multitrace
+    from torchmmc.actions.myers import Myers
     from torchmmc.actions.polynomial import Polynomial
     from torchmmc.chains.proposals import EigenvalueMove, Move
     from torchmmc.errors import InputError, StorageError
     from torchmmc.runs.api import sample
     from torchmmc.runs.run import Run, load
-    from torchmmc.vacua.api import find_transition, find_vacua
+    from torchmmc.vacua.api import find_transition, find_vacua, log_partition
 
 __version__ = "0.1.0"
 
@@ -35,6 +36,7 @@ __all__ = [
     "InputError",
     "Move",
     "Multitrace",
+    "Myers",
     "Polynomial",
     "Run",
     "StorageError",
@@ -42,6 +44,7 @@ __all__ = [
     "find_transition",
     "find_vacua",
     "load",
+    "log_partition",
     "sample",
 ]
 
@@ -52,7 +55,7 @@ _HOMES = {
     "chains.proposals": "EigenvalueMove Move",
     "runs.api": "sample",
     "runs.run": "Run load",
-    "vacua.api": "find_transition find_vacua",
+    "vacua.api": "find_transition find_vacua log_partition",
 }
 
 

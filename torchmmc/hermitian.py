@@ -29,9 +29,20 @@ def trace(matrix: Tensor) -> Tensor:
     return matrix.diagonal(dim1=-2, dim2=-1).sum(-1)
 
 
+def torque(phi: Tensor, gradient: Tensor) -> Tensor:
+    """i Σ_a [X_a, G_a] for (chains, M, N, N): the gradient in T of S(exp(iT) X exp(−iT))."""
+    product = 1j * (phi @ gradient).sum(1)
+    return product + product.mH
+
+
 def squared_norm(matrix: Tensor) -> Tensor:
     """tr M†M of a complex matrix."""
     return torch.view_as_real(matrix).square().sum((-3, -2, -1))
+
+
+def dot(one: Tensor, other: Tensor) -> Tensor:
+    """The scalar product of real coordinates, for each chain."""
+    return (one * other).flatten(1).sum(1)
 
 
 def per_chain(values: Tensor, like: Tensor) -> Tensor:

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 
-def reseed(generator: torch.Generator, seed: int, stream: int, step: int) -> float:
+def reseed(generator: torch.Generator, seed: int, stream: int, *step: int) -> float:
     """Point the generator at one step's numbers, and return a uniform number for the host.
 
-    Hashing all three keeps runs apart although torch's CPU generator reads only 32 bits of a
+    Hashing them all keeps runs apart although torch's CPU generator reads only 32 bits of a
     seed, and it leaves no generator state for a checkpoint to hold.
     """
-    words = np.random.SeedSequence(seed, spawn_key=(stream, step)).generate_state(2, np.uint64)
+    words = np.random.SeedSequence(seed, spawn_key=(stream, *step)).generate_state(2, np.uint64)
     generator.manual_seed(int(words[0]))
     return (int(words[1]) >> 11) / 2**53
 

@@ -38,6 +38,7 @@ class SamplerSettings:
     sigma_beta: float | None = None
     flip_probability: float | None = None
     search: bool = True
+    search_steps: int = 1500
 
     def __post_init__(self) -> None:
         checks.choice("sampler", self.name, SAMPLERS)
@@ -57,6 +58,7 @@ class SamplerSettings:
             sigma_beta=checks.positive,
             flip_probability=checks.probability,
             search=checks.flag,
+            search_steps=partial(checks.whole, least=1),
         )
 
     @property

@@ -111,3 +111,18 @@ def test_an_action_without_a_normalisable_weight_is_refused(make):
 def test_free_fields_are_allowed(generator):
     for action in (torchmmc.FuzzySphere(4, 1, 0), torchmmc.GrosseWulkenhaar(4, 0, -1, 0)):
         assert (action(random_hermitian(generator, (5, 4, 4))) > 0).all()
+
+
+def test_the_myers_model_agrees_with_its_formula(generator):
+    phi = random_hermitian(generator, (2, 3, 5, 5))
+    expected = value_and_force(lambda x: formulas.myers(x, 5, 2.3, 0.4), phi)
+    torch.testing.assert_close(value_and_force(torchmmc.Myers(5, 2.3, 0.4), phi), expected)
+
+
+def test_the_myers_models_starts_are_its_classical_vacua():
+    action = torchmmc.Myers(7, 2.5)
+    starts = action.starts()
+    value, force = value_and_force(action, torch.stack(list(starts.values())))
+    assert force.abs().max() < 1e-10
+    assert next(iter(starts)) == "sphere"
+    assert float(value[0]) == pytest.approx(-(2.5**4) * (7**2 - 1) / 24)

@@ -67,6 +67,12 @@ def test_the_vacua_command_locates_a_transition(cli):
     )
 
 
+def test_the_vacua_command_serves_any_action(cli):
+    code, out, _ = cli("vacua model=commutator model.N=3 run.seed=1")
+    assert code == 0
+    assert "[[3], [3]]" in out and "is missed" in out
+
+
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
@@ -112,7 +118,8 @@ def test_the_vacua_command_locates_a_transition(cli):
         ("resume nowhere model.g=1", "cannot be set on resuming"),
         ("report nowhere", "holds no run"),
         ("export nowhere", "export DIR FILE.nc"),
-        ("vacua model=commutator", "only for a TraceAction"),
+        ("vacua model=myers sampler.search_steps=0", "sampler.search_steps"),
+        ("model=myers model.mass=-1", "model.mass must not be negative"),
     ],
 )
 def test_bad_input_gets_a_line_or_two_and_leaves_nothing(arguments, words, cli, tmp_path):

@@ -4,14 +4,19 @@ import pytest
 import torch
 
 import torchmmc
-from tests.exactness import LIMIT, largest_pull, repeated, whole_steps
-from torchmmc.hermitian import per_chain
+from tests.exactness import LIMIT, largest_pull, repeated, tether_of, whole_steps
+from torchmmc.chains import orbits, spacings
+from torchmmc.hermitian import per_chain, unpack
 from torchmmc.kernels.masses import Mass
 from torchmmc.moves.cluster import PAPER_SETTINGS, Cluster, PaperCluster
 from torchmmc.moves.flip import Flip
 from torchmmc.moves.hop import Hop
 from torchmmc.moves.joint_flip import JointFlip
 from torchmmc.moves.jump import Jump
+from torchmmc.moves.mirror import Image
+from torchmmc.targets.rotations import Rotations
+from torchmmc.vacua import shuffle
+from torchmmc.vacua.grounds import EigenvalueGround
 
 MOVES = {
     "cluster": lambda sampler: Cluster(**PAPER_SETTINGS),
@@ -134,3 +139,68 @@ def test_the_harness_fails_hops_and_jumps_without_their_hastings_factors():
 def test_the_harness_fails_hmc_with_momenta_of_the_wrong_size(monkeypatch):
     monkeypatch.setattr(Mass, "momentum", lambda self, noise: noise * 0.95)
     assert largest_pull("dirac10", whole_steps, "hmc") > LIMIT
+
+
+class LopsidedImage(Image):
+    """It also stretches, as a wrong member of the group would."""
+
+    def propose(self, phi, generator):
+        image, log_hastings = super().propose(phi, generator)
+        return 1.05 * image, log_hastings
+
+
+@pytest.mark.parametrize(("kind", "exact"), [(Image, True), (LopsidedImage, False)])
+def test_images_are_exact_and_a_wrong_one_is_caught(kind, exact):
+    def transition(sampler, generator):
+        assert len(sampler.target.symmetries) == 16
+        sampler.chains.move_matrices(kind(sampler.target.symmetries), generator)
+
+    assert (largest_pull("two_matrices", transition) < LIMIT) == exact
+
+
+@pytest.mark.parametrize("exact", [True, False])
+def test_the_glide_is_exact_and_caught_without_its_kinetic_energy(exact, monkeypatch):
+    def transition(sampler, generator):
+        target, x = sampler.target, sampler.chains.position()
+        for _ in range(6):
+            sizes = x.new_full([len(x)], 0.4)
+            outcome = orbits.glide(target.energy, target.gradient, x, sizes, 3, generator)
+            x = outcome.choose(outcome.proposed, x)
+        sampler.chains.place(unpack(x))
+
+    if not exact:
+        monkeypatch.setattr(orbits, "squared_norm", lambda p: 0 * p[:, 0, 0].real)
+    assert (largest_pull("fuzzy_sphere", transition) < LIMIT) == exact
+
+
+@pytest.mark.parametrize("exact", [True, False])
+def test_the_shuffle_keeps_a_tethered_chain_exact_and_is_caught_without_its_test(
+    exact, monkeypatch
+):
+    def transition(sampler, generator):
+        target, x = sampler.target, sampler.chains.position()
+        rotations = Rotations(target.gradient, x[0])
+        assert len(rotations) == 3  # those of the sphere
+        for _ in range(3):
+            x = shuffle.Shuffle(target, rotations, tether_of(x))(x, generator)
+        sampler.chains.place(unpack(x))
+
+    if not exact:
+        monkeypatch.setattr(shuffle, "categorical", lambda _, log_weights: log_weights.argmax(-1))
+    assert (largest_pull("fuzzy_sphere", transition, tethered=True) < LIMIT) == exact
+
+
+@pytest.mark.parametrize("exact", [True, False])
+def test_the_stretch_is_exact_and_caught_without_its_jacobian(exact):
+    def transition(sampler, generator):
+        x = sampler.chains.position()
+        ground = EigenvalueGround(sampler.target, x.mean(0))
+        for _ in range(20):
+            outcome = spacings.stretch(lambda x: ground.energy(x) + wrong(x), x, generator)
+            x = outcome.choose(outcome.proposed, x)
+        sampler.chains.relocate(x, generator)
+
+    def wrong(x):
+        return 0 if exact else x.diff().abs().amin(1).log()
+
+    assert (largest_pull("dirac10", transition, "cluster") < LIMIT) == exact

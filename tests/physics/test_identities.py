@@ -33,6 +33,7 @@ RUN = {"chains": 32, "warmup": 80, "steps": 120, "seed": 1}
         slow(Dirac(4, 0, 1, -2)),
         Commutator(4, 2, 1, 1, 1),
         slow(Commutator(4, 5, 0, 0, 1)),
+        slow(torchmmc.Myers(5, 3.0, 0.2)),
     ],
     ids=lambda action: type(action).__name__,
 )

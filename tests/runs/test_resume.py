@@ -1,5 +1,4 @@
 import errno
-import itertools
 import json
 import os
 import random
@@ -11,28 +10,22 @@ from pathlib import Path
 import pytest
 
 import torchmmc
-from tests.helpers import TraceFormula, assert_same_draws, logged_steps, slow, started, wait_for
+from tests.helpers import (
+    Crash,
+    TraceFormula,
+    assert_same_draws,
+    fail_at,
+    logged_steps,
+    slow,
+    started,
+    wait_for,
+)
 from torchmmc import Dirac, Dirac10, FuzzySphere, InputError, Multitrace, StorageError
 from torchmmc.runs.simulation import Simulation
 from torchmmc.storage.writer import RunWriter
 
 RUN = {"chains": 3, "warmup": 30, "steps": 12, "seed": 1}
 OFTEN = {"checkpoint_seconds": 1e-6}
-
-
-class Crash(BaseException):
-    """Nothing catches it, as nothing catches SIGKILL."""
-
-
-def fail_at(monkeypatch, owner, name, calls, error=Crash):
-    original, counter = getattr(owner, name), itertools.count()
-
-    def failing(*arguments):
-        if next(counter) == calls:
-            raise error
-        return original(*arguments)
-
-    monkeypatch.setattr(owner, name, failing)
 
 
 @pytest.mark.parametrize(

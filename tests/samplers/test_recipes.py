@@ -33,10 +33,10 @@ def test_a_tuned_move_is_one_file_and_one_line(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     ("sampler", "ignored"),
-    [("hmc", "search"), ("eigen", "fourier_acceleration"), ("hmc_c", None)],
+    [("hmc", "hop_proposals"), ("eigen", "fourier_acceleration"), ("hmc_c", None)],
 )
 def test_a_key_that_no_transition_reads_gets_a_warning(sampler, ignored, caplog):
-    keys = {"search": False, "fourier_acceleration": False}
+    keys = {"search": False, "hop_proposals": 2, "fourier_acceleration": False}
     torchmmc.sample(torchmmc.Dirac10(3, -2), sampler, steps=1, **RUN | {"warmup": 0}, **keys)
     said = [message for message in caplog.messages if "does not apply" in message]
     assert said == [f"sampler.{ignored} does not apply to sampler={sampler}"] * bool(ignored)

@@ -78,9 +78,9 @@ def test_plain_hmc_stays_in_the_false_vacuum_and_says_so():
 
 @pytest.mark.parametrize("search", [True, False])
 def test_without_the_search_a_metastable_phase_is_kept(search):
-    run = torchmmc.sample(
-        Dirac10(100, -3.16), "eigen", search=search, chains=2, warmup=60, steps=20, seed=1
-    )
+    """Hops can wear this phase down, one eigenvalue at a time, so they are off."""
+    job = {"chains": 2, "warmup": 60, "steps": 20, "seed": 1, "hop_proposals": 0}
+    run = torchmmc.sample(Dirac10(100, -3.16), "eigen", search=search, **job)
     assert (occupied(run)["abs_m1"] < 0.1) == search
     assert warned(run, "known to be lighter") != search
 
@@ -102,6 +102,6 @@ def test_coexisting_phases_are_reported_and_weighed_as_a_flat_histogram_run_weig
 @pytest.mark.parametrize(("sampler", "escapes"), [("hmc", False), ("hmc_c", True)])
 def test_two_matrices_in_a_double_well_leave_the_one_cut_vacuum(sampler, escapes):
     action = torchmmc.Commutator(8, 2, mass=-6, quartic=1, coupling=1)
-    run = torchmmc.sample(action, sampler, chains=3, warmup=100, steps=10, seed=1)
+    run = torchmmc.sample(action, sampler, search=False, chains=3, warmup=100, steps=10, seed=1)
     # Each matrix has |m₁| near √6 with one cut, and near 0 with two.
     assert (run.samples["abs_m1"].max() < 0.7) if escapes else (run.samples["abs_m1"].min() > 2)

@@ -84,8 +84,6 @@ def test_the_search_does_not_depend_on_the_scale_of_the_matrix(scale):
     assert find_vacua(TraceFormula(100, formula))[0]["filling"] == [2, 98]
 
 
-def test_actions_without_vacua_to_weigh_get_a_message():
-    with pytest.raises(torchmmc.InputError, match="only for a TraceAction"):
-        find_vacua(torchmmc.FuzzySphere(4, -1, 1))
+def test_an_action_without_a_minimum_gets_a_message():
     with pytest.raises(torchmmc.InputError, match="no minimum"):
         find_vacua(TraceFormula(4, lambda t: -t[..., 4]))

@@ -41,6 +41,10 @@ class Action(torch.nn.Module):
         """Further quantities to record at each draw, real and of shape (chains, ...)."""
         return {}
 
+    def starts(self) -> dict[str, Tensor]:
+        """Backgrounds that may be vacua, by name, each shaped like one chain's `phi`."""
+        return {}
+
 
 class TraceAction(Action):
     """An action of tr Φ, … tr Φ^degree alone. Subclass it and write `from_traces`."""

@@ -1,6 +1,6 @@
 """Known minima of A, as plain data that analysis can use without the action."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from torchmmc.data import Array
 _GAP_RATIO = 3.0
 # ⟨A⟩ − A_min for each eigenvalue of a log-gas at the temperature of Hermitian matrices.
 _THERMAL_ENERGY = 1 - np.euler_gamma
+_ONE_LOOP_ERROR = 1.0  # in log Z, against flat-histogram runs
 
 
 def cuts(minimum: Array) -> list[Array]:
@@ -41,6 +42,7 @@ class Catalogue:
         phases: (K,), numbered from the heaviest. A phase is all minima from which moving one
             eigenvalue at a time, always to more weight, ends at the same minimum.
         even: whether S(−Φ) = S(Φ).
+        previews: by observable (K,), its value at each minimum.
     """
 
     minima: Array
@@ -48,6 +50,17 @@ class Catalogue:
     log_weights: Array
     phases: NDArray[np.int64]
     even: bool
+    previews: dict[str, Array] = field(default_factory=dict)
+
+    allotted = False  # jumps carry the chains between these vacua
+
+    @property
+    def errors(self) -> Array:
+        return np.full(len(self.minima), _ONE_LOOP_ERROR)
+
+    @property
+    def search(self) -> dict[str, Any]:
+        return {"method": "minima", "vacua": len(self.minima)}
 
     def nearest(self, spectra: Array) -> NDArray[np.int64]:
         return distances(spectra, self.minima, self.even).argmin(-1)
@@ -61,10 +74,10 @@ class Catalogue:
         """The heaviest minimum of a phase."""
         return int(np.flatnonzero(self.phases == phase)[0])
 
-    def notable(self) -> list[int]:
+    def notable(self, floor: float = -10) -> list[int]:
         """The minima worth listing: those with any weight, and the peak of every phase."""
         peaks = {self.peak(phase) for phase in range(self.phases.max() + 1)}
-        return sorted(peaks | set(np.flatnonzero(self.log_weights > -10).tolist()))
+        return sorted(peaks | set(np.flatnonzero(self.log_weights > floor).tolist()))
 
     def describe(self, index: int) -> dict[str, Any]:
         """An entry of `vacua`, with the thermal values that the minimum predicts."""
@@ -75,6 +88,7 @@ class Catalogue:
             "free_energy": float(self.free_energies[index] + _THERMAL_ENERGY * n) / n**2,
             "abs_m1": abs(float(minimum.mean())),
             "log_weight": float(self.log_weights[index]),
+            "log_weight_error": _ONE_LOOP_ERROR,
             "phase": int(self.phases[index]),
         }
 

@@ -29,8 +29,11 @@ class Draws(ABC):
     @abstractmethod
     def chunks(self, names: Sequence[str]) -> Iterator[Chunk]: ...
 
+    def pieces(self, name: str) -> Iterator[NDArray[Any]]:
+        return (chunk[name] for chunk in self.chunks([name]))
+
     def series(self, name: str) -> NDArray[Any]:
-        return np.concatenate([chunk[name] for chunk in self.chunks([name])], axis=1)
+        return np.concatenate(list(self.pieces(name)), axis=1)
 
 
 class MemoryDraws(Draws):

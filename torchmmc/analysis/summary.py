@@ -1,11 +1,11 @@
 """The summary of a run, as `summary.json` holds it."""
 
+from functools import partial
 from typing import Any
 
-from torchmmc.analysis.catalogue import Catalogue
 from torchmmc.analysis.draws import STATS, Draws
-from torchmmc.analysis.estimates import estimate
-from torchmmc.analysis.occupancy import Occupancy
+from torchmmc.analysis.mixture import Mixture
+from torchmmc.analysis.occupancy import Known, Occupancy
 from torchmmc.analysis.warnings import convergence_warnings, sampler_warnings, vacuum_warnings
 from torchmmc.data import FORMAT, strict
 
@@ -22,6 +22,7 @@ def outline(status: str, draws: int, facts: dict[str, Any]) -> dict[str, Any]:
         "divergences": 0,
         "seconds": {"warmup": 0.0, "sampling": 0.0},
         "parameters": {},
+        "search": None,
         "vacua": [],
         "warnings": [],
         **facts,
@@ -29,19 +30,26 @@ def outline(status: str, draws: int, facts: dict[str, Any]) -> dict[str, Any]:
 
 
 def summarise(
-    known: dict[str, Any], record: dict[str, Any], draws: Draws, catalogue: Catalogue | None
+    outlined: dict[str, Any], record: dict[str, Any], draws: Draws, known: Known | None
 ) -> dict[str, Any]:
     """Complete an outline."""
-    summary: dict[str, Any] = known | {"observables": {}, "vacua": []}
+    summary: dict[str, Any] = outlined | {"observables": {}, "vacua": []}
+    summary["search"] = known and known.search
     summary["warnings"] = sampler_warnings(summary, record["config"])
     if not draws.count:
         return summary
+    mixture = Mixture(Occupancy(draws, known, record["even"]))
+    vacua = mixture.occupancy.listed(several_matrices=len(record["shape"]) > 2)
     for name, empty in draws.layout.items():
         if empty.ndim == 2 and not name.startswith(STATS):
-            pieces = (chunk[name] for chunk in draws.chunks([name]))
-            summary["observables"][name] = estimate(pieces, len(empty), draws.count)
-    occupancy = Occupancy(draws, catalogue, record["even"])
-    summary["vacua"] = occupancy.vacua(several_matrices=len(record["shape"]) > 2)
+            summary["observables"][name], each = mixture.estimates(
+                name, partial(draws.pieces, name), vacua
+            )
+            for index, vacuum in vacua.items():
+                vacuum.setdefault("observables", {})[name] = each[index]
+                if name in ("free_energy", "abs_m1") and vacuum["occupancy"]:
+                    vacuum[name] = each[index]["mean"]
+    summary["vacua"] = list(vacua.values())
     summary["warnings"] += convergence_warnings(summary, record["even"])
-    summary["warnings"] += vacuum_warnings(occupancy)
+    summary["warnings"] += vacuum_warnings(mixture, summary, record["shape"][-1])
     return dict(strict(summary))

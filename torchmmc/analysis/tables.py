@@ -6,6 +6,8 @@ from typing import Any
 
 _MOST_VACUA = 8
 
+SEARCH_LIMIT = "A vacuum that no start leads to is missed, however heavy."
+
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     lines = [header, *rows]
@@ -29,7 +31,8 @@ def with_error(mean: float | None, error: float | None) -> tuple[str, str]:
 
 
 def vacua_table(vacua: list[dict[str, Any]]) -> str:
-    columns = {"free_energy": ".5f", "abs_m1": ".4f", "log_weight": ".1f", "phase": "d"}
+    columns = {"free_energy": ".5f", "abs_m1": ".4f", "log_weight": ".1f"}
+    columns |= {"log_weight_error": ".1f", "phase": "d"}
     columns |= {"occupancy": ".3f"} if "occupancy" in vacua[0] else {}
     peaks = {vacuum["phase"]: vacuum for vacuum in reversed(vacua)}.values()
     shown = [
@@ -40,11 +43,33 @@ def vacua_table(vacua: list[dict[str, Any]]) -> str:
         or any(vacuum is p for p in peaks)
     ]
     rows = [
-        [str(v["filling"]), *(number(v[k], spec) for k, spec in columns.items())] for v in shown
+        [str(v["filling"]), *(number(v.get(k), spec) for k, spec in columns.items())] for v in shown
     ]
-    header = ["filling", *("A/N^2" if key == "free_energy" else key for key in columns)]
+    header = [
+        "filling",
+        *({"free_energy": "A/N^2", "log_weight_error": "error"}.get(k, k) for k in columns),
+    ]
     more = f"\nand {len(vacua) - len(shown)} more" if len(shown) < len(vacua) else ""
     return table(header, rows) + more
+
+
+def search_text(summary: dict[str, Any]) -> str:
+    """What was searched, and what the run cannot know."""
+    search = summary.get("search")
+    if summary["vacua"][0]["log_weight"] is None and not search:
+        return (
+            "No search was made. These are the vacua that the chains reached, and a heavier one"
+            "\nmay exist: use sampler=hmc_c with the search on."
+        )
+    if not search or search["method"] == "minima":
+        return f"The search minimised A from many starts, and weighed at one loop.\n{SEARCH_LIMIT}"
+    count = f"{search['vacua']} {'vacuum' if search['vacua'] == 1 else 'vacua'}"
+    dropped = f", dropped {search['unstable']} as unstable," if search["unstable"] else ""
+    ending = ", all that sampler.search_steps allows" if search["out_of_steps"] else ""
+    return (
+        f"The search found {count} from {search['starts']} starts{dropped} and took "
+        f"{search['steps']} steps{ending}.\n{SEARCH_LIMIT}"
+    )
 
 
 def summary_text(summary: dict[str, Any]) -> str:
@@ -62,12 +87,7 @@ def summary_text(summary: dict[str, Any]) -> str:
         [table(["observable", "mean", "error", "tau_int", "ESS", "R-hat"], rows)] if rows else []
     )
     if summary["vacua"]:
-        parts.append(vacua_table(summary["vacua"]))
-        if summary["vacua"][0]["log_weight"] is None:
-            parts[-1] += (
-                "\nThese are the vacua that the chains reached. They cannot be weighed for this"
-                "\naction, and a heavier one may exist: compare runs from several starts."
-            )
+        parts.append(f"{vacua_table(summary['vacua'])}\n{search_text(summary)}")
     acceptance = ", ".join(f"{name} {rate:.3g}" for name, rate in summary["acceptance"].items())
     seconds = summary["seconds"]
     parts.append(

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from torchmmc.analysis.atlas import Atlas
 from torchmmc.analysis.catalogue import Catalogue
+from torchmmc.analysis.mixture import Mixture
 from torchmmc.analysis.occupancy import Occupancy
 
 BIASED = (
@@ -13,6 +15,12 @@ BIASED = (
     "its means are not those of exp(−S). Use sampler=hmc_c for results"
 )
 
+WEIGHTED = (
+    "the chains were allotted to several vacua, so the raw draws do not follow exp(−S): weight "
+    "them with run.weights. The summary and report do, and export writes them"
+)
+
+_ASTRAY = 6.0  # standard deviations of S
 _R_HAT = 1.05
 _LEAST_ESS = 100
 _LEAST_TAUS = 50  # the length of a chain, in autocorrelation times
@@ -69,19 +77,62 @@ def convergence_warnings(summary: dict[str, Any], even: bool) -> list[str]:
     return found
 
 
-def vacuum_warnings(occupancy: Occupancy) -> list[str]:
+def search_warnings(atlas: Atlas) -> list[str]:
+    found = []
+    if atlas.search["runaways"]:
+        found.append(
+            f"{atlas.search['runaways']} scouts ran off to infinity, so the action seems unbounded "
+            "below; the means are those of its metastable vacua"
+        )
+    near = atlas.log_weights + 2 * atlas.errors > _RARE
+    rough = near.sum() > 1 and atlas.errors[near].max() > 1
+    if atlas.search["unexplored"] or (atlas.search["out_of_steps"] and rough):
+        lack = "weighed only roughly" if rough else "not scouted or not weighed"
+        found.append(
+            f"the search ran out of steps with some vacua {lack}, and one of them may be the "
+            "heaviest; raise sampler.search_steps"
+        )
+    return found
+
+
+def vacuum_warnings(mixture: Mixture, summary: dict[str, Any], n: int) -> list[str]:
+    occupancy, known = mixture.occupancy, mixture.known
     found = []
     homes = set(occupancy.phases[occupancy.visits.argmax(1)].tolist())
-    if len(homes) > 1 and occupancy.tunnellings() < _LEAST_TUNNELLINGS:
+    if mixture.weighted:
+        found.append(WEIGHTED)
+    elif len(homes) > 1 and occupancy.tunnellings() < _LEAST_TUNNELLINGS:
         found.append(
             "the chains sit in different phases and do not tunnel between them, "
             "so the pooled means have no meaning; read `vacua` instead"
         )
-    if occupancy.catalogue:
-        found += _coexistence(occupancy, occupancy.catalogue) + _misplaced(
-            occupancy, occupancy.catalogue
-        )
+    if isinstance(known, Atlas):
+        found += search_warnings(known) + _unsampled(mixture, known) + _strays(summary, known, n)
+    elif known:
+        found += _coexistence(occupancy, known) + _misplaced(occupancy, known)
     return found
+
+
+def _unsampled(mixture: Mixture, atlas: Atlas) -> list[str]:
+    missed = np.where(mixture.visits == 0, mixture.shares, 0)
+    if missed.sum() < math.exp(_RARE):
+        return []
+    return [
+        f"no chain sampled vacua that hold {missed.sum():.0%} of the weight, such as the filling "
+        f"{atlas.fillings[missed.argmax()]}, so they enter only the errors; raise run.chains"
+    ]
+
+
+def _strays(summary: dict[str, Any], atlas: Atlas, n: int) -> list[str]:
+    """The moves may reach a vacuum that no scout did. Its draws then pass for the nearest one's."""
+    for vacuum, centre, scale in zip(summary["vacua"], atlas.centres, atlas.scales, strict=True):
+        mean = vacuum["observables"]["action"]["mean"] if vacuum["occupancy"] else None
+        if mean is not None and abs(mean * n**2 - centre[0]) > _ASTRAY * scale[0] > 0:
+            return [
+                "the chains have moved on to a vacuum that the search did not find, and that was "
+                "not weighed; run again with init=file and this run's folder as init.path"
+            ]
+    return []
 
 
 def _coexistence(occupancy: Occupancy, catalogue: Catalogue) -> list[str]:

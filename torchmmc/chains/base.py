@@ -49,6 +49,10 @@ class Chains(ABC):
     def move_matrices(self, move: Move, generator: torch.Generator) -> Outcome:
         raise NotImplementedError
 
+    def place(self, phi: Tensor) -> None:
+        """Restart chains that hold matrices from these."""
+        raise NotImplementedError
+
     @abstractmethod
     def mirror(self, generator: torch.Generator) -> None:
         """Propose Φ → −Φ to a random half of the chains."""

@@ -20,12 +20,14 @@ class EigenvalueChains(Chains):
     """Between moves the eigenvalues are ascending. HMC needs `frames` to be set."""
 
     holds_matrices = False
+    spectrum: Spectrum
 
-    def __init__(self, target: Target, phi: Tensor) -> None:
+    def __init__(self, target: Target, start: Tensor) -> None:
+        """`start` holds matrices, or their ascending eigenvalues."""
         assert target.spectral
         self.target, self.spectral = target, target.spectral
         self.landscape = self.spectral.landscape
-        self.spectrum = Spectrum.on(self.landscape, eigvalsh(phi).contiguous())
+        self._place(eigvalsh(start) if start.ndim > 2 else start)
 
     def position(self) -> Tensor:
         return self.spectrum.eigenvalues
@@ -73,6 +75,9 @@ class EigenvalueChains(Chains):
         return torch.stack([self.landscape.action(position), t1, t2, t4], 1)
 
     def relocate(self, eigenvalues: Tensor, generator: torch.Generator) -> None:
+        self._place(eigenvalues)
+
+    def _place(self, eigenvalues: Tensor) -> None:
         self.spectrum = Spectrum.on(self.landscape, eigenvalues.contiguous())
 
     def state(self) -> dict[str, Tensor]:

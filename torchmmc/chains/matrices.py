@@ -114,7 +114,10 @@ class MatrixChains(Chains):
         return torch.stack([action, t1, t2, t4], 1)
 
     def relocate(self, eigenvalues: Tensor, generator: torch.Generator) -> None:
-        phi = compose(eigenvalues, random_unitary(generator, self.phi.shape)).to(self.phi.dtype)
+        self.place(compose(eigenvalues, random_unitary(generator, self.phi.shape)))
+
+    def place(self, phi: Tensor) -> None:
+        phi = phi.to(self.phi.dtype)
         self._set(phi, self.target.energy(pack(phi)))
 
     def state(self) -> dict[str, Tensor]:

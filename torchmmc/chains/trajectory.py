@@ -1,7 +1,8 @@
 """Hamiltonian Monte Carlo on a batch of real coordinates: packed matrices, or eigenvalues."""
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -31,12 +32,19 @@ class System:
         return self.mass.momentum(normal(generator, position.shape)).to(position.dtype)
 
     def flow(
-        self, position: Tensor, momentum: Tensor, step_size: Tensor, steps: int
+        self, position: Tensor, momentum: Tensor, step_size: Tensor, steps: int | Sequence[int]
     ) -> tuple[Tensor, Tensor]:
-        velocity = self.mass.fast_velocity
-        return integrate(
-            self.integrator, self.gradient, velocity, position, momentum, step_size, steps
-        )
+        """`steps` may be a descending list, one for each chain. Chains that are done drop out."""
+        rule = self.integrator, self.gradient, self.mass.fast_velocity
+        if isinstance(steps, int):
+            return integrate(*rule, position, momentum, step_size, steps)
+        position, momentum = position.clone(), momentum.clone()
+        for done, goal in itertools.pairwise(sorted({0, *steps})):
+            going = slice(sum(count >= goal for count in steps))
+            position[going], momentum[going] = integrate(
+                *rule, position[going], momentum[going], step_size[going], goal - done
+            )
+        return position, momentum
 
 
 @dataclass(frozen=True)
@@ -55,7 +63,9 @@ def jittered_steps(steps: int, chance: float) -> int:
     return max(1, round(steps * (1 + LENGTH_JITTER * (2 * chance - 1))))
 
 
-def jittered_step_sizes(step_size: float, chains: int, generator: torch.Generator) -> Tensor:
+def jittered_step_sizes(
+    step_size: float | Tensor, chains: int, generator: torch.Generator
+) -> Tensor:
     """One for each chain. A rare cautious one frees a chain from a stiff corner."""
     spread, caution = uniform(generator, (2, chains))
     sizes = step_size * (1 + _STEP_JITTER * (2 * spread - 1))
@@ -67,7 +77,7 @@ def hmc(
     position: Tensor,
     energy: Tensor,
     step_size: Tensor,
-    steps: int,
+    steps: int | Sequence[int],
     generator: torch.Generator,
 ) -> Trajectory:
     """One trajectory for each chain and its accept test. Nothing here waits for the host."""

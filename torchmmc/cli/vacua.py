@@ -1,14 +1,17 @@
 """`vacua [model=NAME] [model.KEY=VALUE,...]`: the search without sampling."""
 
 import itertools
+import math
 from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
-from torchmmc.analysis.tables import vacua_table
+from torchmmc.analysis.tables import SEARCH_LIMIT, vacua_table
 from torchmmc.cli.build import build
 from torchmmc.cli.config import composed, plain, short_errors
-from torchmmc.vacua.api import find_transition, find_vacua
+from torchmmc.errors import InputError
+from torchmmc.vacua.api import find_vacua, locate
+from torchmmc.vacua.surveys import Options
 
 
 def command(arguments: list[str]) -> None:
@@ -20,19 +23,41 @@ def command(arguments: list[str]) -> None:
             else [str(o.input_line)]
             for o in OverridesParser.create().parse_overrides(arguments)
         ]
-        models = [plain(composed(point))["model"] for point in itertools.product(*axes)]
+        configs = [plain(composed(point)) for point in itertools.product(*axes)]
 
-    for model in models:
-        print(f"{_label(model)}\n{vacua_table(find_vacua(build('model', model)))}\n", flush=True)
-    for before, after in itertools.pairwise(models):
+    for config in configs:
+        vacua = find_vacua(build("model", config["model"]), **_options(config))
+        print(f"{_label(config['model'])}\n{vacua_table(vacua)}\n", flush=True)
+    for config, following in itertools.pairwise(configs):
+        before, after = config["model"], following["model"]
         changed = [key for key in before if before[key] != after.get(key)]
-        if len(changed) == 1 and changed != ["N"] and isinstance(before[changed[0]], int | float):
-            _print_transition(before, changed[0], after[changed[0]])
+        if len(changed) == 1 and _is_coupling(before, changed[0], after.get(changed[0])):
+            _print_transition(config, changed[0], after[changed[0]])
+    print(SEARCH_LIMIT)
 
 
-def _print_transition(model: dict[str, Any], key: str, end: float) -> None:
-    value = find_transition(lambda x: build("model", model | {key: x}), model[key], end)
-    place = "no first-order transition" if value is None else f"transition at {key} = {value:.5g}"
+def _options(config: dict[str, Any]) -> dict[str, Any]:
+    keys = {key: config["run"][key] for key in ("seed", "device", "progress")}
+    return keys | {"search_steps": config["sampler"]["search_steps"]}
+
+
+def _is_coupling(model: dict[str, Any], key: str, end: Any) -> bool:
+    """Whether the model can be built between the two values, which it cannot for a size."""
+    if key == "N" or not all(type(value) in (int, float) for value in (model[key], end)):
+        return False
+    try:
+        build("model", model | {key: model[key] + (end - model[key]) / math.pi})
+    except InputError:
+        return False
+    return True
+
+
+def _print_transition(config: dict[str, Any], key: str, end: float) -> None:
+    model, options = config["model"], Options.checked(**_options(config))
+    found = locate(lambda x: build("model", model | {key: x}), model[key], end, options)
+    place = "no first-order transition"
+    if found:
+        place = f"transition at {key} = {found[0]:.5g}" + (f" ± {found[1]:.2g}" if found[1] else "")
     print(f"{_label(model)} to {key}={end:.12g}: {place}", flush=True)
 
 

@@ -13,6 +13,7 @@ class Mass:
     """The unit mass, and the interface of the others."""
 
     shift = 1.0  # what `fit` found
+    condition = 1.0  # the largest eigenvalue over the smallest
 
     def fit(self, eigenvalues: Tensor) -> None:
         """Adapt to chains with these eigenvalues (chains, M, N)."""
@@ -31,6 +32,13 @@ class Mass:
     def fast_velocity(self, momentum: Tensor) -> Tensor:
         """M⁻¹p for use inside a trajectory, where it may be rounded."""
         return self.velocity(momentum)
+
+    def times(self, vector: Tensor) -> Tensor:
+        """Mv."""
+        return vector
+
+    def log_determinant(self) -> float:
+        return 0.0
 
     def kinetic_energy(self, momentum: Tensor) -> Tensor:
         momentum = momentum.double()
@@ -59,8 +67,9 @@ class FourierMass(Mass):
         self.set_shift(self.curvature(eigenvalues[:, 0]) or float(eigenvalues.shape[-1]))
 
     def set_shift(self, shift: float) -> None:
-        self.shift = shift
+        self.shift, self.condition = shift, 1 + float(self.stiffness.max()) / shift
         diagonal = (self.stiffness + shift).unsqueeze(1)
+        self.blocks = (self.modes * diagonal) @ self.modes.mT
         self.root = (self.modes * diagonal.sqrt()) @ self.modes.mT
         self.inverse = (self.modes / diagonal) @ self.modes.mT
         self.fast_inverse = self.inverse.to(self.fast_dtype)
@@ -74,12 +83,39 @@ class FourierMass(Mass):
     def fast_velocity(self, momentum: Tensor) -> Tensor:
         return self._apply(self.fast_inverse, momentum)
 
+    def times(self, vector: Tensor) -> Tensor:
+        return self._apply(self.blocks, vector)
+
+    def log_determinant(self) -> float:
+        return float((self.stiffness + self.shift).log().sum())
+
     def _apply(self, blocks: Tensor, packed: Tensor) -> Tensor:
         chains, n, _ = packed.shape
         # With the chains last, reordering the entries copies whole rows.
         entries = packed.to(blocks.dtype).flatten(1).T.contiguous()
         result = torch.bmm(blocks, entries.index_select(0, self.entries).view(n, n, chains))
         return result.view(-1, chains).index_select(0, self.places).T.contiguous().view(-1, n, n)
+
+
+class DenseMass(Mass):
+    """One matrix M for all chains of vectors."""
+
+    def __init__(self, matrix: Tensor) -> None:
+        self.matrix = matrix
+        self.factor = torch.linalg.cholesky(matrix)
+        self.inverse = torch.cholesky_inverse(self.factor)
+
+    def momentum(self, noise: Tensor) -> Tensor:
+        return noise @ self.factor.T
+
+    def velocity(self, momentum: Tensor) -> Tensor:
+        return momentum @ self.inverse
+
+    def times(self, vector: Tensor) -> Tensor:
+        return vector @ self.matrix
+
+    def log_determinant(self) -> float:
+        return 2 * float(self.factor.diagonal().log().sum())
 
 
 class HessianMass(Mass):

@@ -29,8 +29,7 @@ class Cadence(Transition):
         self.previous: Array | None = None
 
     def apply(self, step: Step) -> list[Outcome]:
-        if step.turn is not None:
-            step.turn = None if step.number % self.interval else step.number // self.interval
+        step.turn = None if step.number % self.interval else step.number // self.interval
         return []
 
     def parameters(self) -> dict[str, Any]:
@@ -44,9 +43,10 @@ class TunedCadence(Cadence):
         asked_for = (settings.cluster_interval, settings.cluster_proposals, settings.hop_proposals)
         return asked_for == (None,) * 3 and settings.search and not self.setup.user_moves
 
-    def prepare(self, step: Step) -> None:
-        if self.setup.extent and self._free() and step.number % _GUIDED_INTERVAL:
-            step.turn = None
+    def apply(self, step: Step) -> list[Outcome]:
+        guided = step.warming_up and self.setup.extent and self._free()
+        step.turn = None if guided and step.number % _GUIDED_INTERVAL else step.turn
+        return [] if guided else super().apply(step)
 
     def learn(self, step: Step) -> None:
         if step.number < 0.55 * self.setup.warmup or not self._free():

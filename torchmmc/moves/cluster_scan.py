@@ -53,14 +53,10 @@ class Clusters(PaperClusters):
         self.tallies = {key: np.zeros((2, len(grid))) for key, grid in self.grids.items()}
         self._picks: dict[str, Tensor] = {}
 
-    def prepare(self, step: Step) -> None:
-        if step.turn is not None:
-            for key, grid in self.grids.items():
-                self._picks[key] = integers(step.generator, len(grid), self.chains.energy().shape)
-
     def moves(self, step: Step) -> list[EigenvalueMove]:
         values: dict[str, Any] = dict(self.values)
         for key, grid in self.grids.items() if step.warming_up else ():
+            self._picks[key] = integers(step.generator, len(grid), self.chains.energy().shape)
             values[key] = self.chains.energy().new_tensor(grid)[self._picks[key], None]
         return [Cluster(**values)] * self.settings.clusters
 

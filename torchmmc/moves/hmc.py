@@ -50,7 +50,7 @@ class Hmc(Transition):
 
     def _propose(self, step_size: float, steps: int, generator: torch.Generator) -> Trajectory:
         position = self.chains.position()
-        sizes = jittered_step_sizes(step_size, len(position), generator)
+        sizes = jittered_step_sizes(step_size * self.setup.paces, len(position), generator)
         system = self.chains.system(position, self.mass, INTEGRATORS[self.integrator])
         return hmc(system, position, self.chains.energy(), sizes, steps, generator)
 
@@ -83,7 +83,7 @@ class Hmc(Transition):
             acceptance = float(step.outcomes[self][0].probability.mean())
             self.step_size = self.tuner.update(self.step_size, acceptance)
         if self.settings.leapfrog_steps is None and step.number in self.probe_steps:
-            now = self.integrator, self.step_size, self.leapfrog_steps
+            now = self.integrator, self.step_size * self.setup.paces, self.leapfrog_steps
             self.probes.append(probe(self.chains, self.mass, *now, step.generator))
         if step.number + 1 == self.gentle_steps:
             self.leapfrog_steps = self.settings.leapfrog_steps or _FIRST_LENGTH

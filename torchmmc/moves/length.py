@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchmmc.chains.base import Chains
 from torchmmc.chains.integrators import INTEGRATORS
@@ -24,7 +25,7 @@ def probe(
     chains: Chains,
     mass: Mass,
     integrator: str,
-    step_size: float,
+    step_size: float | Tensor,
     steps: int,
     generator: torch.Generator,
 ) -> Array:
@@ -36,7 +37,7 @@ def probe(
     finer, parts = _FINER[integrator]
     system = chains.system(position, mass, INTEGRATORS[finer])
     momentum = system.draw_momentum(position, generator)
-    sizes = position.new_full((len(position),), step_size / parts)
+    sizes = (position.new_ones(len(chains.energy())) * (step_size / parts))[:_PROBE_CHAINS]
     energy = system.energy(position) + system.mass.kinetic_energy(momentum)
     features = [chains.features(position)]
     for _ in range(parts * min(2 * steps + 1, _MOST_STEPS)):

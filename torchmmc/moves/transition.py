@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmmc.chains.base import Chains
+from torchmmc.chains.observables import Observables
 from torchmmc.chains.proposals import EigenvalueMove, Move, Outcome
 from torchmmc.settings import SamplerSettings
 from torchmmc.targets.general import Target
@@ -19,6 +20,7 @@ class Setup:
 
     Attributes:
         window_ends: the steps of warm-up after which `refit` is called.
+        paces: for each chain, the factor by which its vacuum scales HMC's step size.
         extent: the largest eigenvalue of any known vacuum, or 0 if none is known.
         jump: the move between known vacua, if there are several.
     """
@@ -28,6 +30,8 @@ class Setup:
     user_moves: Sequence[Move | EigenvalueMove]
     warmup: int
     window_ends: list[int]
+    observables: Observables
+    paces: Tensor | float = 1.0
     extent: float = 0.0
     jump: EigenvalueMove | None = None
 
@@ -83,12 +87,13 @@ class Transition:
     def moves(self, step: Step) -> list[EigenvalueMove]:
         return []
 
+    def explore(self, chance: float, generator: torch.Generator) -> str | None:
+        """One step of work that comes before `begin`, and its name; None once there is none."""
+        return None
+
     def begin(self, generator: torch.Generator) -> None:
         """Give every parameter a first value. This runs even without warm-up steps."""
         self.refit(last=False)
-
-    def prepare(self, step: Step) -> None:
-        """Before each step of warm-up."""
 
     def learn(self, step: Step) -> None:
         """After each step of warm-up."""
@@ -98,6 +103,10 @@ class Transition:
 
     def freeze(self) -> None:
         """At the end of warm-up."""
+
+    def annotations(self) -> dict[str, Tensor]:
+        """Like a step's `stats`, but asked for only when a draw is kept."""
+        return {}
 
     def parameters(self) -> dict[str, Any]:
         """Its part of the summary's `parameters`."""

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from torchmmc.analysis.derived import derived
+from torchmmc.analysis.warnings import WEIGHTED
 from torchmmc.data import Array
 from torchmmc.errors import StorageError
 from torchmmc.runs.run import Run, load
@@ -60,7 +61,7 @@ class Point:
         status = self.summary["status"]
         if status != "finished":
             return "failed" if status == "failed" else "unfinished"
-        return "warning" if self.summary["warnings"] else "ok"
+        return "warning" if set(self.summary["warnings"]) - {WEIGHTED} else "ok"
 
     @property
     def figures(self) -> list[str]:
@@ -99,7 +100,7 @@ def read_point(folder: Path) -> Point:
         mean, spread = (math.nan if estimate[k] is None else estimate[k] for k in ("mean", "error"))
         point.values[name] = (mean, spread)
     if run.summary["draws"]:
-        point.values |= derived(run.samples, run.samples["eigenvalues"].shape[-1])
+        point.values |= derived(run.samples, run.samples["eigenvalues"].shape[-1], run._mixture)
     if run.samples:
         point.history = _history(
             run, layout.read_record(folder)["even"], "restart" in point.figures
@@ -129,7 +130,9 @@ def _history(run: Run, even: bool, all_chains: bool) -> History:
         )
 
     source = run.samples if kept else run.warmup_samples
-    density = np.histogram(flat(source["eigenvalues"]), _DENSITY_BINS, density=True)
+    spectra = flat(source["eigenvalues"])
+    weights = np.broadcast_to(run.weights[..., None], spectra.shape) if kept else None
+    density = np.histogram(spectra, _DENSITY_BINS, density=True, weights=weights)
     eigenvalues = flat(picked("eigenvalues"))
     eigenvalues = eigenvalues if all_chains else eigenvalues[:1].copy()
     return History(

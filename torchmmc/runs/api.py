@@ -10,10 +10,10 @@ from typing import Any
 from torchmmc import checks
 from torchmmc.actions.base import Action
 from torchmmc.analysis.warnings import BIASED
+from torchmmc.chains.observables import Observables
 from torchmmc.chains.proposals import EigenvalueMove, Move
 from torchmmc.runs.job import Job
 from torchmmc.runs.loop import run_in_folder, run_in_memory
-from torchmmc.runs.measure import Observables
 from torchmmc.runs.run import Run, load
 from torchmmc.runs.starts import Init
 from torchmmc.settings import RunSettings, SamplerSettings

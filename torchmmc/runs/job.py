@@ -8,17 +8,20 @@ from typing import Any
 import torch
 
 from torchmmc.actions.base import Action
+from torchmmc.chains.observables import Observables
 from torchmmc.chains.proposals import EigenvalueMove, Move
 from torchmmc.errors import InputError
 from torchmmc.machine import CPU, require_memory
-from torchmmc.runs.measure import Observables, check_observables
+from torchmmc.runs.measure import check_observables
 from torchmmc.runs.starts import Init, make_start
 from torchmmc.samplers.recipes import RECIPES
 from torchmmc.samplers.sampler import Sampler
 from torchmmc.settings import RunSettings, SamplerSettings
 from torchmmc.targets import make_target, target_type
 from torchmmc.targets.validation import check_action, forces_agree
+from torchmmc.vacua.expedition import require_search_memory
 from torchmmc.vacua.guide import MOST_FRAMES
+from torchmmc.vacua.scouting import Scouting
 
 log = logging.getLogger("torchmmc")
 
@@ -55,12 +58,15 @@ def check_job(job: Job, device: torch.device, in_memory: bool) -> None:
     # Bytes for each eigenvalue: the places that a hop tries, which dominate at small N.
     n, count, chains = job.action.N, job.action.matrices or 1, job.run.chains
     per_entry = 48 if not matrices else 260 + 60 * count
+    scouting = Scouting in RECIPES[name][1] and job.sampler.search and job.run.warmup
     needed = chains * n * (per_entry * count * n + 2000)
     needed += (100 + 48 * MOST_FRAMES) * n**2 if kind.on_eigenvalues else 0
     require_memory(needed, device, "lower model.N or run.chains")
     if job.sampler.fourier_acceleration:
         fix = "lower model.N or set sampler.fourier_acceleration=false"
         require_memory(needed + kind.mass_bytes(n), device, fix)
+    if scouting and not kind.on_eigenvalues:
+        require_search_memory(job.action, device, job.sampler.fourier_acceleration)
     if in_memory:
         rows = job.run.warmup + job.run.steps // job.run.thin
         fix = "give a folder for the draws, or raise thin"
@@ -83,7 +89,7 @@ def make_sampler(job: Job, init: Init, generator: torch.Generator) -> tuple[Samp
 
     if RECIPES[job.sampler.name][0].holds_matrices:
         start = start.to(getattr(torch, job.run.dtype))
-    sampler = Sampler(target, start, job.sampler, job.moves, job.run.warmup)
+    sampler = Sampler(target, start, job.sampler, job.moves, job.run.warmup, job.observables)
     for key in sampler.ignored_keys:
         log.warning("sampler.%s does not apply to sampler=%s", key, job.sampler.name)
     if job.sampler.name == "hmc_c" and target.on_eigenvalues:

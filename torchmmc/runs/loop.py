@@ -21,6 +21,7 @@ from torchmmc.runs.run import Run, make_run
 from torchmmc.runs.simulation import START_NUMBERS, Simulation
 from torchmmc.storage.start_files import checkpoint_start
 from torchmmc.storage.writer import RunWriter
+from torchmmc.vacua.progress import SearchProgress
 
 log = logging.getLogger("torchmmc")
 
@@ -34,7 +35,8 @@ def run_in_memory(job: Job) -> Run:
         simulation, record = _prepare(job, device, None)
         recorder = Recorder(simulation, record)
         _loop(recorder, Interrupts())
-        return make_run(record, recorder.finish(), recorder.draws, recorder.warmup_draws)
+        summary = recorder.finish()
+        return make_run(record, summary, recorder.draws, recorder.warmup_draws, recorder.known)
 
 
 @torch.no_grad()
@@ -118,6 +120,18 @@ def _loop(recorder: Recorder, interrupts: Interrupts) -> None:
     simulation, run = recorder.simulation, recorder.simulation.job.run
     if simulation.job.sampler.name == "hmc_c_paper":
         log.warning(BIASED)
+    simulation.start_clock()
+    budget = simulation.job.sampler.search_steps
+    with contextlib.closing(
+        SearchProgress(simulation.counts.explored, budget, run.progress)
+    ) as search:
+        while task := simulation.explore():
+            recorder.add(None, {})
+            search.update(task)
+            if interrupts.pending:
+                recorder.save("interrupted")
+                log.info("saved at step %d of the search", simulation.counts.explored)
+                interrupts.deliver()
     simulation.begin()
     progress = Progress(simulation.counts.steps, run.warmup, simulation.total, run.progress)
     with contextlib.closing(progress):

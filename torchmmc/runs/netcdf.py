@@ -2,15 +2,24 @@
 
 import io
 import json
+import logging
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import torchmmc
+from torchmmc.analysis.warnings import WEIGHTED
 from torchmmc.errors import InputError, StorageError
 from torchmmc.runs.run import load
 from torchmmc.storage.files import replacing
+
+log = logging.getLogger("torchmmc")
+
+_WEIGHTS = (
+    "the chains sample different vacua, and ArviZ treats all draws alike: take every mean with "
+    "sample_stats.weights, as in posterior.weighted(sample_stats.weights).mean()"
+)
 
 
 def export(folder: Path, path: Path) -> None:
@@ -31,6 +40,7 @@ def export(folder: Path, path: Path) -> None:
     stats = dict(run.stats)
     # ArviZ's `lp`, the log of the weight up to a constant.
     stats["lp"] = -run.samples["action"] * run.samples["eigenvalues"].shape[-1] ** 2
+    stats["weights"] = run.weights
     chains, draws = run.samples["action"].shape
     coordinates = {"chain": np.arange(chains), "draw": np.arange(draws)}
     attributes = {
@@ -38,6 +48,9 @@ def export(folder: Path, path: Path) -> None:
         "inference_library_version": torchmmc.__version__,
         "config": json.dumps(run.config),
     }
+    if WEIGHTED in run.summary["warnings"]:
+        attributes["warning"] = _WEIGHTS
+        log.warning(_WEIGHTS)
     groups = {
         group: xarray.Dataset(
             {name: (_dimensions(name, array), array) for name, array in series.items()},

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from torchmmc.analysis.catalogue import Catalogue
 from torchmmc.analysis.draws import Draws, MemoryDraws
+from torchmmc.analysis.occupancy import Known
 from torchmmc.analysis.summary import outline, summarise
 from torchmmc.runs.simulation import Row, Simulation
 from torchmmc.samplers.sampler import tally
@@ -27,6 +27,7 @@ class Recorder:
         self.warmup_draws: Draws = MemoryDraws()
         self._rows: dict[bool, list[Row]] = {True: [], False: []}
         self._bytes = 0
+        self.known: Known | None = None  # once finished
 
     def add(self, row: Row | None, proposals: dict[str, list[int]]) -> None:
         if row is not None:
@@ -47,10 +48,8 @@ class Recorder:
 
     def finish(self) -> dict[str, Any]:
         self.save("running")
-        return summarise(self.outline("finished"), self.record, self.draws, self.final_catalogue())
-
-    def final_catalogue(self) -> Catalogue | None:
-        return self.simulation.catalogue(final=True)
+        self.known = self.simulation.known(final=True)
+        return summarise(self.outline("finished"), self.record, self.draws, self.known)
 
     def outline(self, status: str) -> dict[str, Any]:
         return outline(status, self.draws.count, self.simulation.facts())
@@ -86,19 +85,15 @@ class FolderRecorder(Recorder):
         return super()._due() or time.monotonic() - self._saved_at > self._pause
 
     def save(self, status: str) -> None:
+        self.writer.write_vacua(self.simulation.known())  # before any draw that needs them
         super().save(status)
         self.writer.write_checkpoint(self.simulation.state())
-        self.writer.write_catalogue(self.simulation.catalogue())
         self.writer.write_summary(self.outline(status))
         self._pause = min(2 * self._pause, self.simulation.job.run.checkpoint_seconds)
         self._saved_at = time.monotonic()
 
     def finish(self) -> dict[str, Any]:
         summary = super().finish()
+        self.writer.write_vacua(self.known)
         self.writer.write_summary(summary)
         return summary
-
-    def final_catalogue(self) -> Catalogue | None:
-        catalogue = super().final_catalogue()
-        self.writer.write_catalogue(catalogue)
-        return catalogue

@@ -2,16 +2,20 @@
 
 import contextlib
 import logging
+import math
 import os
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
-from torchmmc.analysis.catalogue import Catalogue
 from torchmmc.analysis.draws import STATS, Draws
+from torchmmc.analysis.mixture import Mixture
+from torchmmc.analysis.occupancy import Known, Occupancy, known_from
 from torchmmc.analysis.summary import outline, summarise
 from torchmmc.errors import StorageError
 from torchmmc.storage import layout
@@ -62,7 +66,8 @@ class Run:
         samples: the kept draws, as NumPy arrays (chains, draws, ...) by name.
         summary: what `summary.json` holds.
         warmup_samples: like `samples`, for every step of warm-up. They do not follow exp(−S).
-        stats: `accepted`, `diverging` and `energy_error` (ΔH) of each kept draw's trajectory.
+        stats: `accepted`, `diverging` and `energy_error` (ΔH) of each kept draw's trajectory,
+            and its `vacuum` if scouts found several.
         config: the model's, sampler's and run's keys, with the seed that was used.
     """
 
@@ -71,15 +76,33 @@ class Run:
     warmup_samples: Mapping[str, NDArray[Any]]
     stats: Mapping[str, NDArray[Any]]
     config: dict[str, Any]
+    _mixture: Mixture | None = field(default=None, repr=False, compare=False)
+
+    @cached_property
+    def weights(self) -> NDArray[np.float64]:
+        """(chains, draws), with a sum of one. Equal, unless chains were allotted to vacua."""
+        if self._mixture:
+            return self._mixture.weights()
+        shape = self.samples["action"].shape if self.samples else (self.config["run"]["chains"], 0)
+        return np.full(shape, 1 / max(math.prod(shape), 1))
 
 
-def make_run(record: dict[str, Any], summary: dict[str, Any], draws: Draws, warmup: Draws) -> Run:
+def make_run(
+    record: dict[str, Any],
+    summary: dict[str, Any],
+    draws: Draws,
+    warmup: Draws,
+    known: Known | None,
+) -> Run:
     return Run(
         samples=Series(draws, stats=False, like=warmup),
         summary=summary,
         warmup_samples=Series(warmup, stats=False, like=draws),
         stats=Series(draws, stats=True, like=warmup),
         config=record["config"],
+        _mixture=Mixture(Occupancy(draws, known, record["even"]))
+        if known and draws.count
+        else None,
     )
 
 
@@ -106,12 +129,24 @@ def load(folder: str | os.PathLike[str]) -> Run:
     if draws.count < summary["draws"] and not draws.damage:
         problems.append(f"files are missing from {draws.directory}; {draws.count} draws are left")
 
+    known = _read_vacua(folder, draws)
     if summary["status"] != "finished" or summary["draws"] != draws.count:
-        catalogue = None
-        with contextlib.suppress(StorageError):  # only trace actions have one
-            catalogue = Catalogue(**read_tree(folder / layout.VACUA))
-        summary = summarise(summary | {"draws": draws.count}, record, draws, catalogue)
+        summary = summarise(summary | {"draws": draws.count}, record, draws, known)
     for problem in problems:
         log.warning(problem)
     summary["warnings"] = problems + summary["warnings"]
-    return make_run(record, summary, draws, warmup)
+    return make_run(record, summary, draws, warmup, known)
+
+
+def _read_vacua(folder: Path, draws: Draws) -> Known | None:
+    """A run that made no search has none. Draws that need their weights are useless without."""
+    try:
+        return known_from(read_tree(folder / layout.VACUA))
+    except StorageError as error:
+        if STATS + "vacuum" not in draws.layout:
+            return None
+        with contextlib.suppress(StorageError):
+            return known_from(layout.read_checkpoint(folder)["transitions"]["guide"]["atlas"])
+        raise StorageError(
+            f"{error}, and so are the checkpoints: the draws' weights are lost"
+        ) from error

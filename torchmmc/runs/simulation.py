@@ -7,12 +7,12 @@ from typing import Any, cast
 import torch
 from numpy.typing import NDArray
 
-from torchmmc.analysis.catalogue import Catalogue
+from torchmmc.analysis.occupancy import Known
 from torchmmc.randomness import reseed
 from torchmmc.runs.job import Job
 from torchmmc.runs.measure import measure
 from torchmmc.samplers.sampler import Sampler
-from torchmmc.vacua.guide import Guide
+from torchmmc.vacua.finder import Finder
 
 # Numbers for `reseed`. The steps come after these.
 START_NUMBERS, _BEGIN_NUMBERS, _FIRST_STEP_NUMBERS = range(3)
@@ -23,6 +23,7 @@ Row = dict[str, NDArray[Any]]
 @dataclass
 class Counts:
     begun: bool = False
+    explored: int = 0  # steps of the search
     steps: int = 0
     divergences: int = 0  # after warm-up
     seconds: dict[str, float] = field(default_factory=lambda: {"warmup": 0.0, "sampling": 0.0})
@@ -45,11 +46,24 @@ class Simulation:
         """Whether the latest step belonged to warm-up."""
         return self.counts.steps <= self.job.run.warmup
 
-    def _reseed(self, number: int) -> float:
-        return reseed(self.generator, self.job.run.seed or 0, self.job.run.stream or 0, number)
+    def _reseed(self, *number: int) -> float:
+        return reseed(self.generator, self.job.run.seed or 0, self.job.run.stream or 0, *number)
+
+    def explore(self) -> str | None:
+        """One step of the search and its name, or None once the search is over."""
+        if self.counts.begun:
+            return None
+        task = self.sampler.explore(
+            self._reseed(_BEGIN_NUMBERS, self.counts.explored), self.generator
+        )
+        self.counts.explored += task is not None
+        self._charge_time()
+        return task
+
+    def start_clock(self) -> None:
+        self._clock = time.perf_counter()
 
     def begin(self) -> None:
-        self._clock = time.perf_counter()
         if not self.counts.begun:
             self._reseed(_BEGIN_NUMBERS)
             self.sampler.begin(self.generator)
@@ -62,6 +76,7 @@ class Simulation:
         chance = self._reseed(_FIRST_STEP_NUMBERS + number)
         step = self.sampler.step(number, chance, self.generator)
         kept = number < run.warmup or (number + 1 - run.warmup) % run.thin == 0
+        step.stats |= self.sampler.annotations() if kept else {}
         row = (
             measure(self.sampler.chains, step, self.job.observables, self.generator)
             if kept
@@ -80,11 +95,9 @@ class Simulation:
         before, self._clock = self._clock, time.perf_counter()
         self.counts.seconds["warmup" if self.warming_up else "sampling"] += self._clock - before
 
-    def catalogue(self, final: bool = False) -> Catalogue | None:
-        guide = cast(Guide | None, self.sampler.transitions.get(Guide.name))
-        if guide is None:
-            return None
-        return guide.surveyed() if final else guide.catalogue
+    def known(self, final: bool = False) -> Known | None:
+        finder = cast(Finder | None, self.sampler.transitions.get(Finder.name))
+        return finder.known(final) if finder else None
 
     def facts(self) -> dict[str, Any]:
         """The part of the summary that does not come from the draws."""

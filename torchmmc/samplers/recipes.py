@@ -2,7 +2,6 @@
 
 from torchmmc.chains.eigenvalues import EigenvalueChains
 from torchmmc.chains.matrices import MatrixChains
-from torchmmc.moves.aggressive import AggressiveMoves
 from torchmmc.moves.cadence import Cadence, TunedCadence
 from torchmmc.moves.cluster_scan import Clusters, PaperClusters
 from torchmmc.moves.flip import Flips
@@ -10,17 +9,18 @@ from torchmmc.moves.hmc import Hmc
 from torchmmc.moves.hop import Hops, ManyHops
 from torchmmc.moves.joint_flip import JointFlips
 from torchmmc.moves.jump import Jumps
-from torchmmc.moves.mirror import Mirror
+from torchmmc.moves.mirror import Images, Mirror
 from torchmmc.moves.transition import Transition
 from torchmmc.moves.user import UserEigenvalueMoves, UserMoves
 from torchmmc.vacua.guide import Guide, Steering, SteeringWithMass
+from torchmmc.vacua.scouting import Scouting
 
-_EXACT_END: list[type[Transition]] = [UserEigenvalueMoves, AggressiveMoves, Jumps, Mirror]
+_EXACT: list[type[Transition]] = [Clusters, Hops, UserEigenvalueMoves, Jumps, Mirror]
 
 RECIPES: dict[str, tuple[type[MatrixChains | EigenvalueChains], list[type[Transition]]]] = {
     "hmc_c": (
         MatrixChains,
-        [Steering, Hmc, UserMoves, TunedCadence, JointFlips, Clusters, Hops, *_EXACT_END],
+        [Steering, Scouting, Hmc, UserMoves, TunedCadence, Images, JointFlips, *_EXACT],
     ),
     "hmc": (MatrixChains, [Guide, Hmc, UserMoves, UserEigenvalueMoves]),
     "hmc_c_paper": (
@@ -28,9 +28,9 @@ RECIPES: dict[str, tuple[type[MatrixChains | EigenvalueChains], list[type[Transi
         [Guide, Hmc, UserMoves, Cadence, PaperClusters, UserEigenvalueMoves],
     ),
     "hmc_flip": (MatrixChains, [Guide, Hmc, UserMoves, Cadence, Flips, UserEigenvalueMoves]),
-    "cluster": (EigenvalueChains, [Steering, UserMoves, Cadence, Clusters, ManyHops, *_EXACT_END]),
+    "cluster": (EigenvalueChains, [Steering, UserMoves, Cadence, Clusters, ManyHops, *_EXACT[2:]]),
     "eigen": (
         EigenvalueChains,
-        [SteeringWithMass, Hmc, UserMoves, TunedCadence, Clusters, Hops, *_EXACT_END],
+        [SteeringWithMass, Hmc, UserMoves, TunedCadence, *_EXACT],
     ),
 }

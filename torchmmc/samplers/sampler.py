@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmmc.chains.observables import Observables
 from torchmmc.chains.proposals import EigenvalueMove, Move
 from torchmmc.moves.transition import Setup, Step, Transition
 from torchmmc.samplers.recipes import RECIPES
@@ -34,15 +35,24 @@ class Sampler:
         settings: SamplerSettings,
         user_moves: Sequence[Move | EigenvalueMove] = (),
         warmup: int = 0,
+        observables: Observables | None = None,
     ) -> None:
         make_chains, kinds = RECIPES[settings.name]
         self.target, self.chains = target, make_chains(target, start)
         ends = [round(share * warmup) for share in _WINDOW_ENDS]
-        self.setup = Setup(self.chains, settings, user_moves, warmup, ends)
+        self.setup = Setup(self.chains, settings, user_moves, warmup, ends, observables or {})
         self.transitions = {kind.name: kind(self.setup) for kind in kinds if kind.serves(target)}
-        used = {"name"}.union(*(self.transitions.get(k.name, k).keys for k in kinds))
+        # A sampler without a search already does as `search=false` asks.
+        used = {"name", "search"}.union(
+            *(transition.keys for transition in self.transitions.values())
+        )
         changed = [f.name for f in fields(settings) if getattr(settings, f.name) != f.default]
         self.ignored_keys = [key for key in changed if key not in used]
+
+    def explore(self, chance: float, generator: torch.Generator) -> str | None:
+        """One step of the first transition that has work to do before `begin`."""
+        tasks = (t.explore(chance, generator) for t in self.transitions.values())
+        return next(filter(None, tasks), None)
 
     def begin(self, generator: torch.Generator) -> None:
         for transition in self.transitions.values():
@@ -52,8 +62,6 @@ class Sampler:
         """After warm-up each part keeps exp(−S), and which parts run depends on `number` alone."""
         step = Step(number, chance, generator, number < self.setup.warmup, turn=number)
         transitions = self.transitions.values()
-        for transition in transitions if step.warming_up else ():
-            transition.prepare(step)
         for on_eigenvalues, group in itertools.groupby(transitions, lambda t: t.on_eigenvalues):
             due = (t for t in group if not (t.occasional and step.turn is None))
             if on_eigenvalues:
@@ -90,6 +98,9 @@ class Sampler:
                 for total in [counts] if step.warming_up else [counts, transition.counts]:
                     tally(total, {outcome.name: [count, accepted.shape[1]]})
         return counts
+
+    def annotations(self) -> dict[str, Tensor]:
+        return {k: v for t in self.transitions.values() for k, v in t.annotations().items()}
 
     def acceptance(self) -> dict[str, float]:
         counts: Counts = {}

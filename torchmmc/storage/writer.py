@@ -9,7 +9,7 @@ from typing import Any, Self
 
 from filelock import FileLock, Timeout
 
-from torchmmc.analysis.catalogue import Catalogue
+from torchmmc.analysis.occupancy import Known
 from torchmmc.analysis.summary import outline
 from torchmmc.errors import StorageError
 from torchmmc.storage import layout
@@ -32,7 +32,7 @@ class RunWriter:
         self.draws = FolderDraws(folder / layout.DRAWS, limit=0)
         self.warmup_draws = FolderDraws(folder / layout.WARMUP, limit=0)
         self._lock = FileLock(folder / layout.LOCK)
-        self._catalogue: Catalogue | None = None
+        self._known: Known | None = None
 
     def __enter__(self) -> Self:
         with writing(self.folder):
@@ -91,10 +91,10 @@ class RunWriter:
         backup = self.folder / layout.PREVIOUS_CHECKPOINT
         write_tree(self.folder / layout.CHECKPOINT, counted, backup)
 
-    def write_catalogue(self, catalogue: Catalogue | None) -> None:
-        if catalogue is not None and catalogue is not self._catalogue:
-            write_tree(self.folder / layout.VACUA, vars(catalogue))
-            self._catalogue = catalogue
+    def write_vacua(self, known: Known | None) -> None:
+        if known is not None and known is not self._known:
+            write_tree(self.folder / layout.VACUA, vars(known))
+            self._known = known
 
     def write_summary(self, summary: dict[str, Any]) -> None:
         write_json(self.folder / layout.SUMMARY, summary)

@@ -10,9 +10,12 @@ from torchmmc.actions.base import Action
 from torchmmc.hermitian import compose, pack, per_chain, random_hermitian, trace, unpack
 from torchmmc.kernels.masses import Mass
 from torchmmc.machine import CPU
+from torchmmc.targets.domain import nan_where_undefined
 from torchmmc.targets.landscape import Landscape
 from torchmmc.targets.placement import placed
+from torchmmc.targets.rotations import Rotations
 from torchmmc.targets.spectral import SpectralTarget
+from torchmmc.targets.symmetries import Symmetries, element
 
 
 class Target:
@@ -48,15 +51,21 @@ class Target:
             self.traceless = torch.tensor(action.traceless, device=device).view(self.shape[:-2])
 
     def energy(self, packed: Tensor) -> Tensor:
-        """(chains,) for packed matrices; NaN for a chain that has overflowed."""
+        """(chains,) for packed matrices; NaN for a chain that has overflowed or met a wall."""
         packed, sound = self._screened(packed.double())
+        return torch.where(sound, nan_where_undefined(self._energy, packed, ()), torch.nan)
+
+    def _energy(self, packed: Tensor) -> Tensor:
         phi = unpack(packed)
-        energy = self.action(self.physical(phi)) + self.trace_energy(phi)
-        return torch.where(sound, energy.double(), torch.nan)
+        return (self.action(self.physical(phi)) + self.trace_energy(phi)).double()
 
     def gradient(self, packed: Tensor) -> Tensor:
         """The packed gradient of the energy, by autograd."""
-        phi = unpack(self._screened(packed.to(self.force_dtype))[0]).requires_grad_()
+        packed = self._screened(packed.to(self.force_dtype))[0]
+        return nan_where_undefined(self._gradient, packed, packed.shape[1:])
+
+    def _gradient(self, packed: Tensor) -> Tensor:
+        phi = unpack(packed).requires_grad_()
         with torch.enable_grad():
             energy = self.force_action(self.physical(phi)) + self.trace_energy(phi)
             gradient = torch.autograd.grad(energy.sum(), phi)[0].resolve_conj()
@@ -117,6 +126,21 @@ class Target:
             return torch.allclose(self.action(phi), self.action(-phi), rtol=1e-12, atol=0)
         except torch.linalg.LinAlgError:
             return False
+
+    @cached_property
+    def symmetries(self) -> Symmetries:
+        return Symmetries(self.energy, pack(self.probes()), self.count)
+
+    @property
+    def mirrored(self) -> bool:
+        """Whether Φ → −Φ is among the `symmetries`, which unlike `even` may be slightly broken."""
+        return element(self.count, tuple(range(self.count))) in self.symmetries
+
+    @cached_property
+    def rotated(self) -> list[bool]:
+        """For each matrix, whether a continuous symmetry mixes it with others."""
+        turns = Rotations(self.gradient, pack(self.probes())[1], colours=False).flavours
+        return list((turns.abs().sum((0, 1)) > 1e-2).tolist())
 
     def _screened(self, packed: Tensor) -> tuple[Tensor, Tensor]:
         """Swap overflowed chains for the identity: one NaN makes torch.linalg raise for all."""

@@ -56,7 +56,7 @@ class ScalarFieldTarget(Target):
 
     @staticmethod
     def mass_bytes(n: int) -> int:
-        return 48 * n**3
+        return 56 * n**3
 
     def mirror_energy(self, phi: Tensor, energy: Tensor, eigenvalues: Tensor) -> Tensor:
         potential = self.potential.of_eigenvalues

@@ -20,8 +20,11 @@ class SpectralTarget:
         """A = S − Σ_{i≠j} log|λ_i − λ_j|."""
         return self.potential.of_eigenvalues(eigenvalues) - log_repulsion(eigenvalues)
 
-    def free_energy_gradient(self, eigenvalues: Tensor) -> Tensor:
+    def action_gradient(self, eigenvalues: Tensor) -> Tensor:
         powers = monomials(eigenvalues, self.potential.degree)
         weights = self.potential.slopes(powers.sum(2).T)[:, 1:] * self.orders
-        confining = (weights.T.unsqueeze(2) * powers[:-1]).sum(0)
-        return confining.sub_(inverse_differences(eigenvalues.to(self.force_dtype)).sum(2), alpha=2)
+        return (weights.T.unsqueeze(2) * powers[:-1]).sum(0)
+
+    def free_energy_gradient(self, eigenvalues: Tensor) -> Tensor:
+        repulsion = inverse_differences(eigenvalues.to(self.force_dtype)).sum(2)
+        return self.action_gradient(eigenvalues).sub_(repulsion, alpha=2)

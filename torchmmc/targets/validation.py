@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchmmc.errors import InputError
-from torchmmc.hermitian import pack
+from torchmmc.hermitian import hermitian_part, pack
 from torchmmc.targets.general import Target
 
 
@@ -72,3 +73,38 @@ def forces_agree(single: Target, double: Target, start: Tensor) -> bool:
     except RuntimeError:  # its formula makes double-precision constants of its own
         return False
     return bool(error <= 1e-4 * expected.norm())
+
+
+def given_matrices(given: Any, source: str, target: Target, chains: int | None) -> Tensor:
+    """Check an array of matrices, or of one matrix's eigenvalues. `chains` may each have one."""
+    if isinstance(given, list | tuple) and given and all(isinstance(g, Tensor) for g in given):
+        given = [matrix.detach().cpu().resolve_conj().numpy() for matrix in given]
+    try:
+        values = np.asarray(
+            given.detach().cpu().resolve_conj() if isinstance(given, Tensor) else given
+        )
+    except ValueError as error:
+        raise InputError(f"{source} is not an array: {error}") from error
+    if values.dtype.kind not in "iufc":
+        raise InputError(f"{source} must hold numbers, not values of type {values.dtype}")
+    shapes = [target.shape, (1, *target.shape), (chains or 1, *target.shape)]
+    if target.count == 1:
+        shapes += [(target.N,), (target.N, target.N)]
+    if values.shape not in shapes:
+        asking = f"this model and run.chains={chains} need" if chains else "this model needs"
+        raise InputError(
+            f"{source} has shape {values.shape}, but {asking} one of "
+            f"{', '.join(map(str, dict.fromkeys(shapes)))}; check model.N"
+            + " and run.chains"
+            * bool(chains)
+        )
+    if not np.isfinite(values).all():
+        raise InputError(f"{source} holds NaN or infinite values")
+    phi = torch.from_numpy(values.astype(np.complex128))
+    phi = torch.diag(phi) if phi.ndim == 1 else phi
+    skew = float((phi - phi.mH).abs().max())
+    if skew > 1e-5 * float(phi.abs().max()):  # leaves room for single precision
+        raise InputError(
+            f"{source} is not Hermitian: |Φ − Φ†| reaches {skew:.3g}; save (Φ + Φ†)/2 instead"
+        )
+    return hermitian_part(phi)

@@ -1,5 +1,6 @@
-"""The vacuum search without sampling."""
+"""The search for vacua, without sampling."""
 
+import logging
 from collections.abc import Callable
 from typing import Any
 
@@ -8,73 +9,114 @@ import torch
 
 from torchmmc import checks
 from torchmmc.actions.base import Action
-from torchmmc.analysis.catalogue import Catalogue, distances
-from torchmmc.data import Array
 from torchmmc.errors import InputError
-from torchmmc.machine import CPU, require_memory
+from torchmmc.hermitian import unpack
+from torchmmc.randomness import reseed
+from torchmmc.settings import SamplerSettings
 from torchmmc.targets import make_target, target_type
-from torchmmc.targets.validation import check_action
-from torchmmc.vacua.search import search
+from torchmmc.vacua.boundary import at_one_loop, by_weighing
+from torchmmc.vacua.spectral_weights import weigh_minima
+from torchmmc.vacua.surveys import Options, catalogue_of, scouted
+from torchmmc.vacua.weighing import total
+
+log = logging.getLogger("torchmmc")
+
+_STEPS = SamplerSettings.search_steps
 
 
 @torch.no_grad()
-def _catalogue(action: Action) -> Catalogue:
-    if not target_type(action).on_eigenvalues:
-        raise InputError(
-            f"vacua can be weighed only for a TraceAction, and {type(action).__name__} is not "
-            "one; sample it from several starts instead"
-        )
-    require_memory(200 * action.N**2, CPU, "lower model.N")
-    target = make_target(action, CPU)
-    assert target.spectral
-    check_action(target, target.probes())
-    catalogue = search(target.spectral.potential, target.even)
-    if catalogue is None:
-        raise InputError("the free energy has no minimum; is the action bounded below?")
-    return catalogue
+def find_vacua(
+    action: Action,
+    *,
+    seed: int | None = None,
+    search_steps: int = _STEPS,
+    device: str = "auto",
+    progress: bool = True,
+) -> list[dict[str, Any]]:
+    """The vacua of an action, heaviest first, without sampling.
 
+    Each has the keys of the summary's `vacua` except `occupancy` and `observables`, and also
+    `eigenvalues`. `phase` is 0 for the vacua of the heaviest phase.
 
-def find_vacua(action: Action) -> list[dict[str, Any]]:
-    """The vacua of a `TraceAction`, heaviest first, without sampling.
-
-    Each has the keys of the summary's `vacua` except `occupancy`, and also `eigenvalues`, the
-    minimum of A itself. `phase` is 0 for the vacua of the heaviest phase.
+    A `TraceAction` is weighed at one loop, which needs no random numbers, and `eigenvalues` is the
+    minimum of A. Any other action is scouted and weighed in at most `search_steps` steps. Then
+    `eigenvalues` are those of a draw, and `phi` is that draw, which can be a run's `init`.
     """
-    catalogue = _catalogue(action)
+    options = Options.checked(seed, search_steps, device, progress)
+    if target_type(action).on_eigenvalues:
+        catalogue = catalogue_of(action)
+        return [
+            {**catalogue.describe(index), "eigenvalues": catalogue.minima[index]}
+            for index in catalogue.notable()
+        ]
+    survey = scouted(action, options)
+    draws = [survey.target.physical(unpack(v.draws[0])).cpu().numpy() for v in survey.vacua]
     return [
-        {**catalogue.describe(index), "eigenvalues": catalogue.minima[index]}
-        for index in catalogue.notable()
+        {**survey.atlas.describe(index), "eigenvalues": np.linalg.eigvalsh(phi), "phi": phi}
+        for index, phi in enumerate(draws)
     ]
 
 
-def find_transition(build: Callable[[float], Action], low: float, high: float) -> float | None:
-    """The coupling between `low` and `high` at which two phases weigh the same at one loop.
+@torch.no_grad()
+def log_partition(
+    action: Action,
+    seed: int | None = None,
+    *,
+    search_steps: int = _STEPS,
+    device: str = "auto",
+    progress: bool = True,
+) -> dict[str, float]:
+    """`log_z`, summed over the vacua that the search finds, and its standard `error`.
+
+    The measure is Π dx over real coordinates with tr dΦ² = Σ dx², of which a traceless matrix
+    has N² − 1. The error is brought to 0.3 if `search_steps` allow.
+    """
+    options = Options.checked(seed, search_steps, device, progress)
+    if target_type(action).on_eigenvalues:
+        catalogue, generator = catalogue_of(action), torch.Generator(options.device)
+        reseed(generator, options.seed, 0, 0)
+        target = make_target(action, options.device)
+        log_z, errors = weigh_minima(target, catalogue, options.budget, generator)
+    else:
+        vacua = scouted(action, options, absolute=True).vacua
+        log_z, errors = np.array([(vacuum.log_z, vacuum.error) for vacuum in vacua]).T
+    if np.isnan(log_z).all():
+        raise InputError(f"search_steps={search_steps} left no steps for weighing; raise it")
+    return dict(zip(("log_z", "error"), total(log_z, errors), strict=True))
+
+
+def find_transition(
+    build: Callable[[float], Action],
+    low: float,
+    high: float,
+    *,
+    seed: int | None = None,
+    search_steps: int = _STEPS,
+    device: str = "auto",
+    progress: bool = True,
+) -> float | None:
+    """The coupling between `low` and `high` at which two phases weigh the same.
 
     `build` makes the action for a value of the coupling. The result is None if the phase that is
     heaviest at one end turns into that at the other without a jump. With several first-order
     transitions in the range, it is one of them.
+
+    A `TraceAction` is weighed at one loop. Any other is searched at a few couplings, each in at
+    most `search_steps` steps, and the error of the result goes to the log.
     """
-    ends = [checks.finite("low", low), checks.finite("high", high)]
-    catalogues = [_catalogue(build(end)) for end in ends]
-    tolerance = 1e-3 * abs(high - low)
-    while True:
-        leaders = np.array([catalogue.minima[catalogue.peak(0)] for catalogue in catalogues])
-        leads = [_lead(catalogue, leaders) for catalogue in catalogues]
-        span = ends[1] - ends[0]
-        # The lead is nearly linear in the coupling once both phases exist at both ends.
-        if leads[0] > 0 > leads[1] and (leads[0] - leads[1] < 20 or abs(span) <= tolerance):
-            return ends[0] + span * leads[0] / (leads[0] - leads[1])
-        if abs(span) <= tolerance:
-            return None
-        share = leads[0] / (leads[0] - leads[1]) if leads[0] > 0 > leads[1] else 0.5
-        middle = ends[0] + span * min(max(share, 0.1), 0.9)
-        catalogue = _catalogue(build(middle))
-        leader = catalogue.minima[catalogue.peak(0)]
-        side = int(distances(leader, leaders, catalogue.even).argmin())
-        ends[side], catalogues[side] = middle, catalogue
+    found = locate(build, low, high, Options.checked(seed, search_steps, device, progress))
+    if found and found[1]:
+        log.info("the phases weigh the same at %.6g ± %.2g", *found)
+    return found[0] if found else None
 
 
-def _lead(catalogue: Catalogue, pair: Array) -> float:
-    """log Z of the phase nearest to pair[0] less that nearest to pair[1]; 0 if they are one."""
-    first, second = catalogue.phase_log_weights()[catalogue.phases[catalogue.nearest(pair)]]
-    return float(first - second)
+@torch.no_grad()
+def locate(
+    build: Callable[[float], Action], low: float, high: float, options: Options
+) -> tuple[float, float | None] | None:
+    """A transition, with its error unless it is from one loop."""
+    low, high = checks.finite("low", low), checks.finite("high", high)
+    if target_type(build(low)).on_eigenvalues:
+        place = at_one_loop(build, low, high)
+        return None if place is None else (place, None)
+    return by_weighing(build, low, high, options) if low != high else None

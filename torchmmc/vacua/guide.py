@@ -1,35 +1,37 @@
 """Putting the vacua of a trace action to use: where chains start, jump and take their mass."""
 
 import logging
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 
 from torchmmc.analysis.catalogue import Catalogue, cuts, distances
+from torchmmc.chains.eigenvalues import EigenvalueChains
+from torchmmc.chains.observables import preview
+from torchmmc.chains.spectrum import mirrored
 from torchmmc.data import Array
 from torchmmc.errors import InputError
 from torchmmc.kernels.vacuum_frames import VacuumFrames
 from torchmmc.machine import CPU
 from torchmmc.moves.jump import Jump
-from torchmmc.moves.transition import Setup, Transition
+from torchmmc.moves.transition import Setup
 from torchmmc.targets import make_target
 from torchmmc.targets.general import Target
+from torchmmc.vacua.finder import Finder
 from torchmmc.vacua.minimise import LogGas, separated
 from torchmmc.vacua.search import RELEVANT, covering, search
 
 log = logging.getLogger("torchmmc")
 
 MOST_FRAMES = 8
+_NEGLIGIBLE, _MOST_PREVIEWS = -25.0, 200  # the first is a log weight
 
 
-class Guide(Transition):
-    """The search runs for every sampler, so that the summary can say where the chains sit.
+class Guide(Finder):
+    """The search runs for every sampler, so that the summary can say where the chains sit."""
 
-    It stands first in a sampler, since the others' tuning rests on what it finds.
-    """
-
-    name = "guide"
     saved = ("framed",)
     may_steer = gives_mass = False
 
@@ -38,6 +40,7 @@ class Guide(Transition):
         self.steers = self.may_steer and self.settings.search
         self.catalogue: Catalogue | None = None
         self.framed: list[int] = []
+        self._previewed: tuple[Catalogue | None, Catalogue | None] = None, None
         self.even = self.chains.target.even
         spectral = make_target(self.chains.target.action, CPU).spectral
         assert spectral
@@ -89,6 +92,25 @@ class Guide(Transition):
             heavy = peaks + heavy
         self.framed = list(dict.fromkeys(heavy[:1] + occupied + heavy))[:MOST_FRAMES]
         self._install()
+
+    def known(self, final: bool) -> Catalogue | None:
+        catalogue = self.surveyed() if final else self.catalogue
+        if catalogue is not self._previewed[0]:
+            self._previewed = catalogue, catalogue and self._with_previews(catalogue)
+        return self._previewed[1]
+
+    def _with_previews(self, catalogue: Catalogue) -> Catalogue:
+        """The observables at each minimum that might move a mean, and NaN at the others."""
+        target = self.chains.target
+        previews: dict[str, Array] = {}
+        for index in catalogue.notable(_NEGLIGIBLE)[:_MOST_PREVIEWS]:
+            minimum = target.identity.new_tensor(catalogue.minima[index])
+            pair = torch.stack([minimum, mirrored(minimum) if self.even else minimum])
+            for name, mean in preview(
+                EigenvalueChains(target, pair), self.setup.observables
+            ).items():
+                previews.setdefault(name, np.full(len(catalogue.minima), np.nan))[index] = mean
+        return replace(catalogue, previews=previews)
 
     def surveyed(self) -> Catalogue | None:
         """The catalogue, with the vacua added that the chains are in now."""

@@ -1,0 +1,50 @@
+"""Three matrices with a Myers term, whose vacua include fuzzy spheres."""
+
+import torch
+from torch import Tensor
+
+from torchmmc.actions.base import Action, register_couplings, unbounded
+from torchmmc.hermitian import squared_norm
+
+
+class Myers(Action):
+    """S = N tr(−¼ Σ_ab [X_a, X_b]² + (2i/3)(alpha/√N) ε_abc X_a X_b X_c + mass · Σ_a X_a²/2).
+
+    The matrices are traceless.
+    """
+
+    alpha: Tensor
+    mass: Tensor
+
+    def __init__(self, N: int, alpha: float, mass: float = 0.0) -> None:
+        super().__init__(N, matrices=3, traceless=True)
+        register_couplings(self, alpha=alpha, mass=mass)
+        if mass < 0:
+            raise unbounded("model.mass must not be negative")
+        if mass == 0 and self.N < 4:
+            raise unbounded("with model.mass=0, model.N must be at least 4")
+
+    def forward(self, phi: Tensor) -> Tensor:
+        # F_a = i [X_b, X_c] for cyclic a, b, c, and S = N Σ_a tr(F_a²/2 + (2/3) g F_a X_a + …).
+        products = 1j * phi.roll(-1, 1) @ phi.roll(-2, 1)
+        field = products + products.mH
+        cubic = (torch.view_as_real(field) * torch.view_as_real(phi)).sum((1, 2, 3, 4))
+        quadratic = (squared_norm(field) + self.mass * squared_norm(phi)).sum(1) / 2
+        return self.N * (quadratic + 2 / 3 * self.alpha / self.N**0.5 * cubic)
+
+    def starts(self) -> dict[str, Tensor]:
+        """X = (alpha/√N) L for the irreducible representation of su(2), and for some others."""
+        n = self.N
+        splits = [(n,), (n - 1, 1), (n - 2, 2), (n - n // 2, n // 2)]
+        return {
+            "sphere" if len(sizes) == 1 else f"spheres {sizes[0]}+{sizes[1]}": self._spheres(sizes)
+            for sizes in splits
+            if sizes[0] >= sizes[-1]
+        }
+
+    def _spheres(self, sizes: tuple[int, ...]) -> Tensor:
+        spin = self.alpha.new_tensor([(size - 1) / 2 for size in sizes for _ in range(size)])
+        m = spin - spin.new_tensor([k for size in sizes for k in range(size)])
+        raising = torch.diag((spin * (spin + 1) - m * (m + 1))[1:].sqrt(), 1) + 0j
+        generators = [(raising + raising.mH) / 2, (raising - raising.mH) / 2j, torch.diag(m) + 0j]
+        return self.alpha / self.N**0.5 * torch.stack(generators)

@@ -1,0 +1,28 @@
+"""The cuts of a drawn spectrum."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchmmc.data import Array
+
+# In a draw, a spacing counts as a gap between cuts above this many times width / N^(2/3),
+# the scale of the spacings at the edge of a cut. The outermost ones scatter more.
+_GAP, _OUTER_GAP, _OUTER = 1.5, 3.0, 2
+# A spacing this many times the sum of its neighbours is a gap at any N.
+_CLEAR = 10.0
+
+
+def gaps(spectra: Array) -> NDArray[np.bool_]:
+    """(..., N − 1): which spacings of ascending spectra (..., N) separate two cuts."""
+    n, spacings = spectra.shape[-1], np.diff(spectra)
+    limits = np.full(n - 1, _OUTER_GAP)
+    limits[_OUTER:-_OUTER] = _GAP
+    width = spectra[..., -1:] - spectra[..., :1]
+    padded = np.pad(spacings, [(0, 0)] * (spectra.ndim - 1) + [(1, 1)], mode="reflect")
+    clear = (spacings > _CLEAR * (padded[..., :-2] + padded[..., 2:])) & (spacings > 0.8 * width)
+    return np.asarray((spacings > limits * width / n ** (2 / 3)) | clear)
+
+
+def filling(gap_pattern: NDArray[np.bool_]) -> list[int]:
+    """The number of eigenvalues in each cut."""
+    return list(np.diff([0, *np.flatnonzero(gap_pattern) + 1, len(gap_pattern) + 1]).tolist())

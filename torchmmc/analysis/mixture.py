@@ -1,0 +1,157 @@
+"""Means over several vacua: each is sampled on its own, and they are combined by weight.
+
+A stratum is a set of vacua between which the chains move freely, so that their draws are already
+in proportion. Unless chains were allotted to vacua, all vacua are one stratum.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchmmc.analysis.estimates import Estimate, estimate
+from torchmmc.analysis.occupancy import Labels, Occupancy
+from torchmmc.data import Array
+
+Pieces = Callable[[], Iterable[Array]]
+
+_FREE_PASSAGES = 25  # each way; then the draws give a ratio of weights to better than 0.3
+_FEW_ENTRIES = 10  # fewer say little about how often a vacuum should be entered
+_LEAST_VISITS = 20  # for an error of a vacuum's own
+
+
+class Mixture:
+    """
+    Attributes:
+        shares: (vacua,), the probability of each by its weight; zero if it has none.
+        strata: (vacua,), the stratum of each.
+        weighted: whether the draws lie in several strata, and so have different weights.
+    """
+
+    def __init__(self, occupancy: Occupancy) -> None:
+        self.occupancy, self.known, moves = occupancy, occupancy.known, occupancy.moves
+        self.visits = occupancy.visits.sum(0)
+        self.shares = self.errors = np.zeros(len(self.visits))
+        self.strata = np.zeros(len(self.visits), dtype=np.int64)
+        if self.known:
+            weights = np.nan_to_num(np.exp(self.known.log_weights))
+            self.shares, self.errors = (
+                weights / (weights.sum() or 1),
+                np.nan_to_num(self.known.errors),
+            )
+        if self.known and self.known.allotted:
+            free = [(a, b) for a, b in moves if min(moves[a, b], moves[b, a]) >= _FREE_PASSAGES]
+            self.strata = occupancy.joined(free)
+        self.sizes = np.bincount(self.strata, self.visits)
+        self.weighted = np.count_nonzero(self.sizes) > 1
+
+    def _chances(self, shares: Array) -> Array:
+        """The probability of each stratum, among those with draws."""
+        totals = np.bincount(self.strata, shares) if self.weighted else np.ones_like(self.sizes)
+        totals = np.where(self.sizes > 0, totals + 1e-300, 0)
+        return np.asarray(totals / totals.sum())
+
+    def _each(self, chances: Array) -> Array:
+        """(vacua,): the weight of one draw."""
+        return np.asarray((chances / np.maximum(self.sizes, 1))[self.strata])
+
+    def weights(self) -> Array:
+        """(chains, draws), with a sum of one."""
+        return np.asarray(self._each(self._chances(self.shares))[self.occupancy.labels])
+
+    def weight_error(self, value: Callable[[Array], Array]) -> Array:
+        """What the errors of the weights do to `value`, a function of each vacuum's draw weight.
+
+        Each log weight is moved by two errors either way, since the effect is far from linear.
+        """
+        centre = value(self._each(self._chances(self.shares)))
+        variance = np.zeros_like(centre)
+        for index in np.flatnonzero(self.weighted & (self.sizes[self.strata] > 0)):
+            shift = 2 * min(self.errors[index], 100) * (np.arange(len(self.shares)) == index)
+            ends = [
+                value(self._each(self._chances(self.shares * np.exp(s)))) for s in (shift, -shift)
+            ]
+            variance = variance + (np.abs(np.array(ends) - centre).max(0) / 2) ** 2
+        return np.sqrt(variance)
+
+    def held(self) -> Array:
+        """(vacua,): the part of a mean that comes from each."""
+        return np.asarray(self._each(self._chances(self.shares)) * self.visits)
+
+    def shortfalls(self) -> Array:
+        """(vacua,): by how much each that was seldom entered is under its share, or over it."""
+        held, entries = self.held(), np.zeros(len(self.visits))
+        for (_, vacuum), count in self.occupancy.moves.items():
+            entries[vacuum] += count
+        alone = self.weighted & (self.visits > 0) & (np.bincount(self.strata)[self.strata] == 1)
+        due = self.shares * np.where(held, 1, np.exp(np.minimum(self.errors, 50) / 2))
+        return np.where((entries < _FEW_ENTRIES) & ~alone, np.minimum(due, 1) - held, 0)
+
+    def unseen(self, previews: Array | None) -> float:
+        """How far the shortfalls can move the mean of an observable with these previews."""
+        if previews is None or not (held := self.held() * np.isfinite(previews)).any():
+            return 0.0
+        offsets = previews - np.nan_to_num(previews) @ held / held.sum()
+        return float(np.nansum(np.abs(self.shortfalls() * offsets)))
+
+    def _labelled(self, pieces: Pieces) -> Iterator[tuple[Array, Labels]]:
+        done = 0
+        for piece in pieces():
+            yield piece.astype(np.float64), self.occupancy.labels[:, done : done + piece.shape[1]]
+            done += piece.shape[1]
+
+    def _means(
+        self, pieces: Pieces, groups: NDArray[np.int64], of: Callable[[Array, Labels], Array]
+    ) -> Array:
+        """The mean of a function of the values and their labels, over each group of vacua."""
+        count = groups.max() + 1
+        sums = sum(
+            np.bincount(groups[labels].ravel(), of(x, labels).ravel(), count)
+            for x, labels in self._labelled(pieces)
+        )
+        return np.asarray(sums / np.maximum(np.bincount(groups, self.visits), 1))
+
+    def estimates(
+        self, name: str, pieces: Pieces, vacua: Iterable[int]
+    ) -> tuple[Estimate, dict[int, Estimate]]:
+        """An observable over all vacua, and within each of `vacua`."""
+        shape = self.occupancy.labels.shape
+        previews = self.known.previews.get(name) if self.known else None
+        with np.errstate(all="ignore"):
+            means = self._means(pieces, np.arange(len(self.visits)), lambda x, _: x)
+            whole = self._stratified(pieces, means) if self.weighted else estimate(pieces(), *shape)
+            each = {}
+            for index in vacua:
+                visits = self.visits[index]
+                mean = means[index] if visits else np.nan if previews is None else previews[index]
+                each[index] = dict.fromkeys(whole) | {"mean": mean if np.isfinite(mean) else None}
+                if visits == self.visits.sum():
+                    each[index] = dict(whole)
+                elif visits >= _LEAST_VISITS:
+                    scale = (np.arange(len(means)) == index) * self.visits.sum() / visits
+                    each[index]["error"] = self._error(pieces, means, scale)
+        if whole["error"] is not None:
+            whole["error"] = math.hypot(whole["error"], self.unseen(previews))
+        return whole, each
+
+    def _error(self, pieces: Pieces, centres: Array, scales: Array) -> float | None:
+        residuals = ((x - centres[k]) * scales[k] for x, k in self._labelled(pieces))
+        return estimate(residuals, *self.occupancy.labels.shape)["error"]
+
+    def _stratified(self, pieces: Pieces, means: Array) -> Estimate:
+        """tau_int, ess and r_hat are those of the draws, each in units of its own stratum."""
+        weights = self._each(self._chances(self.shares))
+        sums = means * self.visits
+        centres = (np.bincount(self.strata, sums) / np.maximum(self.sizes, 1))[self.strata]
+        variances = self._means(pieces, self.strata, lambda x, k: (x - centres[k]) ** 2)
+        spreads = np.sqrt(variances)[self.strata] + 1e-12 * np.abs(centres) + 1e-300
+        standard = ((x - centres[k]) / spreads[k] for x, k in self._labelled(pieces))
+        result = estimate(standard, *self.occupancy.labels.shape)
+        if result["mean"] is not None:
+            error = self._error(pieces, centres, weights * self.visits.sum())
+            doubt = float(self.weight_error(lambda each: each @ sums))
+            # An observable that is constant in each stratum is still only as good as the weights.
+            result["error"] = math.hypot(error or 0, doubt) if error or doubt else None
+            result["mean"] = float(weights @ sums)
+        return result

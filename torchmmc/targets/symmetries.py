@@ -1,0 +1,107 @@
+"""The discrete symmetries of an action: negating and permuting matrices, and transposing them."""
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmmc.data import Array
+from torchmmc.hermitian import per_chain
+
+_LARGEST = 1024
+# Loose, because every move to an image has an accept test.
+_TOLERANCE = 1e-7
+
+
+class Symmetries:
+    """The group that the candidates generate, as far as it has at most `_LARGEST` elements.
+
+    An element is an (M + 1, M + 1) matrix: a signed permutation of the M matrices, and in the
+    corner −1 if it also transposes them.
+
+    Attributes:
+        elements: (G, M + 1, M + 1), the identity first.
+    """
+
+    def __init__(self, energy: Callable[[Tensor], Tensor], probes: Tensor, count: int) -> None:
+        self.count = count
+        before = energy(probes)
+        probes, before = probes[before.isfinite()], before[before.isfinite()]
+        group = [np.eye(count + 1)]
+        generators: list[Array] = []
+        self._members = {_key(group[0])}
+        for candidate in _candidates(count) if len(probes) else ():
+            if candidate in self:
+                continue
+            after = energy(self.images(probes, probes.new_tensor(candidate)))
+            if torch.allclose(after, before, rtol=_TOLERANCE, atol=0) and (
+                larger := _closure([*generators, candidate])
+            ):
+                group, generators = larger, [*generators, candidate]
+                self._members = set(map(_key, group))
+        self.elements = probes.new_tensor(np.array(group))
+
+    def __contains__(self, element: Array) -> bool:
+        return _key(element) in self._members
+
+    def __len__(self) -> int:
+        return len(self.elements)
+
+    def images(self, packed: Tensor, elements: Tensor) -> Tensor:
+        """The images of packed matrices under one element, or under one for each chain."""
+        elements = elements.to(packed.dtype).expand(len(packed), -1, -1)
+        mixed = (elements[:, :-1, :-1] @ packed.reshape(len(packed), self.count, -1)).view_as(
+            packed
+        )
+        return torch.where(per_chain(elements[:, -1, -1] < 0, mixed), mixed.mT, mixed)
+
+    def overlaps(self, packed: Tensor, other: Tensor) -> Tensor:
+        """(chains, G): the scalar product of `other` with every image of `packed`."""
+        shape = (len(packed), self.count, -1)
+        plain, transposed = (
+            (other.reshape(shape) @ x.reshape(shape).mT).flatten(1)
+            @ self.elements[:, :-1, :-1].flatten(1).T
+            for x in (packed, packed.mT)
+        )
+        return torch.where(self.elements[:, -1, -1] < 0, transposed, plain)
+
+
+def element(count: int, negated: object = (), swapped: tuple[int, ...] = ()) -> Array:
+    """Index `count` among the `negated` stands for transposition."""
+    matrix = np.diag(np.where(np.isin(np.arange(count + 1), np.array(negated)), -1.0, 1.0))
+    matrix[list(swapped)] = matrix[list(swapped[::-1])]
+    return matrix
+
+
+def _candidates(count: int) -> list[Array]:
+    """Every pattern of signs for a few matrices and the simple ones for many; then with a swap."""
+    indices = range(count)
+    sizes = range(count + 1) if count <= 4 else (0, 1, 2, count)
+    signs = [tuple(indices), *(s for size in sizes for s in itertools.combinations(indices, size))]
+    plain = [element(count, sign + flip) for sign in signs for flip in ((), (count,))]
+    swaps = [
+        element(count, sign + flip, pair)
+        for pair in itertools.combinations(indices, 2)
+        for sign in dict.fromkeys([(), pair[:1], pair, tuple(indices)])
+        for flip in ((), (count,))
+    ]
+    return plain + swaps * (count <= 5)
+
+
+def _closure(generators: list[Array]) -> list[Array] | None:
+    group = [np.eye(len(generators[0]))]
+    seen = {_key(group[0])}
+    for member in group:
+        for product in np.array(generators) @ member:
+            if (key := _key(product)) not in seen:
+                seen.add(key)
+                group.append(product)
+        if len(group) > _LARGEST:
+            return None
+    return group
+
+
+def _key(matrix: Array) -> bytes:
+    return matrix.astype(np.int8).tobytes()

@@ -1,0 +1,257 @@
+"""The search of any action, one step at a time: scout, weigh, and scout the neighbours."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchmmc.actions.base import Action
+from torchmmc.analysis.atlas import nearest, separation
+from torchmmc.data import Array
+from torchmmc.kernels.masses import Mass
+from torchmmc.machine import require_memory
+from torchmmc.targets import target_type
+from torchmmc.targets.general import Target
+from torchmmc.targets.rotations import Rotations
+from torchmmc.vacua import weighing
+from torchmmc.vacua.features import features
+from torchmmc.vacua.grounds import EigenvalueGround, Ground, MatrixGround
+from torchmmc.vacua.saving import restored, saved
+from torchmmc.vacua.scouts import DEEPER, SAME, Scouts, Sighting
+from torchmmc.vacua.seeds import MOST_SEEDS, Seeds, offered
+from torchmmc.vacua.tether import BLOCK, Tether
+
+_ASTRAY = 10.0  # standard deviations from its vacuum, at which a tethered chain has left it
+_UNSTABLE = 0.2  # the leak at which a vacuum is none
+
+
+def require_search_memory(action: Action, device: torch.device, accelerated: bool = True) -> None:
+    count, n = action.matrices or 1, action.N
+    needed = (MOST_SEEDS + 8) * (400 + 60 * count) * count * n**2
+    needed += 2 * target_type(action).mass_bytes(n) * accelerated
+    require_memory(needed, device, "lower model.N or set sampler.search=false")
+
+
+@dataclass
+class Vacuum(Sighting):
+    """
+    Attributes:
+        names: the named starts that led here.
+        spectrum: for one matrix, its mean eigenvalues as the scouts saw them.
+        expanded: whether scouts were sent to its neighbours.
+    """
+
+    names: list[str] = field(default_factory=list)
+    spectrum: list[float] = field(default_factory=list)
+    log_z: float = math.nan
+    error: float = math.nan
+    steps: int = 0
+    expanded: bool = False
+    tether: Tether | None = None
+
+
+@dataclass
+class Findings:
+    """All that a checkpoint must hold. `current` is the vacuum that is being weighed."""
+
+    vacua: list[Vacuum] = field(default_factory=list)
+    scouts: Scouts | None = None
+    seed_names: list[str] = field(default_factory=list)
+    typical: Tensor | None = None
+    current: int | None = None
+    escapees: list[Tensor] = field(default_factory=list)
+    steps: int = 0
+    starts: int = 0
+    unstable: int = 0
+    runaways: int = 0
+    finished: bool = False
+    exhausted: bool = False
+    unexplored: bool = False
+
+
+class Expedition:
+    """
+    Args:
+        starts: named seeds, packed, besides the scattered ones and the action's own.
+        budget: the most steps. The first scouts always finish.
+        absolute: whether log Z itself is wanted, even of a single vacuum.
+    """
+
+    def __init__(
+        self,
+        target: Target,
+        mass: Mass,
+        starts: Sequence[tuple[str, Tensor]],
+        budget: int,
+        absolute: bool = False,
+    ) -> None:
+        self.target, self.mass, self.budget, self.absolute = target, mass, budget, absolute
+        self.starts = [*offered(target).items(), *starts]
+        self.found = Findings()
+        self.precise = True  # or else coarse weights will do
+        self._ground: tuple[Vacuum, Ground] | None = None
+
+    @cached_property
+    def seeds(self) -> Seeds:
+        return Seeds(self.target)
+
+    @cached_property
+    def rotations(self) -> Rotations:
+        assert self.found.typical is not None
+        return Rotations(self.target.gradient, self.found.typical)
+
+    def step(self, chance: float, generator: torch.Generator) -> str:
+        """Go on, unless `found.finished`, and say with what."""
+        found = self.found
+        found.steps += 1
+        if found.steps == 1:
+            self._send(
+                [*(seed for _, seed in self.starts), *self.seeds.scattered(generator)], generator
+            )
+            found.seed_names = [name for name, _ in self.starts]
+        if found.scouts:
+            found.scouts.step(self.target, self.mass, chance, generator)
+            if found.scouts.groups is not None:
+                self._enter(found.scouts)
+        elif found.current is not None:
+            self._weigh(found.vacua[found.current], chance, generator)
+        if not found.scouts and found.current is None:
+            self._plan(generator)
+        return "scouting" if found.current is None else "weighing"
+
+    def _send(self, seeds: list[Tensor], generator: torch.Generator) -> None:
+        stacked = torch.stack(seeds)
+        if self.target.energy(stacked).isfinite().any():
+            self.found.scouts = Scouts.sent(self.target, self.mass, stacked, generator)
+            self.found.starts += len(self.found.scouts.origins)
+
+    def _enter(self, scouts: Scouts) -> None:
+        """Add the vacua that are new."""
+        found = self.found
+        for sighting in scouts.sightings():
+            names = [found.seed_names[k] for k in sighting.origins if k < len(found.seed_names)]
+            spectrum = sighting.centre[-self.target.N :].tolist()
+            new = Vacuum(**vars(sighting), names=names, spectrum=spectrum)
+            for index, known in enumerate(found.vacua):
+                scale = np.minimum(*np.sort([known.scale, new.scale], 0) * [[3], [1]])
+                if separation(known.centre, new.centre, scale) < SAME:
+                    new.names = known.names = known.names + names
+                    if new.centre[0] < known.centre[0] - DEEPER * scale[0]:
+                        found.vacua[index] = new
+                    break
+            else:
+                found.vacua.append(new)
+        if found.typical is None and found.vacua:
+            found.typical = found.vacua[0].draws[0]
+        found.runaways += scouts.runaways
+        found.scouts, found.seed_names = None, []
+
+    def _plan(self, generator: torch.Generator) -> None:
+        """Choose the next piece of work, if any is left."""
+        found, vacua = self.found, self.found.vacua
+        needs_weights = len(vacua) > 1 or self.absolute
+        unweighed = [k for k, vacuum in enumerate(vacua) if needs_weights and not vacuum.steps]
+        matters = self.matters() if vacua else np.zeros(0, bool)
+        fresh = [v for v, m in zip(vacua, matters, strict=True) if m and not v.expanded]
+        for vacuum in fresh if not unweighed else ():
+            vacuum.expanded = True
+            found.escapees += self.seeds.neighbours(vacuum.draws[0])
+        if unweighed:
+            found.current = min(unweighed, key=lambda k: vacua[k].centre[0])
+        elif self.precise and not found.escapees and matters.sum() > (not self.absolute):
+            log_z, errors, steps = self.columns("log_z", "error", "steps")
+            found.current = weighing.neediest(log_z, errors, steps, matters)
+
+        if found.steps >= self.budget:
+            found.exhausted = found.current is not None or bool(found.escapees)
+            found.unexplored = bool(found.escapees or unweighed)
+            found.current, found.escapees = None, []
+        while found.current is None and found.escapees and not found.scouts:
+            self._send(found.escapees[:MOST_SEEDS], generator)
+            del found.escapees[:MOST_SEEDS]
+        found.finished = found.current is None and not found.scouts
+        for vacuum, wanted in zip(vacua, matters, strict=True):
+            if found.finished or not (wanted or unweighed):
+                vacuum.tether = None
+
+    def columns(self, *keys: str) -> list[Array]:
+        return [np.array([getattr(vacuum, key) for vacuum in self.found.vacua]) for key in keys]
+
+    def matters(self) -> NDArray[np.bool_]:
+        """The vacua that may be heavy enough to move a mean."""
+        log_z, errors, centres, scales = self.columns("log_z", "error", "centre", "scale")
+        if np.isnan(log_z).all():
+            return np.arange(len(log_z)) == centres[:, 0].argmin()
+        top = np.nanargmax(log_z)
+        # A feature that only just leaves zero is infinitely far, but tells of nothing large.
+        apart = separation(centres, centres[top], np.maximum(scales, scales[top])).clip(1, 1e4)
+        return np.asarray(
+            weighing.largest_shares(log_z, errors) * (1 if self.absolute else apart)
+            > weighing.NOTICEABLE
+        )
+
+    def _ground_of(self, vacuum: Vacuum) -> Ground:
+        """Only the latest is kept. Each depends on nothing that changes, so resuming repeats it."""
+        if self._ground is None or self._ground[0] is not vacuum:
+            target, draw = self.target, vacuum.draws[0]
+            if EigenvalueGround.suits(target, draw):
+                ground: Ground = EigenvalueGround(target, draw.new_tensor(vacuum.spectrum))
+            else:
+                ground = MatrixGround(target, self.mass, self.rotations, draw)
+            self._ground = vacuum, ground
+        return self._ground[1]
+
+    def _weigh(self, vacuum: Vacuum, chance: float, generator: torch.Generator) -> None:
+        ground = self._ground_of(vacuum)
+        if vacuum.tether is None:
+            draw = vacuum.draws[0]
+            if isinstance(ground, EigenvalueGround):  # in the orientation of the features
+                draw = features(self.target, draw[None])[0, -self.target.N :]
+            vacuum.tether = Tether.tied(ground, draw, generator)
+        tether = vacuum.tether
+        tether.step(ground, chance, generator)
+        if tether.steps % BLOCK:
+            return
+        matrices, factors = ground.matrices(tether.position, generator)
+        seen = features(self.target, matrices).cpu().numpy()
+        inside = nearest(seen, *self.columns("centre", "scale")) == self.found.current
+        alone = len(self.found.vacua) == 1 and self.found.unstable > 0
+        inside &= alone | (separation(seen, vacuum.centre, vacuum.scale) < _ASTRAY)
+        kept = torch.as_tensor(inside, device=self.target.device)
+        tether.confine(kept, factors)
+        vacuum.draws = torch.cat([vacuum.draws[:1], matrices[kept & tether.free][:7]])
+        roaming = seen[inside & tether.free.cpu().numpy()]
+        if len(roaming) > 4:  # they know the vacuum better than its few scouts did
+            vacuum.centre = 0.8 * vacuum.centre + 0.2 * roaming.mean(0)
+            spread = np.square(roaming - vacuum.centre).mean(0)
+            vacuum.scale = np.sqrt(0.8 * vacuum.scale**2 + 0.2 * spread)
+        if tether.steps < weighing.COARSE_STEPS or tether.steps % weighing.ROUND_STEPS:
+            return
+        self.found.current = None
+        if tether.leak() > _UNSTABLE and not alone:
+            self._give_up(vacuum, list(matrices[~kept][:4]))
+        else:
+            (vacuum.log_z, vacuum.error), vacuum.steps = tether.estimate(ground), tether.steps
+
+    def _give_up(self, vacuum: Vacuum, escaped: list[Tensor]) -> None:
+        """A vacuum that melts gets no weight. Scouts follow its chains to where they went."""
+        found = self.found
+        found.unstable += 1
+        found.escapees += escaped
+        if len(found.vacua) > 1:
+            found.vacua = [other for other in found.vacua if other is not vacuum]
+        for other in found.vacua:  # a vacuum that leaked has gained room: weigh it again
+            if other.tether and other.tether.leak() > _UNSTABLE / 4:
+                other.tether, other.steps, other.log_z = None, 0, math.nan
+
+    def state(self) -> dict[str, Any]:
+        return dict(saved(self.found))
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.found = restored(state, self.target.device, Findings, Vacuum, Scouts, Tether)

@@ -1,0 +1,158 @@
+"""The space in which a vacuum is weighed: that of the matrices, or of the eigenvalues alone."""
+
+import copy
+import math
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from torchmmc.chains.proposals import metropolis
+from torchmmc.chains.spectrum import mirrored
+from torchmmc.hermitian import compose, dot, eigvalsh, pack, random_unitary, torque, trace, unpack
+from torchmmc.kernels.masses import DenseMass, Mass
+from torchmmc.kernels.repulsion import inverse_differences, log_repulsion
+from torchmmc.targets.general import Target
+from torchmmc.targets.rotations import Rotations
+from torchmmc.vacua.shuffle import Shuffle
+from torchmmc.vacua.spring import Spring
+
+
+class Ground(ABC):
+    """log Z is `offset` plus the log of the integral of exp(−energy) over the real coordinates.
+
+    Attributes:
+        drifts: whether there may be flat directions that `shuffled` does not move along.
+        orbit: the squared radius of the U(N) orbit, in the metric of the mass.
+        most_steps: of the integrator, in one trajectory.
+    """
+
+    mass: Mass
+    offset: float
+    drifts = False
+    orbit = 0.0
+    most_steps = 48
+
+    @abstractmethod
+    def energy(self, position: Tensor) -> Tensor:
+        """NaN beyond a wall, which is a place where the weight jumps to zero."""
+
+    @abstractmethod
+    def gradient(self, position: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def shuffled(self, position: Tensor, spring: Spring, generator: torch.Generator) -> Tensor:
+        """An exact move of the first few nodes along the symmetries."""
+
+    @abstractmethod
+    def matrices(self, position: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """Packed matrices, and the factors whose mean over free draws must multiply Z."""
+
+    def controls(self, position: Tensor, gradient: Tensor, pull: Tensor) -> list[Tensor]:
+        """f·gradient − div f for fields f that suit this space. Each has mean zero."""
+        return []
+
+
+class MatrixGround(Ground):
+    def __init__(self, target: Target, mass: Mass, rotations: Rotations, draw: Tensor) -> None:
+        """The mass is fitted to `draw`, and left out where it is nearly a multiple of one."""
+        self.target, self.rotations, self.drifts = target, rotations, not rotations.complete
+        mass = copy.copy(mass)
+        mass.fit(eigvalsh(unpack(draw)).view(1, target.count, -1))
+        self.mass = mass if mass.condition > 2 else Mass()
+        # Each traceless matrix carries a trace with a Gaussian weight, which is not the model's.
+        self.offset = -sum(target.action.traceless) * math.log(2 * math.pi / target.N) / 2
+        bare = (draw - trace(draw)[..., None, None] * target.identity / target.N)[None]
+        self.orbit = float(dot(bare, self.mass.times(bare)))
+        self._shuffle: Shuffle | None = None
+
+    def energy(self, position: Tensor) -> Tensor:
+        return self.target.energy(position).nan_to_num(math.nan, math.nan, math.nan)
+
+    def gradient(self, position: Tensor) -> Tensor:
+        return self.target.gradient(position)
+
+    def shuffled(self, position: Tensor, spring: Spring, generator: torch.Generator) -> Tensor:
+        if self._shuffle is None or self._shuffle.spring.noise is not spring.noise:
+            self._shuffle = Shuffle(self.target, self.rotations, spring)
+        return self._shuffle(position, generator)
+
+    def matrices(self, position: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        return position, position.new_ones(len(position))
+
+    def controls(self, position: Tensor, gradient: Tensor, pull: Tensor) -> list[Tensor]:
+        """f_a = [X_a, Σ_b [X_b, pull_b]] runs along the U(N) orbit, where most noise is."""
+        n = self.target.N
+        x, g, p = (unpack(v).view(len(v), -1, n, n) for v in (position, gradient, pull))
+        divergence = 2 * (trace(x) * trace(p)).real.sum(1) - 2 * n * dot(position, pull)
+        return [dot(pack(torque(x, p)), pack(torque(x, g))) - divergence]
+
+
+class EigenvalueGround(Ground):
+    """Ascending eigenvalues, for an action that hardly depends on the eigenvectors.
+
+    N coordinates in place of N² make the error far smaller. The eigenvectors are held at one
+    random choice, and `matrices` gives the factor that makes up for that.
+    """
+
+    most_steps = 5  # its mass leaves no slow direction
+
+    def __init__(self, target: Target, typical: Tensor) -> None:
+        """The mass is the Hessian of A at `typical`, a spectrum without thermal noise."""
+        self.target, n = target, target.N
+        self.vectors = random_unitary(torch.Generator(target.device).manual_seed(0), (n, n))
+        nudge = 0.2 * typical.diff().min()
+        nudges = nudge * target.identity
+        outer = (self._force(typical + nudges) - self._force(typical - nudges)) / (2 * nudge)
+        pairs = 2 * inverse_differences(typical) ** 2
+        hessian = ((outer + outer.T) / 2).nan_to_num() + torch.diag(pairs.sum(1)) - pairs
+        values, modes = torch.linalg.eigh(hessian)
+        flattest = (typical[-1] - typical[0]) ** -2
+        self.mass = DenseMass((modes * values.abs().clamp(min=flattest)) @ modes.T)
+        # The volume of the eigenvectors.
+        self.offset = n * (n - 1) / 2 * math.log(2 * math.pi)
+        self.offset -= sum(math.lgamma(k + 1) for k in range(n))
+
+    @staticmethod
+    def suits(target: Target, draw: Tensor) -> bool:
+        """Whether S changes by well under one when the eigenvectors of `draw` are drawn anew."""
+        if target.shape != (target.N, target.N) or target.traceless is not None:
+            return False
+        vectors = random_unitary(torch.Generator(target.device).manual_seed(1), (16, *target.shape))
+        energies = target.energy(pack(compose(eigvalsh(unpack(draw)), vectors)))
+        return bool((energies - target.energy(draw[None])).square().mean() < 0.5**2)
+
+    def _action(self, x: Tensor) -> Tensor:
+        if self.target.spectral:
+            return self.target.spectral.landscape.action(x)
+        return self.target.energy(pack(compose(x, self.vectors)))
+
+    def _force(self, x: Tensor) -> Tensor:
+        if self.target.spectral:
+            return self.target.spectral.action_gradient(x)
+        gradient = unpack(self.target.gradient(pack(compose(x, self.vectors))).double())
+        return (self.vectors.conj() * (gradient @ self.vectors)).real.sum(-2)
+
+    def energy(self, position: Tensor) -> Tensor:
+        """The weight falls smoothly to zero where two eigenvalues meet, so that is no wall."""
+        energy = (self._action(position) - log_repulsion(position)).nan_to_num(math.nan, math.nan)
+        return torch.where((position.diff(dim=1) > 0).all(1), energy, math.inf)
+
+    def gradient(self, position: Tensor) -> Tensor:
+        return self._force(position) - 2 * inverse_differences(position).sum(2)
+
+    def shuffled(self, position: Tensor, spring: Spring, generator: torch.Generator) -> Tensor:
+        if not self.target.mirrored:
+            return position
+        image = mirrored(position)
+        old, new = (self.energy(x) + spring.energy(x) for x in (position, image))
+        log_ratio = torch.nn.functional.logsigmoid(old - new)  # a heat bath
+        return metropolis("mirror", position, image, log_ratio, new, generator).choose(
+            image, position
+        )
+
+    def matrices(self, position: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        packed = pack(
+            compose(position, random_unitary(generator, (*position.shape, self.target.N)))
+        )
+        return packed, (self._action(position) - self.target.energy(packed)).exp().nan_to_num()

@@ -1,0 +1,180 @@
+"""Scouts: short chains that sink from their seeds into vacua, and are then watched and grouped.
+
+They move by plain HMC, each with a step size of its own. So a vacuum is a region that HMC does
+not leave, and nothing but its weight decides against it.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmmc.analysis.atlas import separation
+from torchmmc.chains.integrators import INTEGRATORS
+from torchmmc.chains.trajectory import System, Trajectory, hmc, jittered_step_sizes
+from torchmmc.data import Array
+from torchmmc.hermitian import dot, eigvalsh, per_chain, unpack
+from torchmmc.kernels.masses import Mass
+from torchmmc.randomness import normal
+from torchmmc.targets.general import Target
+from torchmmc.vacua.features import features
+
+_WINDOW_ENDS = (16, 32, 64, 128)  # the first window is for sinking
+_LOOKS = 16  # in each later window
+SAME = 5.0  # scouts are in one vacuum if no feature differs by more standard deviations
+# Vacua that look alike cannot share out the draws. One whose S is lower by this many standard
+# deviations stands for them all.
+DEEPER = 2.5
+_SETTLED = 3.0
+_KEPT = 2  # settled scouts of one vacuum that go on
+_RUNAWAY = 1e4
+
+
+@dataclass
+class Sighting:
+    """A group of scouts: their positions, the features' means and spreads, and their seeds."""
+
+    draws: Tensor
+    centre: Array
+    scale: Array
+    step_size: float
+    origins: list[int]
+
+
+@dataclass
+class Scouts:
+    """
+    Attributes:
+        origins: for each scout, the numbers of the seeds that it stands for.
+        limits: the squared sizes beyond which a scout has run away.
+        runaways: how many did, which an action that is unbounded below lets them.
+        groups: after the last window, the scouts of each vacuum, its leader first.
+    """
+
+    position: Tensor
+    sizes: Tensor
+    limits: Tensor
+    origins: list[list[int]]
+    shift: float
+    steps: int = 0
+    runaways: int = 0
+    looks: list[Array] = field(default_factory=list)
+    groups: list[list[int]] | None = None
+
+    @classmethod
+    def sent(cls, target: Target, mass: Mass, seeds: Tensor, generator: torch.Generator) -> Self:
+        """Seeds at which the action is not finite are left out; one at least must remain."""
+        size = seeds.flatten(1).square().mean(1).sqrt()
+        size = torch.where(size > 0, size, size.max())
+        shaken = seeds + 1e-3 * per_chain(size, seeds) * normal(generator, seeds.shape)
+        seeds = torch.where(per_chain(target.energy(shaken).isfinite(), seeds), shaken, seeds)
+        usable = target.energy(seeds).isfinite().nonzero().squeeze(1)
+        seeds = seeds[usable]
+        mass.fit(eigvalsh(unpack(seeds)).view(len(seeds), target.count, -1).median(0, True).values)
+        limits = _RUNAWAY**2 * dot(seeds, seeds).clamp(min=1).max().expand(len(seeds))
+        origins = [[index] for index in usable.tolist()]
+        scouts = cls(seeds, torch.ones_like(limits), limits.clone(), origins, mass.shift)
+        scouts._find_step_sizes(target, mass, generator)
+        return scouts
+
+    def _try(
+        self, target: Target, mass: Mass, steps: int, generator: torch.Generator
+    ) -> Trajectory:
+        system = System(target.energy, target.gradient, mass, INTEGRATORS["omelyan"])
+        sizes = jittered_step_sizes(self.sizes, len(self.sizes), generator)
+        return hmc(system, self.position, target.energy(self.position), sizes, steps, generator)
+
+    def _find_step_sizes(self, target: Target, mass: Mass, generator: torch.Generator) -> None:
+        """By bisection of the logarithm, between 1e-9 and 1e9."""
+        for span in 1e9 ** (0.5 ** np.arange(1, 8)):
+            good = self._try(target, mass, 1, generator).energy_error.abs() < 0.5
+            self.sizes = self.sizes * torch.where(good, span, 1 / span)
+        self.sizes = self.sizes / 2
+
+    def step(self, target: Target, mass: Mass, chance: float, generator: torch.Generator) -> None:
+        """The first trajectories are short, or they would throw a seed over its barriers."""
+        if mass.shift != self.shift:
+            mass.set_shift(self.shift)
+        width = (dot(self.position, mass.times(self.position)) / self.position[0].numel()).sqrt()
+        steps = min(float((width / self.sizes).median()), 1 + self.steps / 2, 12)
+        before = target.energy(self.position)
+        trajectory = self._try(target, mass, math.ceil(max(steps, 2) * (0.5 + chance)), generator)
+        # A scout that falls by more than any fluctuation need not keep H so well.
+        fall = before - trajectory.energy - 4 * self.position[0].numel() ** 0.5
+        error = trajectory.energy_error.abs()
+        sinking = error < 0.05 * fall
+        moved = per_chain(trajectory.outcome.accepted | sinking, self.position)
+        self.position = torch.where(moved, trajectory.outcome.proposed, self.position)
+        quality = torch.where(sinking, 1.0, (-error).exp().nan_to_num(nan=0.0))
+        gain = 1.5 if self.steps < _WINDOW_ENDS[0] else 0.3
+        self.sizes = self.sizes * (gain * (quality - 0.7)).exp()
+        self.steps += 1
+
+        bounded = dot(self.position, self.position) < self.limits
+        if bounded.any() and not bounded.all():
+            self.runaways += int((~bounded).sum())
+            self._keep(bounded.nonzero().squeeze(1).tolist())
+        end = next(end for end in _WINDOW_ENDS if end >= self.steps)
+        if end > _WINDOW_ENDS[0] and self.steps % (end // 2 // _LOOKS) == 0:
+            self.looks.append(features(target, self.position).cpu().numpy())
+            if self.steps == end:
+                self._regroup(last=end == _WINDOW_ENDS[-1])
+
+    def _statistics(self) -> tuple[Array, Array, Array]:
+        """For each scout: the features' recent means, their noise, and how far they drift."""
+        looks = np.stack(self.looks)
+        # From the steps between looks, less the largest, so that a change of vacuum adds little.
+        moves = np.sort(np.abs(np.diff(looks, axis=0)), axis=0)[:-2]
+        noise = 1.3 * moves.mean(0)
+        early, late = looks[: _LOOKS // 2].mean(0), np.median(looks[_LOOKS // 2 :], 0)
+        drift = np.maximum(separation(early, late, noise), separation(looks[-1], late, noise) / 2)
+        return late, noise, np.where(noise.any(1), drift, np.inf)
+
+    def _regroup(self, last: bool) -> None:
+        """The steadiest scouts lead. Watching ends when all agree, or all have long been steady."""
+        centres, noise, drift = self._statistics()
+        groups: list[list[int]] = []
+        for scout in np.argsort(drift, kind="stable").tolist():
+            for group in groups:
+                steady = [k for k in (*group, scout) if drift[k] < _SETTLED] or group
+                scale = np.sqrt(np.square(noise[steady]).mean(0))
+                if separation(centres[scout], centres[group[0]], scale) < SAME:
+                    group.append(scout)
+                    break
+            else:
+                groups.append([scout])
+        settled = [group for group in groups if drift[group[0]] < _SETTLED]
+        if last or (len(settled) == len(groups) and (len(groups) == 1 or self.steps > 32)):
+            self.groups = [group for group in groups if drift[group[0]] < math.inf]
+            return
+        for group in settled:
+            group[1:] = sorted(group[1:], key=lambda scout: centres[scout, 0])  # keep the lowest S
+            self.origins[group[0]] += [seed for k in group[_KEPT:] for seed in self.origins[k]]
+            del group[_KEPT:]
+        self.looks = []
+        self._keep([scout for group in groups for scout in group])
+
+    def _keep(self, scouts: list[int]) -> None:
+        self.position, self.sizes = self.position[scouts], self.sizes[scouts]
+        self.limits, self.origins = self.limits[scouts], [self.origins[k] for k in scouts]
+        self.looks = [look[scouts] for look in self.looks]
+
+    def sightings(self) -> list[Sighting]:
+        assert self.groups is not None
+        looks, found = np.stack(self.looks[_LOOKS // 2 :]), []
+        means, noise, drift = self._statistics()
+        for group in self.groups:
+            steady = [scout for scout in group if drift[scout] < _SETTLED] or group[:1]
+            # Should the group hide a second vacuum of a somewhat higher S, leave that one out.
+            ceiling = means[steady, 0].min() + DEEPER * noise[steady, 0].mean()
+            ranked = sorted(steady, key=lambda scout: means[scout, 0])
+            members = [scout for scout in ranked if means[scout, 0] <= ceiling][:4]
+            scale = np.maximum(noise[members].mean(0), looks[:, members].std((0, 1)))
+            size = float(self.sizes[members].log().mean().exp())
+            origins = [seed for scout in group for seed in self.origins[scout]]
+            centre = looks[:, members].mean((0, 1))
+            found.append(Sighting(self.position[members], centre, scale, size, origins))
+        return sorted(found, key=lambda sighting: sighting.centre[0])

@@ -1,0 +1,148 @@
+"""Where scouts start: at the scales of the action's own field, with every plausible filling.
+
+A seed is N points in M dimensions, the diagonals of M commuting matrices, in packed form.
+"""
+
+import itertools
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmmc.analysis.fillings import gaps
+from torchmmc.data import Array
+from torchmmc.errors import InputError
+from torchmmc.hermitian import eigh, pack, random_hermitian, unpack
+from torchmmc.targets.general import Target
+from torchmmc.targets.validation import given_matrices
+
+MOST_SEEDS = 32  # besides the action's own and the run's start
+_SCALES = np.logspace(-6, 6, 193)
+_BATCH = 32
+_MOST_NEIGHBOURS = 8
+
+
+def offered(target: Target) -> dict[str, Tensor]:
+    """The backgrounds from the action's `starts()`, checked."""
+    name = f"{type(target.action).__name__}.starts()"
+    try:
+        starts = target.action.starts()
+    except Exception as error:
+        raise InputError(f"{name} raised {type(error).__name__}: {error}") from error
+    if not isinstance(starts, Mapping):
+        raise InputError(f"{name} must return a dict of names and matrices, not {type(starts)}")
+    found = {}
+    for key, value in starts.items():
+        source = f"{name}[{key!r}]"
+        phi = given_matrices(value, source, target, None).reshape(1, *target.shape)
+        found[str(key)] = pack(target.physical(phi.to(target.device)))[0]
+        if not target.energy(found[str(key)][None]).isfinite():
+            raise InputError(f"the action is not finite at {source}")
+    return found
+
+
+class Seeds:
+    """
+    Attributes:
+        wells: (k, M), the points at which all eigenvalues together are at a minimum of S.
+        pairs: pairs of points that may hold two cuts, the most promising first.
+    """
+
+    def __init__(self, target: Target) -> None:
+        self.target, n = target, target.N
+        self.random = np.random.default_rng(0)
+        halves = np.where(np.arange(n) < n // 2, -1.0, 1.0)[:, None]
+        wells, splits = [], []
+        for direction in _directions(target.count, self.random):
+            splits += [(s, size * direction) for s, size in self._dips(halves * direction)]
+            if not all(target.action.traceless):
+                for sense in (direction, -direction):
+                    dips = self._dips(np.ones((n, 1)) * sense, entropy=0)
+                    wells += [(s, size * sense) for s, size in dips]
+        wells.sort(key=lambda well: well[0])
+        splits.sort(key=lambda split: split[0])
+        self.wells = np.array([point for _, point in wells]).reshape(-1, target.count)
+        self.lone = _distinct(wells)
+        self.pairs = list(itertools.combinations(self.wells[:4], 2))
+        self.pairs += [(p, -p) for p in _distinct(splits)[: 1 if self.pairs else 3]]
+
+    def _diagonal(self, points: Array) -> Tensor:
+        diagonals = self.target.identity.new_tensor(points.T)
+        return torch.diag_embed(diagonals).view(self.target.shape)
+
+    def _dips(self, shape: Array | Tensor, entropy: float = 1) -> list[tuple[float, float]]:
+        """(value, s) at each local minimum of S(s · shape) − entropy · freedoms · log s."""
+        packed = shape if isinstance(shape, Tensor) else self._diagonal(shape)
+        packed, scales = self.target.physical(packed), packed.new_tensor(_SCALES)
+        parts = [self.target.energy(torch.tensordot(s, packed, 0)) for s in scales.split(_BATCH)]
+        values = torch.cat(parts).cpu().numpy() - entropy * packed.numel() * np.log(_SCALES)
+        values = np.where(np.isfinite(values), values, np.inf)
+        with np.errstate(invalid="ignore"):
+            falls = values[:-2] - values[1:-1] > 1e-9 * np.abs(values[1:-1]) + 1e-6
+        dips = 1 + np.flatnonzero(falls & (values[1:-1] <= values[2:]))
+        return [(values[k], _SCALES[k]) for k in dips[np.argsort(values[dips])][:4]]
+
+    def scattered(self, generator: torch.Generator) -> Tensor:
+        n, target = self.target.N, self.target
+        noise = pack(random_hermitian(generator, target.shape))
+        sizes = [size for _, size in self._dips(noise)]
+        seeds = [size * noise for size in sizes] + [size * noise / 8 for size in sizes[:1]]
+        shapes = [np.tile(point, (n, 1)) for point in self.lone]
+        spread = np.linspace(0, n // 2, 5).round().astype(int).tolist()
+        few = list(range(1, n // 2 + 1)) if n <= 16 else sorted({1, 2, 3, *spread[1:]})
+        lists = [[_filled(a, b, k, n) for k in few for a, b in self._ways(*p)] for p in self.pairs]
+        for first, second in self.pairs[:1]:  # a small cut often lies well outside the wells
+            lists.append([_filled(first, 2 * second, k, n) for k in few[: len(few) // 2 + 1]])
+        if len(self.wells) > 1:  # three cuts and more, with the origin as one more well
+            places = np.vstack([self.wells[:6], 0 * self.wells[:1]])
+            shares = self.random.dirichlet(np.ones(len(places)), 6)
+            lists.append([np.repeat(places, self.random.multinomial(n, p), 0) for p in shares])
+        # All of the first pair, and then the other kinds in turn.
+        turns = itertools.chain(*lists[:1], *itertools.zip_longest(*lists[1:]))
+        shapes += [shape for shape in turns if shape is not None]
+        seeds += [self._diagonal(shape) for shape in shapes]
+        return torch.stack(seeds[:MOST_SEEDS]) if seeds else noise[None]
+
+    def _ways(self, one: Array, other: Array) -> list[tuple[Array, Array]]:
+        """Either point may hold the smaller cut, unless the mirror makes that the same."""
+        mirrored = self.target.even and np.allclose(one, -other)
+        return [(one, other)] if mirrored else [(one, other), (other, one)]
+
+    def neighbours(self, draw: Tensor) -> list[Tensor]:
+        """The draw with one eigenvalue carried from a cut to another cut, or to an empty well."""
+        target = self.target
+        x = unpack(target.physical(draw)).view(target.count, target.N, target.N)
+        weights = x.real.new_tensor(np.random.default_rng(0).uniform(0.3, 1, target.count))
+        spectrum, vectors = eigh((weights[:, None, None] * x).sum(0))
+        points = (vectors.conj() * (x @ vectors)).real.sum(1).T.cpu().numpy()
+        cuts = np.split(np.arange(target.N), np.flatnonzero(gaps(spectrum.cpu().numpy())) + 1)
+        centres = np.array([points[cut].mean(0) for cut in cuts])
+        radii = [np.linalg.norm(points[c] - points[c].mean(0), axis=1).max() for c in cuts]
+        margins = np.array(radii) + 0.2 * np.abs(points).max()
+        empty = [w for w in self.wells if (np.linalg.norm(centres - w, axis=1) > margins).all()]
+        moves = [(a, centres[b]) for a, b in itertools.permutations(range(len(cuts)), 2)]
+        moves += [(a, well) for well in empty for a in range(len(cuts))]
+        seeds = []
+        for source, place in moves[:_MOST_NEIGHBOURS]:
+            mover = cuts[source][np.linalg.norm(points[cuts[source]] - place, axis=1).argmin()]
+            projector = pack(vectors[:, mover, None] * vectors[:, mover].conj())
+            shift = draw.new_tensor(place - points[mover])
+            seeds.append(draw + torch.tensordot(shift, projector, 0).view_as(draw))
+        return seeds
+
+
+def _directions(count: int, random: np.random.Generator) -> Array:
+    """All matrices alike, with alternating and with random signs, and a few on their own."""
+    signs = [np.ones(count), (-1.0) ** np.arange(count), *random.choice([-1.0, 1.0], (2, count))]
+    axes = np.eye(count)[np.unique(np.linspace(0, count - 1, 4).round().astype(int))]
+    return np.unique([*(row * row[0] for row in signs), *axes], axis=0)
+
+
+def _distinct(found: list[tuple[float, Array]]) -> list[Array]:
+    """Points at which S is the same are taken to be images of each other."""
+    return list({f"{value:.9e}": point for value, point in found}.values())
+
+
+def _filled(most: Array, rest: Array, k: int, n: int) -> Array:
+    return np.repeat([most, rest], [n - k, k], axis=0)

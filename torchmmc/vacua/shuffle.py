@@ -1,0 +1,69 @@
+"""Exact moves of tethered chains along the symmetries of the action.
+
+A symmetry changes only the part of the tether that is linear in X, its pull. Visiting the discrete
+images adds each of them to log Z once, whether or not a path leads there. The continuous ones
+are the few flat directions, along which HMC would only diffuse.
+"""
+
+import torch
+from torch import Tensor
+
+from torchmmc.chains.proposals import metropolis
+from torchmmc.hermitian import dot
+from torchmmc.randomness import categorical, normal
+from torchmmc.targets.general import Target
+from torchmmc.targets.rotations import Rotations
+from torchmmc.vacua.spring import Spring
+
+_POOL = 256  # turns, and as many inverses
+
+
+class Shuffle:
+    def __init__(self, target: Target, rotations: Rotations, spring: Spring) -> None:
+        self.target, self.rotations, self.spring, anchor = target, rotations, spring, spring.anchor
+        if not (count := len(rotations)):
+            return
+        nudges = 1e-4 * torch.eye(count, dtype=anchor.dtype, device=anchor.device)
+        speeds = (rotations.turned(anchor, *rotations.elements(nudges)) - anchor) / 1e-4
+        around = (dot(anchor, anchor) / dot(speeds, speeds).mean().clamp(min=1e-300)).sqrt()
+        # Half the turns go anywhere. The rest reach down to what a tether leaves free.
+        sizes = torch.linspace(-1, 1, _POOL, dtype=anchor.dtype, device=anchor.device).clamp(min=0)
+        sizes = 2 * around.clamp(max=10 * target.N**1.5) * (64 * anchor.numel()) ** (-sizes / 2)
+        angles = sizes[:, None] * normal(
+            torch.Generator(anchor.device).manual_seed(0), (_POOL, count)
+        )
+        self.pool = rotations.elements(torch.cat([angles, -angles]))
+        inverses = [part.roll(_POOL, 0) for part in self.pool]
+        self.ends = spring.centre, spring.noise
+        self.turned_ends = [rotations.turned(end, *inverses).flatten(1).T for end in self.ends]
+
+    def __call__(self, position: Tensor, generator: torch.Generator) -> Tensor:
+        """The order is a palindrome, so one test at the end sees to all but the pull."""
+        group, spring = self.target.symmetries, self.spring
+        if len(group) == 1 and not len(self.rotations):
+            return position
+        pull = spring.pull()[: len(position)]
+        x = self._turn(position, generator)
+        x = group.images(x, group.elements[categorical(generator, group.overlaps(x, pull))])
+        x = self._turn(x, generator)
+        old, new = (self.target.energy(v) + spring.energy(v) + dot(v, pull) for v in (position, x))
+        return metropolis("shuffle", position, x, old - new, new, generator).choose(x, position)
+
+    def _turn(self, x: Tensor, generator: torch.Generator) -> Tensor:
+        """Pick a turn by the root of its gain. The ratio of the two sums is then the test."""
+        if not len(self.rotations):
+            return x
+        stiffness, amplitude = self.spring.stiffness[: len(x)], self.spring.amplitude[: len(x)]
+
+        def half_gains(x: Tensor) -> Tensor:
+            centre, noise = (
+                x.flatten(1) @ turned - dot(x, end)[:, None]
+                for turned, end in zip(self.turned_ends, self.ends, strict=True)
+            )
+            return (stiffness[:, None] * centre + amplitude[:, None] * noise) / 2
+
+        forth = half_gains(x)
+        chosen = categorical(generator, forth)
+        turned = self.rotations.turned(x, *(part[chosen] for part in self.pool))
+        log_ratio = forth.logsumexp(1) - half_gains(turned).logsumexp(1)
+        return metropolis("turn", x, turned, log_ratio, stiffness, generator).choose(turned, x)

@@ -1,0 +1,128 @@
+"""A whole search at one point, outside any run."""
+
+import contextlib
+import itertools
+import logging
+import secrets
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchmmc.actions.base import Action
+from torchmmc.analysis.atlas import Atlas
+from torchmmc.analysis.catalogue import Catalogue
+from torchmmc.analysis.warnings import search_warnings
+from torchmmc.data import Array
+from torchmmc.errors import InputError
+from torchmmc.hermitian import pack, unpack
+from torchmmc.kernels.masses import Mass
+from torchmmc.machine import CPU, choose_device, require_memory
+from torchmmc.randomness import reseed
+from torchmmc.settings import RunSettings, SamplerSettings
+from torchmmc.targets import make_target
+from torchmmc.targets.general import Target
+from torchmmc.targets.validation import check_action, forces_agree
+from torchmmc.vacua.charting import chart
+from torchmmc.vacua.expedition import Expedition, Vacuum, require_search_memory
+from torchmmc.vacua.features import features
+from torchmmc.vacua.progress import SearchProgress
+from torchmmc.vacua.search import search
+from torchmmc.vacua.seeds import offered
+
+log = logging.getLogger("torchmmc")
+
+
+@dataclass(frozen=True)
+class Options:
+    """`precise` is false where only the order of the weights is wanted."""
+
+    seed: int
+    budget: int
+    device: torch.device
+    progress: bool
+    precise: bool = True
+
+    @staticmethod
+    def checked(seed: int | None, search_steps: int, device: str, progress: bool) -> "Options":
+        run = RunSettings(seed=seed, device=device, progress=progress)
+        budget = SamplerSettings(search_steps=search_steps).search_steps
+        seed = secrets.randbits(48) if run.seed is None else run.seed
+        return Options(seed, budget, choose_device(run.device), run.progress)
+
+    def coarse(self) -> "Options":
+        return replace(self, precise=False)
+
+
+@dataclass(frozen=True)
+class Scouted:
+    target: Target
+    atlas: Atlas
+    vacua: list[Vacuum]  # in the order of the atlas
+
+    def phase_of(self, start: str) -> int | None:
+        """The phase that a named start led to."""
+        pairs = zip(self.atlas.phases.tolist(), self.atlas.names, strict=True)
+        return next((phase for phase, names in pairs if start in names), None)
+
+    def features(self, position: Tensor) -> Array:
+        return features(self.target, position).cpu().numpy()
+
+
+def catalogue_of(action: Action) -> Catalogue:
+    """The minima of a trace action."""
+    require_memory(200 * action.N**2, CPU, "lower model.N")
+    target = make_target(action, CPU)
+    assert target.spectral
+    check_action(target, target.probes())
+    catalogue = search(target.spectral.potential, target.even)
+    if catalogue is None:
+        raise InputError("the free energy has no minimum; is the action bounded below?")
+    return catalogue
+
+
+def scouted(
+    action: Action,
+    options: Options,
+    starts: Sequence[tuple[str, Tensor]] = (),
+    absolute: bool = False,
+) -> Scouted:
+    """The vacua of any action."""
+    require_search_memory(action, options.device)
+    target = make_target(action, options.device)
+    start = _usable_start(target)
+    single = make_target(action, options.device, single_force=True)
+    target = single if forces_agree(single, target, start) else target
+    seeds = [*starts, ("", pack(start[0]))]
+    expedition = Expedition(target, target.mass() or Mass(), seeds, options.budget, absolute)
+    expedition.precise = options.precise
+    generator = torch.Generator(options.device)
+    with contextlib.closing(SearchProgress(0, options.budget, options.progress)) as progress:
+        for step in itertools.takewhile(lambda _: not expedition.found.finished, itertools.count()):
+            progress.update(expedition.step(reseed(generator, options.seed, 0, step), generator))
+    if not expedition.found.vacua:
+        raise InputError("no scout came to rest in a vacuum; is the action bounded below?")
+    atlas = chart(expedition, {})
+    for warning in search_warnings(atlas) if options.precise else ():
+        log.warning(warning)
+    return Scouted(target, atlas, expedition.found.vacua)
+
+
+def _usable_start(target: Target) -> Tensor:
+    """Matrices of one chain at which the action is finite and keeps its contract."""
+    identity = target.identity.expand(target.shape).to(torch.complex128)
+
+    def candidates() -> Iterator[Tensor]:
+        yield from (identity, *target.probes(), 0 * identity)
+        yield from map(unpack, offered(target).values())
+
+    errors = []
+    for phi in candidates():
+        try:
+            check_action(target, start := target.physical(phi[None]))
+        except InputError as error:
+            errors.append(error)
+        else:
+            return start
+    raise errors[0]

@@ -1,0 +1,43 @@
+"""Which vacuum to weigh next: all coarsely, and then more finely those that matter."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchmmc.data import Array
+
+AIM = 0.3  # the error of log Z at which a vacuum that matters is done
+# A vacuum matters if its share could move a feature's mean by this many standard deviations.
+NOTICEABLE = 0.003
+COARSE_STEPS, ROUND_STEPS = 40, 20
+_TRUSTED_STEPS = 100  # an error from fewer steps may be too small
+_SAFETY = 3.0  # errors
+
+
+def shares(log_z: Array) -> Array:
+    """The probability of each vacuum; zero for one that has not been weighed."""
+    weights = np.nan_to_num(np.exp(log_z - np.nanmax(log_z)))
+    return np.asarray(weights / weights.sum())
+
+
+def largest_shares(log_z: Array, errors: Array) -> Array:
+    """How large each probability may yet turn out to be."""
+    top = np.nanargmax(log_z)
+    lead = log_z - log_z[top] + _SAFETY * np.hypot(errors, errors[top])
+    return np.asarray(np.nan_to_num(np.exp(np.minimum(lead, 0))))
+
+
+def neediest(log_z: Array, errors: Array, steps: Array, matters: NDArray[np.bool_]) -> int | None:
+    """The vacuum whose next steps most lower the error of a mean, or None if all are done."""
+    due = matters & ((errors > AIM) | (steps < _TRUSTED_STEPS))
+    # The fourth root keeps rare vacua from starving: a small share may still move a mean.
+    gains = largest_shares(log_z, errors / _SAFETY) ** 0.25 * errors**2 / steps
+    return int(np.where(due, gains, -1).argmax()) if due.any() else None
+
+
+def total(log_z: Array, errors: Array) -> tuple[float, float]:
+    """The log of the summed weights, and its error."""
+    weighed = np.isfinite(log_z)
+    log_z, errors = log_z[weighed], errors[weighed]
+    # A vacuum with a large error may hold more than its share says.
+    doubt = np.maximum(shares(log_z), shares(log_z + errors)) * errors
+    return float(np.logaddexp.reduce(log_z)), float(np.linalg.norm(doubt))

@@ -21,6 +21,7 @@ lint: $(VENV)/.test
 	$(BIN)/lint-imports
 
 benchmark: $(VENV)/.benchmark
+	-$(INSTALL) --only-binary :all: pyrfl
 	$(BIN)/python -m benchmarks $(ARGS)
 
 $(BIN)/python:

@@ -11,8 +11,10 @@ from torchmmc.runs.record import environment
 
 PARTS = {
     "efficiency": "effective samples per second, against BlackJAX NUTS",
+    "small": "effective samples per second of small Dirac ensembles, against RFL",
     "forces": "time per force, against bare products and plain autograd, by N and by chains",
     "memory": "peak memory against run.steps",
+    "scaling": "time and memory of a learned mass, by N",
     "campaigns": "sampler=eigen on Table 1 and at N = 1000, as whole commands",
 }
 

@@ -1,7 +1,8 @@
 """The peer: BlackJAX NUTS with window adaptation, compiled, in float64.
 
 On a CPU each core runs one chain, which is faster there than vectorising the chains. The
-densities use the same two-product traces and the same stencil as torchmmc.
+densities of built-in models use the same two-product traces and the same stencil as torchmmc, and
+those of a user's actions the same formula.
 """
 
 import os
@@ -62,18 +63,22 @@ def fuzzy_sphere(n: int, b: float, c: float) -> Callable[[Array], Array]:
     return action
 
 
-def dirac20(n: int, g: float) -> Callable[[Array], Array]:
-    """Type (2,0) written out by hand, with three products."""
+def dense_sphere(n: int, b: float, c: float, spins: Array) -> Callable[[Array], Array]:
+    def action(phi: Array) -> Array:
+        square = phi @ phi
+        commutators = [spin @ phi - phi @ spin for spin in spins]
+        kinetic = -sum(trace(commutator @ commutator) for commutator in commutators)
+        return n * (kinetic + b * trace(square) + c * trace(square @ square))
+
+    return action
+
+
+def external_field(n: int) -> Callable[[Array], Array]:
+    field = np.diag(np.arange(1.0, n + 1) ** 2)
 
     def action(phi: Array) -> Array:
-        x, y = phi
-        xx, yy, xy = x @ x, y @ y, x @ y
-        tx, ty, txx, tyy, txy = trace(x), trace(y), trace(xx), trace(yy), trace(xy)
-        second = 4 * (n * (txx + tyy) + tx**2 + ty**2)
-        words = dot(xx, xx) + dot(yy, yy) + 4 * dot(xy, xy) - 2 * dot(xy, xy.conj().T)
-        threes = tx * dot(xx + yy, x) + ty * dot(xx + yy, y)
-        twos = 3 * (txx**2 + tyy**2) + 2 * txx * tyy + 4 * txy**2
-        return g * second + 4 * (n * words + 4 * threes + twos)
+        square = phi @ phi
+        return n * (trace(field @ square) + trace(square @ square) / 4)
 
     return action
 

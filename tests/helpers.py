@@ -13,6 +13,8 @@ import pytest
 import torch
 
 import torchmmc
+from torchmmc.targets.general import Target
+from torchmmc.targets.spectral import SpectralTarget
 
 ROOT = Path(__file__).parent.parent
 CPU = torch.device("cpu")
@@ -119,3 +121,9 @@ def logged_steps(folder, tag="free_energy"):
         for event in LegacyEventFileLoader(str(path)).Load()
         if any(value.tag == tag for value in event.summary.value)
     ]
+
+
+def without_kernels(monkeypatch):
+    """Take the path of torch alone, as CUDA does."""
+    monkeypatch.setattr(Target, "quartic", None)
+    monkeypatch.setattr(SpectralTarget, "slopes", None)

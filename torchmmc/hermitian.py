@@ -4,12 +4,14 @@
 tr ΦΨ as the sum of element-wise products, so HMC can work in real arithmetic.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchmmc.randomness import normal
+from torchmmc.threads import shared_out
 
 
 def pack(phi: Tensor) -> Tensor:
@@ -71,9 +73,20 @@ def eigh(phi: Tensor) -> tuple[Tensor, Tensor]:
 
     Φ must be finite. A chain's state always is, because moves reject what is not.
     """
-    eigenvalues, vectors = torch.linalg.eigh(phi.to(torch.complex128))
-    return eigenvalues, vectors
+    values, vectors = zip(*_in_parts(torch.linalg.eigh, phi), strict=True)
+    return _joined(values), _joined(vectors)
 
 
 def eigvalsh(phi: Tensor) -> Tensor:
-    return torch.linalg.eigvalsh(phi.to(torch.complex128))
+    return _joined(_in_parts(torch.linalg.eigvalsh, phi))
+
+
+def _in_parts(solve: Callable[[Tensor], Any], phi: Tensor) -> list[Any]:
+    phi = phi.to(torch.complex128)
+    if phi.ndim == 2:
+        return [solve(phi)]
+    return shared_out(lambda rows: solve(phi[rows]), len(phi), 7e-8 * phi.shape[1:].numel())
+
+
+def _joined(parts: Sequence[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(list(parts))

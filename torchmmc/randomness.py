@@ -8,15 +8,21 @@ import torch
 from torch import Tensor
 
 
-def reseed(generator: torch.Generator, seed: int, stream: int, *step: int) -> float:
-    """Point the generator at one step's numbers, and return a uniform number for the host.
+def step_seed(seed: int, stream: int, *step: int) -> tuple[int, float]:
+    """The seed of one step's numbers, and a uniform number for the host.
 
     Hashing them all keeps runs apart although torch's CPU generator reads only 32 bits of a
     seed, and it leaves no generator state for a checkpoint to hold.
     """
     words = np.random.SeedSequence(seed, spawn_key=(stream, *step)).generate_state(2, np.uint64)
-    generator.manual_seed(int(words[0]))
-    return (int(words[1]) >> 11) / 2**53
+    return int(words[0]), (int(words[1]) >> 11) / 2**53
+
+
+def reseed(generator: torch.Generator, seed: int, stream: int, *step: int) -> float:
+    """Point the generator at one step's numbers, and return the host's."""
+    own, chance = step_seed(seed, stream, *step)
+    generator.manual_seed(own)
+    return chance
 
 
 def uniform(generator: torch.Generator, shape: Sequence[int]) -> Tensor:

@@ -73,8 +73,6 @@ def test_the_shortcuts_at_fixed_eigenvectors_agree_with_the_formulas(
     if landscape.after_hops:
         scores = landscape.after_hops(eigenvalues[:, -1], torch.tensor([[0, 3], [1, 3]]), places)
         torch.testing.assert_close(scores[:, 1, 1], expected)
-    mirror = target.mirror_energy(phi, target.energy(pack(phi)), eigenvalues)
-    torch.testing.assert_close(mirror, formula(-phi, 5, **couplings))
 
 
 @pytest.mark.parametrize("n", [2, 5, 12])

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -5,6 +6,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from tests import formulas
 from tests.helpers import CPU, Formula
 from torchmmc import Dirac, Dirac10, FuzzySphere
+from torchmmc.chains.compiled import matrix_kernel
 from torchmmc.chains.integrators import INTEGRATORS
 from torchmmc.chains.trajectory import System, hmc, jittered_step_sizes, jittered_steps
 from torchmmc.hermitian import pack, random_hermitian
@@ -19,12 +21,12 @@ ACTIONS = {
 }
 
 
-def setting(name, generator, integrator="leapfrog", single=False):
-    target, mass = make_target(ACTIONS[name], CPU, single), Mass()
-    if name == "laplacian":
-        mass = target.mass()
-        mass.set_shift(3.0)
-    system = System(target.energy, target.gradient, mass, INTEGRATORS[integrator])
+def setting(name, generator, integrator="leapfrog", single=False, compiled=False):
+    target = make_target(ACTIONS[name], CPU, single)
+    mass = target.mass(np.array([[0, 3], [3, 6]])) if name == "laplacian" else Mass()
+    kernel = matrix_kernel(target, mass) if compiled else None
+    assert bool(kernel) == compiled
+    system = System(target.energy, target.gradient, mass, INTEGRATORS[integrator], kernel)
     position = pack(random_hermitian(generator, (3, *target.shape))) / 3
     return system, position, system.draw_momentum(position, generator)
 
@@ -33,11 +35,14 @@ def sizes(step_size):
     return torch.full((3,), step_size, dtype=torch.float64)
 
 
+@pytest.mark.parametrize("compiled", [False, True])
 @pytest.mark.parametrize("single", [False, True])
 @pytest.mark.parametrize("integrator", INTEGRATORS)
 @pytest.mark.parametrize("name", ACTIONS)
-def test_trajectories_are_reversible_to_double_precision(name, integrator, single, generator):
-    system, position, momentum = setting(name, generator, integrator, single)
+def test_trajectories_are_reversible_to_double_precision(
+    name, integrator, single, compiled, generator
+):
+    system, position, momentum = setting(name, generator, integrator, single, compiled)
     end, end_momentum = system.flow(position, momentum, sizes(0.02), 7)
     back, back_momentum = system.flow(end, -end_momentum, sizes(0.02), 7)
     assert (end - position).abs().max() > 0.01
@@ -86,9 +91,10 @@ def test_the_kinetic_energy_is_that_of_the_momentum(generator):
     assert (trajectory.energy_error == 0).all()
 
 
+@pytest.mark.parametrize("compiled", [False, True])
 @pytest.mark.parametrize("name", ACTIONS)
-def test_one_chain_that_overflows_is_rejected_and_the_others_go_on(name, generator):
-    system, position, _ = setting(name, generator, single=True)
+def test_one_chain_that_overflows_is_rejected_and_the_others_go_on(name, compiled, generator):
+    system, position, _ = setting(name, generator, single=True, compiled=compiled)
     step_sizes = torch.tensor([1e-4, 1e6, 1e-4], dtype=torch.float64)
     trajectory = hmc(system, position, system.energy(position), step_sizes, 10, generator)
     assert trajectory.outcome.accepted.tolist() == [True, False, True]

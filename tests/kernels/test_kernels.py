@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from tests import formulas
 from torchmmc.hermitian import pack, random_hermitian, unpack
-from torchmmc.kernels.repulsion import log_repulsion
+from torchmmc.kernels.repulsion import log_repulsion, plain_log_repulsion
 from torchmmc.kernels.traces import Powers
 from torchmmc.randomness import normal, reseed
 
@@ -28,6 +28,9 @@ def test_the_repulsion_is_the_sum_over_pairs(batch, n, generator):
     i, j = torch.triu_indices(n, n, 1)
     expected = 2 * (eigenvalues[:, i] - eigenvalues[:, j]).abs().log().sum(1)
     torch.testing.assert_close(log_repulsion(eigenvalues), expected)
+    torch.testing.assert_close(plain_log_repulsion(eigenvalues), expected)
+    tiny = log_repulsion(1e-40 * eigenvalues)
+    torch.testing.assert_close(tiny, expected + n * (n - 1) * math.log(1e-40))
     assert (log_repulsion(torch.ones(batch, n, dtype=torch.float64)) == -math.inf).all()
 
 

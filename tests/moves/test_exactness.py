@@ -5,6 +5,7 @@ import torch
 
 import torchmmc
 from tests.exactness import LIMIT, largest_pull, repeated, tether_of, whole_steps
+from tests.helpers import without_kernels
 from torchmmc.chains import orbits, spacings
 from torchmmc.hermitian import per_chain, unpack
 from torchmmc.kernels.masses import Mass
@@ -14,6 +15,7 @@ from torchmmc.moves.hop import Hop
 from torchmmc.moves.joint_flip import JointFlip
 from torchmmc.moves.jump import Jump
 from torchmmc.moves.mirror import Image
+from torchmmc.moves.transition import Step
 from torchmmc.targets.rotations import Rotations
 from torchmmc.vacua import shuffle
 from torchmmc.vacua.grounds import EigenvalueGround
@@ -57,6 +59,32 @@ def test_jump_is_exact(case):
 )
 def test_whole_samplers_are_exact(case, sampler, settings):
     assert largest_pull(case, whole_steps, sampler, **settings) < LIMIT
+
+
+@pytest.mark.parametrize(
+    ("case", "sampler"), [("fuzzy_sphere", "hmc_c"), ("user", "hmc"), ("multitrace", "eigen")]
+)
+def test_whole_samplers_are_exact_without_compiled_kernels(case, sampler, monkeypatch):
+    without_kernels(monkeypatch)
+    assert largest_pull(case, whole_steps, sampler) < LIMIT
+
+
+@pytest.mark.parametrize("case", ["multitrace", "tilted"])
+def test_a_stretch_is_exact(case):
+    def transition(sampler, generator):
+        stretch = sampler.transitions["hmc"].stretch([(seed, seed / 8) for seed in range(8)])
+        assert len(stretch.accepted) == 8
+
+    assert largest_pull(case, transition, "eigen") < LIMIT
+
+
+def test_the_mirrored_trajectory_is_exact_even_for_an_action_that_is_not_even():
+    def transition(sampler, generator):
+        sampler.target.even = True
+        for number in range(6):
+            sampler.transitions["hmc"].apply(Step(number, 0.5, generator, False, None))
+
+    assert largest_pull("tilted", transition) < LIMIT
 
 
 class BlindJointFlip(JointFlip):

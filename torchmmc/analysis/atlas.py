@@ -15,9 +15,13 @@ def separation(one: Array, other: Array, scale: Array) -> Array:
     return np.asarray((np.abs(one - other) / np.maximum(scale, floor)).max(-1))
 
 
+def floored(scales: Array) -> Array:
+    return np.asarray(np.maximum(scales, 1e-6 * scales.max(0) + 1e-100))
+
+
 def nearest(features: Array, centres: Array, scales: Array) -> NDArray[np.int64]:
     """The vacuum that each row of features belongs to. Every matrix belongs to exactly one."""
-    scales = np.maximum(scales, 1e-6 * scales.max(0) + 1e-100)
+    scales = floored(scales)
     distances = np.square((features[..., None, :] - centres) / scales) + 2 * np.log(scales)
     return np.asarray(distances.sum(-1).argmin(-1))
 

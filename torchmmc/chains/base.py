@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchmmc.chains.integrators import Integrator
-from torchmmc.chains.proposals import EigenvalueMove, Move, Outcome, metropolis
+from torchmmc.chains.proposals import EigenvalueMove, Move, Outcome
 from torchmmc.chains.spectrum import Spectrum, attempt
-from torchmmc.chains.trajectory import System, Trajectory
+from torchmmc.chains.trajectory import System, Trajectory, hmc
 from torchmmc.kernels.masses import Mass
 from torchmmc.kernels.vacuum_frames import VacuumFrames
 from torchmmc.randomness import uniform
@@ -25,6 +25,9 @@ class Chains(ABC):
     frames: VacuumFrames
 
     @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
     def position(self) -> Tensor:
         """The real coordinates in which HMC moves."""
 
@@ -35,6 +38,31 @@ class Chains(ABC):
     @abstractmethod
     def system(self, position: Tensor, mass: Mass, integrator: Integrator) -> System:
         """The Hamiltonian for trajectories that start at `position`."""
+
+    @abstractmethod
+    def compiled(self) -> bool:
+        """Whether trajectories run in compiled code."""
+
+    def trajectory(
+        self,
+        mass: Mass,
+        integrator: Integrator,
+        step_size: Tensor,
+        steps: int,
+        mirror: bool,
+        generator: torch.Generator,
+    ) -> Trajectory:
+        """One for each chain, not yet followed. For `mirror`, see `MirroredHmc`."""
+
+        def either_image(position: Tensor) -> Tensor:
+            if not mirror:
+                return position
+            coins = uniform(generator, (len(position), *[1] * (position.ndim - 1))) < 0.5
+            return torch.where(coins, self.mirrored(position), position)
+
+        start = either_image(self.position())
+        system = self.system(start, mass, integrator)
+        return hmc(system, start, self.energy(), step_size, steps, generator, either_image)
 
     @abstractmethod
     def follow(self, trajectory: Trajectory) -> None:
@@ -54,8 +82,8 @@ class Chains(ABC):
         raise NotImplementedError
 
     @abstractmethod
-    def mirror(self, generator: torch.Generator) -> None:
-        """Propose Φ → −Φ to a random half of the chains."""
+    def mirrored(self, position: Tensor) -> Tensor:
+        """The position of −Φ."""
 
     @abstractmethod
     def eigenvalues(self) -> Tensor:
@@ -95,12 +123,3 @@ def attempt_all(
         spectrum, outcome = attempt(move, spectrum, landscape, generator)
         outcomes.append(outcome)
     return spectrum, outcomes
-
-
-def mirror_outcome(
-    state: Tensor, energy: Tensor, mirror_energy: Tensor, generator: torch.Generator
-) -> Outcome:
-    """The accept test stays although the action seemed even: that was judged on a few probes."""
-    proposing = uniform(generator, energy.shape) < 0.5
-    log_ratio = torch.where(proposing, energy - mirror_energy, -torch.inf)
-    return metropolis("mirror", state, -state, log_ratio, mirror_energy, generator)

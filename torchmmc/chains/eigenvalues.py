@@ -1,18 +1,24 @@
 """Chains of eigenvalues alone, which is all that a trace action sees."""
 
+import copy
 from collections.abc import Sequence
+from typing import Self
 
 import torch
 from torch import Tensor
 
-from torchmmc.chains.base import Chains, attempt_all, mirror_outcome
+from torchmmc.chains.base import Chains, attempt_all
+from torchmmc.chains.compiled import eigenvalue_kernel, rule_arrays
 from torchmmc.chains.integrators import Integrator
-from torchmmc.chains.proposals import EigenvalueMove, Outcome
+from torchmmc.chains.proposals import EigenvalueMove, Outcome, metropolis
 from torchmmc.chains.spectrum import Spectrum, mirrored
 from torchmmc.chains.trajectory import System, Trajectory
 from torchmmc.hermitian import compose, eigvalsh, random_unitary
+from torchmmc.kernels import jit_eigenvalues
 from torchmmc.kernels.masses import HessianMass, Mass
+from torchmmc.kernels.repulsion import log_repulsion
 from torchmmc.kernels.traces import power_sums
+from torchmmc.randomness import integers
 from torchmmc.targets.general import Target
 
 
@@ -29,6 +35,14 @@ class EigenvalueChains(Chains):
         self.landscape = self.spectral.landscape
         self._place(eigvalsh(start) if start.ndim > 2 else start)
 
+    def at(self, spectrum: Spectrum) -> Self:
+        other = copy.copy(self)
+        other.spectrum = spectrum
+        return other
+
+    def __len__(self) -> int:
+        return len(self.spectrum.action)
+
     def position(self) -> Tensor:
         return self.spectrum.eigenvalues
 
@@ -37,12 +51,39 @@ class EigenvalueChains(Chains):
 
     def system(self, position: Tensor, mass: Mass, integrator: Integrator) -> System:
         energy, gradient = self.spectral.free_energy, self.spectral.free_energy_gradient
-        return System(energy, gradient, HessianMass(self.frames, position), integrator)
+        mass = HessianMass(self.frames, position)
+        return System(energy, gradient, mass, integrator, eigenvalue_kernel(self.spectral, mass))
+
+    def compiled(self) -> bool:
+        return self.spectral.slopes is not None
+
+    def trajectory(
+        self,
+        mass: Mass,
+        integrator: Integrator,
+        step_size: Tensor,
+        steps: int,
+        mirror: bool,
+        generator: torch.Generator,
+    ) -> Trajectory:
+        """Where it can be, all is compiled but the action and the accept test."""
+        if not (slopes := self.spectral.slopes):
+            return super().trajectory(mass, integrator, step_size, steps, mirror, generator)
+        end = self.position().clone()
+        jit_eigenvalues.seed(integers(generator, 2**32, (1,)).numpy()[0])
+        frames = self.frames.arrays(self.spectral.force_dtype)
+        rule = rule_arrays(integrator, step_size, steps)
+        rows = jit_eigenvalues.trajectories(end.numpy(), mirror, frames, rule, slopes)
+        kinetic, barred, repulsion = map(torch.from_numpy, rows[:3])
+        energy = self.spectral.potential.function(torch.from_numpy(rows[3:].T)) - repulsion
+        error = energy - self.energy() + kinetic
+        outcome = metropolis("hmc", self.position(), end, barred - error, energy, generator)
+        return Trajectory(outcome, energy, error, repulsion)
 
     def follow(self, trajectory: Trajectory) -> None:
-        end = trajectory.outcome.proposed
-        action = self.landscape.action(end)
-        new = Spectrum(end, action, action - trajectory.energy)
+        end, known = trajectory.outcome.proposed, trajectory.repulsion
+        repulsion = log_repulsion(end) if known is None else known
+        new = Spectrum(end, trajectory.energy + repulsion, repulsion)
         self.spectrum = self.spectrum.updated(new, trajectory.outcome)
 
     def move_eigenvalues(
@@ -52,12 +93,8 @@ class EigenvalueChains(Chains):
         self.spectrum = Spectrum(new.eigenvalues.sort(1).values, new.action, new.repulsion)
         return outcomes
 
-    def mirror(self, generator: torch.Generator) -> None:
-        old = self.spectrum
-        image = mirrored(old.eigenvalues)
-        new = Spectrum(image, self.landscape.action(image), old.repulsion)
-        outcome = mirror_outcome(old.eigenvalues, old.action, new.action, generator)
-        self.spectrum = old.updated(new, outcome)
+    def mirrored(self, position: Tensor) -> Tensor:
+        return mirrored(position)
 
     def eigenvalues(self) -> Tensor:
         return self.spectrum.eigenvalues.unsqueeze(1)

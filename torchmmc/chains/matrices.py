@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchmmc.chains.base import Chains, attempt_all, mirror_outcome
+from torchmmc.chains.base import Chains, attempt_all
+from torchmmc.chains.compiled import matrix_kernel
 from torchmmc.chains.integrators import Integrator
 from torchmmc.chains.proposals import EigenvalueMove, Move, Outcome, check_proposal, metropolis
-from torchmmc.chains.spectrum import Spectrum, mirrored
+from torchmmc.chains.spectrum import Spectrum
 from torchmmc.chains.trajectory import System, Trajectory
 from torchmmc.errors import InputError
 from torchmmc.hermitian import compose, eigh, eigvalsh, hermitian_part, pack, random_unitary, unpack
@@ -33,6 +34,9 @@ class MatrixChains(Chains):
     def _stacked(self) -> Tensor:
         return self.phi.view(-1, self.target.count, self.target.N, self.target.N)
 
+    def __len__(self) -> int:
+        return len(self.phi)
+
     def position(self) -> Tensor:
         return pack(self.phi)
 
@@ -40,7 +44,11 @@ class MatrixChains(Chains):
         return self._energy
 
     def system(self, position: Tensor, mass: Mass, integrator: Integrator) -> System:
-        return System(self.target.energy, self.target.gradient, mass, integrator)
+        target = self.target
+        return System(target.energy, target.gradient, mass, integrator, matrix_kernel(target, mass))
+
+    def compiled(self) -> bool:
+        return self.target.quartic is not None
 
     def follow(self, trajectory: Trajectory) -> None:
         outcome = trajectory.outcome
@@ -51,7 +59,7 @@ class MatrixChains(Chains):
         proposed, log_hastings = move.propose(self.phi.clone(), generator)
         check_proposal(move, self.phi, proposed, log_hastings)
         hermitian = hermitian_part(proposed.to(self.phi.dtype))
-        if ((hermitian - proposed).abs() > 1e-4 * proposed.abs().max()).any():
+        if not move._trusted and ((hermitian - proposed).abs() > 1e-4 * proposed.abs().max()).any():
             raise InputError(f"{type(move).__name__}.propose must return Hermitian matrices")
         energy = self.target.energy(pack(hermitian))
         log_ratio = self._energy - energy + log_hastings
@@ -73,26 +81,20 @@ class MatrixChains(Chains):
         spectrum = Spectrum(own, self._energy, log_repulsion(own))
         spectrum, outcomes = attempt_all(moves, spectrum, landscape, generator)
 
-        moved = (spectrum.eigenvalues != own).any(1).nonzero().squeeze(1)
-        phi = self._stacked()
-        if len(moved):
-            basis = eigh(phi[moved, index])[1] if vectors is None else vectors[moved]
-            phi = phi.clone()
-            phi[moved, index] = compose(spectrum.eigenvalues[moved], basis).to(phi.dtype)
+        moved, phi = (spectrum.eigenvalues != own).any(1), self._stacked().clone()
+        if vectors is not None:
+            new = compose(spectrum.eigenvalues, vectors).to(phi.dtype)
+            phi[:, index] = torch.where(moved[:, None, None], new, phi[:, index])
+        elif len(rows := moved.nonzero().squeeze(1)):  # this wait spares most steps an eigh
+            basis = eigh(phi[rows, index])[1]
+            phi[rows, index] = compose(spectrum.eigenvalues[rows], basis).to(phi.dtype)
         eigenvalues = eigenvalues.clone()
         eigenvalues[:, index] = spectrum.eigenvalues.sort(1).values
         self._set(phi.view(self.phi.shape), spectrum.action, eigenvalues)
         return outcomes
 
-    def mirror(self, generator: torch.Generator) -> None:
-        eigenvalues = self.eigenvalues()
-        energy = self.target.mirror_energy(self.phi, self._energy, eigenvalues)
-        outcome = mirror_outcome(self.phi, self._energy, energy, generator)
-        self._set(
-            outcome.choose(outcome.proposed, self.phi),
-            outcome.choose(energy, self._energy),
-            outcome.choose(mirrored(eigenvalues), eigenvalues),
-        )
+    def mirrored(self, position: Tensor) -> Tensor:
+        return -position
 
     def eigenvalues(self) -> Tensor:
         if self._eigenvalues is None:

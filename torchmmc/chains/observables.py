@@ -7,11 +7,16 @@ from torch import Tensor
 
 from torchmmc.actions.base import Action
 from torchmmc.chains.base import Chains
-from torchmmc.kernels.traces import power_sums
+from torchmmc.kernels.traces import monomials
+from torchmmc.targets.general import Target
 
 Observables = Mapping[str, Callable[[Tensor], Tensor]]
 
 SCALARS = ("free_energy", "action", "m1", "m2", "m3", "m4", "abs_m1")
+
+
+def sees_matrices(target: Target, observables: Observables) -> bool:
+    return bool(observables) or type(target.action).observables is not Action.observables
 
 
 def observe(
@@ -22,16 +27,17 @@ def observe(
     eigenvalues = chains.eigenvalues()
     if target.traceless is not None:
         eigenvalues = eigenvalues - (eigenvalues.mean(2) * target.traceless).unsqueeze(2)
-    moments = power_sums(eigenvalues, 4)[..., 1:] / n
+    moments = monomials(eigenvalues, 4).mean(3)
     if target.traceless is not None:
-        moments[..., 0] *= ~target.traceless  # exactly zero, not rounding noise
+        moments[1] *= ~target.traceless  # exactly zero, not rounding noise
+    torch.abs(moments[1], out=moments[0])
+    absolute, *powers = moments.mean(2).unbind()
     action, repulsion = chains.action_and_repulsion()
-    scalars = [(action - repulsion) / n**2, action / n**2, *moments.mean(1).unbind(1)]
-    scalars.append(moments[..., 0].abs().mean(1))
+    scalars = [(action - repulsion) / n**2, action / n**2, *powers, absolute]
 
     row = dict(zip(SCALARS, scalars, strict=True))
     row["eigenvalues"] = eigenvalues.view(-1, *target.shape[:-1])
-    if observables or type(target.action).observables is not Action.observables:
+    if sees_matrices(target, observables):
         phi = chains.matrices(generator)
         row |= target.action.observables(phi) | {k: f(phi) for k, f in observables.items()}
     return row

@@ -18,6 +18,7 @@ class Move:
     """
 
     name = "custom"
+    _trusted = False  # spares the check that proposals are Hermitian, which waits for the host
 
     def propose(self, phi: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """Return Hermitian matrices shaped like `phi`, and log q(back)/q(forth) (chains,).
@@ -62,7 +63,8 @@ class Outcome:
     proposed: Tensor
 
     def choose(self, new: Tensor, old: Tensor) -> Tensor:
-        return torch.where(per_chain(self.accepted, new), new, old)
+        accepted = self.accepted if new.ndim == 1 else per_chain(self.accepted, new)
+        return torch.where(accepted, new, old)
 
 
 def metropolis(
@@ -74,8 +76,7 @@ def metropolis(
     generator: torch.Generator,
 ) -> Outcome:
     """Accept with min(1, exp(log_ratio)), but never a NaN or a state of infinite energy."""
-    usable = new_energy.isfinite() & ~log_ratio.isnan()
-    probability = torch.where(usable, log_ratio.clamp(max=0).exp(), 0.0)
+    probability = log_ratio.add(new_energy - new_energy).clamp_(max=0).exp_().nan_to_num_(0)
     accepted = uniform(generator, probability.shape) < probability
     return Outcome(name, probability, accepted, before, proposed)
 

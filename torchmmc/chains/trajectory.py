@@ -8,25 +8,32 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchmmc.chains.compiled import Kernel, run_kernel
 from torchmmc.chains.integrators import Integrator, integrate
 from torchmmc.chains.proposals import Outcome, metropolis
+from torchmmc.hermitian import dot
 from torchmmc.kernels.masses import Mass
 from torchmmc.randomness import normal, uniform
 
 LENGTH_JITTER = 0.3
 _STEP_JITTER = 0.15
 _CAUTIOUS_SHARE, _CAUTIOUS_FACTOR = 1 / 16, 0.25
-_DIVERGENCE = 1000.0
+STEP_JITTER = _STEP_JITTER, _CAUTIOUS_SHARE, _CAUTIOUS_FACTOR
+DIVERGENCE = 1000.0
 
 
 @dataclass(frozen=True)
 class System:
-    """A Hamiltonian: energy(position) plus the kinetic energy of `mass`."""
+    """A Hamiltonian: energy(position) plus the kinetic energy of `mass`.
+
+    With a `kernel`, trajectories are compiled and `gradient` is not called.
+    """
 
     energy: Callable[[Tensor], Tensor]
     gradient: Callable[[Tensor], Tensor]
     mass: Mass
     integrator: Integrator
+    kernel: Kernel | None = None
 
     def draw_momentum(self, position: Tensor, generator: torch.Generator) -> Tensor:
         return self.mass.momentum(normal(generator, position.shape)).to(position.dtype)
@@ -35,6 +42,8 @@ class System:
         self, position: Tensor, momentum: Tensor, step_size: Tensor, steps: int | Sequence[int]
     ) -> tuple[Tensor, Tensor]:
         """`steps` may be a descending list, one for each chain. Chains that are done drop out."""
+        if self.kernel:
+            return run_kernel(self.kernel, self.integrator, position, momentum, step_size, steps)
         rule = self.integrator, self.gradient, self.mass.fast_velocity
         if isinstance(steps, int):
             return integrate(*rule, position, momentum, step_size, steps)
@@ -52,10 +61,11 @@ class Trajectory:
     outcome: Outcome
     energy: Tensor  # at the end, whether accepted or not
     energy_error: Tensor  # ΔH
+    repulsion: Tensor | None = None  # at the end, where that comes free
 
     @property
     def diverged(self) -> Tensor:
-        return ~self.energy_error.isfinite() | (self.energy_error > _DIVERGENCE)
+        return self.energy_error.nan_to_num(math.inf, neginf=math.inf) > DIVERGENCE
 
 
 def jittered_steps(steps: int, chance: float) -> int:
@@ -68,8 +78,8 @@ def jittered_step_sizes(
 ) -> Tensor:
     """One for each chain. A rare cautious one frees a chain from a stiff corner."""
     spread, caution = uniform(generator, (2, chains))
-    sizes = step_size * (1 + _STEP_JITTER * (2 * spread - 1))
-    return torch.where(caution < _CAUTIOUS_SHARE, _CAUTIOUS_FACTOR * sizes, sizes)
+    factors = spread.mul_(2 * _STEP_JITTER).add_(1 - _STEP_JITTER)
+    return torch.where(caution < _CAUTIOUS_SHARE, _CAUTIOUS_FACTOR * factors, factors) * step_size
 
 
 def hmc(
@@ -79,14 +89,22 @@ def hmc(
     step_size: Tensor,
     steps: int | Sequence[int],
     generator: torch.Generator,
+    then: Callable[[Tensor], Tensor] | None = None,
 ) -> Trajectory:
-    """One trajectory for each chain and its accept test. Nothing here waits for the host."""
+    """One trajectory for each chain and its accept test. Nothing here waits for the host.
+
+    `then` is applied to the end before the test.
+    """
     momentum = system.draw_momentum(position, generator)
     end, end_momentum = system.flow(position, momentum, step_size, steps)
+    reversible = system.mass.serves(end)
+    end = then(end) if then else end
     end_energy = system.energy(end)
-    kinetic = system.mass.kinetic_energy(end_momentum) - system.mass.kinetic_energy(momentum)
-    error = end_energy - energy + kinetic
-    reversible = torch.ones_like(error, dtype=torch.bool) & system.mass.serves(end)
-    log_ratio = torch.where(reversible, -error, -math.inf)
+    # Twice the change of the kinetic energy, with one product by M⁻¹.
+    one, other = end_momentum.double(), momentum.double()
+    error = (end_energy - energy).add_(
+        dot(one - other, system.mass.velocity(one + other)), alpha=0.5
+    )
+    log_ratio = -error if reversible is None else torch.where(reversible, -error, -math.inf)
     outcome = metropolis("hmc", position, end, log_ratio, end_energy, generator)
     return Trajectory(outcome, end_energy, error)

@@ -1,25 +1,16 @@
 """Mass matrices M for HMC: the kinetic energy is pᵀM⁻¹p / 2."""
 
-from collections.abc import Callable
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torchmmc.kernels.stencil import Stencil
+from torchmmc.kernels.blocks import Blocks
 from torchmmc.kernels.vacuum_frames import VacuumFrames, each_times
 
 
 class Mass:
     """The unit mass, and the interface of the others."""
-
-    shift = 1.0  # what `fit` found
-    condition = 1.0  # the largest eigenvalue over the smallest
-
-    def fit(self, eigenvalues: Tensor) -> None:
-        """Adapt to chains with these eigenvalues (chains, M, N)."""
-
-    def set_shift(self, shift: float) -> None:
-        self.shift = shift
 
     def momentum(self, noise: Tensor) -> Tensor:
         """Momenta of covariance M from standard normal noise."""
@@ -44,57 +35,47 @@ class Mass:
         momentum = momentum.double()
         return (momentum * self.velocity(momentum)).flatten(1).sum(1) / 2
 
-    def serves(self, position: Tensor) -> Tensor | bool:
-        """Whether a trajectory back from `position` would have this mass too."""
-        return True
+    def serves(self, position: Tensor) -> Tensor | None:
+        """Whether a trajectory back from `position` would have this mass too; None if always."""
+        return None
 
 
-class FourierMass(Mass):
-    """Fourier acceleration: M = 2K + shift, so that all modes of the Laplacian swing alike."""
+class BlockMass(Mass):
+    """M = V diag(masses) Vᵀ in each block, for the `modes` V."""
 
     def __init__(
-        self, stencil: Stencil, curvature: Callable[[Tensor], float], fast_dtype: torch.dtype
+        self, blocks: Blocks, modes: Tensor, masses: Tensor, fast_dtype: torch.dtype
     ) -> None:
-        self.curvature = curvature
-        blocks, entries = stencil.blocks()
-        stiffness, self.modes = torch.linalg.eigh(2 * blocks)
-        self.stiffness = stiffness - stiffness.min()
-        self.entries = entries.flatten()
-        self.places = self.entries.argsort()
-        self.fast_dtype = fast_dtype
+        self.blocks, self.modes, self.masses, self.fast_dtype = blocks, modes, masses, fast_dtype
+        self.root, self.inverse = self._power(0.5), self._power(-1)
+        self.fast_inverse = self.inverse.to(fast_dtype)
 
-    def fit(self, eigenvalues: Tensor) -> None:
-        self.set_shift(self.curvature(eigenvalues[:, 0]) or float(eigenvalues.shape[-1]))
+    def _power(self, exponent: float) -> Tensor:
+        return (self.modes * self.masses.unsqueeze(1) ** exponent) @ self.modes.mT
 
-    def set_shift(self, shift: float) -> None:
-        self.shift, self.condition = shift, 1 + float(self.stiffness.max()) / shift
-        diagonal = (self.stiffness + shift).unsqueeze(1)
-        self.blocks = (self.modes * diagonal) @ self.modes.mT
-        self.root = (self.modes * diagonal.sqrt()) @ self.modes.mT
-        self.inverse = (self.modes / diagonal) @ self.modes.mT
-        self.fast_inverse = self.inverse.to(self.fast_dtype)
+    @cached_property
+    def matrix(self) -> Tensor:
+        return self._power(1)
+
+    @cached_property
+    def fast_matrix(self) -> Tensor:
+        return self.matrix.to(self.fast_dtype)
 
     def momentum(self, noise: Tensor) -> Tensor:
-        return self._apply(self.root, noise)
+        return self.blocks.apply(self.root, noise)
 
     def velocity(self, momentum: Tensor) -> Tensor:
-        return self._apply(self.inverse, momentum)
+        return self.blocks.apply(self.inverse, momentum)
 
     def fast_velocity(self, momentum: Tensor) -> Tensor:
-        return self._apply(self.fast_inverse, momentum)
+        return self.blocks.apply(self.fast_inverse, momentum)
 
     def times(self, vector: Tensor) -> Tensor:
-        return self._apply(self.blocks, vector)
+        return self.blocks.apply(self.matrix, vector)
 
     def log_determinant(self) -> float:
-        return float((self.stiffness + self.shift).log().sum())
-
-    def _apply(self, blocks: Tensor, packed: Tensor) -> Tensor:
-        chains, n, _ = packed.shape
-        # With the chains last, reordering the entries copies whole rows.
-        entries = packed.to(blocks.dtype).flatten(1).T.contiguous()
-        result = torch.bmm(blocks, entries.index_select(0, self.entries).view(n, n, chains))
-        return result.view(-1, chains).index_select(0, self.places).T.contiguous().view(-1, n, n)
+        """The modes of the padding are zero, and do not count."""
+        return float((self.masses.log() * self.modes.square().sum(1)).sum())
 
 
 class DenseMass(Mass):
@@ -126,17 +107,13 @@ class HessianMass(Mass):
     """
 
     def __init__(self, frames: VacuumFrames, ascending: Tensor) -> None:
-        self.frames = frames
-        self.vacuum = frames.nearest(ascending)
-        occupied, self.index = self.vacuum.unique(return_inverse=True)
-        self.factors = frames.factors[occupied]
-        self.covariances = frames.covariances[occupied]
+        self.frames, self.vacuum = frames, frames.nearest(ascending)
 
     def momentum(self, noise: Tensor) -> Tensor:
-        return each_times(noise, self.factors.mT, self.index)
+        return each_times(noise, self.frames.factors.mT, self.vacuum)
 
     def velocity(self, momentum: Tensor) -> Tensor:
-        return each_times(momentum, self.covariances, self.index)
+        return each_times(momentum, self.frames.covariances, self.vacuum)
 
     def serves(self, position: Tensor) -> Tensor:
         return self.frames.holds(self.vacuum, position)

@@ -1,5 +1,6 @@
 """Traces of powers, and polynomials, of packed Hermitian matrices and of eigenvalues."""
 
+import itertools
 from typing import Any
 
 import torch
@@ -72,10 +73,10 @@ def matrix_traces(phi: Tensor, degree: int) -> Tensor:
 
 def monomials(x: Tensor, degree: int) -> Tensor:
     """(degree + 1, *x.shape): x^k for k = 0 … degree."""
-    powers = [torch.ones_like(x), x]
-    while len(powers) <= degree:
-        powers.append(powers[-1] * x)
-    return torch.stack(powers)
+    powers = x.new_ones(degree + 1, *x.shape)
+    for previous, power in itertools.pairwise(powers.unbind()):
+        torch.mul(previous, x, out=power)
+    return powers
 
 
 def power_sums(eigenvalues: Tensor, degree: int) -> Tensor:

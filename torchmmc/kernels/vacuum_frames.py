@@ -5,6 +5,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchmmc.data import Array
+
 
 class VacuumFrames:
     """K minima (K, N) of A, ascending, with the Cholesky factors L of their Hessians H = LLᵀ."""
@@ -12,6 +14,7 @@ class VacuumFrames:
     def __init__(self, minima: Tensor, factors: Tensor) -> None:
         self.minima = minima
         self.factors = factors
+        self._arrays: dict[torch.dtype, tuple[Array, ...]] = {}
         identity = torch.eye(minima.shape[1], dtype=minima.dtype, device=minima.device)
         self.inverse_factors = torch.linalg.solve_triangular(factors, identity, upper=False)
         self.log_determinants = factors.diagonal(dim1=1, dim2=2).log().sum(1)
@@ -21,8 +24,17 @@ class VacuumFrames:
         """H⁻¹."""
         return self.inverse_factors.mT @ self.inverse_factors
 
+    def arrays(self, dtype: torch.dtype) -> tuple[Array, ...]:
+        """For the compiled kernels, which may round the covariances."""
+        if dtype not in self._arrays:
+            parts = self.minima, self.factors, self.inverse_factors, self.covariances.to(dtype)
+            self._arrays[dtype] = tuple(part.contiguous().numpy() for part in parts)
+        return self._arrays[dtype]
+
     def nearest(self, ascending: Tensor) -> Tensor:
         """(chains,): the vacuum that each spectrum is in."""
+        if len(self.minima) == 1:
+            return ascending.new_zeros(len(ascending), dtype=torch.int64)
         return (ascending.unsqueeze(1) - self.minima).square().sum(2).argmin(1)
 
     def holds(self, index: Tensor, eigenvalues: Tensor) -> Tensor:

@@ -12,7 +12,8 @@ from torchmmc.moves.transition import Setup, Step, Transition
 
 _GUIDED_INTERVAL = 4  # in warm-up: chains that start in a known vacuum have nothing to escape
 # Eigenvalue moves that do less than this share of the moving run only every so many steps.
-_USEFUL_SHARE, _RARE_INTERVAL = 0.5, 8
+# Beside a trajectory of eigenvalues alone they cost more, and jumps do their work.
+_USEFUL_SHARE, _RARE_INTERVAL, _RARER_INTERVAL = 0.5, 32, 128
 
 
 class Cadence(Transition):
@@ -32,6 +33,9 @@ class Cadence(Transition):
         step.turn = None if step.number % self.interval else step.number // self.interval
         return []
 
+    def rests(self, number: int) -> bool:
+        return number % self.interval != 0
+
     def parameters(self) -> dict[str, Any]:
         return {"cluster_interval": self.interval}
 
@@ -44,7 +48,7 @@ class TunedCadence(Cadence):
         return asked_for == (None,) * 3 and settings.search and not self.setup.user_moves
 
     def apply(self, step: Step) -> list[Outcome]:
-        guided = step.warming_up and self.setup.extent and self._free()
+        guided = step.warming_up and self.setup.placed and self._free()
         step.turn = None if guided and step.number % _GUIDED_INTERVAL else step.turn
         return [] if guided else super().apply(step)
 
@@ -65,4 +69,4 @@ class TunedCadence(Cadence):
 
     def freeze(self) -> None:
         if self.moving[0] < _USEFUL_SHARE * self.moving[1]:
-            self.interval = _RARE_INTERVAL
+            self.interval = _RARE_INTERVAL if self.chains.holds_matrices else _RARER_INTERVAL

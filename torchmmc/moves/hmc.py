@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchmmc.chains.eigenvalues import EigenvalueChains
 from torchmmc.chains.integrators import INTEGRATORS
 from torchmmc.chains.proposals import Outcome
-from torchmmc.chains.trajectory import Trajectory, hmc, jittered_step_sizes, jittered_steps
+from torchmmc.chains.stretch import Stretch, follow_stretch
+from torchmmc.chains.trajectory import Trajectory, jittered_step_sizes, jittered_steps
 from torchmmc.data import Array
 from torchmmc.kernels.masses import Mass
 from torchmmc.moves.length import best_length, probe
@@ -24,18 +26,15 @@ _GENTLE_STEPS = 20
 class Hmc(Transition):
     name = "hmc"
     keys: tuple[str, ...] = ("step_size", "leapfrog_steps", "integrator", "force_precision")
-    saved = ("step_size", "leapfrog_steps", "probes")
+    saved = ("step_size", "leapfrog_steps", "integrator", "knots", "probes")
+    mirrors = False
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         settings, matrices, ends = self.settings, self.chains.holds_matrices, setup.window_ends
         self.keys += ("fourier_acceleration",) * matrices
-        mass = self.chains.target.mass() if settings.fourier_acceleration else None
-        self.mass = mass or Mass()
-        # High orders pay for N² degrees of freedom, unless one long step will do anyway, and
-        # not among eigenvalues, whose force is singular.
-        usual = "omelyan" if mass else "omelyan4" if matrices else "leapfrog"
-        self.integrator = settings.integrator or usual
+        self.mass, self.knots = Mass(), np.zeros((2, 0))
+        self.integrator = self._integrator()
         self.step_size = settings.step_size or 0.1
         self.leapfrog_steps = settings.leapfrog_steps or _FIRST_LENGTH
         self.tuner = StepSizeTuner()
@@ -48,11 +47,31 @@ class Hmc(Transition):
             for number in np.linspace(first + (last - first) / 3, last - 1, probes)
         }
 
+    def _integrator(self) -> str:
+        """High orders pay for N² degrees of freedom, unless one long step will do anyway, and not
+        among eigenvalues, whose force is singular."""
+        usual = "omelyan" if self.knots.size else "omelyan4"
+        return self.settings.integrator or (usual if self.chains.holds_matrices else "leapfrog")
+
+    def _fit_mass(self, first: bool = False) -> None:
+        """A step size set by hand must keep its units: those of a Laplacian, or of a unit mass."""
+        target, old, by_hand = self.chains.target, self.knots, bool(self.settings.step_size)
+        if not self.settings.fourier_acceleration or (by_hand and not target.has_laplacian):
+            return
+        new = target.mass_knots(self.chains.position(), always=by_hand or bool(old.size))
+        if not new.size or (by_hand and not first and not old.size):
+            return
+        if not (old.size or first):  # the unit mass gives way
+            self.step_size *= math.sqrt(new[1].max()) / 2
+            self.tuner = StepSizeTuner()
+        self.knots, self.mass = new, target.mass(new)
+        self.integrator = self._integrator()
+
     def _propose(self, step_size: float, steps: int, generator: torch.Generator) -> Trajectory:
-        position = self.chains.position()
-        sizes = jittered_step_sizes(step_size * self.setup.paces, len(position), generator)
-        system = self.chains.system(position, self.mass, INTEGRATORS[self.integrator])
-        return hmc(system, position, self.chains.energy(), sizes, steps, generator)
+        chains, rule = self.chains, INTEGRATORS[self.integrator]
+        sizes = jittered_step_sizes(step_size * self.setup.paces, len(chains), generator)
+        mirror = self.mirrors and chains.target.even
+        return chains.trajectory(self.mass, rule, sizes, steps, mirror, generator)
 
     def apply(self, step: Step) -> list[Outcome]:
         steps = jittered_steps(self.leapfrog_steps, step.chance)
@@ -62,13 +81,27 @@ class Hmc(Transition):
         step.stats |= {"diverging": trajectory.diverged, "energy_error": trajectory.energy_error}
         return [trajectory.outcome]
 
+    def stretch(self, seeds: list[tuple[int, float]]) -> Stretch | None:
+        """Steps of HMC alone, given the seed and chance of each, if they can be compiled."""
+        chains = self.chains
+        if not (isinstance(chains, EigenvalueChains) and chains.compiled()):
+            return None
+        steps = [jittered_steps(self.leapfrog_steps, chance) for _, chance in seeds]
+        rule = INTEGRATORS[self.integrator], self.step_size, steps
+        mirror = self.mirrors and chains.target.even
+        stretch = follow_stretch(chains, *rule, [seed % 2**32 for seed, _ in seeds], mirror)
+        total = self.counts.setdefault(self.name, [0, 0])
+        total[0] += int(stretch.accepted.sum())
+        total[1] += stretch.accepted.size
+        return stretch
+
     def begin(self, generator: torch.Generator) -> None:
         """The first trajectories are short, so that a start sinks into its own vacuum.
 
         A long one would turn all its excess action into momentum, and throw eigenvalues over
         barriers at random.
         """
-        self.mass.fit(self.chains.eigenvalues())
+        self._fit_mass(first=True)
         if self.settings.step_size is None:
             self.step_size = first_step_size(
                 lambda size: self._propose(size, 2, generator).outcome.probability, self.step_size
@@ -92,22 +125,41 @@ class Hmc(Transition):
         self.step_size = self.tuner.settled(self.step_size)
         self.tuner = StepSizeTuner(crossings=min(self.tuner.crossings, 1))
         if self.probes:
-            steps = best_length(self.probes, self.integrator, self.leapfrog_steps, not last)
+            now = self.integrator, self.leapfrog_steps, self.chains.compiled()
+            steps = best_length(self.probes, *now, may_overreach=not last)
             self.leapfrog_steps, self.probes = math.ceil(steps), []
             if last and steps % 1 and self.settings.step_size is None:  # shorter steps will do
                 self.step_size *= steps / self.leapfrog_steps
                 self.tuner.largest = self.step_size
-        self.mass.fit(self.chains.eigenvalues())
+        self._fit_mass()
 
     def freeze(self) -> None:
         self.step_size, self.probes = self.tuner.settled(self.step_size), []
+        chains = self.chains
+        if isinstance(chains, EigenvalueChains) and chains.compiled():  # compiling is warm-up's job
+            rule = INTEGRATORS[self.integrator], self.step_size
+            follow_stretch(chains.at(chains.spectrum), *rule, [1], [0], False)
 
     def parameters(self) -> dict[str, Any]:
         return {key: getattr(self, key) for key in ("integrator", "step_size", "leapfrog_steps")}
 
     def state(self) -> dict[str, Any]:
-        return super().state() | {"tuner": asdict(self.tuner), "shift": self.mass.shift}
+        return super().state() | {"tuner": asdict(self.tuner)}
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.mass.set_shift(state.pop("shift"))
+        target = self.chains.target
+        # Format 1 had the mass K + shift for the models with a Laplacian, and a shift of 1 else.
+        if (shift := state.pop("shift", 1)) != 1:
+            self.knots = np.array([[0, shift], [shift, 2 * shift]])
+            self.integrator = self._integrator()
         super().restore(state | {"tuner": StepSizeTuner(**state["tuner"])})
+        self.mass = target.mass(self.knots)
+
+
+class MirroredHmc(Hmc):
+    """Under an even action a coin decides on Φ → −Φ before the trajectory, and another after it.
+
+    The way back swaps the coins, so the trajectory's accept test makes this exact for any action.
+    """
+
+    mirrors = True

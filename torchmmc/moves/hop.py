@@ -74,8 +74,8 @@ class Hops(Transition):
     def moves(self, step: Step) -> list[EigenvalueMove]:
         count = self.settings.hop_proposals
         if count is None:
-            # Without scores or without the search, warm-up's hops must find the filling.
-            seeking = not (self.chains.target.scores_hops and self.settings.search)
+            # Without a search, warm-up's hops must find the filling.
+            seeking = not (self.setup.placed and self.settings.search)
             count = self.usual_count(step) + 3 * (step.warming_up and seeking)
         return [Hop(self.reach)] * count
 

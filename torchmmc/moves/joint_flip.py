@@ -23,6 +23,7 @@ class JointFlip(Move):
     """
 
     name = "joint"
+    _trusted = True
 
     def propose(self, phi: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         chains, count, n, _ = phi.shape

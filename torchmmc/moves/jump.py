@@ -52,3 +52,6 @@ class Jumps(Transition):
 
     def moves(self, step: Step) -> list[EigenvalueMove]:
         return [self.setup.jump] if self.setup.jump else []
+
+    def rests(self, number: int) -> bool:
+        return self.setup.jump is None

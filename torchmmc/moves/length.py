@@ -15,8 +15,9 @@ from torchmmc.moves.step_size import TARGET_ACCEPTANCE
 
 _PROBE_CHAINS = 32
 _MOST_STEPS = 200
+_BATCH_ENTRIES = 2**15  # small matrices from many times are measured together
 # What the rest of a step costs, counted in forces. Timing it would make runs irreproducible.
-_OVERHEAD = 8.0
+_OVERHEAD, _COMPILED_OVERHEAD = 8.0, 30.0
 # A probe looks at half steps, which the next cheaper integrator takes at the same cost.
 _FINER = {"omelyan4": ("omelyan", 2), "omelyan": ("leapfrog", 2), "leapfrog": ("leapfrog", 1)}
 
@@ -39,13 +40,16 @@ def probe(
     momentum = system.draw_momentum(position, generator)
     sizes = (position.new_ones(len(chains.energy())) * (step_size / parts))[:_PROBE_CHAINS]
     energy = system.energy(position) + system.mass.kinetic_energy(momentum)
-    features = [chains.features(position)]
-    for _ in range(parts * min(2 * steps + 1, _MOST_STEPS)):
+    path, features = [position], []
+    for left in reversed(range(parts * min(2 * steps + 1, _MOST_STEPS))):
         position, momentum = system.flow(position, momentum, sizes, 1)
-        features.append(chains.features(position))
+        path.append(position)
+        if len(path) * position.numel() > _BATCH_ENTRIES or not left:
+            features.append(chains.features(torch.cat(path)))
+            path = []
     error = system.energy(position) + system.mass.kinetic_energy(momentum) - energy
 
-    history = torch.stack(features).cpu().numpy()
+    history = torch.cat(features).view(-1, len(position), 4).cpu().numpy()
     astray = ~(error.abs() < 10 + 0.02 * position[0].numel())
     history[:, astray.cpu().numpy()] = np.nan
     if chains.target.even:  # mirror images are one state
@@ -53,7 +57,9 @@ def probe(
     return history
 
 
-def best_length(probes: list[Array], integrator: str, current: int, may_overreach: bool) -> float:
+def best_length(
+    probes: list[Array], integrator: str, current: int, compiled: bool, may_overreach: bool
+) -> float:
     """The length, in steps or half steps, that best decorrelates the slowest feature for its cost.
 
     The squares of the features count too, so that a trajectory that merely swings to the other
@@ -61,6 +67,7 @@ def best_length(probes: list[Array], integrator: str, current: int, may_overreac
     doubled, for the next probes to check.
     """
     parts, forces = _FINER[integrator][1], len(INTEGRATORS[integrator].kicks)
+    overhead = _COMPILED_OVERHEAD if compiled else _OVERHEAD
     history = np.ma.masked_invalid(np.stack(probes, axis=1))  # (time, probes, chains, features)
     if history[0, ..., 0].count() < 4:
         return current
@@ -83,7 +90,7 @@ def best_length(probes: list[Array], integrator: str, current: int, may_overreac
         at_lags = [np.interp(lags, np.arange(times), curve).mean() for curve in decorrelation.T]
         acceptance = 1 - (1 - TARGET_ACCEPTANCE) * (lag / parts / steps) ** 2
         slowest = acceptance * min(*at_lags, 1.0)
-        return float(slowest / (2 - slowest) / (forces * steps + _OVERHEAD))
+        return float(slowest / (2 - slowest) / (forces * steps + overhead))
 
     longest = int((times - 1) / (1 + LENGTH_JITTER))
     # Where trajectories run into walls, smaller steps cannot make up for a greater length.

@@ -3,29 +3,39 @@
 import torch
 from torch import Tensor
 
-from torchmmc.chains.proposals import Move, Outcome
+from torchmmc.chains.proposals import EigenvalueMove, Move, Outcome
 from torchmmc.hermitian import pack, unpack
 from torchmmc.moves.transition import Step, Transition
-from torchmmc.randomness import integers
+from torchmmc.randomness import integers, uniform
 from torchmmc.targets.general import Target
 from torchmmc.targets.symmetries import Symmetries
 
+_IMAGE_INTERVAL = 8
 
-class Mirror(Transition):
-    """Φ → −Φ under an even action."""
 
+class _Negation(EigenvalueMove):
     name = "mirror"
 
-    def apply(self, step: Step) -> list[Outcome]:
-        if self.chains.target.even:
-            self.chains.mirror(step.generator)
-        return []
+    def propose(self, eigenvalues: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        coins = uniform(generator, (len(eigenvalues), 1)) < 0.5
+        return torch.where(coins, -eigenvalues, eigenvalues), torch.zeros_like(eigenvalues[:, 0])
+
+
+class Mirror(Transition):
+    """λ → −λ under an even action, for a sampler without `MirroredHmc`."""
+
+    name = "mirror"
+    on_eigenvalues = True
+
+    def moves(self, step: Step) -> list[EigenvalueMove]:
+        return [_Negation()] * self.chains.target.even
 
 
 class Image(Move):
     """A random element of a group. Its inverse is as likely, so the proposal is symmetric."""
 
     name = "image"
+    _trusted = True
 
     def __init__(self, group: Symmetries) -> None:
         self.group = group
@@ -39,12 +49,12 @@ class Images(Transition):
     """The symmetries beyond the mirror: negating or permuting matrices, and transposing them."""
 
     name = "images"
-    occasional = True
 
     @staticmethod
     def serves(target: Target) -> bool:
         return not target.on_eigenvalues and len(target.symmetries) > 1 + target.even
 
     def apply(self, step: Step) -> list[Outcome]:
-        self.chains.move_matrices(Image(self.chains.target.symmetries), step.generator)
+        if step.number % _IMAGE_INTERVAL == 0:
+            self.chains.move_matrices(Image(self.chains.target.symmetries), step.generator)
         return []

@@ -21,6 +21,7 @@ class Setup:
     Attributes:
         window_ends: the steps of warm-up after which `refit` is called.
         paces: for each chain, the factor by which its vacuum scales HMC's step size.
+        placed: whether a search has put the chains in known vacua.
         extent: the largest eigenvalue of any known vacuum, or 0 if none is known.
         jump: the move between known vacua, if there are several.
     """
@@ -32,6 +33,7 @@ class Setup:
     window_ends: list[int]
     observables: Observables
     paces: Tensor | float = 1.0
+    placed: bool = False
     extent: float = 0.0
     jump: EigenvalueMove | None = None
 
@@ -86,6 +88,10 @@ class Transition:
 
     def moves(self, step: Step) -> list[EigenvalueMove]:
         return []
+
+    def rests(self, number: int) -> bool:
+        """Whether it does nothing in this step after warm-up, given that the cadence rests."""
+        return self.occasional
 
     def explore(self, chance: float, generator: torch.Generator) -> str | None:
         """One step of work that comes before `begin`, and its name; None once there is none."""

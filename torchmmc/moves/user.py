@@ -7,6 +7,9 @@ from torchmmc.moves.transition import Step, Transition
 class UserMoves(Transition):
     name = "user_moves"
 
+    def rests(self, number: int) -> bool:
+        return not self.setup.user_moves
+
     def apply(self, step: Step) -> list[Outcome]:
         moves = [move for move in self.setup.user_moves if isinstance(move, Move)]
         return [self.chains.move_matrices(move, step.generator) for move in moves]

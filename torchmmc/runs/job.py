@@ -62,11 +62,8 @@ def check_job(job: Job, device: torch.device, in_memory: bool) -> None:
     needed = chains * n * (per_entry * count * n + 2000)
     needed += (100 + 48 * MOST_FRAMES) * n**2 if kind.on_eigenvalues else 0
     require_memory(needed, device, "lower model.N or run.chains")
-    if job.sampler.fourier_acceleration:
-        fix = "lower model.N or set sampler.fourier_acceleration=false"
-        require_memory(needed + kind.mass_bytes(n), device, fix)
     if scouting and not kind.on_eigenvalues:
-        require_search_memory(job.action, device, job.sampler.fourier_acceleration)
+        require_search_memory(job.action, device)
     if in_memory:
         rows = job.run.warmup + job.run.steps // job.run.thin
         fix = "give a folder for the draws, or raise thin"

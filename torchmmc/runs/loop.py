@@ -21,6 +21,7 @@ from torchmmc.runs.run import Run, make_run
 from torchmmc.runs.simulation import START_NUMBERS, Simulation
 from torchmmc.storage.start_files import checkpoint_start
 from torchmmc.storage.writer import RunWriter
+from torchmmc.threads import sharing_out
 from torchmmc.vacua.progress import SearchProgress
 
 log = logging.getLogger("torchmmc")
@@ -117,6 +118,12 @@ def _open(
 
 
 def _loop(recorder: Recorder, interrupts: Interrupts) -> None:
+    chains = recorder.simulation.sampler.chains
+    with sharing_out(len(chains) > 1 and chains.compiled()):
+        _search_and_sample(recorder, interrupts)
+
+
+def _search_and_sample(recorder: Recorder, interrupts: Interrupts) -> None:
     simulation, run = recorder.simulation, recorder.simulation.job.run
     if simulation.job.sampler.name == "hmc_c_paper":
         log.warning(BIASED)
@@ -126,7 +133,7 @@ def _loop(recorder: Recorder, interrupts: Interrupts) -> None:
         SearchProgress(simulation.counts.explored, budget, run.progress)
     ) as search:
         while task := simulation.explore():
-            recorder.add(None, {})
+            recorder.add([])
             search.update(task)
             if interrupts.pending:
                 recorder.save("interrupted")
@@ -136,7 +143,7 @@ def _loop(recorder: Recorder, interrupts: Interrupts) -> None:
     progress = Progress(simulation.counts.steps, run.warmup, simulation.total, run.progress)
     with contextlib.closing(progress):
         while simulation.counts.steps < simulation.total:
-            recorder.add(*simulation.advance())
+            recorder.add(simulation.advance())
             progress.update(simulation.counts.steps)
             if interrupts.pending:
                 recorder.save("interrupted")

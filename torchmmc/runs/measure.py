@@ -1,5 +1,6 @@
 """What is recorded at a draw."""
 
+import itertools
 from typing import Any
 
 import torch
@@ -19,11 +20,22 @@ _RESERVED = (*SCALARS, "eigenvalues", "chain", "draw")
 
 def measure(
     chains: Chains, step: Step, observables: Observables, generator: torch.Generator
-) -> dict[str, NDArray[Any]]:
+) -> dict[str, Tensor]:
     """One row of every series, with the chains along the first axis."""
     row = observe(chains, observables, generator)
-    row |= {STATS + name: values for name, values in step.stats.items()}
-    return {name: values.cpu().numpy().copy() for name, values in row.items()}
+    return row | {STATS + name: values for name, values in step.stats.items()}
+
+
+def on_host(tensors: list[Tensor]) -> list[NDArray[Any]]:
+    """Copies in NumPy, all by one transfer."""
+    if not tensors:
+        return []
+    data = torch.cat([t if t.ndim == 1 else t.flatten() for t in tensors]).cpu().numpy()
+    ends = itertools.pairwise(itertools.accumulate((t.numel() for t in tensors), initial=0))
+    return [
+        data[start:end].astype(str(t.dtype).removeprefix("torch.")).reshape(t.shape)
+        for t, (start, end) in zip(tensors, ends, strict=True)
+    ]
 
 
 def check_observables(target: Target, start: Tensor, observables: Observables) -> list[str]:

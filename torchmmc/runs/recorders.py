@@ -8,13 +8,14 @@ import numpy as np
 from torchmmc.analysis.draws import Draws, MemoryDraws
 from torchmmc.analysis.occupancy import Known
 from torchmmc.analysis.summary import outline, summarise
-from torchmmc.runs.simulation import Row, Simulation
+from torchmmc.runs.simulation import Done, Row, Simulation
 from torchmmc.samplers.sampler import tally
 from torchmmc.storage.events import Events
 from torchmmc.storage.writer import RunWriter
 
 _BUFFER_BYTES = 2**23
 _ROW_OVERHEAD = 2000
+_WATCHED = ("free_energy", "action", "abs_m1", "m2")
 
 
 class Recorder:
@@ -29,10 +30,11 @@ class Recorder:
         self._bytes = 0
         self.known: Known | None = None  # once finished
 
-    def add(self, row: Row | None, proposals: dict[str, list[int]]) -> None:
-        if row is not None:
-            self._rows[self.simulation.warming_up].append(row)
-            self._bytes += _ROW_OVERHEAD + sum(values.nbytes for values in row.values())
+    def add(self, steps: list[Done]) -> None:
+        for _, row, _ in steps:
+            if row is not None:
+                self._rows[self.simulation.warming_up].append(row)
+                self._bytes += _ROW_OVERHEAD + sum(values.nbytes for values in row.values())
         if self._due():
             self.save("running")
 
@@ -42,7 +44,12 @@ class Recorder:
     def save(self, status: str) -> None:
         for warming_up, draws in ((True, self.warmup_draws), (False, self.draws)):
             if rows := self._rows[warming_up]:
-                draws.append({name: np.stack([row[name] for row in rows], 1) for name in rows[0]})
+                draws.append(
+                    {
+                        name: np.array([row[name] for row in rows]).swapaxes(0, 1).copy()
+                        for name in rows[0]
+                    }
+                )
                 rows.clear()
         self._bytes = 0
 
@@ -68,18 +75,19 @@ class FolderRecorder(Recorder):
         self._pause = min(1.0, simulation.job.run.checkpoint_seconds)
         self._saved_at = time.monotonic()
 
-    def add(self, row: Row | None, proposals: dict[str, list[int]]) -> None:
-        simulation = self.simulation
-        tally(self._proposals, proposals)
-        step = simulation.counts.steps
-        if row is not None and self.events.wants(step):
-            scalars = {name: row[name].mean() for name in ("free_energy", "action", "abs_m1", "m2")}
-            scalars |= {f"acceptance/{k}": a / n for k, (a, n) in self._proposals.items()}
-            if size := simulation.sampler.parameters().get("step_size"):
-                scalars["step_size"] = size
-            self.events.add(step, scalars, row["eigenvalues"])
-            self._proposals = {}
-        super().add(row, proposals)
+    def add(self, steps: list[Done]) -> None:
+        size = self.simulation.sampler.parameters().get("step_size")
+        for step, row, proposals in steps:
+            tally(self._proposals, proposals)
+            if row is not None and self.events.wants(step):
+                scalars = {name: sum(row[name].tolist()) / len(row[name]) for name in _WATCHED}
+                scalars |= {f"acceptance/{k}": a / n for k, (a, n) in self._proposals.items()}
+                self.events.add(
+                    step, scalars | ({"step_size": size} if size else {}), row["eigenvalues"]
+                )
+                self._proposals = {}
+        self.events.flush()
+        super().add(steps)
 
     def _due(self) -> bool:
         return super()._due() or time.monotonic() - self._saved_at > self._pause

@@ -2,15 +2,20 @@
 
 import time
 from dataclasses import asdict, dataclass, field
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
+import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from torchmmc.analysis.draws import STATS
 from torchmmc.analysis.occupancy import Known
-from torchmmc.randomness import reseed
+from torchmmc.chains.observables import observe, sees_matrices
+from torchmmc.chains.stretch import Stretch
+from torchmmc.chains.trajectory import DIVERGENCE
+from torchmmc.randomness import reseed, step_seed
 from torchmmc.runs.job import Job
-from torchmmc.runs.measure import measure
+from torchmmc.runs.measure import measure, on_host
 from torchmmc.samplers.sampler import Sampler
 from torchmmc.vacua.finder import Finder
 
@@ -18,6 +23,16 @@ from torchmmc.vacua.finder import Finder
 START_NUMBERS, _BEGIN_NUMBERS, _FIRST_STEP_NUMBERS = range(3)
 
 Row = dict[str, NDArray[Any]]
+
+_LONGEST_STRETCH, _STRETCH_ENTRIES = 128, 2**18
+
+
+class Done(NamedTuple):
+    """A step from 1, its measurements if it is kept, and [accepted, proposed] for each move."""
+
+    step: int
+    row: Row | None
+    proposals: dict[str, list[int]]
 
 
 @dataclass
@@ -35,6 +50,7 @@ class Simulation:
         self.sampler = sampler
         self.generator = generator
         self.counts = Counts()
+        self._observes = sees_matrices(sampler.target, job.observables)
         self._clock = time.perf_counter()
 
     @property
@@ -70,25 +86,59 @@ class Simulation:
             self.counts.begun = True
             self._charge_time()
 
-    def advance(self) -> tuple[Row | None, dict[str, list[int]]]:
-        """One step: its measurements if it is kept, and its [accepted, proposed] for each move."""
-        number, run = self.counts.steps, self.job.run
+    def advance(self) -> list[Done]:
+        """One step, or several where they can be made at once."""
+        run, number = self.job.run, self.counts.steps
+        seeds = run.seed or 0, run.stream or 0
+        most = min(_LONGEST_STRETCH, 1 + _STRETCH_ENTRIES // (run.chains * self.job.action.N))
+        ahead = range(number, min(number + most, self.total))
+        # A user's observable may draw on the step's generator, and need much memory.
+        stretch = not self._observes and self.sampler.stretch(
+            ahead, lambda n: step_seed(*seeds, _FIRST_STEP_NUMBERS + n)
+        )
+        done = self._measured(stretch) if stretch else [self._step()]
+        self._charge_time()
+        return done
+
+    def _kept(self, number: int) -> bool:
+        run = self.job.run
+        return number < run.warmup or (number + 1 - run.warmup) % run.thin == 0
+
+    def _measured(self, stretch: Stretch) -> list[Done]:
+        accepted, errors, done = stretch.accepted, stretch.energy_errors, []
+        series = {
+            name: values.numpy().reshape(*accepted.shape, *values.shape[1:])
+            for name, values in observe(stretch.visited, {}, self.generator).items()
+        }
+        stats = {"accepted": accepted, "diverging": ~(errors <= DIVERGENCE) | np.isinf(errors)}
+        series |= {STATS + k: values for k, values in (stats | {"energy_error": errors}).items()}
+        self.counts.divergences += int(stats["diverging"].sum())
+        for index, count in enumerate(accepted.sum(1).tolist()):
+            row = (
+                {k: v[index] for k, v in series.items()} if self._kept(self.counts.steps) else None
+            )
+            self.counts.steps += 1
+            done.append(Done(self.counts.steps, row, {"hmc": [count, accepted.shape[1]]}))
+        return done
+
+    def _step(self) -> Done:
+        number = self.counts.steps
         chance = self._reseed(_FIRST_STEP_NUMBERS + number)
         step = self.sampler.step(number, chance, self.generator)
-        kept = number < run.warmup or (number + 1 - run.warmup) % run.thin == 0
-        step.stats |= self.sampler.annotations() if kept else {}
-        row = (
-            measure(self.sampler.chains, step, self.job.observables, self.generator)
-            if kept
-            else None
-        )
+        kept, measured = self._kept(number), {}
+        if kept:
+            step.stats |= self.sampler.annotations()
+            measured = measure(self.sampler.chains, step, self.job.observables, self.generator)
+        diverging = [step.stats["diverging"]] if "diverging" in step.stats else []
+        accepted = [outcome.accepted for own in step.outcomes.values() for outcome in own]
+        arrays = iter(on_host([*measured.values(), *accepted, *diverging]))
+        row = {name: next(arrays) for name in measured} if kept else None
 
-        proposals = self.sampler.count(step)
+        proposals = self.sampler.count(step, arrays)
         self.counts.steps += 1
-        if not self.warming_up and "diverging" in step.stats:
-            self.counts.divergences += int(step.stats["diverging"].sum())
-        self._charge_time()
-        return row, proposals
+        if diverging and not self.warming_up:
+            self.counts.divergences += int(np.count_nonzero(next(arrays)))
+        return Done(self.counts.steps, row, proposals)
 
     def _charge_time(self) -> None:
         """All time since the last call counts, so storage and logging are included."""

@@ -5,7 +5,7 @@ from torchmmc.chains.matrices import MatrixChains
 from torchmmc.moves.cadence import Cadence, TunedCadence
 from torchmmc.moves.cluster_scan import Clusters, PaperClusters
 from torchmmc.moves.flip import Flips
-from torchmmc.moves.hmc import Hmc
+from torchmmc.moves.hmc import Hmc, MirroredHmc
 from torchmmc.moves.hop import Hops, ManyHops
 from torchmmc.moves.joint_flip import JointFlips
 from torchmmc.moves.jump import Jumps
@@ -15,12 +15,12 @@ from torchmmc.moves.user import UserEigenvalueMoves, UserMoves
 from torchmmc.vacua.guide import Guide, Steering, SteeringWithMass
 from torchmmc.vacua.scouting import Scouting
 
-_EXACT: list[type[Transition]] = [Clusters, Hops, UserEigenvalueMoves, Jumps, Mirror]
+_EXACT: list[type[Transition]] = [Clusters, Hops, UserEigenvalueMoves, Jumps]
 
 RECIPES: dict[str, tuple[type[MatrixChains | EigenvalueChains], list[type[Transition]]]] = {
     "hmc_c": (
         MatrixChains,
-        [Steering, Scouting, Hmc, UserMoves, TunedCadence, Images, JointFlips, *_EXACT],
+        [Steering, Scouting, MirroredHmc, UserMoves, TunedCadence, Images, JointFlips, *_EXACT],
     ),
     "hmc": (MatrixChains, [Guide, Hmc, UserMoves, UserEigenvalueMoves]),
     "hmc_c_paper": (
@@ -28,9 +28,12 @@ RECIPES: dict[str, tuple[type[MatrixChains | EigenvalueChains], list[type[Transi
         [Guide, Hmc, UserMoves, Cadence, PaperClusters, UserEigenvalueMoves],
     ),
     "hmc_flip": (MatrixChains, [Guide, Hmc, UserMoves, Cadence, Flips, UserEigenvalueMoves]),
-    "cluster": (EigenvalueChains, [Steering, UserMoves, Cadence, Clusters, ManyHops, *_EXACT[2:]]),
+    "cluster": (
+        EigenvalueChains,
+        [Steering, UserMoves, Cadence, Clusters, ManyHops, *_EXACT[2:], Mirror],
+    ),
     "eigen": (
         EigenvalueChains,
-        [SteeringWithMass, Hmc, UserMoves, TunedCadence, *_EXACT],
+        [SteeringWithMass, MirroredHmc, UserMoves, TunedCadence, *_EXACT],
     ),
 }

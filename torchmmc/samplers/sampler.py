@@ -1,15 +1,19 @@
 """A sampler: an ordered list of transitions on one batch of chains, and the schedule of warm-up."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import fields
 from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmmc.chains.observables import Observables
 from torchmmc.chains.proposals import EigenvalueMove, Move
+from torchmmc.chains.stretch import Stretch
+from torchmmc.moves.hmc import Hmc
 from torchmmc.moves.transition import Setup, Step, Transition
 from torchmmc.samplers.recipes import RECIPES
 from torchmmc.settings import SamplerSettings
@@ -72,6 +76,15 @@ class Sampler:
             self._adapt(step)
         return step
 
+    def stretch(self, numbers: range, seed: Callable[[int], tuple[int, float]]) -> Stretch | None:
+        """Some of these steps at once, if they are all after warm-up and only HMC acts in them."""
+        hmc = self.transitions.get(Hmc.name)
+        if self.chains.holds_matrices or numbers[0] < self.setup.warmup or not isinstance(hmc, Hmc):
+            return None
+        others = [t for t in self.transitions.values() if t is not hmc]
+        quiet = list(itertools.takewhile(lambda n: all(t.rests(n) for t in others), numbers))
+        return hmc.stretch([seed(number) for number in quiet]) if quiet else None
+
     def _move_eigenvalues(self, due: dict[Transition, list[EigenvalueMove]], step: Step) -> None:
         """One `eigh` serves them all. Several matrices take turns."""
         if moves := [move for own in due.values() for move in own]:
@@ -89,14 +102,16 @@ class Sampler:
             elif done in ends:
                 transition.refit(last=done == ends[-1])
 
-    def count(self, step: Step) -> Counts:
-        """The step's [accepted, proposed] by move. After warm-up the transitions keep them."""
+    def count(self, step: Step, accepted: Iterator[NDArray[Any]]) -> Counts:
+        """The step's [accepted, proposed] by move. After warm-up the transitions keep them.
+
+        `accepted` gives that of each of the step's outcomes in turn, from the host.
+        """
         counts: Counts = {}
-        if pairs := [(t, outcome) for t, own in step.outcomes.items() for outcome in own]:
-            accepted = torch.stack([outcome.accepted for _, outcome in pairs])
-            for (transition, outcome), count in zip(pairs, accepted.sum(1).tolist(), strict=True):
+        for transition, outcomes in step.outcomes.items():
+            for outcome, flags in zip(outcomes, accepted, strict=False):
                 for total in [counts] if step.warming_up else [counts, transition.counts]:
-                    tally(total, {outcome.name: [count, accepted.shape[1]]})
+                    tally(total, {outcome.name: [int(np.count_nonzero(flags)), len(flags)]})
         return counts
 
     def annotations(self) -> dict[str, Tensor]:

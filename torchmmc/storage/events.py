@@ -1,6 +1,7 @@
 """TensorBoard events. They are for watching a run; the draws are the record."""
 
 import contextlib
+import math
 import struct
 import time
 from pathlib import Path
@@ -9,10 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from tensorboard.compat.proto.event_pb2 import Event
-from tensorboard.compat.proto.summary_pb2 import HistogramProto, Summary
-from tensorboard.summary.writer.record_writer import RecordWriter, masked_crc32c
+from tensorboard.compat.proto.summary_pb2 import HistogramProto
 from torch.utils.tensorboard.summary import hparams
 
+from torchmmc.kernels.jit import jit
 from torchmmc.storage.files import writing
 
 _PREFIX = "events.out.tfevents."
@@ -22,7 +23,7 @@ _BINS = 40
 
 
 class Events:
-    """Writes one event for each step, at once and from this thread, so a full disk is an error.
+    """Writes one event for each step, from this thread, so a full disk is an error.
 
     A resumed run draws again the steps since its checkpoint. Those already in the events are
     skipped, which leaves neither repeats nor gaps.
@@ -35,34 +36,57 @@ class Events:
         self.path = folder / f"{_PREFIX}{int(time.time())}.{len(earlier):06d}"
         with writing(self.path):
             self.file = self.path.open("wb")
-        self._write(file_version="brain.Event:2")
+        self._records: list[bytes] = []
+        self._queue(Event(wall_time=time.time(), file_version="brain.Event:2"))
         if self.last_step == 0:
             for summary in hparams(_flat(config), {"free_energy": 0.0, "abs_m1": 0.0}):
-                self._write(summary=summary)
+                self._queue(Event(wall_time=time.time(), summary=summary))
+        self.flush()
 
     def wants(self, step: int) -> bool:
         return step - self.last_step > step // _POINTS
 
     def add(self, step: int, scalars: dict[str, float], eigenvalues: NDArray[Any]) -> None:
-        values = [
-            Summary.Value(tag=k, simple_value=v) for k, v in scalars.items() if np.isfinite(v)
-        ]
+        event = Event(wall_time=time.time(), step=step)
+        for tag, value in scalars.items():
+            if math.isfinite(value):
+                event.summary.value.add(tag=tag, simple_value=value)
         if self.written % _HISTOGRAM_EVERY == 0:
-            values.append(Summary.Value(tag="eigenvalues", histo=_histogram(eigenvalues.ravel())))
-        self._write(step=step, summary=Summary(value=values))
+            event.summary.value.add(tag="eigenvalues", histo=_histogram(eigenvalues.ravel()))
+        self._queue(event)
         self.last_step = step
         self.written += 1
 
-    def _write(self, **fields: Any) -> None:
+    def _queue(self, event: Event) -> None:
+        data = event.SerializeToString()
+        length = struct.pack("<Q", len(data))
+        self._records += [length, _checksum(length), data, _checksum(data)]
+
+    def flush(self) -> None:
+        data, self._records = b"".join(self._records), []
         with writing(self.path):
-            RecordWriter(self.file).write(
-                Event(wall_time=time.time(), **fields).SerializeToString()
-            )
+            self.file.write(data)
             self.file.flush()
 
     def close(self) -> None:
         with contextlib.suppress(OSError):
             self.file.close()
+
+
+@jit
+def _crc32c(data: bytes) -> int:
+    crc = 0xFFFFFFFF
+    for byte in data:
+        crc ^= byte
+        for _ in range(8):
+            crc = (crc >> 1) ^ (0x82F63B78 * (crc & 1))
+    return crc ^ 0xFFFFFFFF
+
+
+def _checksum(data: bytes) -> bytes:
+    """TensorBoard's own is in pure Python, and would take a tenth of a fast step."""
+    crc = _crc32c(data)
+    return struct.pack("<I", (((crc >> 15) | (crc << 17)) + 0xA282EAD8) & 0xFFFFFFFF)
 
 
 def _histogram(values: NDArray[Any]) -> HistogramProto:
@@ -93,12 +117,12 @@ def _last_step(path: Path) -> int:
     last = b""
     with path.open("rb") as file:
         while len(header := file.read(12)) == 12:
-            length, checksum = struct.unpack("<QI", header)
-            if checksum != masked_crc32c(header[:8]):
+            (length,) = struct.unpack("<Q", header[:8])
+            if header[8:] != _checksum(header[:8]):
                 break
             record = file.read(length + 4)
             if len(record) < length + 4:
                 break
             last = record
-    sound = last and struct.unpack("<I", last[-4:])[0] == masked_crc32c(last[:-4])
+    sound = last and last[-4:] == _checksum(last[:-4])
     return int(Event.FromString(last[:-4]).step) if sound else 0

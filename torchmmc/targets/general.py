@@ -3,18 +3,30 @@
 from collections.abc import Callable
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchmmc.actions.base import Action
-from torchmmc.hermitian import compose, pack, per_chain, random_hermitian, trace, unpack
+from torchmmc.data import Array
+from torchmmc.hermitian import (
+    compose,
+    pack,
+    per_chain,
+    random_hermitian,
+    random_unitary,
+    trace,
+    unpack,
+)
 from torchmmc.kernels.masses import Mass
 from torchmmc.machine import CPU
 from torchmmc.targets.domain import nan_where_undefined
 from torchmmc.targets.landscape import Landscape
 from torchmmc.targets.placement import placed
+from torchmmc.targets.quartic import Quartic
 from torchmmc.targets.rotations import Rotations
 from torchmmc.targets.spectral import SpectralTarget
+from torchmmc.targets.stiffness import Stiffness
 from torchmmc.targets.symmetries import Symmetries, element
 
 
@@ -33,7 +45,7 @@ class Target:
             says so in `on_eigenvalues`, for checks that come before any allocation.
     """
 
-    scores_hops = False
+    scores_hops = has_laplacian = False
     on_eigenvalues = False
     spectral: SpectralTarget | None = None
 
@@ -83,21 +95,46 @@ class Target:
 
         return Landscape(action)
 
-    def mass(self) -> Mass | None:
-        """A mass matrix for HMC that beats the unit one."""
-        return None
+    @cached_property
+    def precise(self) -> "Target":
+        """The same target with its force in double precision."""
+        single = self.force_dtype != torch.float64
+        return type(self)(self.action, self.device, False) if single else self
 
-    @staticmethod
-    def mass_bytes(n: int) -> int:
-        return 0
+    def _stacked_gradient(self, packed: Tensor) -> Tensor:
+        return self.precise.gradient(packed.view(-1, *self.shape)).view(packed.shape)
+
+    @cached_property
+    def stiffness(self) -> Stiffness | None:
+        """At Φ = 0, or if that shows nothing and S depends on the eigenvectors, at Φ = 1."""
+        if self.on_eigenvalues:
+            return None
+        one = self.identity.repeat(self.count, 1, 1)
+        found = Stiffness.at(self._stacked_gradient, 0 * one, self.has_laplacian)
+        return found or (None if self.invariant else Stiffness.at(self._stacked_gradient, one))
+
+    def mass_knots(self, position: Tensor, always: bool = False) -> Array:
+        """What `mass` needs to suit these chains, in a form that a checkpoint can hold."""
+        found = self.stiffness
+        return found.knots(self.precise.gradient, position, always) if found else np.zeros((2, 0))
+
+    def mass(self, knots: Array) -> Mass:
+        found = self.stiffness if knots.size else None
+        return found.mass(knots, self.force_dtype) if found else Mass()
+
+    @cached_property
+    def quartic(self) -> Quartic | None:
+        """The force in a form that compiled trajectories take, where it has one."""
+        if self.device != CPU:
+            return None
+        form = (self.count, self.N, self.N), self.action.traceless
+        return Quartic.fitted(
+            self._stacked_gradient, *form, lambda: self.stiffness, self.force_dtype
+        )
 
     def formula(self, phi: Tensor) -> tuple[Callable[[Tensor], Tensor], Tensor]:
         """The function that the user wrote, and what it is given for these matrices."""
         return self.action, self.physical(phi)
-
-    def mirror_energy(self, phi: Tensor, energy: Tensor, eigenvalues: Tensor) -> Tensor:
-        """The energy of −Φ, given that of Φ and its eigenvalues (chains, M, N)."""
-        return self.energy(-pack(phi))
 
     def physical(self, phi: Tensor) -> Tensor:
         """The matrices that the model is about: those that are traceless lose their trace."""
@@ -126,6 +163,15 @@ class Target:
             return torch.allclose(self.action(phi), self.action(-phi), rtol=1e-12, atol=0)
         except torch.linalg.LinAlgError:
             return False
+
+    @cached_property
+    def invariant(self) -> bool:
+        """Whether S(UΦU†) = S(Φ), judged on those probes at which S is finite."""
+        phi, generator = self.probes(), torch.Generator(CPU).manual_seed(1)
+        u = random_unitary(generator, (self.N, self.N)).to(self.device)
+        before, after = self.energy(pack(phi)), self.energy(pack(u @ phi @ u.mH))
+        finite = before.isfinite()
+        return bool(finite.any()) and torch.allclose(before[finite], after[finite], 1e-10, 0)
 
     @cached_property
     def symmetries(self) -> Symmetries:

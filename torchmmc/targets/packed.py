@@ -20,6 +20,3 @@ class PackedTarget(Target):
         with torch.enable_grad():
             energy = self.force_action.of_packed(self.physical(packed)) + self.trace_energy(packed)
             return torch.autograd.grad(energy.sum(), packed)[0]
-
-    def mirror_energy(self, phi: Tensor, energy: Tensor, eigenvalues: Tensor) -> Tensor:
-        return energy

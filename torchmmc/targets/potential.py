@@ -34,18 +34,18 @@ class Potential:
 
     def slopes(self, t: Tensor) -> Tensor:
         """∂f/∂t_k, (B, degree + 1)."""
-        if self._affine is None:
+        if self.affine is None:
             return self._differentiate(t)[0]
-        return torch.addmm(self._affine[0], t, self._affine[1])
+        return torch.addmm(self.affine[0], t, self.affine[1])
 
     def curvatures(self, t: Tensor) -> Tensor:
         """∂²f/∂t_k∂t_l, (B, degree + 1, degree + 1)."""
-        if self._affine is None:
+        if self.affine is None:
             return self._differentiate(t, twice=True)[1]
-        return self._affine[1].expand(len(t), -1, -1)
+        return self.affine[1].expand(len(t), -1, -1)
 
     @cached_property
-    def _affine(self) -> tuple[Tensor, Tensor] | None:
+    def affine(self) -> tuple[Tensor, Tensor] | None:
         """(a, B) with slopes = a + tB, if f is at most quadratic in the traces.
 
         Most actions are, and then autograd need run only once: for a small batch its overhead

@@ -4,8 +4,7 @@ import torch
 from torch import Tensor
 
 from torchmmc.actions.scalar_field import ScalarField
-from torchmmc.kernels.masses import FourierMass, Mass
-from torchmmc.kernels.traces import Powers, derivative, power_sums
+from torchmmc.kernels.traces import Powers
 from torchmmc.targets.general import Target
 from torchmmc.targets.landscape import Landscape
 from torchmmc.targets.potential import Potential
@@ -15,7 +14,7 @@ from torchmmc.targets.traces import trace_gradient
 class ScalarFieldTarget(Target):
     action: ScalarField
     force_action: ScalarField
-    scores_hops = True
+    scores_hops = has_laplacian = True
 
     def __init__(self, action: ScalarField, device: torch.device, single_force: bool) -> None:
         super().__init__(action, device, single_force)
@@ -50,24 +49,3 @@ class ScalarFieldTarget(Target):
             return before[:, None, None] + change + potential
 
         return Landscape(action, after_hops)
-
-    def mass(self) -> Mass:
-        return FourierMass(self.action.stencil, self.mean_curvature, self.force_dtype)
-
-    @staticmethod
-    def mass_bytes(n: int) -> int:
-        return 56 * n**3
-
-    def mirror_energy(self, phi: Tensor, energy: Tensor, eigenvalues: Tensor) -> Tensor:
-        potential = self.potential.of_eigenvalues
-        return energy + (potential(-eigenvalues[:, 0]) - potential(eigenvalues[:, 0]))
-
-    def mean_curvature(self, eigenvalues: Tensor) -> float:
-        """The potential's second derivative in one eigenvalue, averaged over all and chains.
-
-        It is the mass that Fourier acceleration adds to the Laplacian. It is negative on top of
-        a barrier, where its size still sets the time scale.
-        """
-        traces = power_sums(eigenvalues, self.potential.degree)
-        second = derivative(derivative(self.potential.slopes(traces)))
-        return float((second * traces[:, :-2]).sum(-1).abs().mean()) / self.N

@@ -38,8 +38,5 @@ class TraceTarget(Target):
     def landscape(self, phi: Tensor, vectors: Tensor, index: int) -> Landscape:
         return self.spectral.landscape
 
-    def mirror_energy(self, phi: Tensor, energy: Tensor, eigenvalues: Tensor) -> Tensor:
-        return self.potential.of_eigenvalues(-eigenvalues[:, 0])
-
     def formula(self, phi: Tensor) -> tuple[Callable[[Tensor], Tensor], Tensor]:
         return self.potential.function, matrix_traces(phi, self.potential.degree)

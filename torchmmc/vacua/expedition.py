@@ -16,7 +16,6 @@ from torchmmc.analysis.atlas import nearest, separation
 from torchmmc.data import Array
 from torchmmc.kernels.masses import Mass
 from torchmmc.machine import require_memory
-from torchmmc.targets import target_type
 from torchmmc.targets.general import Target
 from torchmmc.targets.rotations import Rotations
 from torchmmc.vacua import weighing
@@ -31,10 +30,9 @@ _ASTRAY = 10.0  # standard deviations from its vacuum, at which a tethered chain
 _UNSTABLE = 0.2  # the leak at which a vacuum is none
 
 
-def require_search_memory(action: Action, device: torch.device, accelerated: bool = True) -> None:
+def require_search_memory(action: Action, device: torch.device) -> None:
     count, n = action.matrices or 1, action.N
     needed = (MOST_SEEDS + 8) * (400 + 60 * count) * count * n**2
-    needed += 2 * target_type(action).mass_bytes(n) * accelerated
     require_memory(needed, device, "lower model.N or set sampler.search=false")
 
 
@@ -78,6 +76,7 @@ class Findings:
 class Expedition:
     """
     Args:
+        accelerated: whether to learn masses.
         starts: named seeds, packed, besides the scattered ones and the action's own.
         budget: the most steps. The first scouts always finish.
         absolute: whether log Z itself is wanted, even of a single vacuum.
@@ -86,15 +85,17 @@ class Expedition:
     def __init__(
         self,
         target: Target,
-        mass: Mass,
+        accelerated: bool,
         starts: Sequence[tuple[str, Tensor]],
         budget: int,
         absolute: bool = False,
     ) -> None:
-        self.target, self.mass, self.budget, self.absolute = target, mass, budget, absolute
+        self.target, self.accelerated = target, accelerated
+        self.budget, self.absolute = budget, absolute
         self.starts = [*offered(target).items(), *starts]
         self.found = Findings()
         self.precise = True  # or else coarse weights will do
+        self._mass: Mass | None = None  # of the scouts
         self._ground: tuple[Vacuum, Ground] | None = None
 
     @cached_property
@@ -116,8 +117,10 @@ class Expedition:
             )
             found.seed_names = [name for name, _ in self.starts]
         if found.scouts:
-            found.scouts.step(self.target, self.mass, chance, generator)
+            self._mass = self._mass or self.target.mass(found.scouts.knots)
+            found.scouts.step(self.target, self._mass, chance, generator)
             if found.scouts.groups is not None:
+                self._mass = None
                 self._enter(found.scouts)
         elif found.current is not None:
             self._weigh(found.vacua[found.current], chance, generator)
@@ -128,7 +131,7 @@ class Expedition:
     def _send(self, seeds: list[Tensor], generator: torch.Generator) -> None:
         stacked = torch.stack(seeds)
         if self.target.energy(stacked).isfinite().any():
-            self.found.scouts = Scouts.sent(self.target, self.mass, stacked, generator)
+            self.found.scouts = Scouts.sent(self.target, self.accelerated, stacked, generator)
             self.found.starts += len(self.found.scouts.origins)
 
     def _enter(self, scouts: Scouts) -> None:
@@ -203,7 +206,7 @@ class Expedition:
             if EigenvalueGround.suits(target, draw):
                 ground: Ground = EigenvalueGround(target, draw.new_tensor(vacuum.spectrum))
             else:
-                ground = MatrixGround(target, self.mass, self.rotations, draw)
+                ground = MatrixGround(target, self.accelerated, self.rotations, draw)
             self._ground = vacuum, ground
         return self._ground[1]
 

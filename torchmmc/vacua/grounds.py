@@ -1,15 +1,25 @@
 """The space in which a vacuum is weighed: that of the matrices, or of the eigenvalues alone."""
 
-import copy
 import math
 from abc import ABC, abstractmethod
 
 import torch
 from torch import Tensor
 
+from torchmmc.chains.compiled import Kernel, matrix_kernel
 from torchmmc.chains.proposals import metropolis
 from torchmmc.chains.spectrum import mirrored
-from torchmmc.hermitian import compose, dot, eigvalsh, pack, random_unitary, torque, trace, unpack
+from torchmmc.hermitian import (
+    compose,
+    dot,
+    eigvalsh,
+    pack,
+    per_chain,
+    random_unitary,
+    torque,
+    trace,
+    unpack,
+)
 from torchmmc.kernels.masses import DenseMass, Mass
 from torchmmc.kernels.repulsion import inverse_differences, log_repulsion
 from torchmmc.targets.general import Target
@@ -48,18 +58,21 @@ class Ground(ABC):
     def matrices(self, position: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """Packed matrices, and the factors whose mean over free draws must multiply Z."""
 
+    def kernel(self, spring: Spring) -> Kernel | None:
+        return None
+
     def controls(self, position: Tensor, gradient: Tensor, pull: Tensor) -> list[Tensor]:
         """f·gradient − div f for fields f that suit this space. Each has mean zero."""
         return []
 
 
 class MatrixGround(Ground):
-    def __init__(self, target: Target, mass: Mass, rotations: Rotations, draw: Tensor) -> None:
-        """The mass is fitted to `draw`, and left out where it is nearly a multiple of one."""
+    def __init__(
+        self, target: Target, accelerated: bool, rotations: Rotations, draw: Tensor
+    ) -> None:
         self.target, self.rotations, self.drifts = target, rotations, not rotations.complete
-        mass = copy.copy(mass)
-        mass.fit(eigvalsh(unpack(draw)).view(1, target.count, -1))
-        self.mass = mass if mass.condition > 2 else Mass()
+        alike = draw.expand(4, *draw.shape)
+        self.mass = target.mass(target.mass_knots(alike)) if accelerated else Mass()
         # Each traceless matrix carries a trace with a Gaussian weight, which is not the model's.
         self.offset = -sum(target.action.traceless) * math.log(2 * math.pi / target.N) / 2
         bare = (draw - trace(draw)[..., None, None] * target.identity / target.N)[None]
@@ -79,6 +92,12 @@ class MatrixGround(Ground):
 
     def matrices(self, position: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         return position, position.new_ones(len(position))
+
+    def kernel(self, spring: Spring) -> Kernel | None:
+        centres = spring.anchor + self.mass.velocity(spring.kick) / per_chain(
+            spring.stiffness, spring.kick
+        )
+        return matrix_kernel(self.target, self.mass, (spring.stiffness, centres))
 
     def controls(self, position: Tensor, gradient: Tensor, pull: Tensor) -> list[Tensor]:
         """f_a = [X_a, Σ_b [X_b, pull_b]] runs along the U(N) orbit, where most noise is."""

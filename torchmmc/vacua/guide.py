@@ -68,6 +68,9 @@ class Guide(Finder):
             chains.relocate(slid[index].to(device), generator)
         self._frame()
 
+    def rests(self, number: int) -> bool:
+        return True
+
     def refit(self, last: bool) -> None:
         if self.gives_mass:
             self._frame()
@@ -121,6 +124,7 @@ class Guide(Finder):
 
     def _install(self) -> None:
         if self.catalogue:
+            self.setup.placed = True
             self.setup.extent = float(np.abs(self.catalogue.minima).max())
         if self.catalogue is None or not self.framed:
             return

@@ -8,9 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmmc.analysis.atlas import Atlas, nearest, separation
+from torchmmc.analysis.atlas import Atlas, floored, separation
 from torchmmc.hermitian import per_chain, unpack
-from torchmmc.kernels.masses import Mass
 from torchmmc.moves.transition import Setup
 from torchmmc.targets.general import Target
 from torchmmc.vacua.charting import chart
@@ -50,9 +49,9 @@ class Scouting(Finder):
         self.expedition: Expedition | None = None
         if self.settings.search and setup.warmup:
             target, starts = self.chains.target, self.chains.position().double().unique(dim=0)
-            mass = target.mass() if self.settings.fourier_acceleration else None
+            accelerated = self.settings.fourier_acceleration
             given = [("init", start) for start in starts[:_MOST_STARTS]]
-            self.expedition = Expedition(target, mass or Mass(), given, self.settings.search_steps)
+            self.expedition = Expedition(target, accelerated, given, self.settings.search_steps)
 
     @staticmethod
     def serves(target: Target) -> bool:
@@ -80,7 +79,7 @@ class Scouting(Finder):
 
     def _send_home(self, strays: Tensor) -> None:
         position = self.chains.position().double()
-        self.setup.paces = position.new_tensor(self.paces)
+        self.setup.paces, self.setup.placed = position.new_tensor(self.paces), True
         homeward = torch.where(
             per_chain(strays, position), position.new_tensor(self.draws), position
         )
@@ -98,9 +97,10 @@ class Scouting(Finder):
     def annotations(self) -> dict[str, Tensor]:
         if self.atlas is None or len(self.atlas.centres) == 1:
             return {}
-        seen = features(self.chains.target, self.chains.position()).cpu().numpy()
-        labels = nearest(seen, self.atlas.centres, self.atlas.scales).astype(np.int32)
-        return {"vacuum": torch.as_tensor(labels, device=self.chains.target.device)}
+        seen = features(self.chains.target, self.chains.position())
+        centres, scales = map(seen.new_tensor, (self.atlas.centres, floored(self.atlas.scales)))
+        distances = ((seen[:, None] - centres) / scales).square() + 2 * scales.log()
+        return {"vacuum": distances.sum(2).argmin(1).int()}  # as `nearest`, but on the device
 
     def known(self, final: bool) -> Atlas | None:
         return self.atlas
@@ -118,5 +118,5 @@ class Scouting(Finder):
         elif state:
             self.expedition = None
         if atlas:
-            self.atlas = Atlas(**atlas)
+            self.atlas, self.setup.placed = Atlas(**atlas), True
             self.setup.paces = self.chains.energy().new_tensor(self.paces)

@@ -13,10 +13,11 @@ import torch
 from torch import Tensor
 
 from torchmmc.analysis.atlas import separation
+from torchmmc.chains.compiled import matrix_kernel
 from torchmmc.chains.integrators import INTEGRATORS
 from torchmmc.chains.trajectory import System, Trajectory, hmc, jittered_step_sizes
 from torchmmc.data import Array
-from torchmmc.hermitian import dot, eigvalsh, per_chain, unpack
+from torchmmc.hermitian import dot, per_chain
 from torchmmc.kernels.masses import Mass
 from torchmmc.randomness import normal
 from torchmmc.targets.general import Target
@@ -50,6 +51,7 @@ class Scouts:
     Attributes:
         origins: for each scout, the numbers of the seeds that it stands for.
         limits: the squared sizes beyond which a scout has run away.
+        knots: those of the mass that they all share.
         runaways: how many did, which an action that is unbounded below lets them.
         groups: after the last window, the scouts of each vacuum, its leader first.
     """
@@ -58,14 +60,16 @@ class Scouts:
     sizes: Tensor
     limits: Tensor
     origins: list[list[int]]
-    shift: float
+    knots: Array
     steps: int = 0
     runaways: int = 0
     looks: list[Array] = field(default_factory=list)
     groups: list[list[int]] | None = None
 
     @classmethod
-    def sent(cls, target: Target, mass: Mass, seeds: Tensor, generator: torch.Generator) -> Self:
+    def sent(
+        cls, target: Target, accelerated: bool, seeds: Tensor, generator: torch.Generator
+    ) -> Self:
         """Seeds at which the action is not finite are left out; one at least must remain."""
         size = seeds.flatten(1).square().mean(1).sqrt()
         size = torch.where(size > 0, size, size.max())
@@ -73,17 +77,19 @@ class Scouts:
         seeds = torch.where(per_chain(target.energy(shaken).isfinite(), seeds), shaken, seeds)
         usable = target.energy(seeds).isfinite().nonzero().squeeze(1)
         seeds = seeds[usable]
-        mass.fit(eigvalsh(unpack(seeds)).view(len(seeds), target.count, -1).median(0, True).values)
+        typical = seeds[target.energy(seeds).argsort(stable=True)[: len(seeds) // 2 + 1]]
+        knots = target.mass_knots(typical) if accelerated else np.zeros((2, 0))
         limits = _RUNAWAY**2 * dot(seeds, seeds).clamp(min=1).max().expand(len(seeds))
         origins = [[index] for index in usable.tolist()]
-        scouts = cls(seeds, torch.ones_like(limits), limits.clone(), origins, mass.shift)
-        scouts._find_step_sizes(target, mass, generator)
+        scouts = cls(seeds, torch.ones_like(limits), limits.clone(), origins, knots)
+        scouts._find_step_sizes(target, target.mass(knots), generator)
         return scouts
 
     def _try(
         self, target: Target, mass: Mass, steps: int, generator: torch.Generator
     ) -> Trajectory:
-        system = System(target.energy, target.gradient, mass, INTEGRATORS["omelyan"])
+        kernel = matrix_kernel(target, mass)
+        system = System(target.energy, target.gradient, mass, INTEGRATORS["omelyan"], kernel)
         sizes = jittered_step_sizes(self.sizes, len(self.sizes), generator)
         return hmc(system, self.position, target.energy(self.position), sizes, steps, generator)
 
@@ -96,8 +102,6 @@ class Scouts:
 
     def step(self, target: Target, mass: Mass, chance: float, generator: torch.Generator) -> None:
         """The first trajectories are short, or they would throw a seed over its barriers."""
-        if mass.shift != self.shift:
-            mass.set_shift(self.shift)
         width = (dot(self.position, mass.times(self.position)) / self.position[0].numel()).sqrt()
         steps = min(float((width / self.sizes).median()), 1 + self.steps / 2, 12)
         before = target.energy(self.position)

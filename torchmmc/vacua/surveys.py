@@ -17,13 +17,13 @@ from torchmmc.analysis.warnings import search_warnings
 from torchmmc.data import Array
 from torchmmc.errors import InputError
 from torchmmc.hermitian import pack, unpack
-from torchmmc.kernels.masses import Mass
 from torchmmc.machine import CPU, choose_device, require_memory
 from torchmmc.randomness import reseed
 from torchmmc.settings import RunSettings, SamplerSettings
 from torchmmc.targets import make_target
 from torchmmc.targets.general import Target
 from torchmmc.targets.validation import check_action, forces_agree
+from torchmmc.threads import sharing_out
 from torchmmc.vacua.charting import chart
 from torchmmc.vacua.expedition import Expedition, Vacuum, require_search_memory
 from torchmmc.vacua.features import features
@@ -95,10 +95,11 @@ def scouted(
     single = make_target(action, options.device, single_force=True)
     target = single if forces_agree(single, target, start) else target
     seeds = [*starts, ("", pack(start[0]))]
-    expedition = Expedition(target, target.mass() or Mass(), seeds, options.budget, absolute)
+    expedition = Expedition(target, True, seeds, options.budget, absolute)
     expedition.precise = options.precise
     generator = torch.Generator(options.device)
-    with contextlib.closing(SearchProgress(0, options.budget, options.progress)) as progress:
+    progress = SearchProgress(0, options.budget, options.progress)
+    with contextlib.closing(progress), sharing_out(target.quartic is not None):
         for step in itertools.takewhile(lambda _: not expedition.found.finished, itertools.count()):
             progress.update(expedition.step(reseed(generator, options.seed, 0, step), generator))
     if not expedition.found.vacua:

@@ -115,6 +115,7 @@ class Tether:
             lambda x: spring.gradient(x).add_(ground.gradient(x)),
             ground.mass,
             INTEGRATORS["omelyan"],
+            ground.kernel(spring),
         )
         x = self.position.clone()
         loose = int((self.stiffness < 16 * self.soft).sum())

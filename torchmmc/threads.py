@@ -1,0 +1,51 @@
+"""A batch of chains shared out among threads, for work that torch would do one chain at a time.
+
+The threads sleep when idle, so they cost nothing on a busy machine.
+"""
+
+import contextlib
+import functools
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar
+from typing import TypeVar
+
+import torch
+
+Result = TypeVar("Result")
+
+_LEAST_SECONDS = 2e-4  # of work for each thread; waking one takes about a third of this
+
+
+_threads = ContextVar("threads", default=1)
+
+
+@contextlib.contextmanager
+def sharing_out(wanted: bool) -> Iterator[None]:
+    """Take torch's threads for `shared_out`. Both cannot have them: torch's spin when idle."""
+    count = torch.get_num_threads()
+    token = _threads.set(count if wanted else 1)
+    torch.set_num_threads(1 if wanted else count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(count)
+        _threads.reset(token)
+
+
+@functools.cache
+def _pool(process: int, workers: int) -> ThreadPoolExecutor:
+    """One for each process, since threads do not survive a fork."""
+    return ThreadPoolExecutor(workers, "torchmmc")
+
+
+def shared_out(work: Callable[[slice], Result], chains: int, seconds_each: float) -> list[Result]:
+    """`work` on consecutive slices of the chains. `seconds_each` is an estimate, never a timing."""
+    threads = _threads.get()
+    parts = min(threads, chains, int(chains * seconds_each / _LEAST_SECONDS))
+    if parts < 2:
+        return [work(slice(0, chains))]
+    first, *rest = (slice(k * chains // parts, (k + 1) * chains // parts) for k in range(parts))
+    others = [_pool(os.getpid(), threads - 1).submit(work, part) for part in rest]
+    return [work(first), *(other.result() for other in others)]

@@ -18,7 +18,7 @@ def run(device: torch.device) -> None:
     print(f"the twelve cells of Table 1: {seconds:.0f} s", flush=True)
 
     with tempfile.TemporaryDirectory() as folder:
-        job = ["model.N=1000", "model.g=-3.3", "run.chains=2", "run.steps=600"]
+        job = ["model.N=1000", "model.g=-3.3", "run.chains=2", "run.steps=300"]
         seconds, peak = command(*job, *common, f"hydra.run.dir={folder}")
         result = torchmmc.load(folder)
         ess = least_ess(result.samples)

@@ -58,7 +58,7 @@ def works() -> list[Work]:
             torchmmc.FuzzySphere(49, -1.2, 0.04),
             peer.fuzzy_sphere(49, -1.2, 0.04),
             well * np.eye(49),
-            600,
+            1500,
             {"hmc_c": 32},
         ),
     ]

@@ -15,7 +15,7 @@ import torch
 
 Result = TypeVar("Result")
 
-_LEAST_SECONDS = 2e-4  # of work for each thread; waking one takes about a third of this
+_LEAST_SECONDS = 1e-3  # of work for each thread, or waking it costs more than it saves
 
 
 _threads = ContextVar("threads", default=1)

@@ -124,7 +124,8 @@ def effective_samples_per_force(action, **keys):
     [
         (gaussian(12, dense=True), "zero", 1.5),
         (Formula(12, lambda phi: formulas.fuzzy_sphere(phi, 12, -1.2, 0.04, 1)), "identity", 1.5),
-        (FuzzySphere(12, -30, 5), "two_cut", 0.5),
+        (FuzzySphere(12, -30, 5), "identity", 0.5),
+        (FuzzySphere(12, -200, 100), "two_cut", 0.5),
         (FuzzySphere(12, -4, 3), "random", 0.5),
         (Dirac(8, 1, 1, -3), "random", 0.5),
         (

@@ -15,7 +15,7 @@ from torchmmc.chains.stretch import Stretch, follow_stretch
 from torchmmc.chains.trajectory import Trajectory, jittered_step_sizes, jittered_steps
 from torchmmc.data import Array
 from torchmmc.kernels.masses import Mass
-from torchmmc.moves.length import best_length, probe
+from torchmmc.moves.length import best_length, overhead, probe
 from torchmmc.moves.step_size import TARGET_ACCEPTANCE, StepSizeTuner, first_step_size
 from torchmmc.moves.transition import Setup, Step, Transition
 
@@ -125,7 +125,7 @@ class Hmc(Transition):
         self.step_size = self.tuner.settled(self.step_size)
         self.tuner = StepSizeTuner(crossings=min(self.tuner.crossings, 1))
         if self.probes:
-            now = self.integrator, self.leapfrog_steps, self.chains.compiled()
+            now = self.integrator, self.leapfrog_steps, overhead(self.chains)
             steps = best_length(self.probes, *now, may_overreach=not last)
             self.leapfrog_steps, self.probes = math.ceil(steps), []
             if last and steps % 1 and self.settings.step_size is None:  # shorter steps will do

@@ -16,8 +16,6 @@ from torchmmc.moves.step_size import TARGET_ACCEPTANCE
 _PROBE_CHAINS = 32
 _MOST_STEPS = 200
 _BATCH_ENTRIES = 2**15  # small matrices from many times are measured together
-# What the rest of a step costs, counted in forces. Timing it would make runs irreproducible.
-_OVERHEAD, _COMPILED_OVERHEAD = 8.0, 30.0
 # A probe looks at half steps, which the next cheaper integrator takes at the same cost.
 _FINER = {"omelyan4": ("omelyan", 2), "omelyan": ("leapfrog", 2), "leapfrog": ("leapfrog", 1)}
 
@@ -57,8 +55,15 @@ def probe(
     return history
 
 
+def overhead(chains: Chains) -> float:
+    """What the rest of a step costs, in forces. Timing it would make runs irreproducible."""
+    if not chains.compiled():
+        return 8.0
+    return 8 + 100 / (1 + chains.position()[0].numel() / 150) if chains.holds_matrices else 20.0
+
+
 def best_length(
-    probes: list[Array], integrator: str, current: int, compiled: bool, may_overreach: bool
+    probes: list[Array], integrator: str, current: int, overhead: float, may_overreach: bool
 ) -> float:
     """The length, in steps or half steps, that best decorrelates the slowest feature for its cost.
 
@@ -67,7 +72,6 @@ def best_length(
     doubled, for the next probes to check.
     """
     parts, forces = _FINER[integrator][1], len(INTEGRATORS[integrator].kicks)
-    overhead = _COMPILED_OVERHEAD if compiled else _OVERHEAD
     history = np.ma.masked_invalid(np.stack(probes, axis=1))  # (time, probes, chains, features)
     if history[0, ..., 0].count() < 4:
         return current

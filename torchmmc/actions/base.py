@@ -45,6 +45,9 @@ class Action(torch.nn.Module):
         """Backgrounds that may be vacua, by name, each shaped like one chain's `phi`."""
         return {}
 
+    def _follow_keys(self) -> None:
+        """Bring what is derived from the couplings up to date, after a change in place."""
+
 
 class TraceAction(Action):
     """An action of tr Φ, … tr Φ^degree alone. Subclass it and write `from_traces`."""

@@ -4,11 +4,12 @@ import torch
 from torch import Tensor
 
 from torchmmc import checks
-from torchmmc.actions.base import Action, register_couplings, unbounded
+from torchmmc.actions.base import register_couplings, unbounded
+from torchmmc.actions.built_in import BuiltIn
 from torchmmc.hermitian import squared_norm
 
 
-class Commutator(Action):
+class Commutator(BuiltIn):
     """S = N tr(mass · Σ X_i²/2 + quartic · Σ X_i⁴/4 − coupling · Σ_{i<j} [X_i, X_j]²/2).
 
     With mass = quartic = 0 the action does not see the traces, and the matrices are traceless.

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchmmc import checks
 from torchmmc.actions.base import PackedAction, register_couplings
+from torchmmc.actions.built_in import BuiltIn
 from torchmmc.actions.clifford import odd_products
 from torchmmc.errors import InputError
 from torchmmc.hermitian import pack, trace
@@ -12,7 +13,7 @@ from torchmmc.kernels.words import word_tables, word_traces
 from torchmmc.machine import CPU, require_memory
 
 
-class Dirac(PackedAction):
+class Dirac(BuiltIn, PackedAction):
     """S = g Tr D² + Tr D⁴, with D = Σ_i ω_i ⊗ (M_i ⊗ 1 + ε_i 1 ⊗ M_iᵀ).
 
     There are 2^(p+q−1) matrices. D does not see the trace of those with ε = −1, which are

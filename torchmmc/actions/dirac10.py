@@ -3,9 +3,10 @@
 from torch import Tensor
 
 from torchmmc.actions.base import TraceAction, register_couplings
+from torchmmc.actions.built_in import BuiltIn
 
 
-class Dirac10(TraceAction):
+class Dirac10(BuiltIn, TraceAction):
     """S = 2N (t₄ + g t₂) + 2g t₁² + 8 t₁t₃ + 6 t₂², with t_k = tr Φ^k."""
 
     g: Tensor

@@ -3,9 +3,10 @@
 from torch import Tensor
 
 from torchmmc.actions.base import TraceAction, register_couplings, unbounded
+from torchmmc.actions.built_in import BuiltIn
 
 
-class Multitrace(TraceAction):
+class Multitrace(BuiltIn, TraceAction):
     """S = N (b t₂ + c t₄) − t₁t₃, with t_k = tr Φ^k."""
 
     b: Tensor

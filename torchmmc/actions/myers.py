@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor
 
-from torchmmc.actions.base import Action, register_couplings, unbounded
+from torchmmc.actions.base import register_couplings, unbounded
+from torchmmc.actions.built_in import BuiltIn
 from torchmmc.hermitian import squared_norm
 
 
-class Myers(Action):
+class Myers(BuiltIn):
     """S = N tr(−¼ Σ_ab [X_a, X_b]² + (2i/3)(alpha/√N) ε_abc X_a X_b X_c + mass · Σ_a X_a²/2).
 
     The matrices are traceless.

@@ -7,11 +7,12 @@ from torch import Tensor
 
 from torchmmc import checks
 from torchmmc.actions.base import TraceAction, unbounded
+from torchmmc.actions.built_in import BuiltIn
 from torchmmc.errors import InputError
 from torchmmc.machine import CPU
 
 
-class Polynomial(TraceAction):
+class Polynomial(BuiltIn, TraceAction):
     """S = N Σ_k c_k tr Φ^k, with `coefficients` = [c₁, c₂, …]."""
 
     coefficients: Tensor

@@ -2,13 +2,14 @@
 
 from torch import Tensor
 
-from torchmmc.actions.base import Action, unbounded
+from torchmmc.actions.base import unbounded
+from torchmmc.actions.built_in import BuiltIn
 from torchmmc.hermitian import hermitian_part, pack
 from torchmmc.kernels.stencil import Stencil
 from torchmmc.kernels.traces import matrix_traces
 
 
-class ScalarField(Action):
+class ScalarField(BuiltIn):
     """S = tr ΦKΦ + potential(t), where K is `stencil` and t[..., k] = tr Φ^k up to k = 4."""
 
     degree = 4

@@ -1,5 +1,6 @@
 """The record of a run, `run.json`, and the test of whether a job continues a recorded run."""
 
+import inspect
 import math
 import platform
 from dataclasses import asdict
@@ -72,7 +73,7 @@ def describe(action: Action) -> dict[str, Any]:
         "_target_": f"{'torchmmc' if built_in else kind.__module__}.{kind.__qualname__}",
         "N": action.N,
     }
-    code = kind.__init__.__code__
+    code = inspect.unwrap(kind.__init__).__code__
     for name in code.co_varnames[1 : code.co_argcount + code.co_kwonlyargcount]:
         value = getattr(action, name, None)
         if isinstance(value, torch.Tensor) and value.ndim < 2 and not value.is_complex():

@@ -19,6 +19,7 @@ def target_type(action: Action) -> type[Target]:
         )
     if not hasattr(action, "traceless"):
         raise InputError(f"{type(action).__name__}.__init__ must call super().__init__(N)")
+    action._follow_keys()
     forward = getattr(action.forward, "__func__", None)
     if forward is TraceAction.forward:
         return TraceTarget

@@ -19,6 +19,7 @@ def placed(module: ModuleType, device: torch.device, real: torch.dtype) -> Modul
     def place(value: Any) -> Any:
         if isinstance(value, Tensor):
             dtype = real if value.is_floating_point() else value.dtype
+            value = value.clone() if value.is_inference() else value
             return value.detach().to(device, real.to_complex() if value.is_complex() else dtype)
         if isinstance(value, torch.nn.Module):
             return placed(value, device, real)
@@ -30,4 +31,5 @@ def placed(module: ModuleType, device: torch.device, real: torch.dtype) -> Modul
 
     result = copy.copy(module)
     result.__dict__.update({key: place(value) for key, value in vars(module).items()})
+    result.__dict__.pop("_built_from", None)  # a rounded copy must not be built again
     return result

@@ -1,3 +1,5 @@
+import itertools
+import shutil
 import subprocess
 import sys
 import tomllib
@@ -34,3 +36,35 @@ def test_a_clean_install_runs_the_main_job_from_another_folder(source, tmp_path)
     (folder,) = (tmp_path / "outputs").iterdir()
     run(bin_folder / "python", "-m", "torchmmc", "report", folder)
     assert torchmmc.load(folder).summary["vacua"][0]["filling"] == [5, 95]
+
+
+@pytest.mark.slow
+def test_the_lowest_allowed_versions_run_the_main_job_and_the_extras(tmp_path):
+    def run(*words):
+        subprocess.run(
+            [tmp_path / "venv" / "bin" / "python", "-m", *words], cwd=tmp_path, check=True
+        )
+
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = [project["optional-dependencies"][name] for name in ("joblib", "submitit", "export")]
+    ranges = itertools.chain(project["dependencies"], *extras)
+    lowest = [each.partition(",")[0].replace(">=", "==") for each in ranges]
+    source = shutil.copytree(
+        ROOT, tmp_path / "source", ignore=shutil.ignore_patterns(".*", "outputs")
+    )
+    subprocess.run([sys.executable, "-m", "venv", "venv"], cwd=tmp_path, check=True)
+    run("pip", "install", "--quiet", "--no-compile", *lowest, source)
+    job = ["torchmmc", "run.chains=2", "run.warmup=20", "run.steps=20"]
+    run(*job, "model=dirac10", "sampler=hmc_c", "hydra.run.dir=main")
+    run("torchmmc", "export", "main", "main.nc")
+    for launcher in ("joblib", "submitit_local"):
+        sweep = [
+            "-m",
+            "model=fuzzy_sphere",
+            "model.N=4",
+            "model.c=1,2",
+            f"hydra/launcher={launcher}",
+        ]
+        run(*job, *sweep, f"hydra.sweep.dir={launcher}")
+        run("torchmmc", "report", launcher)
+    assert torchmmc.load(tmp_path / "main").summary["vacua"][0]["filling"] == [5, 95]

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from torchmmc.runs.run import Run, load
     from torchmmc.vacua.api import find_transition, find_vacua, log_partition
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Action",

@@ -1,9 +1,12 @@
 """Checks of single values. `key` is the name under which the user gave the value."""
 
 import difflib
+import itertools
 import math
+import os
 from collections.abc import Iterable
 from numbers import Real
+from pathlib import Path
 from typing import Any
 
 from torchmmc.errors import InputError
@@ -71,3 +74,18 @@ def known_keys(group: str, given: Iterable[str], known: Iterable[str]) -> None:
     for key in given:
         if key not in known:
             raise InputError(f"{group}{key} is not a key. {suggestion(key, known)}")
+
+
+def typed_path(path: Any) -> Path:
+    """A path as people type it, which may start with ~."""
+    try:
+        return Path(os.path.expanduser(os.fsdecode(path)))
+    except TypeError:
+        raise InputError(f"{path!r} is not a path") from None
+
+
+def unused_name(name: str, taken: Iterable[str]) -> str:
+    """The name, or name_2 and so on. Case does not count, as on some file systems."""
+    lower = {each.lower() for each in taken}
+    numbered = (f"{name}_{number}" for number in itertools.count(2))
+    return next(each for each in itertools.chain([name], numbered) if each.lower() not in lower)

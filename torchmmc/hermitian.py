@@ -10,8 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmmc.errors import InputError
 from torchmmc.randomness import normal
 from torchmmc.threads import shared_out
+
+_LARGEST_BATCH = 4096  # on CUDA, larger ones may fail or take gigabytes of workspace
 
 
 def pack(phi: Tensor) -> Tensor:
@@ -85,8 +88,23 @@ def _in_parts(solve: Callable[[Tensor], Any], phi: Tensor) -> list[Any]:
     phi = phi.to(torch.complex128)
     if phi.ndim == 2:
         return [solve(phi)]
+    if (most := max(_LARGEST_BATCH // phi.shape[1:-2].numel(), 1)) < len(phi):
+        return [solve(part) for part in phi.split(most)]
     return shared_out(lambda rows: solve(phi[rows]), len(phi), 7e-8 * phi.shape[1:].numel())
 
 
 def _joined(parts: Sequence[Tensor]) -> Tensor:
     return parts[0] if len(parts) == 1 else torch.cat(list(parts))
+
+
+def check_eigh(device: torch.device, n: int) -> None:
+    """Some builds of torch give eigenvectors that are not orthonormal, and say nothing."""
+    phi = random_hermitian(torch.Generator(device).manual_seed(0), (2, n, n))
+    values, vectors = eigh(phi)
+    unit = torch.eye(n, dtype=phi.dtype, device=device)
+    misfits = torch.stack([vectors.mH @ vectors - unit, compose(values, vectors) - phi])
+    if not (error := float(misfits.abs().max())) < 1e-9:
+        raise InputError(
+            f"torch.linalg.eigh gives wrong eigenvectors on {device} (off by {error:.1g}); "
+            "install another build of torch, or use run.device=cpu"
+        )

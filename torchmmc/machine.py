@@ -1,6 +1,10 @@
 """The machine a job runs on: its device, threads and memory."""
 
 import contextlib
+import logging
+import platform
+import re
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -9,29 +13,67 @@ import torch
 
 from torchmmc.errors import InputError
 
+log = logging.getLogger("torchmmc")
+
 CPU = torch.device("cpu")
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_CGROUP_ROOT, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def choose_device(name: str) -> torch.device:
+    with warnings.catch_warnings(record=True) as caught:  # that is where torch gives its reason
+        warnings.simplefilter("always")
+        available = torch.cuda.is_available()
+    reason = "".join(f" ({_first_line(warning.message)})" for warning in caught[:1])
     if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "cpu"
+        name = "cuda" if available else "cpu"
+        if reason:
+            log.warning("CUDA cannot be used, so the run takes the CPU%s", reason)
     try:
         device = torch.device(name)
     except RuntimeError:
         raise InputError(f"run.device={name} is unknown; use auto, cpu, cuda or cuda:1") from None
     if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
+        reason = reason or ("" if torch.version.cuda else " (this torch is built without CUDA)")
         raise InputError(
-            f"run.device={name}, but torch finds {torch.cuda.device_count()} CUDA devices here; "
-            "use run.device=cpu or run.device=auto"
+            f"run.device={name}, but torch finds {torch.cuda.device_count()} CUDA devices here"
+            f"{reason}; use run.device=cpu or run.device=auto"
         )
     try:
-        torch.ones(1, dtype=torch.complex128, device=device).real.item()
-    except (RuntimeError, TypeError, AssertionError, ImportError):
+        probe = torch.ones(1, dtype=torch.complex128, device=device)
+        (probe * probe).real.item()
+    except (RuntimeError, TypeError, AssertionError, ImportError) as error:
         raise InputError(
-            f"run.device={name} is absent or has no double precision; use run.device=cpu"
-        ) from None
-    return device
+            f"run.device={name} cannot be used: {_first_line(error)}; use run.device=cpu, or see "
+            "docs/campaigns.md on installing torch for a GPU"
+        ) from error
+    return probe.device
+
+
+def _first_line(error: object) -> str:
+    return str(error).strip().partition("\n")[0]
+
+
+def hardware(device: torch.device) -> str:
+    if device.type == "cuda":
+        return str(torch.cuda.get_device_name(device))
+    with contextlib.suppress(OSError):
+        if found := re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()):
+            return f"{platform.machine()} {found[1]}"
+    return platform.machine()
+
+
+@contextlib.contextmanager
+def plain_torch() -> Iterator[None]:
+    """No graphs but those that a force asks for, whatever mode the caller is in."""
+    with torch.inference_mode(False), torch.no_grad():
+        yield
+
+
+def out_of_memory(error: BaseException) -> bool:
+    words = "out of memory|can't allocate memory|ALLOC_FAILED"
+    return isinstance(error, MemoryError) or bool(
+        isinstance(error, RuntimeError) and re.search(words, str(error))
+    )
 
 
 @contextlib.contextmanager
@@ -45,13 +87,33 @@ def using_threads(count: int) -> Iterator[None]:
 
 
 def available_bytes(device: torch.device) -> int:
-    if device.type == "cuda":
-        return torch.cuda.mem_get_info(device)[0]
-    limits = [psutil.virtual_memory().available]
-    for path in _CGROUP_LIMITS:
-        with contextlib.suppress(OSError, ValueError):  # no such file, or "max"
-            limits.append(int(Path(path).read_text()))
-    return int(min(limits))
+    if device.type == "cuda":  # torch's cache is free for torch
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    return int(min([psutil.virtual_memory().available, *_cgroup_room()]))
+
+
+def _cgroup_room() -> Iterator[int]:
+    """What each cgroup from this process's up to the root has left. SLURM's limit is in between."""
+    groups = [("", ""), ("memory", "")]
+    with contextlib.suppress(OSError):
+        groups += re.findall(r"^\d+:(|[^:]*\bmemory\b[^:]*):/(.*)$", _OWN_CGROUPS.read_text(), re.M)
+    for controller, own in groups:
+        limit = "memory.limit_in_bytes" if controller else "memory.max"
+        for part in (Path(own), *Path(own).parents):
+            folder = _CGROUP_ROOT / controller / part
+            with contextlib.suppress(OSError, ValueError):  # no such file, or "max"
+                yield int((folder / limit).read_text()) - _anonymous_bytes(folder)
+
+
+def _anonymous_bytes(cgroup: Path) -> int:
+    """The rest of what it uses is cache, which gives way."""
+    with contextlib.suppress(OSError):
+        if found := re.search(
+            r"^(?:anon|total_rss) (\d+)", (cgroup / "memory.stat").read_text(), re.M
+        ):
+            return int(found[1])
+    return 0
 
 
 def require_memory(needed: float, device: torch.device, fix: str) -> None:

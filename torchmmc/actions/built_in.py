@@ -27,7 +27,7 @@ class BuiltIn(Action):
             construct(self, *arguments, **keys)
             self._built_from = self._arguments()
 
-        cls.__init__ = __init__  # type: ignore[method-assign]
+        cls.__init__ = __init__  # type: ignore[assignment]
 
     def _arguments(self) -> dict[str, Any]:
         return {key: _plain(getattr(self, key)) for key in self._keys}

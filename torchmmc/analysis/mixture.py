@@ -115,9 +115,26 @@ class Mixture:
     def estimates(
         self, name: str, pieces: Pieces, vacua: Iterable[int]
     ) -> tuple[Estimate, dict[int, Estimate]]:
-        """An observable over all vacua, and within each of `vacua`."""
-        shape = self.occupancy.labels.shape
+        """An observable over all vacua, and within each of `vacua`.
+
+        It is taken in units of its largest value, whose square might be out of range.
+        """
+        largest = max(float(np.abs(piece.astype(np.float64)).max()) for piece in pieces())
+        unit = 2.0 ** (math.frexp(largest)[1] - 1) if 0 < largest < math.inf else 1.0
         previews = self.known.previews.get(name) if self.known else None
+        with np.errstate(over="ignore"):
+            previews = None if previews is None else previews / unit
+        whole, each = self._estimates(
+            lambda: (piece.astype(np.float64) / unit for piece in pieces()), previews, vacua
+        )
+        for found in (whole, *each.values()):
+            found |= {k: x * unit for k in ("mean", "error") if (x := found[k]) is not None}
+        return whole, each
+
+    def _estimates(
+        self, pieces: Pieces, previews: Array | None, vacua: Iterable[int]
+    ) -> tuple[Estimate, dict[int, Estimate]]:
+        shape = self.occupancy.labels.shape
         with np.errstate(all="ignore"):
             means = self._means(pieces, np.arange(len(self.visits)), lambda x, _: x)
             whole = self._stratified(pieces, means) if self.weighted else estimate(pieces(), *shape)

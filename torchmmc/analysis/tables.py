@@ -26,6 +26,9 @@ def with_error(mean: float | None, error: float | None) -> tuple[str, str]:
     """Both to the second significant digit of the error."""
     if not error:
         return number(mean, ".6g"), "-"
+    if mean and not 1e-9 < error < 1e9:
+        digits = math.floor(math.log10(abs(mean))) - math.floor(math.log10(error)) + 1
+        return number(mean, f".{min(max(digits, 0), 16)}e"), number(error, ".1e")
     spec = f".{max(0, 1 - math.floor(math.log10(error)))}f"
     return number(mean, spec), number(error, spec)
 

@@ -78,7 +78,7 @@ class EigenvalueChains(Chains):
         energy = self.spectral.potential.function(torch.from_numpy(rows[3:].T)) - repulsion
         error = energy - self.energy() + kinetic
         outcome = metropolis("hmc", self.position(), end, barred - error, energy, generator)
-        return Trajectory(outcome, energy, error, repulsion)
+        return Trajectory(outcome, energy, error, kinetic, repulsion)
 
     def follow(self, trajectory: Trajectory) -> None:
         end, known = trajectory.outcome.proposed, trajectory.repulsion

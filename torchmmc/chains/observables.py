@@ -1,27 +1,14 @@
 """The observables of a batch of chains."""
 
-from collections.abc import Callable, Mapping
-
 import torch
 from torch import Tensor
 
-from torchmmc.actions.base import Action
 from torchmmc.chains.base import Chains
 from torchmmc.kernels.traces import monomials
-from torchmmc.targets.general import Target
-
-Observables = Mapping[str, Callable[[Tensor], Tensor]]
-
-SCALARS = ("free_energy", "action", "m1", "m2", "m3", "m4", "abs_m1")
+from torchmmc.targets.observables import SCALARS, Observer
 
 
-def sees_matrices(target: Target, observables: Observables) -> bool:
-    return bool(observables) or type(target.action).observables is not Action.observables
-
-
-def observe(
-    chains: Chains, observables: Observables, generator: torch.Generator
-) -> dict[str, Tensor]:
+def observe(chains: Chains, observer: Observer, generator: torch.Generator) -> dict[str, Tensor]:
     """The built-in ones, the action's own and the user's, with the chains along the first axis."""
     target, n = chains.target, chains.target.N
     eigenvalues = chains.eigenvalues()
@@ -37,13 +24,10 @@ def observe(
 
     row = dict(zip(SCALARS, scalars, strict=True))
     row["eigenvalues"] = eigenvalues.view(-1, *target.shape[:-1])
-    if sees_matrices(target, observables):
-        phi = chains.matrices(generator)
-        row |= target.action.observables(phi) | {k: f(phi) for k, f in observables.items()}
-    return row
+    return row | observer(chains.matrices(generator)) if observer else row
 
 
-def preview(chains: Chains, observables: Observables) -> dict[str, float]:
+def preview(chains: Chains, observer: Observer) -> dict[str, float]:
     """The means over the chains of all that has one number for each."""
-    row = observe(chains, observables, torch.Generator(chains.target.device).manual_seed(0))
+    row = observe(chains, observer, torch.Generator(chains.target.device).manual_seed(0))
     return {name: float(values.double().mean()) for name, values in row.items() if values.ndim == 1}

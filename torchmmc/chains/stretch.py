@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from torchmmc.chains.eigenvalues import EigenvalueChains
 from torchmmc.chains.integrators import Integrator
 from torchmmc.chains.spectrum import Spectrum
-from torchmmc.chains.trajectory import STEP_JITTER
+from torchmmc.chains.trajectory import STEP_JITTER, diverged
 from torchmmc.data import Array
 from torchmmc.kernels import jit_eigenvalues
 from torchmmc.kernels.traces import power_sums
@@ -28,6 +28,7 @@ class Stretch:
 
     visited: EigenvalueChains
     accepted: NDArray[np.bool_]  # (time, chains)
+    diverged: NDArray[np.bool_]
     energy_errors: Array
 
 
@@ -75,4 +76,5 @@ def follow_stretch(
     states = [torch.from_numpy(values[held, each]) for values in (spectra, actions, repulsion)]
     chains.spectrum = Spectrum(*(values[-1].clone() for values in states))
     visited = chains.at(Spectrum(*(values.flatten(0, 1) for values in states)))
-    return Stretch(visited, accepted[:length], errors[:length])
+    wild = diverged(*map(torch.from_numpy, (energies[1:], errors, kinetic))).numpy()
+    return Stretch(visited, accepted[:length], wild[:length], errors[:length])

@@ -19,7 +19,7 @@ LENGTH_JITTER = 0.3
 _STEP_JITTER = 0.15
 _CAUTIOUS_SHARE, _CAUTIOUS_FACTOR = 1 / 16, 0.25
 STEP_JITTER = _STEP_JITTER, _CAUTIOUS_SHARE, _CAUTIOUS_FACTOR
-DIVERGENCE = 1000.0
+_DIVERGENCE = 1000.0
 
 
 @dataclass(frozen=True)
@@ -61,11 +61,22 @@ class Trajectory:
     outcome: Outcome
     energy: Tensor  # at the end, whether accepted or not
     energy_error: Tensor  # ΔH
+    kinetic_change: Tensor
     repulsion: Tensor | None = None  # at the end, where that comes free
 
     @property
+    def overflowed(self) -> Tensor:
+        return ~(self.kinetic_change < _DIVERGENCE**4)
+
+    @property
     def diverged(self) -> Tensor:
-        return self.energy_error.nan_to_num(math.inf, neginf=math.inf) > DIVERGENCE
+        return diverged(self.energy, self.energy_error, self.kinetic_change)
+
+
+def diverged(energy: Tensor, error: Tensor, kinetic_change: Tensor) -> Tensor:
+    """A calm trajectory that ends where the weight is zero has only met a wall."""
+    error = torch.where((energy - energy).isnan(), kinetic_change / _DIVERGENCE, error)
+    return error.nan_to_num(math.inf, neginf=math.inf) > _DIVERGENCE
 
 
 def jittered_steps(steps: int, chance: float) -> int:
@@ -100,11 +111,10 @@ def hmc(
     reversible = system.mass.serves(end)
     end = then(end) if then else end
     end_energy = system.energy(end)
-    # Twice the change of the kinetic energy, with one product by M⁻¹.
+    # The change of the kinetic energy takes one product by M⁻¹.
     one, other = end_momentum.double(), momentum.double()
-    error = (end_energy - energy).add_(
-        dot(one - other, system.mass.velocity(one + other)), alpha=0.5
-    )
+    kinetic = dot(one - other, system.mass.velocity(one + other)) / 2
+    error = end_energy - energy + kinetic
     log_ratio = -error if reversible is None else torch.where(reversible, -error, -math.inf)
     outcome = metropolis("hmc", position, end, log_ratio, end_energy, generator)
-    return Trajectory(outcome, end_energy, error)
+    return Trajectory(outcome, end_energy, error, kinetic)

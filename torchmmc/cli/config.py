@@ -64,6 +64,11 @@ def _explain(error: Exception, arguments: Sequence[str]) -> str:
             return f"{group}={name} is not installed; in the clone, run: pip install '.[{extra}]'"
         return f"{group}={name} is unknown. {checks.suggestion(name, error.options or [])}"
     if isinstance(error, OverrideParseException):
+        key, equals, value = str(error.override).partition("=")
+        if equals:
+            return (
+                f"""cannot read the value of {key}; if it is text, quote it: "{key}='{value}'" """
+            )
         return f"cannot read {error.override!r}; write key=value, or see --help for the commands"
     if found := re.search(r"Could not override '([^']+)'", text):
         return _unknown_key(found[1], arguments)

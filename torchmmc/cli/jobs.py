@@ -3,12 +3,14 @@
 import logging
 from functools import partial
 from pathlib import Path
+from shlex import quote
 from typing import Any
 
 from omegaconf import DictConfig
 
 from torchmmc.analysis.tables import summary_text
 from torchmmc.cli.config import plain
+from torchmmc.cli.gpus import least_busy_gpu
 from torchmmc.cli.pool import run_apart
 from torchmmc.errors import InputError, StorageError
 from torchmmc.storage import layout
@@ -26,9 +28,11 @@ def run_and_print(config: dict[str, Any], folder: Path, sweep: Path | None = Non
         summary = run_in_folder(build_job(config), folder)
     except (KeyboardInterrupt, SystemExit):
         if sweep:
-            log.info("stopped; to resume the sweep, repeat it with hydra.sweep.dir=%s", sweep)
+            log.info(
+                "stopped; to resume the sweep, repeat it with hydra.sweep.dir=%s", quote(str(sweep))
+            )
         elif (folder / layout.RECORD).exists():
-            log.info("stopped; to go on: python -m torchmmc resume %s", folder)
+            log.info("stopped; to go on: python -m torchmmc resume %s", quote(str(folder)))
         raise
     print(f"\n{summary_text(summary)}\n\nrun folder: {folder}", flush=True)
 
@@ -47,7 +51,8 @@ def _attempt(composed: DictConfig, number: int, folder: Path, sweep: Path) -> No
         config = plain(composed)
         if config["run"]["stream"] is None:
             config["run"]["stream"] = number
-        run_and_print(config, folder, sweep)
+        with least_busy_gpu(sweep, config["run"]["device"]):
+            run_and_print(config, folder, sweep)
     except Exception as error:
         # A run that started notes its own failure, and one that refused the job is left alone.
         if not (folder / layout.RECORD).exists():

@@ -1,9 +1,8 @@
 """`resume DIR [run.steps=TOTAL]`."""
 
-from pathlib import Path
-
 from omegaconf import OmegaConf
 
+from torchmmc.checks import typed_path
 from torchmmc.cli.config import plain, short_errors
 from torchmmc.cli.jobs import run_and_print
 from torchmmc.errors import InputError
@@ -14,7 +13,7 @@ from torchmmc.storage.layout import RECORD, read_record
 def command(arguments: list[str]) -> None:
     if not arguments:
         raise InputError("resume needs a run folder: resume DIR [run.steps=TOTAL]")
-    folder, overrides = Path(arguments[0]), arguments[1:]
+    folder, overrides = typed_path(arguments[0]), arguments[1:]
     free = [f"run.{key}" for key in FREE_KEYS]
     for override in overrides:
         if override.partition("=")[0] not in free or "=" not in override:

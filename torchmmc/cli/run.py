@@ -15,8 +15,11 @@ from omegaconf import DictConfig
 
 from torchmmc.cli.config import CONF, options, plain, short_errors
 from torchmmc.cli.console import log_to_console
+from torchmmc.cli.gpus import default_jobs
 from torchmmc.cli.jobs import run_and_print, run_in_sweep
+from torchmmc.cli.paths import with_paths_quoted
 from torchmmc.cli.pool import supervised
+from torchmmc.errors import StorageError
 from torchmmc.storage.files import cannot_write
 
 log = logging.getLogger("torchmmc")
@@ -25,9 +28,11 @@ log = logging.getLogger("torchmmc")
 def command(arguments: list[str]) -> None:
     # Hydra's parser takes the overrides as one unbroken group, so -m may not stand among them.
     sweep = ["-m"] if {"-m", "--multirun"} & set(arguments) else []
+    arguments = with_paths_quoted(arguments, bool(sweep))
     launch = [
         f"launch={name}" for name in options("launch") if f"hydra/launcher={name}" in arguments
     ]
+    launch += default_jobs(arguments) if "launch=joblib" in launch else []
     argv = ["torchmmc", *sweep, *launch, *(a for a in arguments if a not in ("-m", "--multirun"))]
     # With HYDRA_FULL_ERROR, Hydra passes errors on instead of printing them its own way.
     with (
@@ -42,6 +47,13 @@ def command(arguments: list[str]) -> None:
             if any(f.f_code is _job.__code__ for f, _ in traceback.walk_tb(error.__traceback__)):
                 raise  # from the user's own code
             raise cannot_write(error.filename or "the output folder", error) from error
+        except RuntimeError as error:
+            if not type(error).__module__.startswith("submitit"):
+                raise
+            reason = str(error).strip().splitlines()[0]
+            raise StorageError(
+                f"a job was stopped; repeat the sweep to resume ({reason})"
+            ) from error
 
 
 def _job(composed: DictConfig) -> None:

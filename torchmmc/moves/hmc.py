@@ -78,7 +78,9 @@ class Hmc(Transition):
         trajectory = self._propose(self.step_size, steps, step.generator)
         self.chains.follow(trajectory)
         step.stats["accepted"] = trajectory.outcome.accepted
-        step.stats |= {"diverging": trajectory.diverged, "energy_error": trajectory.energy_error}
+        # Close to a wall the force may be singular, and a kick from it is no fault of the step.
+        diverging = trajectory.overflowed if self.chains.target.has_walls else trajectory.diverged
+        step.stats |= {"diverging": diverging, "energy_error": trajectory.energy_error}
         return [trajectory.outcome]
 
     def stretch(self, seeds: list[tuple[int, float]]) -> Stretch | None:

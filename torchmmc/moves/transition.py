@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torchmmc.chains.base import Chains
-from torchmmc.chains.observables import Observables
 from torchmmc.chains.proposals import EigenvalueMove, Move, Outcome
 from torchmmc.settings import SamplerSettings
 from torchmmc.targets.general import Target
+from torchmmc.targets.observables import Observer
 
 
 @dataclass
@@ -31,7 +31,7 @@ class Setup:
     user_moves: Sequence[Move | EigenvalueMove]
     warmup: int
     window_ends: list[int]
-    observables: Observables
+    observer: Observer
     paces: Tensor | float = 1.0
     placed: bool = False
     extent: float = 0.0

@@ -1,7 +1,25 @@
 """The user's own moves."""
 
+import copy
+from collections.abc import Sequence
+
 from torchmmc.chains.proposals import EigenvalueMove, Move, Outcome
+from torchmmc.checks import unused_name
 from torchmmc.moves.transition import Step, Transition
+
+_OUR_NAMES = ("hmc", "cluster", "hop", "jump", "flip", "joint", "mirror")
+
+
+def named_apart(moves: Sequence[Move | EigenvalueMove]) -> list[Move | EigenvalueMove]:
+    """Moves that share a name would share an acceptance rate, so later ones get a suffix."""
+    taken, result = set(_OUR_NAMES), []
+    for move in moves:
+        if (name := unused_name(str(move.name), taken)) != move.name:
+            move = copy.copy(move)
+            vars(move)["name"] = name
+        taken.add(name)
+        result.append(move)
+    return result
 
 
 class UserMoves(Transition):

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -10,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from torchmmc.analysis.derived import derived
+from torchmmc.analysis.derived import DERIVED, derived
 from torchmmc.analysis.warnings import WEIGHTED
+from torchmmc.checks import unused_name
 from torchmmc.data import Array
 from torchmmc.errors import StorageError
 from torchmmc.runs.run import Run, load
@@ -21,6 +23,17 @@ _HISTORY_POINTS = 1000
 _EARLY_STEPS = 100
 _HISTORY_CHAINS = 32
 _DENSITY_BINS = 150
+_OUR_NAMES: tuple[str, ...] = (
+    "folder",
+    "model",
+    "sampler",
+    "init",
+    "status",
+    "mark",
+    "draws",
+    "notes",
+)
+_OUR_NAMES += ("density", "phase_map", "restart", "barrier")
 
 
 @dataclass
@@ -53,7 +66,9 @@ class Point:
             for group in ("model", "sampler", "init", "run")
             for key, value in self.config.get(group, {}).items()
         }
-        return {re.sub(r"\.(name|_target_)$", "", key): value for key, value in flat.items()}
+        return {
+            re.sub(r"(?<!model)\.name$|\._target_$", "", key): value for key, value in flat.items()
+        }
 
     @property
     def mark(self) -> str:
@@ -98,7 +113,7 @@ def read_point(folder: Path) -> Point:
     point = Point(folder, run.summary, run.config)
     for name, estimate in run.summary["observables"].items():
         mean, spread = (math.nan if estimate[k] is None else estimate[k] for k in ("mean", "error"))
-        point.values[name] = (mean, spread)
+        point.values[_column(name, point.values)] = (mean, spread)
     if run.summary["draws"]:
         point.values |= derived(run.samples, run.samples["eigenvalues"].shape[-1], run._mixture)
     if run.samples:
@@ -106,6 +121,13 @@ def read_point(folder: Path) -> Point:
             run, layout.read_record(folder)["even"], "restart" in point.figures
         )
     return point
+
+
+def _column(name: str, earlier: Iterable[str]) -> str:
+    """An observable's name in a report, where it also names an error's column and a figure."""
+    taken = {*_OUR_NAMES, *DERIVED, *earlier}
+    taken |= {f"{each}_error" for each in taken} | {each.removesuffix("_error") for each in taken}
+    return f"observables.{name}" if unused_name(name, taken) != name else name
 
 
 def _history(run: Run, even: bool, all_chains: bool) -> History:

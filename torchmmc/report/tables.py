@@ -1,16 +1,15 @@
 """A report's tables: the CSV, and what is printed."""
 
-import csv
-import io
 import math
 from pathlib import Path
+from typing import Any
 
 from torchmmc.analysis.derived import DERIVED
 from torchmmc.analysis.tables import table, with_error
 from torchmmc.data import strict
 from torchmmc.report.canvas import short
 from torchmmc.report.points import Point, grouped, varied
-from torchmmc.storage.files import replacing
+from torchmmc.storage.spreadsheet import write_rows
 
 
 def write_csv(points: list[Point], root: Path, path: Path) -> None:
@@ -20,15 +19,14 @@ def write_csv(points: list[Point], root: Path, path: Path) -> None:
     ]
     keys = list(dict.fromkeys([*described, *varied(points), "run.seed", "run.stream"]))
     names = list(dict.fromkeys(name for point in points for name in point.values))
-    text = io.StringIO()
-    writer = csv.writer(text)
+    rows: list[list[Any]] = []
     columns = [column for name in names for column in (name, f"{name}_error")]
-    writer.writerow(["folder", *keys, "status", "mark", "draws", *columns, "notes"])
+    rows.append(["folder", *keys, "status", "mark", "draws", *columns, "notes"])
     for point in points:
         summary = point.summary
         numbers = ["" if math.isnan(x) else x for name in names for x in point.value(name)]
         notes = [summary["error"]] if summary.get("error") else []
-        writer.writerow(
+        rows.append(
             [
                 point.folder.relative_to(root).as_posix(),
                 *(point.keys.get(key) for key in keys),
@@ -37,8 +35,7 @@ def write_csv(points: list[Point], root: Path, path: Path) -> None:
                 " | ".join(notes + summary["warnings"]),
             ]
         )
-    with replacing(path) as file:
-        file.write(text.getvalue().encode())
+    write_rows(path, rows)
 
 
 def _cells(point: Point, name: str) -> tuple[str, str]:

@@ -4,19 +4,18 @@ import logging
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
-from pathlib import Path
 from typing import Any
 
 from torchmmc import checks
 from torchmmc.actions.base import Action
 from torchmmc.analysis.warnings import BIASED
-from torchmmc.chains.observables import Observables
 from torchmmc.chains.proposals import EigenvalueMove, Move
 from torchmmc.runs.job import Job
 from torchmmc.runs.loop import run_in_folder, run_in_memory
 from torchmmc.runs.run import Run, load
 from torchmmc.runs.starts import Init
 from torchmmc.settings import RunSettings, SamplerSettings
+from torchmmc.targets.observables import Observables
 
 log = logging.getLogger("torchmmc")
 
@@ -62,7 +61,7 @@ def sample(
     if folder is None:
         run = run_in_memory(job)
     else:
-        run_in_folder(job, Path(folder))
+        run_in_folder(job, checks.typed_path(folder))
         run = load(folder)
     for warning in run.summary["warnings"]:
         if warning != BIASED:  # said at the start

@@ -5,16 +5,21 @@ import threading
 from types import FrameType
 from typing import Any, Self
 
-# SIGUSR2 is how submitit announces a time-out.
-_SIGNALS = [
-    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR2") if hasattr(signal, name)
-]
+# This is how submitit announces a time-out. Its handler requeues the job.
+_NOTICE = getattr(signal, "SIGUSR2", None)
+_SIGNALS = [number for number in (signal.SIGINT, signal.SIGTERM, _NOTICE) if number]
+# After this long the requeue goes ahead from the last checkpoint, before SLURM kills the job.
+_GRACE_SECONDS = 10.0
 
 
 class Interrupts:
+    """Until `holding` is set there is nothing to save, and a signal acts at once."""
+
     def __init__(self) -> None:
         self.pending: list[int] = []
+        self.holding = False
         self._handlers: dict[int, Any] = {}
+        self._timer: threading.Timer | None = None
 
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
@@ -24,18 +29,36 @@ class Interrupts:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._stop_timer()
         for number, handler in self._handlers.items():
             signal.signal(number, handler)
 
     def _hold(self, number: int, frame: FrameType | None) -> None:
-        if number == signal.SIGINT and number in self.pending:
-            raise KeyboardInterrupt  # a second Ctrl-C does not wait; the last checkpoint stands
-        self.pending.append(number)
+        again = number in self.pending and number != signal.SIGTERM  # SLURM repeats that one
+        if number not in self.pending:
+            self.pending.append(number)
+        if again or not self.holding:  # the last checkpoint stands
+            self.deliver()
+        elif number == _NOTICE:
+            again_later = threading.main_thread().ident, number
+            self._timer = threading.Timer(_GRACE_SECONDS, signal.pthread_kill, again_later)
+            self._timer.start()
+
+    def _stop_timer(self) -> None:
+        if self._timer:
+            self._timer.cancel()
 
     def deliver(self) -> None:
         """Do what each signal would have done. If that was nothing, the run goes on."""
+        self._stop_timer()
+        self.pending.sort(key=lambda number: number != _NOTICE)
         while self.pending:
             number = self.pending.pop(0)
-            if not callable(self._handlers[number]):
+            handler = self._handlers[number]
+            # submitit's handler of SIGTERM only writes to the log.
+            ignores = number != _NOTICE and str(getattr(handler, "__module__", "")).startswith(
+                "submitit"
+            )
+            if ignores or not callable(handler):
                 raise SystemExit(128 + number)
-            self._handlers[number](number, None)
+            handler(number, None)

@@ -8,16 +8,16 @@ from typing import Any
 import torch
 
 from torchmmc.actions.base import Action
-from torchmmc.chains.observables import Observables
 from torchmmc.chains.proposals import EigenvalueMove, Move
 from torchmmc.errors import InputError
+from torchmmc.hermitian import check_eigh
 from torchmmc.machine import CPU, require_memory
-from torchmmc.runs.measure import check_observables
 from torchmmc.runs.starts import Init, make_start
 from torchmmc.samplers.recipes import RECIPES
 from torchmmc.samplers.sampler import Sampler
 from torchmmc.settings import RunSettings, SamplerSettings
 from torchmmc.targets import make_target, target_type
+from torchmmc.targets.observables import Observables, Observer
 from torchmmc.targets.validation import check_action, forces_agree
 from torchmmc.vacua.expedition import require_search_memory
 from torchmmc.vacua.guide import MOST_FRAMES
@@ -76,7 +76,8 @@ def make_sampler(job: Job, init: Init, generator: torch.Generator) -> tuple[Samp
     target = make_target(job.action, device)
     start = make_start(init, target, job.run.chains, generator)
     check_action(target, start)
-    names = check_observables(target, start, job.observables)
+    observer = Observer(target, job.observables)
+    names = observer.check(start)
     if job.sampler.force_precision == "single":
         single = make_target(job.action, device, single_force=True)
         if forces_agree(single, target, start):
@@ -85,8 +86,9 @@ def make_sampler(job: Job, init: Init, generator: torch.Generator) -> tuple[Samp
             log.info("the action does not run in single precision, so its force stays double")
 
     if RECIPES[job.sampler.name][0].holds_matrices:
+        check_eigh(device, target.N)
         start = start.to(getattr(torch, job.run.dtype))
-    sampler = Sampler(target, start, job.sampler, job.moves, job.run.warmup, job.observables)
+    sampler = Sampler(target, start, job.sampler, job.moves, job.run.warmup, observer)
     for key in sampler.ignored_keys:
         log.warning("sampler.%s does not apply to sampler=%s", key, job.sampler.name)
     if job.sampler.name == "hmc_c" and target.on_eigenvalues:

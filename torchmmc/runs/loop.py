@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import secrets
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,8 @@ from typing import Any
 import torch
 
 from torchmmc.analysis.warnings import BIASED
-from torchmmc.machine import choose_device, using_threads
+from torchmmc.errors import StorageError
+from torchmmc.machine import choose_device, hardware, out_of_memory, plain_torch, using_threads
 from torchmmc.randomness import reseed
 from torchmmc.runs.interrupts import Interrupts
 from torchmmc.runs.job import Job, check_job, make_sampler
@@ -27,12 +29,12 @@ from torchmmc.vacua.progress import SearchProgress
 log = logging.getLogger("torchmmc")
 
 
-@torch.no_grad()
+@plain_torch()
 def run_in_memory(job: Job) -> Run:
     device = choose_device(job.run.device)
     check_job(job, device, in_memory=True)
     job = _settled(job, None)
-    with using_threads(job.run.threads or torch.get_num_threads()):
+    with _memory_errors(None), using_threads(job.run.threads or torch.get_num_threads()):
         simulation, record = _prepare(job, device, None)
         recorder = Recorder(simulation, record)
         _loop(recorder, Interrupts())
@@ -40,12 +42,12 @@ def run_in_memory(job: Job) -> Run:
         return make_run(record, summary, recorder.draws, recorder.warmup_draws, recorder.known)
 
 
-@torch.no_grad()
+@plain_torch()
 def run_in_folder(job: Job, folder: Path) -> dict[str, Any]:
     """Start the run, or resume the one that the folder holds, and return its summary."""
     device = choose_device(job.run.device)
     check_job(job, device, in_memory=False)
-    with RunWriter(folder) as writer:
+    with _memory_errors(folder), RunWriter(folder) as writer:
         old = writer.read_record()
         job = _settled(job, old)
         threads = job.run.threads or (old["threads"] if old else torch.get_num_threads())
@@ -54,16 +56,34 @@ def run_in_folder(job: Job, folder: Path) -> dict[str, Any]:
             with writer.keeping_log():
                 recorder = FolderRecorder(simulation, record, writer)
                 try:
+                    interrupts.holding = True
                     writer.write_summary(recorder.outline("running"))
                     _loop(recorder, interrupts)
                     summary = recorder.finish()
                 except Exception as error:
+                    recorder.save_what_is_drawn()
                     writer.note_failure(error)
                     raise
                 finally:
                     recorder.events.close()
             interrupts.deliver()
             return summary
+
+
+@contextlib.contextmanager
+def _memory_errors(folder: Path | None) -> Iterator[None]:
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        if not out_of_memory(error):
+            raise
+        kept = "give a folder to keep the draws"
+        if folder:
+            kept = f"the draws so far are saved in {folder}, and it resumes with more memory"
+        reason = str(error).strip().partition("\n")[0][:200] or "MemoryError"
+        raise StorageError(
+            f"out of memory ({reason}); lower run.chains or model.N; {kept}"
+        ) from error
 
 
 def _settled(job: Job, old: dict[str, Any] | None) -> Job:
@@ -82,7 +102,9 @@ def _prepare(
     reseed(generator, job.run.seed or 0, job.run.stream or 0, START_NUMBERS)
     init = job.init if checkpoint is None else checkpoint_start(checkpoint)
     sampler, observables = make_sampler(job, init, generator)
-    return Simulation(job, sampler, generator), make_record(job, sampler.target, observables)
+    return Simulation(job, sampler, generator), make_record(
+        job, sampler.setup.observer, observables
+    )
 
 
 def _open(
@@ -113,12 +135,18 @@ def _open(
             "the device, threads or versions differ: the draws are exact, but not bit for bit"
         )
         old.setdefault("resumed_on", []).append({"step": done, **here})
+    elif device.type != "cpu":
+        log.info("on %s the resumed draws are exact, but need not repeat bit for bit", device)
+    # An older folder gains the fingerprints that it lacks.
+    old["fingerprints"] = record["fingerprints"] | old.get("fingerprints", {})
     writer.write_record(old | {"format": record["format"]})
     return simulation, old
 
 
 def _loop(recorder: Recorder, interrupts: Interrupts) -> None:
-    chains = recorder.simulation.sampler.chains
+    chains, threads = recorder.simulation.sampler.chains, torch.get_num_threads()
+    device = chains.target.device
+    log.info("device: %s (%s), threads: %d", device, hardware(device), threads)
     with sharing_out(len(chains) > 1 and chains.compiled()):
         _search_and_sample(recorder, interrupts)
 

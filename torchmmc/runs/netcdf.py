@@ -3,6 +3,7 @@
 import io
 import json
 import logging
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 
 import torchmmc
 from torchmmc.analysis.warnings import WEIGHTED
+from torchmmc.checks import unused_name
 from torchmmc.errors import InputError, StorageError
 from torchmmc.runs.run import load
 from torchmmc.storage.files import replacing
@@ -53,7 +55,7 @@ def export(folder: Path, path: Path) -> None:
         log.warning(_WEIGHTS)
     groups = {
         group: xarray.Dataset(
-            {name: (_dimensions(name, array), array) for name, array in series.items()},
+            {name: (_dimensions(name, array, series), array) for name, array in series.items()},
             coordinates,
             attributes,
         )
@@ -65,7 +67,8 @@ def export(folder: Path, path: Path) -> None:
         file.write(image.getbuffer())
 
 
-def _dimensions(name: str, array: Any) -> list[str]:
-    if name == "eigenvalues":
-        return ["chain", "draw", *["matrix", "eigenvalue"][4 - array.ndim :]]
-    return ["chain", "draw", *(f"{name}_dim_{k}" for k in range(array.ndim - 2))]
+def _dimensions(name: str, array: Any, taken: Iterable[str]) -> list[str]:
+    """An observable that is called like a dimension would become its coordinate."""
+    own = [f"{name}_dim_{k}" for k in range(array.ndim - 2)]
+    own = ["matrix", "eigenvalue"][4 - array.ndim :] if name == "eigenvalues" else own
+    return ["chain", "draw", *(unused_name(dimension, taken) for dimension in own)]

@@ -13,18 +13,20 @@ import torchmmc
 from torchmmc.actions.base import Action
 from torchmmc.data import FORMAT
 from torchmmc.errors import InputError
+from torchmmc.machine import hardware
+from torchmmc.runs.fingerprints import differences, fingerprints
 from torchmmc.runs.job import Job
-from torchmmc.runs.starts import NAMED_STARTS
+from torchmmc.runs.starts import is_named
 from torchmmc.settings import FREE_KEYS
 from torchmmc.targets.general import Target
+from torchmmc.targets.observables import Observer
 
 
 def describe_job(job: Job) -> dict[str, Any]:
     """The part of the record that is known before the action is called."""
-    named = isinstance(job.init, str) and job.init in NAMED_STARTS
     config = {
         "model": describe(job.action),
-        "init": {"name": job.init if named else "file"},
+        "init": {"name": job.init if is_named(job.init) else "file"},
         **job.config,
         "sampler": asdict(job.sampler),
         "run": asdict(job.run),
@@ -39,23 +41,23 @@ def describe_job(job: Job) -> dict[str, Any]:
     }
 
 
-def make_record(job: Job, target: Target, observables: list[str]) -> dict[str, Any]:
+def make_record(job: Job, observer: Observer, observables: list[str]) -> dict[str, Any]:
+    target = observer.target
     return {
         **describe_job(job),
         "even": target.even,
         "observables": observables,
         "fingerprint": _fingerprint(target),
+        "fingerprints": fingerprints(job, observer),
         **environment(target.device),
     }
 
 
 def environment(device: torch.device) -> dict[str, Any]:
-    libraries = {name: version(name) for name in ("torch", "numpy")}
+    libraries = {name: version(name) for name in ("torch", "numpy", "scipy", "numba")}
     return {
         "device": str(device),
-        "hardware": torch.cuda.get_device_name(device)
-        if device.type == "cuda"
-        else platform.machine(),
+        "hardware": hardware(device),
         "threads": torch.get_num_threads(),
         "versions": {
             "torchmmc": torchmmc.__version__,
@@ -113,6 +115,11 @@ def require_same_run(old: dict[str, Any], new: dict[str, Any], folder: object) -
     pairs = zip(old["fingerprint"], new.get("fingerprint", []), strict=False)
     if not changes and not all(math.isclose(a or 0, b or 0, rel_tol=1e-9) for a, b in pairs):
         changes.append("the action's formula has changed")
+    if not changes and "fingerprints" in old and "fingerprints" in new:
+        same_machine = all(
+            old[key] == new[key] for key in ("device", "hardware", "threads", "versions")
+        )
+        changes += differences(old["fingerprints"], new["fingerprints"], same_machine)
     if changes:
         raise InputError(
             f"{folder} holds a different run ({'; '.join(changes[:3])}); "

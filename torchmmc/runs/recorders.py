@@ -1,5 +1,6 @@
 """Where the draws of a run go: to memory, or to a run folder."""
 
+import contextlib
 import time
 from typing import Any
 
@@ -99,6 +100,12 @@ class FolderRecorder(Recorder):
         self.writer.write_summary(self.outline(status))
         self._pause = min(2 * self._pause, self.simulation.job.run.checkpoint_seconds)
         self._saved_at = time.monotonic()
+
+    def save_what_is_drawn(self) -> None:
+        """After a failure within a step. The chains are then in no state for a checkpoint."""
+        with contextlib.suppress(Exception):
+            self.writer.write_vacua(self.simulation.known())
+            super().save("failed")
 
     def finish(self) -> dict[str, Any]:
         summary = super().finish()

@@ -17,6 +17,7 @@ from torchmmc.analysis.draws import STATS, Draws
 from torchmmc.analysis.mixture import Mixture
 from torchmmc.analysis.occupancy import Known, Occupancy, known_from
 from torchmmc.analysis.summary import outline, summarise
+from torchmmc.checks import typed_path
 from torchmmc.errors import StorageError
 from torchmmc.storage import layout
 from torchmmc.storage.draws import FolderDraws
@@ -111,7 +112,7 @@ def load(folder: str | os.PathLike[str]) -> Run:
 
     If a file of draws is damaged, the draws before it are returned with a warning.
     """
-    folder = Path(folder)
+    folder = typed_path(folder)
     record = layout.read_record(folder)
     problems = []
     # The summary first: a live run may add draws meanwhile, but it never counts unwritten ones.

@@ -10,9 +10,8 @@ from numpy.typing import NDArray
 
 from torchmmc.analysis.draws import STATS
 from torchmmc.analysis.occupancy import Known
-from torchmmc.chains.observables import observe, sees_matrices
+from torchmmc.chains.observables import observe
 from torchmmc.chains.stretch import Stretch
-from torchmmc.chains.trajectory import DIVERGENCE
 from torchmmc.randomness import reseed, step_seed
 from torchmmc.runs.job import Job
 from torchmmc.runs.measure import measure, on_host
@@ -50,7 +49,6 @@ class Simulation:
         self.sampler = sampler
         self.generator = generator
         self.counts = Counts()
-        self._observes = sees_matrices(sampler.target, job.observables)
         self._clock = time.perf_counter()
 
     @property
@@ -93,7 +91,7 @@ class Simulation:
         most = min(_LONGEST_STRETCH, 1 + _STRETCH_ENTRIES // (run.chains * self.job.action.N))
         ahead = range(number, min(number + most, self.total))
         # A user's observable may draw on the step's generator, and need much memory.
-        stretch = not self._observes and self.sampler.stretch(
+        stretch = not self.sampler.setup.observer and self.sampler.stretch(
             ahead, lambda n: step_seed(*seeds, _FIRST_STEP_NUMBERS + n)
         )
         done = self._measured(stretch) if stretch else [self._step()]
@@ -108,9 +106,11 @@ class Simulation:
         accepted, errors, done = stretch.accepted, stretch.energy_errors, []
         series = {
             name: values.numpy().reshape(*accepted.shape, *values.shape[1:])
-            for name, values in observe(stretch.visited, {}, self.generator).items()
+            for name, values in observe(
+                stretch.visited, self.sampler.setup.observer, self.generator
+            ).items()
         }
-        stats = {"accepted": accepted, "diverging": ~(errors <= DIVERGENCE) | np.isinf(errors)}
+        stats = {"accepted": accepted, "diverging": stretch.diverged}
         series |= {STATS + k: values for k, values in (stats | {"energy_error": errors}).items()}
         self.counts.divergences += int(stats["diverging"].sum())
         for index, count in enumerate(accepted.sum(1).tolist()):
@@ -125,10 +125,8 @@ class Simulation:
         number = self.counts.steps
         chance = self._reseed(_FIRST_STEP_NUMBERS + number)
         step = self.sampler.step(number, chance, self.generator)
-        kept, measured = self._kept(number), {}
-        if kept:
-            step.stats |= self.sampler.annotations()
-            measured = measure(self.sampler.chains, step, self.job.observables, self.generator)
+        kept = self._kept(number)
+        measured = measure(self.sampler, step) if kept else {}
         diverging = [step.stats["diverging"]] if "diverging" in step.stats else []
         accepted = [outcome.accepted for own in step.outcomes.values() for outcome in own]
         arrays = iter(on_host([*measured.values(), *accepted, *diverging]))

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmmc import checks
+from torchmmc.checks import typed_path
 from torchmmc.hermitian import random_hermitian
 from torchmmc.storage.start_files import read_start
 from torchmmc.targets.general import Target
@@ -19,13 +20,25 @@ Init = str | os.PathLike[str] | Tensor | NDArray[Any]
 NAMED_STARTS = ("identity", "zero", "random", "two_cut")
 
 
+def is_named(init: Init) -> bool:
+    return isinstance(init, str) and init in NAMED_STARTS
+
+
+def as_path(init: Init) -> Path | None:
+    """A bare word that names no file is a start's name, perhaps a misspelt one."""
+    if is_named(init) or not isinstance(init, str | bytes | os.PathLike):
+        return None
+    path = typed_path(init)
+    return None if isinstance(init, str) and init.isidentifier() and not path.exists() else path
+
+
 def make_start(init: Init, target: Target, chains: int, generator: torch.Generator) -> Tensor:
     """(chains, *target.shape), complex128, on the target's device."""
-    if isinstance(init, str) and not (init not in NAMED_STARTS and os.path.exists(init)):
+    if path := as_path(init):
+        values = read_start(path, target.shape, chains)
+        phi = given_matrices(values, f"init.path={path}", target, chains)
+    elif isinstance(init, str):
         phi = _named(checks.choice("init", init, NAMED_STARTS), target, chains, generator)
-    elif isinstance(init, str | os.PathLike):
-        values = read_start(Path(init), target.shape, chains)
-        phi = given_matrices(values, f"init.path={init}", target, chains)
     else:
         phi = given_matrices(init, "init", target, chains)
     phi = phi.to(target.device, torch.complex128).expand(chains, *target.shape)

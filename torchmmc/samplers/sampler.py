@@ -10,14 +10,15 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmmc.chains.observables import Observables
 from torchmmc.chains.proposals import EigenvalueMove, Move
 from torchmmc.chains.stretch import Stretch
 from torchmmc.moves.hmc import Hmc
 from torchmmc.moves.transition import Setup, Step, Transition
+from torchmmc.moves.user import named_apart
 from torchmmc.samplers.recipes import RECIPES
 from torchmmc.settings import SamplerSettings
 from torchmmc.targets.general import Target
+from torchmmc.targets.observables import Observer
 
 _WINDOW_ENDS = (0.15, 0.35, 0.55, 0.8)  # as shares of warm-up
 
@@ -39,12 +40,19 @@ class Sampler:
         settings: SamplerSettings,
         user_moves: Sequence[Move | EigenvalueMove] = (),
         warmup: int = 0,
-        observables: Observables | None = None,
+        observer: Observer | None = None,
     ) -> None:
         make_chains, kinds = RECIPES[settings.name]
         self.target, self.chains = target, make_chains(target, start)
         ends = [round(share * warmup) for share in _WINDOW_ENDS]
-        self.setup = Setup(self.chains, settings, user_moves, warmup, ends, observables or {})
+        self.setup = Setup(
+            self.chains,
+            settings,
+            named_apart(user_moves),
+            warmup,
+            ends,
+            observer or Observer(target),
+        )
         self.transitions = {kind.name: kind(self.setup) for kind in kinds if kind.serves(target)}
         # A sampler without a search already does as `search=false` asks.
         used = {"name", "search"}.union(

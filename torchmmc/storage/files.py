@@ -118,10 +118,16 @@ def write_tree(path: Path, tree: dict[str, Any], backup: Path | None = None) -> 
 
 def read_tree(path: Path) -> dict[str, Any]:
     arrays = read_arrays(path)
+
+    def restored(node: dict[str, Any]) -> Any:
+        """A user's move may be called `array` too, but its counts are no string."""
+        stands_in = list(node) == ["array"] and isinstance(node["array"], str)
+        return arrays[node["array"]] if stands_in else node
+
     try:
         tree: dict[str, Any] = json.loads(
             arrays["tree"].tobytes(),
-            object_hook=lambda node: arrays[node["array"]] if list(node) == ["array"] else node,
+            object_hook=restored,
         )
     except DAMAGE as error:
         raise StorageError(f"{path} is damaged ({error})") from error

@@ -7,14 +7,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Self
 
-from filelock import FileLock, Timeout
-
 from torchmmc.analysis.occupancy import Known
 from torchmmc.analysis.summary import outline
 from torchmmc.errors import StorageError
 from torchmmc.storage import layout
 from torchmmc.storage.draws import FolderDraws
 from torchmmc.storage.files import read_tree, write_json, write_tree, writing
+from torchmmc.storage.locks import marker, try_lock
 
 log = logging.getLogger("torchmmc")
 
@@ -25,24 +24,24 @@ class _QuietFileHandler(logging.FileHandler):
 
 
 class RunWriter:
-    """Holds the folder's lock, which the system frees however the process ends."""
+    """Holds the folder's lock."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.draws = FolderDraws(folder / layout.DRAWS, limit=0)
         self.warmup_draws = FolderDraws(folder / layout.WARMUP, limit=0)
-        self._lock = FileLock(folder / layout.LOCK)
         self._known: Known | None = None
 
     def __enter__(self) -> Self:
         with writing(self.folder):
             self.folder.mkdir(parents=True, exist_ok=True)
-            try:
-                self._lock.acquire(blocking=False)
-            except Timeout:
-                raise StorageError(
-                    f"another process is writing to {self.folder}; wait, or use another folder"
-                ) from None
+            lock = try_lock(path := self.folder / layout.LOCK)
+        if lock is None:
+            raise StorageError(
+                f"another process is writing to {self.folder}; wait, or use another folder. If "
+                f"that process was killed, remove {marker(path) if marker(path).exists() else path}"
+            )
+        self._lock = lock
         return self
 
     def __exit__(self, *_: object) -> None:

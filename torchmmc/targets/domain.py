@@ -14,5 +14,5 @@ def nan_where_undefined(
         return function(batch)
     except torch.linalg.LinAlgError:
         if len(batch) == 1:
-            return batch.new_full((1, *shape), torch.nan)
+            return batch.real.new_full((1, *shape), torch.nan)
     return torch.cat([nan_where_undefined(function, half, shape) for half in batch.chunk(2)])

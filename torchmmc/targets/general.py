@@ -72,9 +72,9 @@ class Target:
         return (self.action(self.physical(phi)) + self.trace_energy(phi)).double()
 
     def gradient(self, packed: Tensor) -> Tensor:
-        """The packed gradient of the energy, by autograd."""
+        """The packed gradient of the energy, by autograd. Beyond a wall, a trajectory coasts."""
         packed = self._screened(packed.to(self.force_dtype))[0]
-        return nan_where_undefined(self._gradient, packed, packed.shape[1:])
+        return nan_where_undefined(self._gradient, packed, packed.shape[1:]).nan_to_num_(0)
 
     def _gradient(self, packed: Tensor) -> Tensor:
         phi = unpack(packed).requires_grad_()
@@ -163,6 +163,12 @@ class Target:
             return torch.allclose(self.action(phi), self.action(-phi), rtol=1e-12, atol=0)
         except torch.linalg.LinAlgError:
             return False
+
+    @cached_property
+    def has_walls(self) -> bool:
+        """Whether the weight is zero at some of the probes or their negatives."""
+        probes = pack(self.probes())
+        return not self.energy(torch.cat([probes, -probes, 3 * probes])).isfinite().all()
 
     @cached_property
     def invariant(self) -> bool:

@@ -35,7 +35,7 @@ class Potential:
     def slopes(self, t: Tensor) -> Tensor:
         """∂f/∂t_k, (B, degree + 1)."""
         if self.affine is None:
-            return self._differentiate(t)[0]
+            return self._differentiate(t)[0].nan_to_num(0)
         return torch.addmm(self.affine[0], t, self.affine[1])
 
     def curvatures(self, t: Tensor) -> Tensor:

@@ -9,18 +9,24 @@ from torch import Tensor
 
 from torchmmc.errors import InputError
 from torchmmc.hermitian import hermitian_part, pack
+from torchmmc.machine import out_of_memory
 from torchmmc.targets.general import Target
 
 
-def real_result(what: str, function: Callable[[Tensor], Any], argument: Tensor) -> Tensor:
-    """Call a user's function and insist on a real tensor."""
+def called(what: str, function: Callable[[Tensor], Any], argument: Tensor) -> Any:
+    """Call a user's function, and say so if it raises."""
     try:
-        result = function(argument)
+        return function(argument)
     except Exception as error:
+        if out_of_memory(error):
+            raise
         raise InputError(
             f"{what} raised {type(error).__name__} on a {argument.dtype} tensor of shape "
             f"{tuple(argument.shape)}: {error}"
         ) from error
+
+
+def require_real(what: str, result: Any) -> Tensor:
     if not isinstance(result, Tensor):
         raise InputError(f"{what} must return a torch tensor, not {type(result).__name__}")
     if result.is_complex():
@@ -28,9 +34,16 @@ def real_result(what: str, function: Callable[[Tensor], Any], argument: Tensor) 
     return result
 
 
+def agree(one: Tensor, other: Tensor, tolerance: float = 1e-6) -> bool:
+    """Rounding depends on the batch, and a value near zero may be nothing but rounding."""
+    if tolerance and one.is_floating_point():
+        tolerance = max(tolerance, 1e3 * torch.finfo(one.dtype).eps)
+    return torch.allclose(one.double(), other.double(), tolerance, tolerance / 100, equal_nan=True)
+
+
 def _values(target: Target, phi: Tensor) -> Tensor:
     name = f"the action {type(target.action).__name__}"
-    values = real_result(name, *target.formula(phi))
+    values = require_real(name, called(name, *target.formula(phi)))
     if values.shape != (len(phi),):
         raise InputError(
             f"{name} has the wrong shape: it returns {tuple(values.shape)} for {len(phi)} chains, "
@@ -56,8 +69,7 @@ def check_action(target: Target, start: Tensor) -> None:
             "operations, without .item(), .detach() or NumPy"
         )
     together, alone = together.detach(), _values(target, nearby.detach()[1:])
-    tolerance = max(1e-6, 1e3 * torch.finfo(alone.dtype).eps)  # rounding depends on the batch
-    if not torch.allclose(together[1:], alone, rtol=tolerance, atol=tolerance, equal_nan=True):
+    if not agree(together[1:], alone):
         raise InputError(
             f"{name} mixes the chains: its value for one depends on the others; "
             "sum over the matrix axes only"
@@ -102,9 +114,21 @@ def given_matrices(given: Any, source: str, target: Target, chains: int | None) 
         raise InputError(f"{source} holds NaN or infinite values")
     phi = torch.from_numpy(values.astype(np.complex128))
     phi = torch.diag(phi) if phi.ndim == 1 else phi
-    skew = float((phi - phi.mH).abs().max())
-    if skew > 1e-5 * float(phi.abs().max()):  # leaves room for single precision
+    if _skew(phi, phi):
+        each = phi.reshape(-1, *phi.shape[-2:])
+        index = int((each - each.mH).abs().amax((1, 2)).argmax())
+        worst, which = each[index], f"matrix {index % target.count + 1} of " * (target.count > 1)
+        if not _skew(1j * worst, phi):
+            raise InputError(f"{which}{source} is anti-Hermitian; multiply it by i")
+        one_sided = not (worst.triu(1).any() and worst.tril(-1).any())
+        fix = "it is triangular: fill in the other half" if one_sided else "save (Φ + Φ†)/2 instead"
         raise InputError(
-            f"{source} is not Hermitian: |Φ − Φ†| reaches {skew:.3g}; save (Φ + Φ†)/2 instead"
+            f"{which}{source} is not Hermitian: |Φ − Φ†| reaches {_skew(worst, phi):.3g}; {fix}"
         )
     return hermitian_part(phi)
+
+
+def _skew(matrix: Tensor, among: Tensor) -> float:
+    """How far it is from Hermitian, or zero within the rounding of single precision."""
+    skew = float((matrix - matrix.mH).abs().max())
+    return skew * (skew > 1e-5 * float(among.abs().max()))

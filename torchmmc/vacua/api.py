@@ -11,6 +11,7 @@ from torchmmc import checks
 from torchmmc.actions.base import Action
 from torchmmc.errors import InputError
 from torchmmc.hermitian import unpack
+from torchmmc.machine import plain_torch
 from torchmmc.randomness import reseed
 from torchmmc.settings import SamplerSettings
 from torchmmc.targets import make_target, target_type
@@ -24,7 +25,7 @@ log = logging.getLogger("torchmmc")
 _STEPS = SamplerSettings.search_steps
 
 
-@torch.no_grad()
+@plain_torch()
 def find_vacua(
     action: Action,
     *,
@@ -57,7 +58,7 @@ def find_vacua(
     ]
 
 
-@torch.no_grad()
+@plain_torch()
 def log_partition(
     action: Action,
     seed: int | None = None,
@@ -110,7 +111,7 @@ def find_transition(
     return found[0] if found else None
 
 
-@torch.no_grad()
+@plain_torch()
 def locate(
     build: Callable[[float], Action], low: float, high: float, options: Options
 ) -> tuple[float, float | None] | None:

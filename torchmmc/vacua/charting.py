@@ -10,16 +10,17 @@ from torchmmc.analysis.atlas import Atlas
 from torchmmc.analysis.catalogue import phase_totals
 from torchmmc.analysis.fillings import filling, gaps
 from torchmmc.chains.matrices import MatrixChains
-from torchmmc.chains.observables import Observables, preview
+from torchmmc.chains.observables import preview
 from torchmmc.data import Array
 from torchmmc.hermitian import eigvalsh, unpack
 from torchmmc.targets.general import Target
+from torchmmc.targets.observables import Observer
 from torchmmc.vacua.expedition import Expedition, Vacuum
 
 _RIGID = 6.0
 
 
-def chart(expedition: Expedition, observables: Observables) -> Atlas:
+def chart(expedition: Expedition, observer: Observer) -> Atlas:
     """The atlas of a finished expedition. It also sorts the expedition's vacua like the atlas's."""
     found, target = expedition.found, expedition.target
     found.vacua.sort(key=lambda v: (-v.log_z if v.steps else np.inf, v.centre[0]))
@@ -33,7 +34,7 @@ def chart(expedition: Expedition, observables: Observables) -> Atlas:
         for pattern, each, scale in zip(patterns, spectra, scales[:, -target.N :], strict=True):
             pattern |= np.diff(each) > _RIGID * (scale[1:] + scale[:-1])
     fillings = [[filling(row) for row in pattern] for pattern in patterns]
-    previews = [preview(MatrixChains(target, unpack(v.draws)), observables) for v in found.vacua]
+    previews = [preview(MatrixChains(target, unpack(v.draws)), observer) for v in found.vacua]
     search: dict[str, Any] = {
         "method": "scouts",
         "starts": found.starts,

@@ -109,9 +109,7 @@ class Guide(Finder):
         for index in catalogue.notable(_NEGLIGIBLE)[:_MOST_PREVIEWS]:
             minimum = target.identity.new_tensor(catalogue.minima[index])
             pair = torch.stack([minimum, mirrored(minimum) if self.even else minimum])
-            for name, mean in preview(
-                EigenvalueChains(target, pair), self.setup.observables
-            ).items():
+            for name, mean in preview(EigenvalueChains(target, pair), self.setup.observer).items():
                 previews.setdefault(name, np.full(len(catalogue.minima), np.nan))[index] = mean
         return replace(catalogue, previews=previews)
 

@@ -66,7 +66,7 @@ class Scouting(Finder):
         expedition, self.expedition = self.expedition, None
         if expedition is None or not expedition.found.vacua:
             return
-        atlas, vacua = chart(expedition, self.setup.observables), expedition.found.vacua
+        atlas, vacua = chart(expedition, self.setup.observer), expedition.found.vacua
         self.homes = allot(atlas, len(self.chains.energy()))
         self.atlas = replace(atlas, allotted=self.homes[-1] > 0)
         draws = [vacua[home].draws for home in self.homes]

@@ -22,6 +22,7 @@ from torchmmc.randomness import reseed
 from torchmmc.settings import RunSettings, SamplerSettings
 from torchmmc.targets import make_target
 from torchmmc.targets.general import Target
+from torchmmc.targets.observables import Observer
 from torchmmc.targets.validation import check_action, forces_agree
 from torchmmc.threads import sharing_out
 from torchmmc.vacua.charting import chart
@@ -104,7 +105,7 @@ def scouted(
             progress.update(expedition.step(reseed(generator, options.seed, 0, step), generator))
     if not expedition.found.vacua:
         raise InputError("no scout came to rest in a vacuum; is the action bounded below?")
-    atlas = chart(expedition, {})
+    atlas = chart(expedition, Observer(target))
     for warning in search_warnings(atlas) if options.precise else ():
         log.warning(warning)
     return Scouted(target, atlas, expedition.found.vacua)

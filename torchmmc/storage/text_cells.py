@@ -1,0 +1,132 @@
+"""The numbers of a text file, row by row, as people and their programs spell them."""
+
+import codecs
+import re
+import unicodedata
+from dataclasses import dataclass
+
+from torchmmc.errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# Fortran writes 1.0D+00 and drops the letter from 1.0-100; Julia writes 1.0f-3; Mathematica
+# writes 1.*^-3, 1/2, and a precision as in 0.5`20.
+_PLAIN = r"(?:\d+\.?\d*|\.\d+)(?:`[\d.]*)?(?:(?:[edqfEDQ]|\*\^)[+-]?\d+|[+-]\d{3}(?![\d.ijI*]))?"
+_SIZE = rf"{_PLAIN}(?:/[1-9]\d*)?"
+_REAL = rf"[+-]?{_SIZE}"
+_IMAGINARY = (
+    rf"(?:{_SIZE} *\*? *I|{_SIZE}\*?(?:im|[ijJ])|I|\(\d+ ?\*? ?I\)(?=/))(?:/[1-9]\d*)?(?![\w.])"
+)
+_SUM = rf"(?P<re>{_REAL})(?: *(?P<sign>\+ ?-|[+-]) *(?P<im>{_IMAGINARY}))"
+_CELL = re.compile(
+    rf"(?:(?:\(|Complex\[) *(?P<left>{_REAL}) *, *(?P<right>{_REAL}) *[)\]]"
+    # Not a real number in round brackets: to a spreadsheet, (1.5) is negative.
+    rf"|\(?{_SUM}\)?|\(?(?P<alone>[+-]?{_IMAGINARY})\)?|(?P<real>{_REAL}))"
+    r"""(?![^\s,;|"'\[\]{}])|(?P<word>[^\s,;|"'\[\]{}]+)"""
+)
+_NO_LABEL = re.compile(r"[(+-]*(\.?\d|(nan|inf|infinity|na|n/a|none|null|missing)\b|$)", re.I)
+_LINE_END = re.compile(r"\r\n|\r|\n")
+_COMMENT = re.compile(r"#|!|//|^\s*%|^\s*\d+(×\d+|-element) .*:\s*$")  # the last is Julia's title
+_LITERAL = re.compile(
+    r"\s*(?:\w+ *=\s*)?(?:[\w.]+\(|(?!Complex\[)\w+)?([\[{].*[\]}])[^\[\]{}]*", re.S
+)
+_DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+")
+_COMMA_LIST = re.compile(r"\d,[+-]?\d+,[+-]?\d|^\s*,")
+
+Cell = complex | str
+
+
+@dataclass
+class Table:
+    """`header` is the last line of words before the numbers. Columns of labels are left out."""
+
+    rows: list[list[complex]]
+    header: str
+
+
+def decode(data: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in data:
+        encoding = "utf-16-be" if data[0::2].count(0) > data[1::2].count(0) else "utf-16-le"
+    # Any other code page can differ only in the letters of a header.
+    text = data.decode(encoding, errors="replace")
+    unseen = {ord(c): None for c in set(text) if unicodedata.category(c) == "Cf" or c == "\x1a"}
+    return text.translate(unseen).replace("\N{MINUS SIGN}", "-").replace("\N{EN DASH}", "-")
+
+
+def read_table(text: str) -> Table:
+    lines = [_COMMENT.split(line)[0] for line in _LINE_END.split(text)]
+    numbered = [(k, line) for k, line in enumerate(lines, start=1) if _CELL.search(line)]
+    # In brackets, as a program prints an array, a row ends at a bracket or a semicolon.
+    for start, (number, line) in enumerate(numbered[:20]):
+        rest = "\n".join(lines[number - 1 :]) if re.search(r"[\[{]", line) else ""
+        if (literal := _LITERAL.fullmatch(rest)) and "Complex[" not in line[:8]:
+            body = re.sub(r"Complex\[([^\]]*)\]", r"(\1)", literal[1].replace("\\\n", ""))
+            pieces = re.split(r"[\]};]", body.replace("\n", " "))
+            numbered[start:] = [(number, piece) for piece in pieces if _CELL.search(piece)]
+            break
+        if not _is_header(line, _cells(line)):
+            break
+    parsed = [(number, line, _cells(line)) for number, line in numbered]
+    first = next((k for k, (_, *own) in enumerate(parsed) if not _is_header(*own)), None)  # type: ignore[arg-type]
+    if first is None:  # each row may begin with a label
+        patterns = [_pattern(cells) for _, _, cells in parsed]
+        first = len(parsed)
+        while first and patterns[first - 1] == patterns[-1] and not all(patterns[-1]):
+            first -= 1
+        first = first if first < len(parsed) - 1 else len(parsed)
+    data = parsed[first:]
+    _refuse_mistakes(data)
+    rows = [[cell for cell in cells if not isinstance(cell, str)] for _, _, cells in data]
+    return Table(rows, parsed[first - 1][1].strip()[:30] if first else "")
+
+
+def _refuse_mistakes(data: list[tuple[int, str, list[Cell]]]) -> None:
+    labelled = len(data) > 1 and len({_pattern(cells) for _, _, cells in data}) == 1
+    for number, _, cells in data:
+        for word in cells:
+            if isinstance(word, str) and (not labelled or _NO_LABEL.match(word)):
+                raise InputError(f"line {number} has {word[:30]!r}, which is not a finite number")
+    if data and all(
+        re.fullmatch(r"""\s*"?\d+"? *([,;\t] *("")? *)+""", line) for _, line, _ in data
+    ):
+        raise InputError("it has a column of indices, and all its values are missing")
+    # 1,2,3 can only be a list, but 1,5 or 1,5;2,5 may have decimal commas.
+    if not any(re.search(r"\.|\(.*,", line) or _COMMA_LIST.search(line) for _, line, _ in data):
+        for number, line, _ in data:
+            if comma := _DECIMAL_COMMA.search(line):
+                raise InputError(
+                    f"line {number} has {comma.group()!r}, which may be one number or two; "
+                    "write decimals with a point, as in 1.0"
+                )
+
+
+def _pattern(cells: list[Cell]) -> tuple[bool, ...]:
+    return tuple(isinstance(cell, str) for cell in cells)
+
+
+def _is_header(line: str, cells: list[Cell]) -> bool:
+    """A line that starts with a word. One that starts like a number is data with a mistake."""
+    first = cells[0]
+    if isinstance(first, str):
+        return not re.match(r"[(+-]*\.?\d|[+-]?(nan|inf|infinity)$", first, re.I)
+    return any(_pattern(cells)) and not re.search(r"\d", line)  # as in I,J,RE,IM
+
+
+def _cells(line: str) -> list[Cell]:
+    cells: list[Cell] = []
+    for m in _CELL.finditer(line):
+        imaginary = m["right"] or m["alone"] or (m["im"] and m["sign"][-1] + m["im"])
+        real = m["left"] or m["re"] or m["real"]
+        cells.append(m["word"] or complex(_number(real or "0"), _number(imaginary or "0")))
+    return cells
+
+
+def _number(text: str) -> float:
+    top, _, bottom = re.sub(r"`[\d.]*|im|[ijIJ ()]|\*(?!\^)", "", text).partition("/")
+    top = re.sub(r"[dqfDQ]|\*\^|(?<=[\d.])(?=[+-])", "e", top)
+    return float(top if top.strip("+-") else top + "1") / float(bottom or 1)

@@ -1,0 +1,116 @@
+"""A user's observables, with the checks and the protection that an action gets."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmmc.actions.base import Action
+from torchmmc.errors import InputError
+from torchmmc.targets.domain import nan_where_undefined
+from torchmmc.targets.general import Target
+from torchmmc.targets.placement import placed
+from torchmmc.targets.validation import agree, called, require_real
+
+Observables = Mapping[str, Callable[[Tensor], Tensor]]
+
+SCALARS = ("free_energy", "action", "m1", "m2", "m3", "m4", "abs_m1")
+_RESERVED = (*SCALARS, "eigenvalues", "chain", "draw")
+
+
+class Observer:
+    """The action's own observables and the user's. It is false if there are none.
+
+    Attributes:
+        shapes: by name, that of one chain's value, as `check` found it.
+    """
+
+    def __init__(self, target: Target, observables: Observables | None = None) -> None:
+        self.target, self.shapes = target, dict[str, torch.Size]()
+        self.own = type(target.action).observables is not Action.observables
+        self.functions = {
+            name: placed(f, target.device, torch.float64) if isinstance(f, torch.nn.Module) else f
+            for name, f in (observables or {}).items()
+        }
+
+    def __bool__(self) -> bool:
+        return self.own or bool(self.functions)
+
+    def __call__(self, phi: Tensor) -> dict[str, Tensor]:
+        row = self.of_action(phi) | self.of_user(phi)
+        for name, shape in self.shapes.items():
+            if name not in row or row[name].shape[1:] != shape:
+                raise InputError(f"the observable {name} must have the same shape at every draw")
+        return row
+
+    def of_action(self, phi: Tensor) -> dict[str, Tensor]:
+        if not self.own:
+            return {}
+        what = f"{type(self.target.action).__name__}.observables"
+        try:
+            row = called(what, self.target.action.observables, phi.clone())
+        except InputError as error:
+            if not (self.shapes and isinstance(error.__cause__, torch.linalg.LinAlgError)):
+                raise
+            own = {k: shape for k, shape in self.shapes.items() if k not in self.functions}
+            method = self.target.action.observables
+            row = {
+                k: nan_where_undefined(lambda x, k=k: method(x.clone())[k], phi, shape)  # type: ignore[misc]
+                for k, shape in own.items()
+            }
+        if not isinstance(row, Mapping):
+            raise InputError(f"{what} must return a dict of names and tensors")
+        return {name: _checked(name, values, len(phi)) for name, values in row.items()}
+
+    def of_user(self, phi: Tensor) -> dict[str, Tensor]:
+        """Each gets a copy of `phi`, and is NaN for a chain at which torch.linalg raises."""
+        row = {}
+        for name, function in self.functions.items():
+
+            def guarded(x: Tensor, name: str = name, function: Any = function) -> Any:
+                shape = self.shapes.get(name, ())
+                return nan_where_undefined(lambda part: function(part.clone()), x, shape)
+
+            row[name] = _checked(name, called(f"the observable {name}", guarded, phi), len(phi))
+        return row
+
+    def check(self, start: Tensor) -> list[str]:
+        """Before the first step. It returns the names."""
+        target = self.target
+        phi = target.physical(start.to(torch.complex128))
+        own, names = self.of_action(phi), list[str]()
+        for name in [*own, *self.functions]:
+            if not (isinstance(name, str) and name.isidentifier()) or name in (*_RESERVED, *names):
+                raise InputError(f"the observable {name!r} needs a name of its own, such as my_m6")
+            names.append(name)
+        nearby = target.physical(phi[0] + 0.01 * target.probes())
+        self.shapes = {k: values.shape[1:] for k, values in (own | self.of_user(nearby)).items()}
+        together, alone = self.repeatable(nearby), self.repeatable(nearby[1:])
+        for name in together.keys() & alone.keys():
+            if together[name].shape[1:] != alone[name].shape[1:] or not agree(
+                together[name][1:], alone[name]
+            ):
+                raise InputError(
+                    f"the observable {name} mixes the chains: its value for one depends on the "
+                    "others; sum over the matrix axes only"
+                )
+        return names
+
+    def repeatable(self, phi: Tensor) -> dict[str, Tensor]:
+        """Those that a user wrote and that draw no random numbers of their own."""
+        built_in = type(self.target.action).observables.__module__.startswith("torchmmc.")
+        one, other = (
+            ({} if built_in else self.of_action(phi)) | self.of_user(phi) for _ in range(2)
+        )
+        return {k: v for k, v in one.items() if v.shape == other[k].shape and agree(v, other[k], 0)}
+
+
+def _checked(name: str, values: Any, chains: int) -> Tensor:
+    values = require_real(f"the observable {name}", values)
+    if values.shape[:1] != (chains,):
+        raise InputError(
+            f"the observable {name} has the wrong shape: it returns {tuple(values.shape)} "
+            f"for {chains} chains, but its first axis must be the chains"
+        )
+    return values.detach().float() if values.dtype == torch.bfloat16 else values.detach()

@@ -117,7 +117,7 @@ def logged_steps(folder, tag="free_energy"):
 
     return [
         event.step
-        for path in sorted(Path(folder).glob("events.*"))
+        for path in sorted(Path(folder).rglob("events.*"))
         for event in LegacyEventFileLoader(str(path)).Load()
         if any(value.tag == tag for value in event.summary.value)
     ]

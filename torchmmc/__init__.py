@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from torchmmc.actions.myers import Myers
     from torchmmc.actions.polynomial import Polynomial
     from torchmmc.chains.proposals import EigenvalueMove, Move
+    from torchmmc.diagram.api import phase_diagram
     from torchmmc.errors import InputError, StorageError
     from torchmmc.runs.api import sample
     from torchmmc.runs.run import Run, load
@@ -45,6 +46,7 @@ __all__ = [
     "find_vacua",
     "load",
     "log_partition",
+    "phase_diagram",
     "sample",
 ]
 
@@ -53,6 +55,7 @@ _HOMES = {
     "errors": "InputError StorageError",
     "actions.base": "Action TraceAction",
     "chains.proposals": "EigenvalueMove Move",
+    "diagram.api": "phase_diagram",
     "runs.api": "sample",
     "runs.run": "Run load",
     "vacua.api": "find_transition find_vacua log_partition",

@@ -47,13 +47,13 @@ def test_a_job_that_fails_while_it_samples_leaves_its_traceback(cli, tmp_path):
 def test_submitit_requeues_a_timed_out_job_and_it_resumes(tmp_path):
     job = "-m model.N=4 run.chains=2 run.warmup=10 run.steps=200 run.seed=1"
     with started(job, "hydra/launcher=submitit_local", f"hydra.sweep.dir={tmp_path}") as sweep:
-        wait_for(lambda: list(tmp_path.glob("0/events.*")), sweep)
+        wait_for(lambda: list(tmp_path.glob("0/N=4/events.*")), sweep)
         children = psutil.Process(sweep.pid).children(recursive=True)
         (worker,) = [child for child in children if "submitit.core._submit" in child.cmdline()]
         worker.send_signal(signal.SIGUSR2)  # what the executor sends before the time is up
         output = sweep.communicate(timeout=300)[0]
     assert sweep.returncode == 0, output
-    assert len(list(tmp_path.glob("0/events.*"))) == 2
+    assert len(list(tmp_path.glob("0/N=4/events.*"))) == 2
     assert logged_steps(tmp_path / "0") == list(range(1, 211))
     whole = torchmmc.sample(torchmmc.Dirac10(4, -3.3), chains=2, warmup=10, steps=200, seed=1)
     assert_same_draws(torchmmc.load(tmp_path / "0"), whole)

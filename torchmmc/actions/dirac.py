@@ -8,7 +8,7 @@ from torchmmc.actions.base import PackedAction, register_couplings
 from torchmmc.actions.built_in import BuiltIn
 from torchmmc.actions.clifford import odd_products
 from torchmmc.errors import InputError
-from torchmmc.hermitian import pack, trace
+from torchmmc.hermitian import pack, squared_norm, trace
 from torchmmc.kernels.words import word_tables, word_traces
 from torchmmc.machine import CPU, require_memory
 
@@ -67,6 +67,10 @@ class Dirac(BuiltIn, PackedAction):
 
     def observables(self, phi: Tensor) -> dict[str, Tensor]:
         values = dict(zip(("dirac2", "dirac4"), self._moments(pack(phi)), strict=True))
+        if self.p or self.q > 2:  # only then are there H matrices
+            is_h = (self.signs > 0).to(phi.real.dtype)
+            squares = self.N * squared_norm(phi) @ is_h
+            values["dirac_order"] = trace(phi).real.square() @ is_h / squares
         if self.spectrum:  # chain by chain, because D is large
             spectra = [torch.linalg.eigvalsh(self._operator(matrices)) for matrices in phi]
             values["dirac_spectrum"] = torch.stack(spectra)

@@ -40,6 +40,8 @@ class Atlas:
         search: what was searched, as the summary gives it.
         allotted: whether chains were placed in several vacua, and so need weights.
         previews: by observable (K,), its mean over a few draws of each vacuum.
+        draws, log_z: those draws, packed, and log Z of the first vacuum if it was weighed. A
+            nearby point of a diagram starts from them.
     """
 
     centres: Array
@@ -52,6 +54,8 @@ class Atlas:
     search: dict[str, Any]
     allotted: bool = False
     previews: dict[str, Array] = field(default_factory=dict)
+    draws: list[Array] = field(default_factory=list)
+    log_z: float = np.nan
 
     def notable(self) -> list[int]:
         return list(range(len(self.phases)))

@@ -66,14 +66,14 @@ class Mixture:
         Each log weight is moved by two errors either way, since the effect is far from linear.
         """
         centre = value(self._each(self._chances(self.shares)))
-        variance = np.zeros_like(centre)
+        error = np.zeros_like(centre)
         for index in np.flatnonzero(self.weighted & (self.sizes[self.strata] > 0)):
             shift = 2 * min(self.errors[index], 100) * (np.arange(len(self.shares)) == index)
             ends = [
                 value(self._each(self._chances(self.shares * np.exp(s)))) for s in (shift, -shift)
             ]
-            variance = variance + (np.abs(np.array(ends) - centre).max(0) / 2) ** 2
-        return np.sqrt(variance)
+            error = np.hypot(error, np.abs(np.array(ends) - centre).max(0) / 2)
+        return error
 
     def held(self) -> Array:
         """(vacua,): the part of a mean that comes from each."""
@@ -88,12 +88,15 @@ class Mixture:
         due = self.shares * np.where(held, 1, np.exp(np.minimum(self.errors, 50) / 2))
         return np.where((entries < _FEW_ENTRIES) & ~alone, np.minimum(due, 1) - held, 0)
 
-    def unseen(self, previews: Array | None) -> float:
-        """How far the shortfalls can move the mean of an observable with these previews."""
+    def shifts(self, previews: Array | None) -> Array:
+        """(vacua,): how far each shortfall can move the mean of what has these previews."""
         if previews is None or not (held := self.held() * np.isfinite(previews)).any():
-            return 0.0
+            return np.zeros(len(self.visits))
         offsets = previews - np.nan_to_num(previews) @ held / held.sum()
-        return float(np.nansum(np.abs(self.shortfalls() * offsets)))
+        return np.asarray(np.nan_to_num(self.shortfalls() * offsets))
+
+    def previews(self, name: str) -> Array | None:
+        return self.known.previews.get(name) if self.known else None
 
     def _labelled(self, pieces: Pieces) -> Iterator[tuple[Array, Labels]]:
         done = 0
@@ -121,7 +124,7 @@ class Mixture:
         """
         largest = max(float(np.abs(piece.astype(np.float64)).max()) for piece in pieces())
         unit = 2.0 ** (math.frexp(largest)[1] - 1) if 0 < largest < math.inf else 1.0
-        previews = self.known.previews.get(name) if self.known else None
+        previews = self.previews(name)
         with np.errstate(over="ignore"):
             previews = None if previews is None else previews / unit
         whole, each = self._estimates(
@@ -149,7 +152,7 @@ class Mixture:
                     scale = (np.arange(len(means)) == index) * self.visits.sum() / visits
                     each[index]["error"] = self._error(pieces, means, scale)
         if whole["error"] is not None:
-            whole["error"] = math.hypot(whole["error"], self.unseen(previews))
+            whole["error"] = math.hypot(whole["error"], np.abs(self.shifts(previews)).sum())
         return whole, each
 
     def _error(self, pieces: Pieces, centres: Array, scales: Array) -> float | None:

@@ -3,7 +3,10 @@
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from torchmmc.analysis.draws import STATS, Draws
+from torchmmc.analysis.jackknife import function_of_means
 from torchmmc.analysis.mixture import Mixture
 from torchmmc.analysis.occupancy import Known, Occupancy
 from torchmmc.analysis.warnings import convergence_warnings, sampler_warnings, vacuum_warnings
@@ -18,6 +21,7 @@ def outline(status: str, draws: int, facts: dict[str, Any]) -> dict[str, Any]:
         "draws": draws,
         "steps": 0,
         "observables": {},
+        "array_observables": {},
         "acceptance": {},
         "divergences": 0,
         "seconds": {"warmup": 0.0, "sampling": 0.0},
@@ -33,7 +37,7 @@ def summarise(
     outlined: dict[str, Any], record: dict[str, Any], draws: Draws, known: Known | None
 ) -> dict[str, Any]:
     """Complete an outline."""
-    summary: dict[str, Any] = outlined | {"observables": {}, "vacua": []}
+    summary: dict[str, Any] = outlined | {"observables": {}, "array_observables": {}, "vacua": []}
     summary["search"] = known and known.search
     summary["warnings"] = sampler_warnings(summary, record["config"])
     if not draws.count:
@@ -41,7 +45,10 @@ def summarise(
     mixture = Mixture(Occupancy(draws, known, record["even"]))
     vacua = mixture.occupancy.listed(several_matrices=len(record["shape"]) > 2)
     for name, empty in draws.layout.items():
-        if empty.ndim == 2 and not name.startswith(STATS):
+        if empty.ndim > 2 and name != "eigenvalues":
+            mean, error = function_of_means(np.asarray, [draws.pieces(name)], mixture)
+            summary["array_observables"][name] = {"mean": mean.tolist(), "error": error.tolist()}
+        elif empty.ndim == 2 and not name.startswith(STATS):
             summary["observables"][name], each = mixture.estimates(
                 name, partial(draws.pieces, name), vacua
             )

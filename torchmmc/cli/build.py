@@ -14,9 +14,10 @@ from hydra.utils import instantiate
 from torchmmc import checks
 from torchmmc.errors import InputError
 from torchmmc.runs.job import Job
+from torchmmc.runs.run import read_atlas
 from torchmmc.settings import RunSettings, SamplerSettings
 
-_KEYS = ("model", "sampler", "init", "run", "observables", "moves", "experiment")
+_KEYS = ("model", "sampler", "init", "run", "observables", "moves", "experiment", "carried")
 
 
 def build_job(config: dict[str, Any]) -> Job:
@@ -42,6 +43,11 @@ def build_job(config: dict[str, Any]) -> Job:
         init=Path(str(init.get("path"))) if init["name"] == "file" else init["name"],
         moves=[build("moves", move) for move in moves],
         observables={name: _observable(name, node) for name, node in observables.items()},
+        carried=[
+            (build("model", node["model"]), atlas)
+            for node in config.get("carried", [])
+            if (atlas := read_atlas(Path(node["folder"])))
+        ],
         config={key: value for key, value in config.items() if key not in ("sampler", "run")},
     )
 

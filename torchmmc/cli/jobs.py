@@ -1,6 +1,7 @@
 """One job of the command line, alone or in a sweep: what it prints, and what a failure leaves."""
 
 import logging
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from shlex import quote
@@ -19,13 +20,15 @@ from torchmmc.storage.writer import RunWriter
 log = logging.getLogger("torchmmc")
 
 
-def run_and_print(config: dict[str, Any], folder: Path, sweep: Path | None = None) -> None:
+def run_and_print(
+    config: dict[str, Any], folder: Path, sweep: Path | None = None, label: str = ""
+) -> None:
     # Importing torch takes seconds, which a misspelt key need not wait for.
     from torchmmc.cli.build import build_job
     from torchmmc.runs.loop import run_in_folder
 
     try:
-        summary = run_in_folder(build_job(config), folder)
+        summary = run_in_folder(replace(build_job(config), label=label), folder)
     except (KeyboardInterrupt, SystemExit):
         if sweep:
             log.info(
@@ -37,22 +40,22 @@ def run_and_print(config: dict[str, Any], folder: Path, sweep: Path | None = Non
     print(f"\n{summary_text(summary)}\n\nrun folder: {folder}", flush=True)
 
 
-def run_in_sweep(composed: DictConfig, number: int, folder: Path, sweep: Path) -> None:
+def run_in_sweep(composed: DictConfig, number: int, folder: Path, sweep: Path, label: str) -> None:
     try:
-        run_apart(partial(_attempt, composed, number, folder, sweep))
+        run_apart(partial(_attempt, composed, number, folder, sweep, label))
     except ChildProcessError as error:
         RunWriter(folder).note_failure(error, plain(composed))
         raise _failure(error, number, folder) from error
 
 
-def _attempt(composed: DictConfig, number: int, folder: Path, sweep: Path) -> None:
+def _attempt(composed: DictConfig, number: int, folder: Path, sweep: Path, label: str) -> None:
     config: dict[str, Any] = {}
     try:
         config = plain(composed)
         if config["run"]["stream"] is None:
             config["run"]["stream"] = number
         with least_busy_gpu(sweep, config["run"]["device"]):
-            run_and_print(config, folder, sweep)
+            run_and_print(config, folder, sweep, label)
     except Exception as error:
         # A run that started notes its own failure, and one that refused the job is left alone.
         if not (folder / layout.RECORD).exists():

@@ -8,7 +8,7 @@ from torchmmc import __version__
 from torchmmc.cli.console import log_to_console
 from torchmmc.errors import InputError, StorageError
 
-COMMANDS = ("resume", "report", "export", "vacua")
+COMMANDS = ("resume", "report", "export", "vacua", "diagram")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -1,4 +1,4 @@
-"""`report DIR`."""
+"""`report DIR [order_parameter=NAME]`."""
 
 from torchmmc.checks import typed_path
 from torchmmc.errors import InputError
@@ -6,6 +6,10 @@ from torchmmc.report.build import report
 
 
 def command(arguments: list[str]) -> None:
-    if len(arguments) != 1:
-        raise InputError("report needs the folder of one run or one sweep: report DIR")
-    print(report(typed_path(arguments[0])))
+    chosen = [a.partition("=")[2] for a in arguments if a.startswith("order_parameter=")]
+    folders = [a for a in arguments if not a.startswith("order_parameter=")]
+    if len(folders) != 1:
+        raise InputError(
+            "report needs the folder of one run or one sweep: report DIR [order_parameter=NAME]"
+        )
+    print(report(typed_path(folders[0]), *chosen[-1:]))

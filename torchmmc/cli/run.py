@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import os
+import re
 import sys
 import traceback
 from pathlib import Path
@@ -11,7 +12,7 @@ from unittest.mock import patch
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from torchmmc.cli.config import CONF, options, plain, short_errors
 from torchmmc.cli.console import log_to_console
@@ -20,9 +21,11 @@ from torchmmc.cli.jobs import run_and_print, run_in_sweep
 from torchmmc.cli.paths import with_paths_quoted
 from torchmmc.cli.pool import supervised
 from torchmmc.errors import StorageError
-from torchmmc.storage.files import cannot_write
+from torchmmc.storage.files import cannot_write, read_json
 
 log = logging.getLogger("torchmmc")
+
+REQUESTS = "requests.json"
 
 
 def command(arguments: list[str]) -> None:
@@ -62,7 +65,10 @@ def _job(composed: DictConfig) -> None:
     try:
         with log_to_console():
             if settings.mode == RunMode.MULTIRUN:
-                run_in_sweep(composed, settings.job.num, folder, Path(settings.sweep.dir))
+                sweep, label = Path(settings.sweep.dir), _label(settings.overrides.task)
+                if "point" in composed:  # of a diagram
+                    composed, folder, label = *_requested(composed, sweep), ""
+                run_in_sweep(composed, settings.job.num, folder, sweep, label)
                 return
             config = plain(composed)
             if config["experiment"]["figures"]:
@@ -71,3 +77,18 @@ def _job(composed: DictConfig) -> None:
     finally:
         with contextlib.suppress(OSError):
             folder.rmdir()  # only if it is still as empty as Hydra made it
+
+
+def _label(overrides: list[str]) -> str:
+    """The job's model, couplings, sampler and start, as far as the command line gave them."""
+    given = [override.lstrip("+") for override in overrides]
+    shown = [o for o in given if re.match(r"model[.=]|sampler=|init=", o) and "_target_" not in o]
+    shown = [re.sub(r"(\.\d*?)0{9,}\d\b", r"\1", o.removeprefix("model.")) for o in shown]
+    return ",".join(shown)
+
+
+def _requested(composed: DictConfig, sweep: Path) -> tuple[DictConfig, Path]:
+    """The config and folder of a point, which `diagram` has left in the sweep's folder."""
+    request = read_json(sweep / REQUESTS)["points"][composed.point]
+    request["config"]["run"]["threads"] = composed.run.threads  # the launcher's choice
+    return OmegaConf.create(request["config"]), Path(request["folder"])

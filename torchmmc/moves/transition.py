@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmmc.actions.base import Action
 from torchmmc.chains.base import Chains
 from torchmmc.chains.proposals import EigenvalueMove, Move, Outcome
 from torchmmc.settings import SamplerSettings
@@ -20,6 +21,7 @@ class Setup:
 
     Attributes:
         window_ends: the steps of warm-up after which `refit` is called.
+        carried: nearby actions, each with the atlas of its vacua, for the search.
         paces: for each chain, the factor by which its vacuum scales HMC's step size.
         placed: whether a search has put the chains in known vacua.
         extent: the largest eigenvalue of any known vacuum, or 0 if none is known.
@@ -32,6 +34,7 @@ class Setup:
     warmup: int
     window_ends: list[int]
     observer: Observer
+    carried: Sequence[tuple[Action, Any]] = ()
     paces: Tensor | float = 1.0
     placed: bool = False
     extent: float = 0.0

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from torchmmc.analysis.tables import summary_text
+from torchmmc.checks import choice
 from torchmmc.errors import StorageError
 from torchmmc.report import histories, tables
 from torchmmc.report.curves import sweep_figures
@@ -11,15 +12,17 @@ from torchmmc.storage import layout
 from torchmmc.storage.files import writing
 
 
-def report(root: Path) -> str:
+def report(root: Path, order: str = "abs_m1") -> str:
     """Write the CSV and the figures to `root/report`, and return the text to print."""
     single = (root / layout.RECORD).exists()
     folders = [root] if single else run_folders(root)
     if not folders:
         raise StorageError(f"{root} holds no run and no sweep")
-    points = [read_point(folder) for folder in folders]
+    points = [read_point(folder, order) for folder in folders]
     if single and not points[0].config:
         raise StorageError(points[0].summary["error"])
+    if names := {name: 0 for point in points for name in point.summary.get("observables", {})}:
+        choice("order_parameter", order, names)
 
     folder = root / "report"
     with writing(folder):

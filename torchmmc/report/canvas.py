@@ -16,8 +16,9 @@ LABELS = {
     "m2": r"$\mathrm{tr}\,\Phi^2/N$",
     "m4": r"$\mathrm{tr}\,\Phi^4/N$",
     "specific_heat": r"specific heat $\mathrm{Var}(S)/N^2$",
-    "susceptibility": r"susceptibility $\mathrm{Var}\,|\mathrm{tr}\,\Phi|$",
+    "susceptibility": r"susceptibility $N^2\,\mathrm{Var}(m)$",
     "binder": "Binder cumulant",
+    "dirac_order": r"$\sum (\mathrm{tr}\,H)^2 / N \sum \mathrm{tr}\,H^2$",
     "dirac2": r"$\mathrm{Tr}\,D^2$",
     "dirac4": r"$\mathrm{Tr}\,D^4$",
 }

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from torchmmc.analysis.derived import DERIVED, derived
+from torchmmc.analysis.derived import DERIVED, derived, in_broken_vacua
 from torchmmc.analysis.warnings import WEIGHTED
 from torchmmc.checks import unused_name
 from torchmmc.data import Array
@@ -45,7 +45,7 @@ class History:
     free_energy: Array  # (chains, steps)
     warmup: int
     density: tuple[Array, Array]  # heights and edges, over the kept draws of all chains
-    oriented: bool  # whether each draw is shown as its mirror image with tr Φ ≥ 0
+    oriented: bool  # whether draws that break the symmetry are shown with tr Φ ≥ 0
 
 
 @dataclass
@@ -100,7 +100,7 @@ def run_folders(folder: Path) -> list[Path]:
     return sorted(found, key=lambda path: [part.zfill(12) for part in path.parts])
 
 
-def read_point(folder: Path) -> Point:
+def read_point(folder: Path, order: str = "abs_m1") -> Point:
     """A run that cannot be read is a failed point."""
     try:
         run = load(folder)
@@ -114,8 +114,9 @@ def read_point(folder: Path) -> Point:
     for name, estimate in run.summary["observables"].items():
         mean, spread = (math.nan if estimate[k] is None else estimate[k] for k in ("mean", "error"))
         point.values[_column(name, point.values)] = (mean, spread)
-    if run.summary["draws"]:
-        point.values |= derived(run.samples, run.samples["eigenvalues"].shape[-1], run._mixture)
+    if run._mixture and order in run.summary["observables"]:
+        n = run.samples["eigenvalues"].shape[-1]
+        point.values |= derived(run.samples, n, run._mixture, order)
     if run.samples:
         point.history = _history(
             run, layout.read_record(folder)["even"], "restart" in point.figures
@@ -131,11 +132,15 @@ def _column(name: str, earlier: Iterable[str]) -> str:
 
 
 def _history(run: Run, even: bool, all_chains: bool) -> History:
-    def flat(eigenvalues: Array) -> Array:
+    def flat(eigenvalues: Array, folded: Any) -> Array:
         eigenvalues = eigenvalues.reshape(*eigenvalues.shape[:2], math.prod(eigenvalues.shape[2:]))
-        if not even:
-            return eigenvalues
-        return eigenvalues * np.where(eigenvalues.sum(2, keepdims=True) < 0, -1, 1)
+        return np.where((folded & (eigenvalues.sum(2) < 0))[..., None], -eigenvalues, eigenvalues)
+
+    # Folding a symmetric phase would tilt it.
+    broken = np.zeros(run.samples["m1"].shape, bool)
+    if even and run._mixture:
+        broken = in_broken_vacua(run.samples["m1"], run._mixture.occupancy.labels)
+    mostly = bool(broken.size) and (run.weights * broken).sum() > 0.5
 
     settings = run.config["run"]
     early, kept = (part["free_energy"].shape[1] for part in (run.warmup_samples, run.samples))
@@ -152,13 +157,18 @@ def _history(run: Run, even: bool, all_chains: bool) -> History:
         )
 
     source = run.samples if kept else run.warmup_samples
-    spectra = flat(source["eigenvalues"])
+    spectra = flat(source["eigenvalues"], broken if kept else False)
     weights = np.broadcast_to(run.weights[..., None], spectra.shape) if kept else None
     density = np.histogram(spectra, _DENSITY_BINS, density=True, weights=weights)
-    eigenvalues = flat(picked("eigenvalues"))
+    eigenvalues = flat(picked("eigenvalues"), mostly)
     eigenvalues = eigenvalues if all_chains else eigenvalues[:1].copy()
     return History(
-        steps[shown], eigenvalues, picked("free_energy"), settings["warmup"], density, even
+        steps[shown],
+        eigenvalues,
+        picked("free_energy"),
+        settings["warmup"],
+        density,
+        bool(broken.any()),
     )
 
 

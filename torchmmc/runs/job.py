@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from torchmmc.actions.base import Action
+from torchmmc.analysis.atlas import Atlas
 from torchmmc.chains.proposals import EigenvalueMove, Move
 from torchmmc.errors import InputError
 from torchmmc.hermitian import check_eigh
@@ -37,6 +38,8 @@ class Job:
     moves: Sequence[Move | EigenvalueMove] = ()
     observables: Observables = field(default_factory=dict)
     config: dict[str, Any] = field(default_factory=dict)
+    carried: Sequence[tuple[Action, Atlas]] = ()  # the vacua of nearby points of a diagram
+    label: str = ""  # for TensorBoard
 
 
 def check_job(job: Job, device: torch.device, in_memory: bool) -> None:
@@ -70,13 +73,15 @@ def check_job(job: Job, device: torch.device, in_memory: bool) -> None:
         require_memory(16 * rows * chains * (count * n + 9), CPU, fix)
 
 
-def make_sampler(job: Job, init: Init, generator: torch.Generator) -> tuple[Sampler, list[str]]:
+def make_sampler(
+    job: Job, init: Init, generator: torch.Generator, recorded: list[str] | None = None
+) -> tuple[Sampler, list[str]]:
     """The sampler at its start, and the names of the user's observables."""
     device = generator.device
     target = make_target(job.action, device)
     start = make_start(init, target, job.run.chains, generator)
     check_action(target, start)
-    observer = Observer(target, job.observables)
+    observer = Observer(target, job.observables, recorded)
     names = observer.check(start)
     if job.sampler.force_precision == "single":
         single = make_target(job.action, device, single_force=True)
@@ -88,7 +93,7 @@ def make_sampler(job: Job, init: Init, generator: torch.Generator) -> tuple[Samp
     if RECIPES[job.sampler.name][0].holds_matrices:
         check_eigh(device, target.N)
         start = start.to(getattr(torch, job.run.dtype))
-    sampler = Sampler(target, start, job.sampler, job.moves, job.run.warmup, observer)
+    sampler = Sampler(target, start, job.sampler, job.moves, job.run.warmup, observer, job.carried)
     for key in sampler.ignored_keys:
         log.warning("sampler.%s does not apply to sampler=%s", key, job.sampler.name)
     if job.sampler.name == "hmc_c" and target.on_eigenvalues:

@@ -96,12 +96,15 @@ def _settled(job: Job, old: dict[str, Any] | None) -> Job:
 
 
 def _prepare(
-    job: Job, device: torch.device, checkpoint: dict[str, Any] | None
+    job: Job,
+    device: torch.device,
+    checkpoint: dict[str, Any] | None,
+    recorded: list[str] | None = None,
 ) -> tuple[Simulation, dict[str, Any]]:
     generator = torch.Generator(device)
     reseed(generator, job.run.seed or 0, job.run.stream or 0, START_NUMBERS)
     init = job.init if checkpoint is None else checkpoint_start(checkpoint)
-    sampler, observables = make_sampler(job, init, generator)
+    sampler, observables = make_sampler(job, init, generator, recorded)
     return Simulation(job, sampler, generator), make_record(
         job, sampler.setup.observer, observables
     )
@@ -120,7 +123,7 @@ def _open(
 
     require_same_run(old, describe_job(job), writer.folder)
     checkpoint = writer.read_checkpoint()
-    simulation, record = _prepare(job, device, checkpoint)
+    simulation, record = _prepare(job, device, checkpoint, old["observables"])
     require_same_run(old, record, writer.folder)
     writer.rewind(checkpoint)
     simulation.restore(checkpoint)

@@ -70,7 +70,7 @@ class FolderRecorder(Recorder):
         super().__init__(simulation, record)
         self.writer = writer
         self.draws, self.warmup_draws = writer.draws, writer.warmup_draws
-        self.events = Events(writer.folder, record["config"])
+        self.events = Events(writer.folder, record["config"], simulation.job.label)
         self._proposals: dict[str, list[int]] = {}
         # Saves come soon at first, so that a young run has something to show.
         self._pause = min(1.0, simulation.job.run.checkpoint_seconds)

@@ -4,21 +4,23 @@ import contextlib
 import logging
 import math
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from torchmmc.analysis.atlas import Atlas
 from torchmmc.analysis.draws import STATS, Draws
+from torchmmc.analysis.jackknife import function_of_means
 from torchmmc.analysis.mixture import Mixture
 from torchmmc.analysis.occupancy import Known, Occupancy, known_from
 from torchmmc.analysis.summary import outline, summarise
-from torchmmc.checks import typed_path
-from torchmmc.errors import StorageError
+from torchmmc.checks import choice, typed_path
+from torchmmc.errors import InputError, StorageError
 from torchmmc.storage import layout
 from torchmmc.storage.draws import FolderDraws
 from torchmmc.storage.files import read_tree
@@ -77,7 +79,11 @@ class Run:
     warmup_samples: Mapping[str, NDArray[Any]]
     stats: Mapping[str, NDArray[Any]]
     config: dict[str, Any]
-    _mixture: Mixture | None = field(default=None, repr=False, compare=False)
+    _mix: Callable[[], Mixture] | None = field(default=None, repr=False, compare=False)
+
+    @cached_property
+    def _mixture(self) -> Mixture | None:
+        return self._mix() if self._mix else None
 
     @cached_property
     def weights(self) -> NDArray[np.float64]:
@@ -86,6 +92,24 @@ class Run:
             return self._mixture.weights()
         shape = self.samples["action"].shape if self.samples else (self.config["run"]["chains"], 0)
         return np.full(shape, 1 / max(math.prod(shape), 1))
+
+    def estimate(self, function: Callable[..., Any], *names: str) -> dict[str, Any]:
+        """A function of the means of these observables: its `mean` and its jackknife `error`.
+
+        For example, `run.estimate(lambda m2, m4: m4 / m2**2, "m2", "m4")`. The means are weighted,
+        and they and the result may be arrays.
+        """
+        if not (mixture := self._mixture):
+            raise InputError("the run has no draws yet")
+        if not (callable(function) and names):
+            raise InputError("estimate needs a function, and then the names of its observables")
+        series = [[self.samples[choice("observable", name, self.samples)]] for name in names]
+        found = function_of_means(function, series, mixture, list(map(mixture.previews, names)))
+        return {k: v if v.ndim else float(v) for k, v in zip(("mean", "error"), found, strict=True)}
+
+
+def _mixture_of(draws: Draws, known: Known | None, even: bool) -> Mixture:
+    return Mixture(Occupancy(draws, known, even))
 
 
 def make_run(
@@ -101,9 +125,7 @@ def make_run(
         warmup_samples=Series(warmup, stats=False, like=draws),
         stats=Series(draws, stats=True, like=warmup),
         config=record["config"],
-        _mixture=Mixture(Occupancy(draws, known, record["even"]))
-        if known and draws.count
-        else None,
+        _mix=partial(_mixture_of, draws, known, record["even"]) if draws.count else None,
     )
 
 
@@ -151,3 +173,11 @@ def _read_vacua(folder: Path, draws: Draws) -> Known | None:
         raise StorageError(
             f"{error}, and so are the checkpoints: the draws' weights are lost"
         ) from error
+
+
+def read_atlas(folder: Path) -> Atlas | None:
+    """What a run's scouts found, if that is still there."""
+    with contextlib.suppress(StorageError):
+        known = known_from(read_tree(folder / layout.VACUA))
+        return known if isinstance(known, Atlas) and known.draws else None
+    return None

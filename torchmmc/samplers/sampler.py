@@ -10,6 +10,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchmmc.actions.base import Action
+from torchmmc.analysis.atlas import Atlas
 from torchmmc.chains.proposals import EigenvalueMove, Move
 from torchmmc.chains.stretch import Stretch
 from torchmmc.moves.hmc import Hmc
@@ -41,6 +43,7 @@ class Sampler:
         user_moves: Sequence[Move | EigenvalueMove] = (),
         warmup: int = 0,
         observer: Observer | None = None,
+        carried: Sequence[tuple[Action, Atlas]] = (),
     ) -> None:
         make_chains, kinds = RECIPES[settings.name]
         self.target, self.chains = target, make_chains(target, start)
@@ -51,7 +54,8 @@ class Sampler:
             named_apart(user_moves),
             warmup,
             ends,
-            observer or Observer(target),
+            Observer(target) if observer is None else observer,
+            carried,
         )
         self.transitions = {kind.name: kind(self.setup) for kind in kinds if kind.serves(target)}
         # A sampler without a search already does as `search=false` asks.

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import re
 import struct
 import time
 from pathlib import Path
@@ -29,12 +30,17 @@ class Events:
     skipped, which leaves neither repeats nor gaps.
     """
 
-    def __init__(self, folder: Path, config: dict[str, Any]) -> None:
-        earlier = sorted(folder.glob(_PREFIX + "*"))
+    def __init__(self, folder: Path, config: dict[str, Any], label: str = "") -> None:
+        """TensorBoard names a run by its folder, so a `label` becomes a folder within the run's."""
+        earlier = sorted([*folder.glob(_PREFIX + "*"), *folder.glob(f"*=*/{_PREFIX}*")])
+        folder = (
+            earlier[0].parent if earlier else folder / re.sub(r"[^\w=,.+\[\]-]", "_", label)[:80]
+        )
         self.last_step = max((_last_step(path) for path in earlier), default=0)
         self.written = 0
         self.path = folder / f"{_PREFIX}{int(time.time())}.{len(earlier):06d}"
         with writing(self.path):
+            folder.mkdir(exist_ok=True)
             self.file = self.path.open("wb")
         self._records: list[bytes] = []
         self._queue(Event(wall_time=time.time(), file_version="brain.Event:2"))

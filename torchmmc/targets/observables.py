@@ -1,6 +1,6 @@
 """A user's observables, with the checks and the protection that an action gets."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import torch
@@ -17,6 +17,7 @@ Observables = Mapping[str, Callable[[Tensor], Tensor]]
 
 SCALARS = ("free_energy", "action", "m1", "m2", "m3", "m4", "abs_m1")
 _RESERVED = (*SCALARS, "eigenvalues", "chain", "draw")
+_NEWER = ("dirac_order",)  # than format 1; a user's own of that name goes first
 
 
 class Observer:
@@ -26,9 +27,20 @@ class Observer:
         shapes: by name, that of one chain's value, as `check` found it.
     """
 
-    def __init__(self, target: Target, observables: Observables | None = None) -> None:
+    def __init__(
+        self,
+        target: Target,
+        observables: Observables | None = None,
+        recorded: Collection[str] | None = None,
+    ) -> None:
+        """A run that has `recorded` its observables gets no built-in ones that are newer."""
         self.target, self.shapes = target, dict[str, torch.Size]()
         self.own = type(target.action).observables is not Action.observables
+        self.built_in = type(target.action).observables.__module__.startswith("torchmmc.")
+        taken = observables or {}
+        self.left_out = [
+            n for n in _NEWER if n in taken or (recorded is not None and n not in recorded)
+        ]
         self.functions = {
             name: placed(f, target.device, torch.float64) if isinstance(f, torch.nn.Module) else f
             for name, f in (observables or {}).items()
@@ -61,7 +73,7 @@ class Observer:
             }
         if not isinstance(row, Mapping):
             raise InputError(f"{what} must return a dict of names and tensors")
-        return {name: _checked(name, values, len(phi)) for name, values in row.items()}
+        return {k: _checked(k, v, len(phi)) for k, v in row.items() if k not in self.left_out}
 
     def of_user(self, phi: Tensor) -> dict[str, Tensor]:
         """Each gets a copy of `phi`, and is NaN for a chain at which torch.linalg raises."""
@@ -99,9 +111,8 @@ class Observer:
 
     def repeatable(self, phi: Tensor) -> dict[str, Tensor]:
         """Those that a user wrote and that draw no random numbers of their own."""
-        built_in = type(self.target.action).observables.__module__.startswith("torchmmc.")
         one, other = (
-            ({} if built_in else self.of_action(phi)) | self.of_user(phi) for _ in range(2)
+            ({} if self.built_in else self.of_action(phi)) | self.of_user(phi) for _ in range(2)
         )
         return {k: v for k, v in one.items() if v.shape == other[k].shape and agree(v, other[k], 0)}
 

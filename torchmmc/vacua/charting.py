@@ -15,6 +15,7 @@ from torchmmc.data import Array
 from torchmmc.hermitian import eigvalsh, unpack
 from torchmmc.targets.general import Target
 from torchmmc.targets.observables import Observer
+from torchmmc.vacua.carrying import MARK
 from torchmmc.vacua.expedition import Expedition, Vacuum
 
 _RIGID = 6.0
@@ -38,6 +39,7 @@ def chart(expedition: Expedition, observer: Observer) -> Atlas:
     search: dict[str, Any] = {
         "method": "scouts",
         "starts": found.starts,
+        "carried": found.carried,
         "vacua": len(found.vacua),
         "unstable": found.unstable,
         "runaways": found.runaways,
@@ -52,8 +54,10 @@ def chart(expedition: Expedition, observer: Observer) -> Atlas:
         errors=errors,
         phases=_phases(spectra, log_weights, target.mirrored),
         fillings=[each if len(target.shape) > 2 else each[0] for each in fillings],
-        names=[sorted(set(vacuum.names) - {""}) for vacuum in found.vacua],
+        names=[sorted({n for n in vacuum.names if n and n[0] != MARK}) for vacuum in found.vacua],
         search=search,
+        draws=[vacuum.draws.cpu().numpy() for vacuum in found.vacua],
+        log_z=float(found.vacua[0].log_z),
         previews={name: np.array([each[name] for each in previews]) for name in previews[0]},
     )
 

@@ -1,7 +1,7 @@
 """The search of any action, one step at a time: scout, weigh, and scout the neighbours."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -19,6 +19,7 @@ from torchmmc.machine import require_memory
 from torchmmc.targets.general import Target
 from torchmmc.targets.rotations import Rotations
 from torchmmc.vacua import weighing
+from torchmmc.vacua.carrying import Heirloom
 from torchmmc.vacua.features import features
 from torchmmc.vacua.grounds import EigenvalueGround, Ground, MatrixGround
 from torchmmc.vacua.saving import restored, saved
@@ -66,6 +67,7 @@ class Findings:
     escapees: list[Tensor] = field(default_factory=list)
     steps: int = 0
     starts: int = 0
+    carried: int = 0
     unstable: int = 0
     runaways: int = 0
     finished: bool = False
@@ -80,6 +82,7 @@ class Expedition:
         starts: named seeds, packed, besides the scattered ones and the action's own.
         budget: the most steps. The first scouts always finish.
         absolute: whether log Z itself is wanted, even of a single vacuum.
+        carried: the vacua of nearby couplings. They replace the scattered seeds.
     """
 
     def __init__(
@@ -89,10 +92,13 @@ class Expedition:
         starts: Sequence[tuple[str, Tensor]],
         budget: int,
         absolute: bool = False,
+        carried: Mapping[str, Heirloom] | None = None,
     ) -> None:
         self.target, self.accelerated = target, accelerated
         self.budget, self.absolute = budget, absolute
-        self.starts = [*offered(target).items(), *starts]
+        self.carried = carried or {}
+        inherited = [(name, heirloom.draws[0]) for name, heirloom in self.carried.items()]
+        self.starts = [*offered(target).items(), *(inherited or starts)]
         self.found = Findings()
         self.precise = True  # or else coarse weights will do
         self._mass: Mass | None = None  # of the scouts
@@ -112,9 +118,8 @@ class Expedition:
         found = self.found
         found.steps += 1
         if found.steps == 1:
-            self._send(
-                [*(seed for _, seed in self.starts), *self.seeds.scattered(generator)], generator
-            )
+            scattered = [] if self.carried else list(self.seeds.scattered(generator))
+            self._send([*(seed for _, seed in self.starts), *scattered], generator)
             found.seed_names = [name for name, _ in self.starts]
         if found.scouts:
             self._mass = self._mass or self.target.mass(found.scouts.knots)
@@ -150,10 +155,21 @@ class Expedition:
                     break
             else:
                 found.vacua.append(new)
+        for vacuum in found.vacua if found.seed_names else ():
+            self._inherit(vacuum)
         if found.typical is None and found.vacua:
             found.typical = found.vacua[0].draws[0]
         found.runaways += scouts.runaways
         found.scouts, found.seed_names = None, []
+
+    def _inherit(self, vacuum: Vacuum) -> None:
+        """It counts as weighed. If it matters and its error is too large, it is weighed afresh."""
+        own = self.target, vacuum.draws, vacuum.centre
+        weights = [self.carried[n].weight_of(*own) for n in vacuum.names if n in self.carried]
+        if usable := [weight for weight in weights if weight]:
+            vacuum.log_z, vacuum.error = min(usable, key=lambda weight: weight[1])
+            vacuum.steps = weighing.TRUSTED_STEPS
+            self.found.carried += 1
 
     def _plan(self, generator: torch.Generator) -> None:
         """Choose the next piece of work, if any is left."""

@@ -12,6 +12,7 @@ from torchmmc.analysis.atlas import Atlas, floored, separation
 from torchmmc.hermitian import per_chain, unpack
 from torchmmc.moves.transition import Setup
 from torchmmc.targets.general import Target
+from torchmmc.vacua.carrying import heirlooms
 from torchmmc.vacua.charting import chart
 from torchmmc.vacua.expedition import Expedition
 from torchmmc.vacua.features import features
@@ -51,7 +52,13 @@ class Scouting(Finder):
             target, starts = self.chains.target, self.chains.position().double().unique(dim=0)
             accelerated = self.settings.fourier_acceleration
             given = [("init", start) for start in starts[:_MOST_STARTS]]
-            self.expedition = Expedition(target, accelerated, given, self.settings.search_steps)
+            self.expedition = Expedition(
+                target,
+                accelerated,
+                given,
+                self.settings.search_steps,
+                carried=heirlooms(setup.carried, target.device),
+            )
 
     @staticmethod
     def serves(target: Target) -> bool:

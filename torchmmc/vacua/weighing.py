@@ -9,7 +9,7 @@ AIM = 0.3  # the error of log Z at which a vacuum that matters is done
 # A vacuum matters if its share could move a feature's mean by this many standard deviations.
 NOTICEABLE = 0.003
 COARSE_STEPS, ROUND_STEPS = 40, 20
-_TRUSTED_STEPS = 100  # an error from fewer steps may be too small
+TRUSTED_STEPS = 100  # an error from fewer steps may be too small
 _SAFETY = 3.0  # errors
 
 
@@ -28,7 +28,7 @@ def largest_shares(log_z: Array, errors: Array) -> Array:
 
 def neediest(log_z: Array, errors: Array, steps: Array, matters: NDArray[np.bool_]) -> int | None:
     """The vacuum whose next steps most lower the error of a mean, or None if all are done."""
-    due = matters & ((errors > AIM) | (steps < _TRUSTED_STEPS))
+    due = matters & ((errors > AIM) | (steps < TRUSTED_STEPS))
     # The fourth root keeps rare vacua from starving: a small share may still move a mean.
     gains = largest_shares(log_z, errors / _SAFETY) ** 0.25 * errors**2 / steps
     return int(np.where(due, gains, -1).argmax()) if due.any() else None

@@ -1,0 +1,144 @@
+import csv
+import json
+
+import numpy as np
+import pytest
+import torch
+
+import torchmmc
+from tests.formulas import t
+from tests.helpers import Formula, TraceFormula
+from torchmmc import Dirac, Dirac10, FuzzySphere, InputError, Multitrace, phase_diagram
+
+
+def read(path):
+    with path.open(encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def test_the_command_finds_the_first_order_boundary_of_dirac10(cli, tmp_path):
+    code, out, _ = cli("diagram model.N=50 model.g=interval(-3.6,-2.6) hydra.run.dir=d")
+    (row,) = read(tmp_path / "d" / "boundaries.csv")
+    assert code == 0 and "equal weights" in out
+    assert float(row["model.g"]) == pytest.approx(-3.187, rel=0.005)
+    assert (row["N"], row["order"], row["phase_above"]) == ("50", "first", "one cut, symmetric")
+    limits = [float(limit["model.g"]) for limit in read(tmp_path / "d" / "limits.csv")]
+    assert min(limits) < float(row["model.g"]) < max(limits)
+    assert (tmp_path / "d" / "diagram.pdf").exists()
+
+
+def test_an_entry_of_a_list_is_a_coupling_and_sizes_are_extrapolated(cli, tmp_path):
+    job = "model=polynomial model.coefficients.1=interval(-2,0) model.N=15,30 hydra.run.dir=d"
+    assert "/N^(4/3) over N = 15, 30" in cli("diagram", job)[1]
+    assert len(read(tmp_path / "d" / "boundaries.csv")) == 2
+    (row,) = read(tmp_path / "d" / "large_n.csv")
+    assert float(row["model.coefficients.1"]) == pytest.approx(-2 * 0.25**0.5, rel=0.02)
+
+
+def test_a_range_with_no_boundary_says_so(cli):
+    assert "no boundary in this range" in cli("diagram model.N=6 model.g=interval(0,1)")[1]
+
+
+def test_where_the_action_is_unbounded_is_marked():
+    def build(c):  # below zero it keeps a local minimum
+        return TraceFormula(6, lambda x: 6 * (x[..., 2] + c * x[..., 4]))
+
+    result = phase_diagram(build, c=(-0.03, 0.2))
+    (edge,) = result["limits"]
+    assert result["boundaries"] == [] and abs(edge["c"]) <= 1.01 * edge["error"] < 1e-3
+    assert {row["phase"] for row in result["points"] if row["c"] < -1e-3} == {"unbounded"}
+    with pytest.raises(InputError, match="unbounded"):
+        phase_diagram(lambda c: Multitrace(4, -1, c), c=(0, 0.5))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ("", "needs a range"),
+        ("model.g=interval(-3,-3)", "is empty"),
+        ("model=fuzzy_sphere model.{b,c,kinetic}=interval(1,2)", "one or two couplings, not for 3"),
+        ("model.gg=interval(1,2)", "Did you mean model.g?"),
+        ("model.N=interval(4,8)", "N is no coupling"),
+        ("model.g=-3,-2", "takes interval(LOW,HIGH)"),
+        ("model=polynomial model.coefficients.9=interval(1,2)", "coefficients"),
+    ],
+)
+def test_a_bad_range_gets_a_message(arguments, words, cli, tmp_path):
+    each = " ".join(f"model.{key}=interval(1,2)" for key in ("b", "c", "kinetic"))
+    code, _, err = cli("diagram", arguments.replace("model.{b,c,kinetic}=interval(1,2)", each))
+    assert code == 2 and words in err and not list(tmp_path.iterdir())
+
+
+class Wells(torchmmc.Action):
+    """Two Gaussian wells of different widths, whose weights are equal at g = 0.3."""
+
+    def __init__(self, N, g):
+        super().__init__(N)
+        self.g = g
+
+    def forward(self, phi):
+        one = torch.eye(self.N)
+        narrow = 8 * t(phi - 3 * one, 2) - self.N**2 / 2 * np.log(8) + 60 * (self.g - 0.3)
+        return -torch.logaddexp(-t(phi + 3 * one, 2), -narrow)
+
+
+@pytest.mark.slow
+def test_a_users_action_is_sampled_carried_and_resumed(tmp_path):
+    def build(g):
+        return Formula(2, lambda phi: 1 / 0) if g == 1 else Wells(2, g)
+
+    job = {"g": (-0.2, 1), "folder": tmp_path, "warmup": 30, "steps": 40}
+    result = phase_diagram(build, **job)
+    (row,) = result["boundaries"]
+    assert abs(row["g"] - 0.3) < 4 * row["error"] < 0.03
+    assert [row["g"] for row in result["points"] if row["phase"] == "failed"] == [1]
+    summaries = [json.loads(path.read_text()) for path in tmp_path.glob("points/*/summary.json")]
+    carried = [summary["search"] for summary in summaries if summary["search"]["carried"]]
+    assert carried and all(search["starts"] <= 6 for search in carried)
+    assert phase_diagram(build, **job)["boundaries"] == result["boundaries"]
+    with pytest.raises(InputError, match="different run"):
+        phase_diagram(lambda g: Wells(2, g + 1), **job)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("build", "low", "high", "exact"),
+    [
+        (lambda N, g: torchmmc.Polynomial(N, [0, g, 0, 2]), -5, -1, -2 * 2**0.5),
+        (Dirac10, -3.6, -2.6, -3.187),
+        (lambda N, g: Dirac(N, 0, 1, g), -8, -4, -4 * 2**0.5),
+    ],
+)
+def test_exact_boundaries_at_large_n(build, low, high, exact):
+    (row,) = phase_diagram(build, g=(low, high), N=[24, 48, 96])["large_n"]
+    print(row)
+    assert row["g"] == pytest.approx(exact, rel=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("p", "q", "published"), [(1, 1, -2.4), (2, 0, -2.8)])
+def test_dirac_ensembles_beside_the_published_values(p, q, published):
+    found = phase_diagram(lambda g: Dirac(6, p, q, g), g=(-3.5, -1.5), seed=1)["boundaries"]
+    print(found)
+    (row,) = [row for row in found if row["phase_above"] == "one cut, symmetric"]
+    assert row["g"] == pytest.approx(published, abs=0.2)  # they were read off plots at N = 5 to 10
+
+
+@pytest.mark.slow
+def test_the_multitrace_plane():
+    found = phase_diagram(lambda b, c: Multitrace(49, b, c), b=(-4, -1), c=(1.2, 3))["boundaries"]
+    first = sorted((row["b"], row["c"]) for row in found if row["order"] == "first")
+    assert np.interp(-2.6325, *np.transpose(first)) == pytest.approx(1.733, abs=0.005)
+    for row in (row for row in found if row["order"] == "continuous"):
+        assert row["b"] == pytest.approx(-2 * row["c"] ** 0.5, rel=0.02)
+
+
+@pytest.mark.slow
+def test_the_fuzzy_spheres_plane():
+    result = phase_diagram(
+        lambda b, c: FuzzySphere(12, b, c), b=(-1000, -10), c=(500, 8000), seed=1
+    )
+    phases = {"one cut, symmetric", "one cut, ordered", "two cuts"}
+    assert {row["phase"] for row in result["points"]} == phases
+    (row,) = [row for row in result["boundaries"] if row["b"] == -1000]
+    assert abs(row["c"] - 5500) < 4 * row["error"] + 130  # 1 in log Z

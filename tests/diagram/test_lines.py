@@ -1,0 +1,61 @@
+"""The placing of points, on made-up readings whose boundaries are known."""
+
+import numpy as np
+import pytest
+
+from torchmmc.diagram.chart import Chart
+from torchmmc.diagram.readings import Phase, Reading
+
+SPREAD = np.linspace(-1, 1, 10)
+
+
+def phase(spectrum, log_weight=0.0, cuts=1, broken=False):
+    return Phase(spectrum, cuts, broken, log_weight, 0.2, 0.0, (np.ones(1), np.arange(2.0)))
+
+
+def surveyed(reading, sampled=True):
+    chart = Chart(1, sampled)
+    chart.survey(lambda wanted: [reading(x) for (x,) in wanted])
+    assert len(chart.readings) < 45
+    return [crossing for _, crossing in chart.crossings], chart
+
+
+def competing(x):
+    """Two phases that look alike but for their width, which coexist from 0.3 to 0.6."""
+    lead = 300 * (0.42 - x) * (1 + x)
+    both = [phase(SPREAD, min(lead, 0))] * (x < 0.6) + [phase(3 * SPREAD, min(-lead, 0))] * (
+        x > 0.3
+    )
+    return Reading(sorted(both, key=lambda p: -p.log_weight), True)
+
+
+def test_a_first_order_boundary_and_its_limits():
+    (start, boundary, end), chart = surveyed(competing)
+    assert (start.order, boundary.criterion, end.order) == ("limit", "equal weights", "limit")
+    for crossing, place in ((start, 0.3), (boundary, 0.42), (end, 0.6)):
+        assert abs(crossing.place - place) <= crossing.error < 0.03
+    assert chart.name(boundary.above, (0.5,)) == "one cut, symmetric, wide"
+
+
+def test_failed_points_cost_the_others_nothing():
+    crossings, _ = surveyed(lambda x: Reading(fault="failed") if x == 0.5 else competing(x))
+    assert [c.place for c in crossings if c.order == "first"] == pytest.approx([0.42], abs=0.01)
+
+
+def test_a_change_of_filling_is_no_boundary():
+    def reading(x):
+        return Reading([phase(np.sort(0.1 * SPREAD + (np.arange(10) > 4 * x) * 2 - 1), cuts=2)])
+
+    assert surveyed(reading)[0] == []
+
+
+@pytest.mark.parametrize("response", ["susceptibility", "specific heat"])
+def test_a_peak_places_a_continuous_boundary(response):
+    def reading(x):
+        responses = {"susceptibility": (1 + x, 0.01), "specific heat": (1, 0.01)}
+        responses[response] = 1 + 3 * np.exp(-(((x - 0.61) / 0.15) ** 2)), 0.05
+        return Reading([phase(SPREAD + x / 5, broken=x > 0.7)], True, responses=responses)
+
+    (crossing,), _ = surveyed(reading)
+    assert crossing.criterion == f"peak of the {response}"
+    assert abs(crossing.place - 0.61) < crossing.error < 0.03

@@ -1,0 +1,83 @@
+"""Any function of means, with an error that allows for autocorrelation and for the weights."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from torchmmc.analysis.mixture import Mixture
+from torchmmc.data import Array
+
+_BLOCKS = 40
+
+
+def function_of_means(
+    function: Callable[..., Array],
+    series: Sequence[Iterable[Array]],
+    mixture: Mixture,
+    previews: Sequence[Array | None] = (),
+) -> tuple[Array, Array]:
+    """The value and its error. Each series comes in pieces (chains, some draws, ...).
+
+    The jackknife leaves out one block at a time. Blocks are whole chains where there are enough,
+    and otherwise long stretches of them, so that they are nearly independent. With weighted
+    draws a block is a stretch of all chains, which leaves every vacuum its share.
+
+    Args:
+        previews: for each series its value in each vacuum, so that unvisited ones enter the error.
+    """
+    labels, weights = mixture.occupancy.labels, mixture.weights()
+    chains, draws = labels.shape
+    apart = 1 if mixture.weighted else chains
+    stretches = min(math.ceil(_BLOCKS / apart), draws)
+    blocks = np.arange(chains)[:, None] % apart * stretches + np.arange(draws) * stretches // draws
+    shares = np.bincount(blocks.ravel(), weights.ravel())
+
+    sums = [_sums(pieces, blocks, weights, labels, len(mixture.visits)) for pieces in series]
+    means = [by_block.sum(0) for by_block, _ in sums]
+
+    def at(*values: Array) -> Array:
+        return np.asarray(function(*values), dtype=np.float64)
+
+    with np.errstate(all="ignore"):  # one draw, or a trace that is always zero
+        whole = at(*means)
+        without = [
+            at(*((mean - own[k]) / (1 - share) for mean, (own, _) in zip(means, sums, strict=True)))
+            for k, share in enumerate(shares)
+        ]
+        # hypot, since the squares may be out of range.
+        error = np.hypot.reduce(without - np.mean(without, 0)) * math.sqrt(1 - 1 / len(shares))
+        weighed = mixture.weight_error(
+            lambda each: at(*(np.tensordot(each, v, 1) for _, v in sums))
+        )
+        error = np.hypot(error, weighed) if len(shares) > 1 else error * np.nan
+        if previews:
+            shifts = zip(*map(mixture.shifts, previews), strict=True)
+            moved = [at(*map(np.add, means, shift)) - whole for shift in shifts if any(shift)]
+            error = np.hypot(error, np.abs(moved).sum(0))
+    return whole, error
+
+
+def _sums(
+    pieces: Iterable[Array], blocks: NDArray[Any], weights: Array, labels: NDArray[Any], vacua: int
+) -> tuple[Array, Array]:
+    """The weighted sum over each block, and the plain sum over each vacuum."""
+    done, by_block, by_vacuum = 0, np.zeros(()), np.zeros(())
+    for piece in pieces:
+        own, shape = slice(done, done + piece.shape[1]), piece.shape[2:]
+        done = own.stop
+        flat = piece.reshape(-1, math.prod(shape)).astype(np.float64)
+        columns = np.arange(len(flat))
+        into = [
+            csr_array((factors, (groups[:, own].ravel(), columns)), (count, len(flat)))
+            for factors, groups, count in (
+                (weights[:, own].ravel(), blocks, blocks.max() + 1),
+                (np.ones(len(flat)), labels, vacua),
+            )
+        ]
+        by_block = by_block + (into[0] @ flat).reshape(-1, *shape)
+        by_vacuum = by_vacuum + (into[1] @ flat).reshape(-1, *shape)
+    return by_block, by_vacuum

@@ -1,0 +1,184 @@
+"""`torchmmc.phase_diagram`, and the part of it that the command line shares."""
+
+import contextlib
+import inspect
+import secrets
+import tempfile
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, fields
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from torchmmc import checks
+from torchmmc.actions.base import Action
+from torchmmc.diagram import figure, points, results
+from torchmmc.diagram.chart import Chart, Place
+from torchmmc.diagram.points import Couplings, Ranges, Request, couplings_at, folder_of, refusal
+from torchmmc.diagram.readings import Reading
+from torchmmc.diagram.results import Row
+from torchmmc.errors import InputError
+from torchmmc.machine import plain_torch
+from torchmmc.runs.job import Job
+from torchmmc.settings import RunSettings, SamplerSettings
+from torchmmc.storage.files import read_json, write_json, writing
+from torchmmc.storage.spreadsheet import write_rows
+from torchmmc.targets import target_type
+
+_RECORD = "diagram.json"
+_COLUMNS = ("N", "error", "along", "order", "criterion", "phase_below", "phase_above")
+
+
+@dataclass
+class Plan:
+    """
+    Attributes:
+        sizes: the values of N, or None alone if the actions know theirs.
+        build: the action at a size and couplings.
+        run: samples points at a size, and returns what each raised where it can tell.
+    """
+
+    ranges: Ranges
+    sizes: Sequence[int | None]
+    build: Callable[[int | None, Couplings], Action]
+    run: Callable[[int | None, list[Request]], Iterable[Exception | None]]
+    folder: Path
+
+
+def checked_ranges(given: dict[str, Any]) -> Ranges:
+    if len(given) not in (1, 2):
+        raise InputError(f"a diagram needs a range for one or two couplings, not for {len(given)}")
+    ranges = {}
+    for key, ends in given.items():
+        if key.removeprefix("model.") == "N":
+            raise InputError("N is no coupling; give a list of sizes to extrapolate over")
+        if isinstance(ends, str) or not isinstance(ends, Iterable) or len(ends := list(ends)) != 2:
+            raise InputError(f"{key} must be a range (low, high), or one of the keys of sample")
+        low, high = sorted(checks.finite(f"each end of {key}", end) for end in ends)
+        if high - low <= 1e-7 * max(abs(low), abs(high)):
+            raise InputError(f"the range of {key} is empty: it runs from {low:g} to {high:g}")
+        ranges[key] = low, high
+    return ranges
+
+
+def settled_seed(folder: Path, seed: int | None) -> int:
+    """A diagram that is resumed keeps its seed."""
+    if seed is None and (folder / _RECORD).exists():
+        seed = read_json(folder / _RECORD).get("seed")
+    return secrets.randbits(48) if seed is None else seed
+
+
+@plain_torch()
+def make_diagram(plan: Plan, seed: int, title: str | None = None) -> dict[str, list[Row]]:
+    charts = {}
+    for size in plan.sizes:
+        example = _example(plan, size)
+        chart = Chart(len(plan.ranges), sampled=not target_type(example).on_eigenvalues)
+        with writing(plan.folder):
+            plan.folder.mkdir(parents=True, exist_ok=True)
+        write_json(plan.folder / _RECORD, {"seed": seed, "ranges": plan.ranges})
+        chart.survey(partial(_read, plan, size, example.N, chart))
+        if not any(reading.phases for reading in chart.readings.values()):
+            first = next(iter(chart.readings.values()))
+            raise InputError(f"no point of the diagram has a phase: {' '.join(first.notes)}")
+        charts[example.N] = chart
+
+    boundaries = results.crossing_rows(charts, plan.ranges, results.BOUNDARIES)
+    tables = {
+        "boundaries": boundaries,
+        "large_n": results.large_n_rows(boundaries, plan.ranges),
+        "limits": results.crossing_rows(charts, plan.ranges, ("limit", "edge")),
+        "points": results.point_rows(charts, plan.ranges),
+    }
+    for name, rows in tables.items():
+        header = list(rows[0]) if rows else [*plan.ranges, *_COLUMNS]
+        write_rows(plan.folder / f"{name}.csv", [header, *(row.values() for row in rows)])
+    title = title or type(example).__name__
+    figure.draw(charts, plan.ranges, boundaries + tables["large_n"], title, plan.folder)
+    return tables
+
+
+def _example(plan: Plan, size: int | None) -> Action:
+    """The action at the first of a few places where it can be built."""
+    errors = []
+    for x in (0.5, 0, 1, 0.25, 0.75):
+        for place in {(x, x), (x, 1 - x)}:
+            try:
+                return plan.build(size, couplings_at(plan.ranges, place[: len(plan.ranges)]))
+            except InputError as error:
+                errors.append(error)
+    raise errors[0]
+
+
+def _read(
+    plan: Plan, size: int | None, n: int, chart: Chart, wanted: dict[Place, list[Place]]
+) -> list[Reading]:
+    def point(place: Place) -> tuple[Couplings, Path]:
+        couplings = couplings_at(plan.ranges, place)
+        return couplings, folder_of(plan.folder, n, couplings)
+
+    found, requests = {}, {}
+    for place, beside in wanted.items():
+        try:
+            action = plan.build(size, point(place)[0])
+            if chart.sampled:
+                requests[place] = Request(*point(place), list(map(point, beside)))
+            else:
+                found[place] = points.read_minima(action)
+        except Exception as error:  # one point costs the others nothing
+            found[place] = refusal(error)
+    raised = plan.run(size, list(requests.values())) if requests else ()
+    for (place, request), failure in zip(requests.items(), raised, strict=True):
+        found[place] = refusal(failure) if failure else points.read_run(request.folder)
+    return [found[place] for place in wanted]
+
+
+def phase_diagram(
+    build: Callable[..., Action], /, *, folder: Any = None, N: Any = None, **keys: Any
+) -> dict[str, list[Row]]:
+    """The boundaries between the phases of an action, over one or two of its couplings.
+
+    Args:
+        build: makes the action from the couplings, as in `lambda g: Dirac10(100, g)`.
+        folder: where the tables, the figure and the points' runs go. Repeating the call resumes.
+        N: a size or a list of sizes, which `build` then gets too. Several are extrapolated.
+        keys: a range for each coupling, as in `g=(-3.6, -2.6)`; and for the points' runs, any
+            `run.*` or `sampler.*` key by its own name.
+
+    Returns:
+        The rows of `boundaries`, `large_n`, `limits` and `points`, as the CSV files have them.
+    """
+    run_keys, sampler_keys = ({f.name for f in fields(s)} for s in (RunSettings, SamplerSettings))
+    is_range = {key: isinstance(value, tuple | list) for key, value in keys.items()}
+    given = {k: v for k, v in keys.items() if is_range[k] or k not in run_keys | sampler_keys}
+    ranges = checked_ranges(given)
+    settings = points.SETTINGS | {key: value for key, value in keys.items() if key not in given}
+    sampler = SamplerSettings(**{k: v for k, v in settings.items() if k in sampler_keys})
+    sizes = [None] if N is None else sizes_from(N)
+
+    def action(size: int | None, couplings: Couplings) -> Action:
+        named: dict[str, Any] = ({} if size is None else {"N": size}) | couplings
+        try:
+            inspect.signature(build).bind(**named)
+        except TypeError:
+            return build(*named.values())
+        return build(**named)
+
+    with contextlib.ExitStack() as stack:
+        root = checks.typed_path(folder or stack.enter_context(tempfile.TemporaryDirectory()))
+        run = RunSettings(**{k: v for k, v in settings.items() if k in run_keys})
+        run.seed = settled_seed(root, run.seed)
+
+        def run_all(size: int | None, requests: list[Request]) -> list[Exception | None]:
+            return [
+                points.run_here(r, lambda c: Job(action(size, c), sampler, run)) for r in requests
+            ]
+
+        return make_diagram(Plan(ranges, sizes, action, run_all, root), run.seed)
+
+
+def sizes_from(given: Any) -> list[int | None]:
+    listed = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if not (sizes := sorted({checks.whole("N", size, 2) for size in listed})):
+        raise InputError("N must be a size or a list of sizes")
+    return list(sizes)

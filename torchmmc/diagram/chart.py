@@ -1,0 +1,88 @@
+"""A diagram at one N: a coarse grid, and further points on its lines where the boundaries are."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from torchmmc.diagram.lines import Crossing, Line
+from torchmmc.diagram.readings import Phase, Reading
+
+log = logging.getLogger("torchmmc")
+
+Place = tuple[float, ...]  # each coordinate from 0 to 1
+# It reads places, each with the places beside it that are known.
+Reader = Callable[[dict[Place, list[Place]]], list[Reading]]
+LineKey = tuple[int, Place]  # its axis, and the place at which it starts
+
+# By whether points are sampled, and by the number of axes: the grid's cells and the tolerance.
+_GRIDS = {
+    (False, 1): (16, 1 / 4096),
+    (False, 2): (8, 1 / 256),
+    (True, 1): (6, 1 / 96),
+    (True, 2): (4, 1 / 32),
+}
+_MOST_ROUNDS = 30
+
+
+@dataclass
+class Chart:
+    axes: int
+    sampled: bool
+    readings: dict[Place, Reading] = field(default_factory=dict)
+    crossings: list[tuple[LineKey, Crossing]] = field(default_factory=list)
+
+    @property
+    def ticks(self) -> list[float]:
+        return list(np.linspace(0, 1, _GRIDS[self.sampled, self.axes][0] + 1).round(6).tolist())
+
+    @property
+    def lines(self) -> list[LineKey]:
+        if self.axes == 1:
+            return [(0, (0.0,))]
+        return [(axis, (t, 0.0) if axis else (0.0, t)) for axis in (0, 1) for t in self.ticks]
+
+    def on(self, key: LineKey) -> dict[float, Reading]:
+        axis = key[0]
+        return {p[axis]: r for p, r in self.readings.items() if along(key, p[axis]) == p}
+
+    def survey(self, read: Reader) -> None:
+        wanted: dict[Place, list[Place]] = {along(k, t): [] for k in self.lines for t in self.ticks}
+        for _ in range(_MOST_ROUNDS):
+            log.info("diagram: %d points read, %d more to go", len(self.readings), len(wanted))
+            self.readings |= zip(wanted, read(wanted), strict=True)
+            wanted, self.crossings = {}, []
+            for key in self.lines:
+                line = Line(self.on(key), _GRIDS[self.sampled, self.axes][1])
+                self.crossings += [(key, crossing) for crossing in line.crossings]
+                known = [x for x in line.places if line.readings[x].phases]
+                for x in line.wanted:
+                    beside = [k for k in known if k < x][-1:] + [k for k in known if k > x][:1]
+                    wanted[along(key, x)] = [along(key, k) for k in beside]
+            if not (wanted := {p: near for p, near in wanted.items() if p not in self.readings}):
+                return
+        log.warning("the diagram gave up refining some intervals, and may lack a boundary there")
+
+    def name(self, phase: Phase | None, place: Place) -> str:
+        """Phases that a boundary separates but that look alike are told apart by their size."""
+        if phase is None:
+            return ""
+        twins = [
+            (along(key, c.place), c.below, c.above)
+            for key, c in self.crossings
+            if c.order == "first"
+            and c.below
+            and c.above
+            and c.below.name == c.above.name == phase.name
+        ]
+        if not twins:
+            return phase.name
+        _, one, other = min(twins, key=lambda twin: np.linalg.norm(np.subtract(twin[0], place)))
+        widths = [float(np.std(each.spectrum)) for each in (phase, one, other)]
+        return f"{phase.name}, {'wide' if widths[0] ** 2 > widths[1] * widths[2] else 'narrow'}"
+
+
+def along(key: LineKey, x: float) -> Place:
+    axis, start = key
+    return (*start[:axis], x, *start[axis + 1 :])

@@ -1,0 +1,190 @@
+"""The points of a diagram along one line: where the next ones go, and the boundaries among them.
+
+Places run from 0 to 1. All here depends on the readings alone, so a diagram can resume.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchmmc.diagram.readings import Phase, Reading
+
+_JUMP = 0.3  # a relative change of the spectrum that must be looked into
+_LINEAR = 6.0  # a change of the lead in log Z over which it is taken to be linear
+_LIMIT_FACTOR = 4  # limits of metastability and of the valid range are found less finely
+_PEAK_SPACING = 1 / 24
+_PROMINENCE = 1.25
+
+
+@dataclass
+class Crossing:
+    """`order` is first, continuous, limit (of metastability) or edge (of the valid range).
+
+    A limit has the metastable phase on the side where it exists, and None on the other.
+    """
+
+    place: float
+    error: float
+    order: str
+    criterion: str
+    below: Phase | None
+    above: Phase | None
+
+
+class Line:
+    """
+    Attributes:
+        wanted: the places that need a reading before the crossings are final.
+    """
+
+    def __init__(self, readings: dict[float, Reading], tolerance: float) -> None:
+        self.readings, self.tolerance = readings, tolerance
+        self.wanted: list[float] = []
+        self.crossings: list[Crossing] = []
+        self.places = sorted(x for x, reading in readings.items() if reading.fault != "failed")
+        for a, b in itertools.pairwise(self.places):
+            if readings[a].phases and readings[b].phases:
+                self._between(a, b)
+                self._limits(a, b)
+            elif (readings[a].phases or readings[b].phases) and not self._ask(a, b, _LIMIT_FACTOR):
+                sides = [next(iter(readings[x].phases), None) for x in (a, b)]
+                self._add(a, b, "edge", "unbounded", *sides)
+        if not self.wanted:
+            self._peaks()
+        self.crossings.sort(key=lambda crossing: crossing.place)
+
+    def _ask(self, a: float, b: float, coarseness: float = 1, share: float = 0.5) -> bool:
+        """Want a place between two, unless they are close enough or points there keep failing."""
+        failed = sum(a < x < b for x in self.readings)
+        if b - a <= 1.01 * coarseness * self.tolerance or failed > 1:
+            return False
+        self.wanted.append(round(float(a + (b - a) * (0.7 * share if failed else share)), 6))
+        return True
+
+    def _add(self, a: float, b: float, order: str, criterion: str, *sides: Phase | None) -> None:
+        self.crossings.append(Crossing((a + b) / 2, (b - a) / 2, order, criterion, *sides))
+
+    def _between(self, a: float, b: float) -> None:
+        left, right = self.readings[a], self.readings[b]
+        below, above = left.phases[0], right.phases[0]
+        old, new = _nearest(below, right), _nearest(above, left)
+        if old is not above and new is not below:  # both phases exist at both ends
+            fall, noise = -new.log_weight - old.log_weight, math.hypot(old.error, new.error)
+            share = -new.log_weight / fall if fall else 0.5
+            if fall > max(_LINEAR, 4 * noise) and self._ask(a, b, 1 / 8, np.clip(share, 0.1, 0.9)):
+                return
+            errors = math.hypot(below.error, new.error), math.hypot(above.error, old.error)
+            doubt = ((1 - share) * errors[0] + share * errors[1]) / (fall or 1)
+            error = (b - a) * math.hypot(doubt, 0.1 * share * (1 - share))
+            place = a + share * (b - a)
+            self.crossings.append(Crossing(place, error, "first", "equal weights", below, above))
+            return
+        jumps = old is not above or new is not below or _jump(below, above, left.even) > _JUMP
+        by_order = below.cuts == above.cuts and bool(left.responses) and not jumps
+        if not (jumps or below.name != above.name) or self._ask(a, b, _LIMIT_FACTOR**by_order):
+            return
+        if jumps:
+            self._add(a, b, "first", "jump", below, above)
+            self.crossings[-1].error += self._doubt(a, above) + self._doubt(b, below)
+        else:
+            criterion = "order parameter" if below.cuts == above.cuts else "number of cuts"
+            self._add(a, b, "continuous", criterion, below, above)
+
+    def _doubt(self, place: float, phase: Phase) -> float:
+        """Where a phase is lost before a metastable one matches its weight: how far off that is."""
+        here = self.readings[place]
+        rival = _nearest(phase, here)
+        for other in sorted(self.places, key=lambda x: abs(x - place))[1:]:
+            if rival is not here.phases[0] and len(self.readings[other].phases) > 1:
+                change = abs(_nearest(rival, self.readings[other]).log_weight - rival.log_weight)
+                if change > 1:
+                    return abs(other - place) / change * (1 - rival.log_weight)
+        return 0.0
+
+    def _limits(self, a: float, b: float) -> None:
+        """A metastable phase ends where it is not the nearest to its own nearest across the way."""
+        ends = self.readings[a], self.readings[b]
+        for here, there in (ends, ends[::-1]):
+            for phase in here.phases[1:]:
+                alike = (
+                    phase.name == here.phases[0].name
+                    and _jump(phase, here.phases[0], here.even) < _JUMP
+                )
+                ends_here = _nearest(_nearest(phase, there), here) is not phase
+                if ends_here and not alike and not self._ask(a, b, _LIMIT_FACTOR):
+                    sides = (phase, None) if here is ends[0] else (None, phase)
+                    self._add(a, b, "limit", "metastability", *sides)
+
+    def _peaks(self) -> None:
+        """A peak places the onset of order better, and may be all that a line has to show."""
+        onsets = [c for c in self.crossings if c.criterion == "order parameter"]
+        walls = [c.place for c in self.crossings if c.order != "limit" and c not in onsets]
+        for low, high in itertools.pairwise([-1, *sorted(walls), 2]):
+            places = [x for x in self.places if low < x < high and self.readings[x].responses]
+            own = [c for c in onsets if low < c.place < high]
+            if not own and walls:
+                continue
+            if len(own) > 1 and own[0].below and own[-1].above:  # noise near one onset
+                own = own if own[-1].place - own[0].place > 0.25 else self._as_one(own)
+            for response in ("susceptibility", "specific heat") if len(own) < 2 else ():
+                if self._peak(places, response, own):
+                    break
+
+    def _as_one(self, onsets: list[Crossing]) -> list[Crossing]:
+        first, last = onsets[0], onsets[-1]
+        self.crossings = [c for c in self.crossings if not any(c is own for own in onsets)]
+        if len(onsets) % 2 == 0:
+            return []
+        span = first.place - first.error, last.place + last.error
+        self._add(*span, first.order, first.criterion, first.below, last.above)
+        return self.crossings[-1:]
+
+    def _peak(self, places: list[float], response: str, onset: list[Crossing]) -> bool:
+        if len(places) < 3:
+            return False
+        values, errors = np.array([self.readings[x].responses[response] for x in places]).T
+        top = int(values.argmax())
+        ceilings = np.maximum(_PROMINENCE * values, values + 3 * np.hypot(errors, errors[top]))
+        lower = np.flatnonzero(ceilings < values[top])
+        if not (len(lower) and lower[0] < top < lower[-1]):
+            return False
+        factor = _PEAK_SPACING / self.tolerance
+        if sum(self._ask(places[k], places[k + 1], factor) for k in (top - 1, top)):
+            return True
+        near = slice(lower[lower < top][-1], lower[lower > top][0] + 1)
+        place, error = _summit(np.array(places[near]), values[near], errors[near])
+        sides = [self.readings[places[k]].phases[0] for k in (near.start, near.stop - 1)]
+        for crossing in onset:
+            self.crossings = [other for other in self.crossings if other is not crossing]
+            sides = [crossing.below or sides[0], crossing.above or sides[1]]
+        self.crossings.append(
+            Crossing(place, error, "continuous", f"peak of the {response}", *sides)
+        )
+        return True
+
+
+def _summit(places: np.ndarray, values: np.ndarray, errors: np.ndarray) -> tuple[float, float]:
+    """The top of a parabola through the logarithms, and its spread under their errors."""
+    noise = errors / values * np.random.default_rng(0).normal(size=(200, len(values)))
+    a, b, _ = np.polyfit(places, (np.log(values) + noise).T, 2, w=values**2 / errors)
+    tops = np.where(a < 0, -b / (2 * a), places[(values * (1 + noise)).argmax(1)])
+    tops = tops.clip(places[0], places[-1])
+    # A peak is seldom a parabola.
+    return float(np.median(tops)), math.hypot(tops.std(), np.ptp(places) / 20)
+
+
+def _differences(one: Phase, other: Phase, even: bool) -> np.ndarray:
+    images = [other.spectrum, -other.spectrum[::-1]] if even else [other.spectrum]
+    return min((np.abs(one.spectrum - image) for image in images), key=lambda d: d @ d)
+
+
+def _nearest(phase: Phase, among: Reading) -> Phase:
+    return min(among.phases, key=lambda p: float(np.sum(_differences(phase, p, among.even) ** 2)))
+
+
+def _jump(one: Phase, other: Phase, even: bool) -> float:
+    """The relative change of most eigenvalues. A few that change their cut do not count."""
+    size = np.sqrt(max(np.mean(phase.spectrum**2) for phase in (one, other)))
+    return float(np.quantile(_differences(one, other, even), 0.7, method="lower") / size)

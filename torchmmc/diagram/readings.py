@@ -1,0 +1,169 @@
+"""What a diagram needs to know of one point, from the minima of A or from a run."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchmmc.analysis.atlas import Atlas
+from torchmmc.analysis.catalogue import Catalogue
+from torchmmc.analysis.derived import in_broken_vacua, is_broken
+from torchmmc.analysis.estimates import estimate
+from torchmmc.analysis.warnings import WEIGHTED
+from torchmmc.data import Array
+from torchmmc.runs.run import Run
+from torchmmc.vacua.weighing import total
+
+# Where a cut splits, the density vanishes as x². The middle spacing is then this many times its
+# neighbours, up to O(N^(−2/3)): in a minimum of A, and between quantiles of the thermal density.
+_SPLIT_AT_REST, _SPLIT_THERMAL = 6.9, 4.45
+_MACROSCOPIC = 0.2  # of the eigenvalues' root mean square
+
+
+@dataclass
+class Phase:
+    """
+    Attributes:
+        spectrum: ascending, with tr Φ ≥ 0 if it breaks the mirror symmetry.
+        broken: None where there is no symmetry to break, or several cuts tell it apart anyway.
+        log_weight: relative to the heaviest phase, with its `error`.
+        order: the order parameter.
+    """
+
+    spectrum: Array
+    cuts: int
+    broken: bool | None
+    log_weight: float
+    error: float
+    order: float
+    density: tuple[Array, Array]
+
+    @property
+    def name(self) -> str:
+        words = ["one cut", "two cuts", "three cuts"]
+        cuts = words[self.cuts - 1] if self.cuts <= len(words) else "many cuts"
+        return cuts + {None: "", True: ", ordered", False: ", symmetric"}[self.broken]
+
+
+@dataclass
+class Reading:
+    """`phases` are heaviest first. Without any, `fault` is `unbounded` or `failed`.
+
+    Attributes:
+        responses: the susceptibility and specific heat in the heaviest vacuum, with errors.
+    """
+
+    phases: list[Phase] = field(default_factory=list)
+    even: bool = False
+    fault: str = ""
+    notes: list[str] = field(default_factory=list)
+    responses: dict[str, tuple[float, float]] = field(default_factory=dict)
+    order_name: str = "abs_m1"
+
+
+def _gaps(spectrum: Array, ratio: float) -> NDArray[np.intp]:
+    """The indices of the spacings that separate two cuts."""
+    spacings = np.diff(spectrum)
+    if len(spacings) < 2:
+        return np.zeros(0, int)
+    padded = np.pad(spacings, 1, mode="reflect")
+    beside = np.stack([padded[:-2], padded[2:]])
+    # Beside a lone eigenvalue, the other neighbour is a gap too.
+    usual = np.minimum(np.sqrt(beside.prod(0)), 1.3 * beside.min(0))
+    return np.flatnonzero(spacings > ratio * usual)
+
+
+def from_minima(catalogue: Catalogue) -> Reading:
+    phases = []
+    for number, log_weight in enumerate(catalogue.phase_log_weights()):
+        x = catalogue.minima[catalogue.peak(number)]
+        gaps = _gaps(x, _SPLIT_AT_REST)
+        # At odd N the middle eigenvalue must choose a side, and that is no order.
+        broken = abs(x.mean()) > min(_MACROSCOPIC, 2 / len(x)) * np.sqrt(np.mean(x**2))
+        heights = 1 / (len(x) * np.diff(x))
+        heights[gaps] = 0
+        tells = catalogue.even and not len(gaps)
+        order = float(abs(x.mean()) if catalogue.even else x.mean())
+        own = len(gaps) + 1, bool(broken) if tells else None, float(log_weight), 0.5**0.5
+        phases.append(Phase(x, *own, order, (heights, x)))
+    return Reading(phases, catalogue.even, order_name="abs_m1" if catalogue.even else "m1")
+
+
+def from_run(run: Run, even: bool) -> Reading:
+    mixture, summary = run._mixture, run.summary
+    notes = [warning for warning in summary["warnings"] if warning != WEIGHTED]
+    if not mixture or (summary["search"] or {}).get("runaways"):
+        return Reading(fault="unbounded" if mixture else "failed", notes=notes)
+    samples, labels, known = run.samples, mixture.occupancy.labels, mixture.known
+    name = "dirac_order" if "dirac_order" in samples else "abs_m1"
+    name = "m2" if not samples[name].any() else name if even or name != "abs_m1" else "m1"
+    spectra = samples["eigenvalues"].reshape(*labels.shape, -1)
+    if even:
+        turned = in_broken_vacua(samples["m1"], labels) & (samples["m1"] < 0)
+        spectra = np.where(turned[..., None], -spectra, spectra)
+    size = np.sqrt(
+        samples[name] if name == "dirac_order" else samples["abs_m1"] ** 2 / samples["m2"]
+    )
+    several, n = samples["eigenvalues"].ndim > 3, samples["eigenvalues"].shape[-1]
+    symmetric = even and name != "m2"
+
+    def phase(values: Array, sizes: Array, order: float, weight: tuple[float, float]) -> Phase:
+        count = n + n % 2  # an odd one would put a quantile into the gap of a symmetric density
+        quantiles = np.quantile(values, (np.arange(n) + 0.5) / n)
+        halves = np.quantile(values, (np.arange(count) + 0.5) / count)
+        # A quantile that falls into a gap splits it in two.
+        fewer, more = sorted(len(_gaps(each, _SPLIT_THERMAL)) for each in (quantiles, halves))
+        cuts = 1 + (fewer or (min(more, 1) if len(_gaps(halves, _SPLIT_THERMAL)) else 0))
+        broken = sizes.mean() > _MACROSCOPIC and (sizes.size < 10 or is_broken(sizes))
+        tells = symmetric and (cuts == 1 or several)
+        density = np.histogram(values, 80, density=True)
+        return Phase(quantiles, cuts, bool(broken) if tells else None, *weight, order, density)
+
+    if not isinstance(known, Atlas):
+        phases, top = (
+            [phase(spectra, size, samples[name].mean(), (0, 0))],
+            np.ones_like(labels, bool),
+        )
+    else:
+        phases, top = [], labels == mixture.held().argmax()
+        for members in _merged(known, several):
+            index, weight = members[0], total(known.log_weights[members], known.errors[members])
+            if (own := labels == index).sum() > 20:
+                phases.append(phase(spectra[own], size[own], samples[name][own].mean(), weight))
+            else:
+                x = _spectra(known.draws[index], even)
+                sizes = np.abs(x.mean(1)) / np.sqrt(np.mean(x**2))
+                phases.append(phase(x, sizes, known.previews[name][index], weight))
+        phases.sort(key=lambda each: -each.log_weight)
+        for each in reversed(phases):
+            each.log_weight -= phases[0].log_weight
+    responses = {
+        "susceptibility": _variance(samples[name], top, n**2),
+        "specific heat": _variance(samples["action"], top, n**2),
+    }
+    return Reading(phases, even, "", notes, responses, name)
+
+
+def _merged(atlas: Atlas, several: bool) -> list[NDArray[np.intp]]:
+    """The weighed vacua of each phase. Of one matrix, all ways to fill so many cuts are one."""
+    keys = [
+        -len(filling) if not several and len(filling) > 1 else phase
+        for filling, phase in zip(atlas.fillings, atlas.phases.tolist(), strict=True)
+    ]
+    weighed = np.isfinite(atlas.log_weights) | (len(keys) == 1)
+    groups = [np.flatnonzero((np.array(keys) == key) & weighed) for key in dict.fromkeys(keys)]
+    return [group for group in groups if len(group)]
+
+
+def _spectra(packed: Array, even: bool) -> Array:
+    """(draws, M N) of packed matrices."""
+    x = np.linalg.eigvalsh(((1 + 1j) * packed + (1 - 1j) * packed.mT) / 2).reshape(len(packed), -1)
+    return np.asarray(x * np.where(even & (x.sum(1, keepdims=True) < 0), -1, 1))
+
+
+def _variance(values: Array, chosen: NDArray[np.bool_], factor: float) -> tuple[float, float]:
+    squares = np.where(chosen, (values - values[chosen].mean()) ** 2, 0)
+    variance = squares.sum() / chosen.sum()
+    error = estimate([(squares - variance * chosen) / chosen.mean()], *values.shape)["error"]
+    return factor * variance, factor * (error or math.inf)

@@ -5,13 +5,14 @@ chains are independent too and a standard error needs no autocorrelation analysi
 """
 
 import functools
+import math
 from dataclasses import dataclass
 
 import torch
 
 import torchmmc
 from tests import formulas
-from tests.helpers import CPU, Formula
+from tests.helpers import CPU, Formula, half_gaussian, wishart
 from torchmmc.hermitian import pack
 from torchmmc.kernels.masses import Mass
 from torchmmc.samplers.sampler import Sampler
@@ -57,6 +58,15 @@ CASES = {
         2.1,
         lambda x: formulas.fuzzy_sphere(x, 3, 0, 0, 0.1),
     ),
+    "wall": Case(half_gaussian(3), lambda x: half_gaussian(3)(x), 3.3, None, 3000),
+    "wishart": Case(wishart(2, 1), lambda x: wishart(2, 1)(x).nan_to_num(math.inf), 12),
+    "chain": Case(
+        torchmmc.Chain(2, 2, 1.5, 1, 0.5),
+        _quartic,
+        2.5,
+        lambda x: formulas.t(x[:, 0] - x[:, 1], 2) / 2,
+    ),
+    "susy": Case(torchmmc.SusyYangMills(2, 1), lambda x: formulas.t(x, 2), 0),
     "two_matrices": Case(
         torchmmc.Commutator(2, 2, 1, 1, 2),
         _quartic,
@@ -91,8 +101,29 @@ def _invariant_draws(case, generator):
         yield (vectors * eigenvalues[:, None]) @ vectors.mH
 
 
+def _susy_draws(case, generator):
+    """At N = 2, X = x·σ/2. Its singular values come by rejection, and its axes at random."""
+    s = 4 * _random(generator, 4_000_000, 3)
+    log_weight = susy_log_weight(*s.unbind(1), mass=1)
+    s = s[_random(generator, len(s)).log() < log_weight - log_weight.max() - 0.05][: case.chains]
+    frames = [torch.randn(len(s), k, 3, generator=generator).double() for k in (4, 3)]
+    left, right = (u @ v for u, _, v in (torch.linalg.svd(f, full_matrices=False) for f in frames))
+    phi = torch.einsum("cma,aij->cmij", (left * s[:, None]) @ right + 0j, formulas.PAULI / 2)
+    traces = torch.randn(len(s), 4, 1, 1, generator=generator).double()
+    return phi + traces / 2 * torch.eye(2)
+
+
+def susy_log_weight(a, b, c, mass):
+    """Of the singular values of x: their Jacobian, 4 det xᵀx, and exp(−S_b)."""
+    a, b, c = a**2, b**2, c**2
+    jacobian = ((a - b) * (b - c) * (a - c)).abs().log() + (a * b * c).log() / 2
+    return jacobian + (a * b * c).log() - (mass * (a + b + c) + a * b + b * c + a * c) / 2
+
+
 @functools.cache
 def exact_draws(name):
+    if name == "susy":
+        return _susy_draws(CASES[name], torch.Generator().manual_seed(0))
     case, generator, kept = CASES[name], torch.Generator().manual_seed(0), []
     for phi in _invariant_draws(case, generator):
         if count := case.action.matrices:
@@ -137,7 +168,7 @@ def largest_pull(name, transition, sampler="hmc_c", moves=(), tethered=False, **
         chosen = Sampler(target, before.clone(), SamplerSettings(sampler, **settings), moves)
         chosen.begin(generator)
         transition(chosen, generator)
-        after = chosen.chains.matrices(generator)
+        before, after = target.physical(before), chosen.chains.matrices(generator)
     seen = (lambda phi: phi) if chosen.chains.holds_matrices else torch.linalg.eigvalsh
     moved = (seen(after) - seen(before)).flatten(1).abs().amax(1)
     assert (moved > 1e-8).double().mean() > 0.2, "a move that stays put proves nothing"

@@ -5,6 +5,8 @@ import math
 
 import torch
 
+PAULI = torch.tensor([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]]).to(torch.cdouble)
+
 
 def tr(matrix):
     return matrix.diagonal(dim1=-2, dim2=-1).sum(-1).real
@@ -80,3 +82,14 @@ def dirac_operator(matrices, omegas, signs):
         )
         for omega, sign, m in zip(omegas, signs, matrices, strict=True)
     )
+
+
+def chain(phi, N, matrices, mass, quartic, coupling, closed):
+    x = phi.unbind(1)
+    links = sum(tr(x[i] @ x[(i + 1) % matrices]) for i in range(matrices - (not closed)))
+    return N * ((mass * t(phi, 2) / 2 + quartic * t(phi, 4) / 4).sum(1) - coupling * links)
+
+
+def susy_bosonic(phi, N, mass):
+    twist = sum(t(commutator(a, b), 2) for a in phi.unbind(1) for b in phi.unbind(1))
+    return N * (mass * t(phi, 2).sum(1) / 2 - twist / 4)

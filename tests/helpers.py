@@ -127,3 +127,20 @@ def without_kernels(monkeypatch):
     """Take the path of torch alone, as CUDA does."""
     monkeypatch.setattr(Target, "quartic", None)
     monkeypatch.setattr(SpectralTarget, "slopes", None)
+
+
+class SpectrumFormula(torchmmc.EigenvalueAction):
+    def __init__(self, N, formula):
+        super().__init__(N)
+        self.formula = formula
+
+    def from_eigenvalues(self, eigenvalues):
+        return self.formula(eigenvalues)
+
+
+def wishart(n, a):
+    return SpectrumFormula(n, lambda x: (n * x - a * x.log()).sum(-1))
+
+
+def half_gaussian(n):
+    return SpectrumFormula(n, lambda x: torch.where(x > 0, n * x**2 / 2, math.inf).sum(-1))

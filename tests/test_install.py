@@ -35,6 +35,21 @@ def test_a_clean_install_runs_the_main_job_from_another_folder(source, tmp_path)
     run(bin_folder / "torchmmc", *job)
     (folder,) = (tmp_path / "outputs").iterdir()
     run(bin_folder / "python", "-m", "torchmmc", "report", folder)
+    for model in ("chain", "susy_yang_mills"):
+        run(
+            bin_folder / "torchmmc",
+            *job[2:],
+            f"model={model}",
+            "model.N=3",
+            f"hydra.run.dir={model}",
+        )
+    (tmp_path / "own.py").write_text(
+        "import torchmmc\n"
+        "class Wishart(torchmmc.EigenvalueAction):\n"
+        "    def from_eigenvalues(self, x): return (x - x.log()).sum(-1)\n"
+    )
+    own = ["model=custom", "model._target_=own.Wishart", "model.N=4", "hydra.run.dir=own_run"]
+    run(bin_folder / "torchmmc", *job[2:], *own)
     assert torchmmc.load(folder).summary["vacua"][0]["filling"] == [5, 95]
 
 

@@ -8,7 +8,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from torchmmc.actions.base import Action, TraceAction
+    from torchmmc.actions.base import Action, EigenvalueAction, TraceAction
+    from torchmmc.actions.chain import Chain
     from torchmmc.actions.commutator import Commutator
     from torchmmc.actions.dirac import Dirac
     from torchmmc.actions.dirac10 import Dirac10
@@ -17,9 +18,11 @@ if TYPE_CHECKING:
     from torchmmc.actions.multitrace import Multitrace
     from torchmmc.actions.myers import Myers
     from torchmmc.actions.polynomial import Polynomial
+    from torchmmc.actions.susy_yang_mills import SusyYangMills
     from torchmmc.chains.proposals import EigenvalueMove, Move
     from torchmmc.diagram.api import phase_diagram
     from torchmmc.errors import InputError, StorageError
+    from torchmmc.kernels.adjoint import adjoint
     from torchmmc.runs.api import sample
     from torchmmc.runs.run import Run, load
     from torchmmc.vacua.api import find_transition, find_vacua, log_partition
@@ -28,9 +31,11 @@ __version__ = "0.2.0"
 
 __all__ = [
     "Action",
+    "Chain",
     "Commutator",
     "Dirac",
     "Dirac10",
+    "EigenvalueAction",
     "EigenvalueMove",
     "FuzzySphere",
     "GrosseWulkenhaar",
@@ -41,7 +46,9 @@ __all__ = [
     "Polynomial",
     "Run",
     "StorageError",
+    "SusyYangMills",
     "TraceAction",
+    "adjoint",
     "find_transition",
     "find_vacua",
     "load",
@@ -53,7 +60,8 @@ __all__ = [
 # Imported on first use, so that `--help` and `load` do not wait for torch.
 _HOMES = {
     "errors": "InputError StorageError",
-    "actions.base": "Action TraceAction",
+    "actions.base": "Action EigenvalueAction TraceAction",
+    "kernels.adjoint": "adjoint",
     "chains.proposals": "EigenvalueMove Move",
     "diagram.api": "phase_diagram",
     "runs.api": "sample",

@@ -28,6 +28,14 @@ MODELS = [
         formulas.commutator_model,
         {"matrices": 3, "mass": 0.4, "quartic": 1.1, "coupling": 0.8},
     ),
+    *(
+        (
+            torchmmc.Chain,
+            formulas.chain,
+            {"matrices": 3, "mass": 0.4, "quartic": 1.1, "coupling": 0.8, "closed": closed},
+        )
+        for closed in (False, True)
+    ),
 ]
 each_model = pytest.mark.parametrize(("kind", "formula", "couplings"), MODELS)
 
@@ -99,6 +107,9 @@ def test_the_fuzzy_laplacian_has_the_spectrum_l_l_plus_one(n):
         lambda: torchmmc.Commutator(3, 3, 0, 0, 1),
         lambda: torchmmc.Commutator(4, 2, -1, 0, 1),
         lambda: torchmmc.Commutator(4, 2, 1, 1, -0.3),
+        lambda: torchmmc.Chain(4, 3, 1, 0, 0.71),
+        lambda: torchmmc.Chain(4, 3, 1, 0, 0.5, closed=True),
+        lambda: torchmmc.SusyYangMills(4, -1),
     ],
 )
 def test_an_action_without_a_normalisable_weight_is_refused(make):

@@ -5,10 +5,11 @@ import torch
 
 import torchmmc
 from tests.exactness import LIMIT, largest_pull, repeated, tether_of, whole_steps
-from tests.helpers import without_kernels
+from tests.helpers import slow, without_kernels
 from torchmmc.chains import orbits, spacings
 from torchmmc.hermitian import per_chain, unpack
 from torchmmc.kernels.masses import Mass
+from torchmmc.kernels.walls import Walls
 from torchmmc.moves.cluster import PAPER_SETTINGS, Cluster, PaperCluster
 from torchmmc.moves.flip import Flip
 from torchmmc.moves.hop import Hop
@@ -52,6 +53,11 @@ def test_jump_is_exact(case):
         ("multitrace", "hmc_c", {"cluster_interval": 3}),
         ("fuzzy_sphere", "hmc_c", {}),
         ("two_matrices", "hmc_c", {}),
+        ("wall", "eigen", {"hop_proposals": 0}),
+        ("wishart", "hmc_c", {"hop_proposals": 0}),
+        slow("wishart", "cluster", {}),
+        slow("chain", "hmc_c", {}),
+        slow("susy", "hmc_c", {}),
         ("multitrace", "cluster", {}),
         ("multitrace", "eigen", {}),
         ("tilted", "eigen", {"cluster_proposals": 0, "hop_proposals": 0, "search": False}),
@@ -232,3 +238,8 @@ def test_the_stretch_is_exact_and_caught_without_its_jacobian(exact):
         return 0 if exact else x.diff().abs().amin(1).log()
 
     assert (largest_pull("dirac10", transition, "cluster") < LIMIT) == exact
+
+
+def test_the_harness_fails_free_coordinates_without_their_jacobian(monkeypatch):
+    monkeypatch.setattr(Walls, "barrier", lambda self, x: 0 * x[:, 0])
+    assert largest_pull("wall", whole_steps, "eigen", hop_proposals=0) > LIMIT

@@ -15,10 +15,12 @@ from tests.helpers import (
     TraceFormula,
     assert_same_draws,
     fail_at,
+    half_gaussian,
     logged_steps,
     slow,
     started,
     wait_for,
+    wishart,
 )
 from torchmmc import Dirac, Dirac10, FuzzySphere, InputError, Multitrace, StorageError
 from torchmmc.runs.simulation import Simulation
@@ -37,6 +39,11 @@ OFTEN = {"checkpoint_seconds": 1e-6}
         slow(Dirac10(4, -2), {"sampler": "cluster"}),
         (FuzzySphere(4, -1, 1), {"dtype": "complex64"}),
         slow(Dirac(3, 1, 1, -2), {"init": "random"}),
+        slow(Dirac(3, 0, 1, -2), {}),
+        (half_gaussian(3), {}),
+        slow(wishart(3, 2), {"sampler": "eigen"}),
+        slow(torchmmc.Chain(3), {}),
+        slow(torchmmc.SusyYangMills(2), {}),
     ],
 )
 def test_a_run_stopped_again_and_again_gives_the_same_draws(action, options, tmp_path, monkeypatch):

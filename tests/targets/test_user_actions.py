@@ -16,7 +16,7 @@ QUICK = {"chains": 3, "warmup": 5, "steps": 10, "seed": 1}
     ("action", "words"),
     [
         (Formula(3, lambda x: t(x, 2) * np.nan), "NaN at the start"),
-        (Formula(3, lambda x: t(x, 2) + 1 / (t(x, 1) - 3)), "infinite at the start"),
+        (Formula(3, lambda x: t(x, 2) + np.inf), "infinite at the start"),
         (Formula(3, lambda x: t(x, 2).sum()), "wrong shape"),
         (Formula(3, lambda x: t(x, 2)[:, None]), "wrong shape"),
         (Formula(3, lambda x: (x @ x).diagonal(dim1=1, dim2=2).sum(1)), "not real"),

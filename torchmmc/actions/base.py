@@ -64,6 +64,20 @@ class TraceAction(Action):
         return self.from_traces(matrix_traces(phi, self.degree))
 
 
+class EigenvalueAction(Action):
+    """A symmetric function of the eigenvalues. Subclass it and write `from_eigenvalues`."""
+
+    def __init__(self, N: int) -> None:
+        super().__init__(N)
+
+    def from_eigenvalues(self, eigenvalues: Tensor) -> Tensor:
+        """S of shape (...,) for eigenvalues (..., N) in any order; NaN or +inf for no weight."""
+        raise NotImplementedError("an EigenvalueAction must define from_eigenvalues(self, ...)")
+
+    def forward(self, phi: Tensor) -> Tensor:
+        return self.from_eigenvalues(torch.linalg.eigvalsh(phi))
+
+
 class PackedAction(Action):
     """A built-in, even action of packed matrices, which spares HMC all complex arithmetic."""
 

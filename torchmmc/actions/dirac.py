@@ -9,6 +9,7 @@ from torchmmc.actions.built_in import BuiltIn
 from torchmmc.actions.clifford import odd_products
 from torchmmc.errors import InputError
 from torchmmc.hermitian import pack, squared_norm, trace
+from torchmmc.kernels.traces import power_sums
 from torchmmc.kernels.words import word_tables, word_traces
 from torchmmc.machine import CPU, require_memory
 
@@ -20,6 +21,7 @@ class Dirac(BuiltIn, PackedAction):
     therefore traceless. With `spectrum`, every draw also records the eigenvalues of D.
     """
 
+    degree = 4
     g: Tensor
     omegas: Tensor
     signs: Tensor
@@ -60,6 +62,27 @@ class Dirac(BuiltIn, PackedAction):
         second = 2 * self.omegas.shape[1] * (self.N * trace(twos) + ones**2 @ self.signs)
         twos = twos.flatten(1)
         return second, fours + (threes * ones).sum(1) + (twos @ self.pairs * twos).sum(1)
+
+    def _moments_of_one(self, t: Tensor) -> tuple[Tensor, Tensor]:
+        """With one matrix, D has the eigenvalues λ_i + ε λ_j."""
+        _, t1, t2, t3, t4 = t.unbind(-1)
+        sign = 1 if self.p else -1
+        return 2 * (self.N * t2 + sign * t1**2), 2 * self.N * t4 + 8 * sign * t1 * t3 + 6 * t2**2
+
+    def from_traces(self, t: Tensor) -> Tensor:
+        """For p + q = 1."""
+        second, fourth = self._moments_of_one(t)
+        return self.g * second + fourth
+
+    def _observables_of_eigenvalues(self, x: Tensor) -> dict[str, Tensor]:
+        t = power_sums(x, 4)
+        values = dict(zip(("dirac2", "dirac4"), self._moments_of_one(t), strict=True))
+        if self.p:
+            values["dirac_order"] = t[:, 1] ** 2 / (self.N * t[:, 2])
+        if self.spectrum:
+            pairs = x[:, None] + self.signs * x[..., None]
+            values["dirac_spectrum"] = pairs.flatten(1).sort(1).values
+        return values
 
     def of_packed(self, packed: Tensor) -> Tensor:
         second, fourth = self._moments(packed)

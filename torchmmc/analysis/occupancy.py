@@ -49,7 +49,7 @@ class Occupancy:
                 return draws.series(STATS + "vacuum")
             return np.zeros((len(draws.layout["action"]), draws.count), dtype=np.int32)
         label = self.known.nearest if self.known else self._by_filling
-        pieces = [label(chunk["eigenvalues"]) for chunk in draws.chunks(["eigenvalues"])]
+        pieces = [label(x).reshape(x.shape[:2]) for x in draws.pieces("eigenvalues")]
         return np.concatenate(pieces, axis=1, dtype=np.int32)
 
     def _by_filling(self, eigenvalues: Array) -> NDArray[np.int64]:
@@ -85,6 +85,8 @@ class Occupancy:
         if self.known:
             indices = sorted({*self.known.notable(), *np.flatnonzero(visits).tolist()})
             entries = {index: self.known.describe(index) for index in indices}
+            for entry in entries.values() if isinstance(self.known, Catalogue) else ():
+                entry["filling"] = [entry["filling"]] if several_matrices else entry["filling"]
         else:
             fillings = [[list(cuts) for cuts in each] for each in self.fillings]
             entries = {

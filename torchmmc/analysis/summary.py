@@ -9,6 +9,7 @@ from torchmmc.analysis.draws import STATS, Draws
 from torchmmc.analysis.jackknife import function_of_means
 from torchmmc.analysis.mixture import Mixture
 from torchmmc.analysis.occupancy import Known, Occupancy
+from torchmmc.analysis.tails import NO_ERROR, NO_MEAN, pareto_k
 from torchmmc.analysis.warnings import convergence_warnings, sampler_warnings, vacuum_warnings
 from torchmmc.data import FORMAT, strict
 
@@ -52,6 +53,11 @@ def summarise(
             summary["observables"][name], each = mixture.estimates(
                 name, partial(draws.pieces, name), vacua
             )
+            if (k := pareto_k(draws.pieces(name), mixture)) > NO_ERROR:
+                for estimate in (summary["observables"][name], *each.values()):
+                    estimate |= {"error": None, "pareto_k": k} | (
+                        {"mean": None} if k > NO_MEAN else {}
+                    )
             for index, vacuum in vacua.items():
                 vacuum.setdefault("observables", {})[name] = each[index]
                 if name in ("free_energy", "abs_m1") and vacuum["occupancy"]:

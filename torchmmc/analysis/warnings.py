@@ -54,6 +54,14 @@ def convergence_warnings(summary: dict[str, Any], even: bool) -> list[str]:
     # Under an even action, chains in mirror images differ in the odd moments and are no fault.
     judged = {k: v for k, v in summary["observables"].items() if not (even and k in ("m1", "m3"))}
     found = []
+    heavy = {k: v for k, v in summary["observables"].items() if "pareto_k" in v}
+    for name, value in heavy.items():
+        lacks = "a mean" if value["mean"] is None else "an error"
+        found.append(
+            f"the tails of {name} are too heavy for it to have {lacks} (Pareto k = "
+            f"{value['pareto_k']:.2f}), so none is quoted; use its quantiles or its logarithm"
+        )
+    judged = {k: v for k, v in judged.items() if k not in heavy or k == "action"}
     if broken := [name for name, value in judged.items() if value["mean"] is None]:
         found.append(f"some draws of {', '.join(broken)} are not finite, so there is no mean")
     r_hats = {name: value["r_hat"] for name, value in judged.items() if value["r_hat"]}

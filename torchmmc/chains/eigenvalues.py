@@ -23,7 +23,10 @@ from torchmmc.targets.general import Target
 
 
 class EigenvalueChains(Chains):
-    """Between moves the eigenvalues are ascending. HMC needs `frames` to be set."""
+    """Between moves the eigenvalues are ascending. HMC needs `frames` to be set.
+
+    Where there are walls, HMC moves in their free coordinates, and so does `frames`.
+    """
 
     holds_matrices = False
     spectrum: Spectrum
@@ -32,8 +35,8 @@ class EigenvalueChains(Chains):
         """`start` holds matrices, or their ascending eigenvalues."""
         assert target.spectral
         self.target, self.spectral = target, target.spectral
-        self.landscape = self.spectral.landscape
-        self._place(eigvalsh(start) if start.ndim > 2 else start)
+        self.landscape, self.walls = self.spectral.landscape, self.spectral.potential.walls
+        self._place(eigvalsh(start).flatten(1) if start.ndim > 2 else start)
 
     def at(self, spectrum: Spectrum) -> Self:
         other = copy.copy(self)
@@ -44,13 +47,16 @@ class EigenvalueChains(Chains):
         return len(self.spectrum.action)
 
     def position(self) -> Tensor:
-        return self.spectrum.eigenvalues
+        return self.walls.free(self.spectrum.eigenvalues)
 
     def energy(self) -> Tensor:
-        return self.spectrum.free_energy
+        energy = self.spectrum.free_energy
+        return energy + self.walls.barrier(self.spectrum.eigenvalues) if self.walls else energy
 
     def system(self, position: Tensor, mass: Mass, integrator: Integrator) -> System:
         energy, gradient = self.spectral.free_energy, self.spectral.free_energy_gradient
+        if self.walls:
+            energy, gradient = self.spectral.walled_energy, self.spectral.walled_gradient
         mass = HessianMass(self.frames, position)
         return System(energy, gradient, mass, integrator, eigenvalue_kernel(self.spectral, mass))
 
@@ -75,15 +81,16 @@ class EigenvalueChains(Chains):
         rule = rule_arrays(integrator, step_size, steps)
         rows = jit_eigenvalues.trajectories(end.numpy(), mirror, frames, rule, slopes)
         kinetic, barred, repulsion = map(torch.from_numpy, rows[:3])
-        energy = self.spectral.potential.function(torch.from_numpy(rows[3:].T)) - repulsion
+        energy = self.spectral.of_traces(torch.from_numpy(rows[3:].T)) - repulsion
         error = energy - self.energy() + kinetic
         outcome = metropolis("hmc", self.position(), end, barred - error, energy, generator)
         return Trajectory(outcome, energy, error, kinetic, repulsion)
 
     def follow(self, trajectory: Trajectory) -> None:
-        end, known = trajectory.outcome.proposed, trajectory.repulsion
+        end, known = self.walls.confined(trajectory.outcome.proposed), trajectory.repulsion
         repulsion = log_repulsion(end) if known is None else known
-        new = Spectrum(end, trajectory.energy + repulsion, repulsion)
+        action = self.landscape.action(end) if self.walls else trajectory.energy + repulsion
+        new = Spectrum(end, action, repulsion)
         self.spectrum = self.spectrum.updated(new, trajectory.outcome)
 
     def move_eigenvalues(
@@ -100,16 +107,21 @@ class EigenvalueChains(Chains):
         return self.spectrum.eigenvalues.unsqueeze(1)
 
     def action_and_repulsion(self) -> tuple[Tensor, Tensor]:
-        return self.spectrum.action, self.spectrum.repulsion
+        action = self.spectrum.action
+        if self.target.traceless is not None:
+            action = action - self.spectrum.eigenvalues.sum(1) ** 2 / 2
+        return action, self.spectrum.repulsion
 
     def matrices(self, generator: torch.Generator) -> Tensor:
         """Under a trace action the eigenvectors are Haar-distributed, so fresh ones are exact."""
         eigenvalues = self.spectrum.eigenvalues
-        return compose(eigenvalues, random_unitary(generator, (*eigenvalues.shape, self.target.N)))
+        phi = compose(eigenvalues, random_unitary(generator, (*eigenvalues.shape, self.target.N)))
+        return self.target.physical(phi.view(-1, *self.target.shape))
 
     def features(self, position: Tensor) -> Tensor:
-        _, t1, t2, _, t4 = power_sums(position, 4).unbind(1)
-        return torch.stack([self.landscape.action(position), t1, t2, t4], 1)
+        eigenvalues = self.walls.confined(position)
+        _, t1, t2, _, t4 = power_sums(eigenvalues, 4).unbind(1)
+        return torch.stack([self.landscape.action(eigenvalues), t1, t2, t4], 1)
 
     def relocate(self, eigenvalues: Tensor, generator: torch.Generator) -> None:
         self._place(eigenvalues)

@@ -116,7 +116,8 @@ class MatrixChains(Chains):
         return torch.stack([action, t1, t2, t4], 1)
 
     def relocate(self, eigenvalues: Tensor, generator: torch.Generator) -> None:
-        self.place(compose(eigenvalues, random_unitary(generator, self.phi.shape)))
+        vectors = random_unitary(generator, (*eigenvalues.shape, self.target.N))
+        self.place(compose(eigenvalues, vectors).view(self.phi.shape))
 
     def place(self, phi: Tensor) -> None:
         phi = phi.to(self.phi.dtype)

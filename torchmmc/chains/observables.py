@@ -24,7 +24,9 @@ def observe(chains: Chains, observer: Observer, generator: torch.Generator) -> d
 
     row = dict(zip(SCALARS, scalars, strict=True))
     row["eigenvalues"] = eigenvalues.view(-1, *target.shape[:-1])
-    return row | observer(chains.matrices(generator)) if observer else row
+    if observer.needs_matrices:
+        return row | observer(chains.matrices(generator))
+    return row | observer.of_eigenvalues(eigenvalues[:, 0])
 
 
 def preview(chains: Chains, observer: Observer) -> dict[str, float]:

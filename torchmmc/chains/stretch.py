@@ -58,7 +58,7 @@ def follow_stretch(
     columns = np.concatenate(rows, 2).transpose(1, 0, 2)
     kinetic, barred, repulsion, *_, log_uniform, guess = columns
     flat = torch.from_numpy(columns[3:-2].reshape(len(offset), -1).T)
-    actions = spectral.potential.function(flat).double().numpy().reshape(kinetic.shape)
+    actions = spectral.of_traces(flat).double().numpy().reshape(kinetic.shape)
 
     # Row 0 of these is the start, and `held` says at which row the kernel had each chain.
     spectra = np.concatenate([position[None], np.concatenate(proposals, 1)])

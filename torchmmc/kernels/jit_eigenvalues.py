@@ -37,22 +37,36 @@ def log_repulsion(spectra: Array, out: Array) -> None:
 
 
 @jit
+def _repel(x: Array, row: Array, out: Array) -> None:
+    """The gradient of the repulsion, in the precision of the padded `row`."""
+    # From the end that is nearer to zero, where a wall would crowd the eigenvalues.
+    origin, scale = min(max(0.0, x[0]), x[-1]), 1 / (abs(x[-1] - x[0]) + 1e-300)
+    for i in range(len(x)):
+        row[i] = (x[i] - origin) * scale
+    tiny = row.dtype.type(1e-30)
+    for i in range(len(x)):
+        total = row.dtype.type(0)
+        for j in range(len(row)):
+            difference = row[i] - row[j]
+            total += difference / (difference * difference + tiny)  # no branch for i = j
+        out[i] = 2 * scale * total
+
+
+@jit
+def repulsion_forces(spectra: Array, out: Array) -> None:
+    row = np.full(-(-spectra.shape[1] // _LANES) * _LANES, _FAR, np.float32)
+    for chain in range(len(spectra)):
+        _repel(spectra[chain], row, out[chain])
+
+
+@jit
 def _force(x: Array, offset: Array, matrix: Array, powers: Array, row: Array, out: Array) -> None:
     """−∂A/∂λ where ∂S/∂t = offset + t · matrix. `powers` and `row` are room to work in."""
     n, degree = len(x), len(offset) - 1
     for k in range(1, degree + 1):
         for i in range(n):
             powers[k, i] = powers[k - 1, i] * x[i]
-    middle, scale = (x[0] + x[-1]) / 2, 1 / abs(x[-1] - x[0])
-    for i in range(n):
-        row[i] = (x[i] - middle) * scale
-    tiny = row.dtype.type(1e-30)
-    for i in range(n):
-        total = row.dtype.type(0)
-        for j in range(len(row)):
-            difference = row[i] - row[j]
-            total += difference / (difference * difference + tiny)  # no branch for i = j
-        out[i] = 2 * scale * total
+    _repel(x, row, out)
     slopes = offset.copy()
     for k in range(degree + 1):
         trace = powers[k].sum()

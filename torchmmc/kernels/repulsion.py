@@ -1,5 +1,6 @@
 """The repulsion Σ_{i≠j} log|λ_i − λ_j| of eigenvalues (B, N), and its derivative."""
 
+import torch
 from torch import Tensor
 
 from torchmmc.kernels import jit_eigenvalues
@@ -18,6 +19,15 @@ def plain_log_repulsion(eigenvalues: Tensor) -> Tensor:
     differences = eigenvalues.unsqueeze(2) - eigenvalues.unsqueeze(1)
     differences.diagonal(dim1=1, dim2=2).fill_(1)
     return differences.abs_().log_().sum((1, 2))
+
+
+def repulsion_force(eigenvalues: Tensor, dtype: torch.dtype) -> Tensor:
+    """The gradient of the repulsion, with its sums in this precision."""
+    if not (eigenvalues.is_cpu and dtype == torch.float32):
+        return 2 * inverse_differences(eigenvalues.to(dtype)).sum(2)
+    result = eigenvalues.new_empty(eigenvalues.shape)
+    jit_eigenvalues.repulsion_forces(eigenvalues.contiguous().numpy(), result.numpy())
+    return result
 
 
 def inverse_differences(eigenvalues: Tensor) -> Tensor:

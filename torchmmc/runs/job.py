@@ -13,13 +13,13 @@ from torchmmc.chains.proposals import EigenvalueMove, Move
 from torchmmc.errors import InputError
 from torchmmc.hermitian import check_eigh
 from torchmmc.machine import CPU, require_memory
-from torchmmc.runs.starts import Init, make_start
+from torchmmc.runs.starts import Init, is_named, make_start
 from torchmmc.samplers.recipes import RECIPES
 from torchmmc.samplers.sampler import Sampler
 from torchmmc.settings import RunSettings, SamplerSettings
 from torchmmc.targets import make_target, target_type
 from torchmmc.targets.observables import Observables, Observer
-from torchmmc.targets.validation import check_action, forces_agree
+from torchmmc.targets.validation import check_action, forces_agree, usable
 from torchmmc.vacua.expedition import require_search_memory
 from torchmmc.vacua.guide import MOST_FRAMES
 from torchmmc.vacua.scouting import Scouting
@@ -48,8 +48,8 @@ def check_job(job: Job, device: torch.device, in_memory: bool) -> None:
     matrices = RECIPES[name][0].holds_matrices
     if not matrices and not kind.on_eigenvalues:
         raise InputError(
-            f"sampler={name} moves only eigenvalues, so it needs a TraceAction, and "
-            f"{type(job.action).__name__} is not one; use sampler=hmc_c"
+            f"sampler={name} moves only eigenvalues, so it needs a TraceAction or an "
+            f"EigenvalueAction, and {type(job.action).__name__} is neither; use sampler=hmc_c"
         )
     for move in job.moves:
         if not isinstance(move, Move | EigenvalueMove):
@@ -80,6 +80,9 @@ def make_sampler(
     device = generator.device
     target = make_target(job.action, device)
     start = make_start(init, target, job.run.chains, generator)
+    if is_named(init) and (other := usable(target, start)) is not start:
+        log.info("the weight is zero at init=%s, so the chains start from random matrices", init)
+        start = other
     check_action(target, start)
     observer = Observer(target, job.observables, recorded)
     names = observer.check(start)
@@ -97,5 +100,12 @@ def make_sampler(
     for key in sampler.ignored_keys:
         log.warning("sampler.%s does not apply to sampler=%s", key, job.sampler.name)
     if job.sampler.name == "hmc_c" and target.on_eigenvalues:
-        log.info("this is a trace action: sampler=eigen gives the same results much faster")
+        log.info("S sees only the eigenvalues: sampler=eigen gives the same results much faster")
+    plain = len(target.shape) == 2 and target.traceless is None and not target.on_eigenvalues
+    if plain and target.invariant:
+        log.log(
+            logging.WARNING if job.run.progress else logging.INFO,
+            "this action is U(N)-invariant: as a torchmmc.EigenvalueAction or TraceAction it "
+            "would get sampler=eigen and a far quicker search",
+        )
     return sampler, names

@@ -105,6 +105,8 @@ class Run:
             raise InputError("estimate needs a function, and then the names of its observables")
         series = [[self.samples[choice("observable", name, self.samples)]] for name in names]
         found = function_of_means(function, series, mixture, list(map(mixture.previews, names)))
+        if any("pareto_k" in self.summary["observables"].get(name, ()) for name in names):
+            found = found[0], found[1] * np.nan  # the tails are too heavy for an error
         return {k: v if v.ndim else float(v) for k, v in zip(("mean", "error"), found, strict=True)}
 
 

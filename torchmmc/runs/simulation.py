@@ -91,7 +91,7 @@ class Simulation:
         most = min(_LONGEST_STRETCH, 1 + _STRETCH_ENTRIES // (run.chains * self.job.action.N))
         ahead = range(number, min(number + most, self.total))
         # A user's observable may draw on the step's generator, and need much memory.
-        stretch = not self.sampler.setup.observer and self.sampler.stretch(
+        stretch = not self.sampler.setup.observer.needs_matrices and self.sampler.stretch(
             ahead, lambda n: step_seed(*seeds, _FIRST_STEP_NUMBERS + n)
         )
         done = self._measured(stretch) if stretch else [self._step()]

@@ -12,7 +12,8 @@ from torchmmc.moves.jump import Jumps
 from torchmmc.moves.mirror import Images, Mirror
 from torchmmc.moves.transition import Transition
 from torchmmc.moves.user import UserEigenvalueMoves, UserMoves
-from torchmmc.vacua.guide import Guide, Steering, SteeringWithMass
+from torchmmc.moves.wall_hmc import WallHmc
+from torchmmc.vacua.guide import Guide, Steering, SteeringAtWalls, SteeringWithMass
 from torchmmc.vacua.scouting import Scouting
 
 _EXACT: list[type[Transition]] = [Clusters, Hops, UserEigenvalueMoves, Jumps]
@@ -20,7 +21,17 @@ _EXACT: list[type[Transition]] = [Clusters, Hops, UserEigenvalueMoves, Jumps]
 RECIPES: dict[str, tuple[type[MatrixChains | EigenvalueChains], list[type[Transition]]]] = {
     "hmc_c": (
         MatrixChains,
-        [Steering, Scouting, MirroredHmc, UserMoves, TunedCadence, Images, JointFlips, *_EXACT],
+        [
+            SteeringAtWalls,
+            Scouting,
+            MirroredHmc,
+            UserMoves,
+            TunedCadence,
+            Images,
+            JointFlips,
+            WallHmc,
+            *_EXACT,
+        ],
     ),
     "hmc": (MatrixChains, [Guide, Hmc, UserMoves, UserEigenvalueMoves]),
     "hmc_c_paper": (

@@ -54,7 +54,7 @@ class Sampler:
             named_apart(user_moves),
             warmup,
             ends,
-            Observer(target) if observer is None else observer,
+            observer or Observer(target),
             carried,
         )
         self.transitions = {kind.name: kind(self.setup) for kind in kinds if kind.serves(target)}

@@ -1,5 +1,6 @@
 """The target of an action of which only `forward` is known."""
 
+import itertools
 from collections.abc import Callable
 from functools import cached_property
 
@@ -28,6 +29,8 @@ from torchmmc.targets.rotations import Rotations
 from torchmmc.targets.spectral import SpectralTarget
 from torchmmc.targets.stiffness import Stiffness
 from torchmmc.targets.symmetries import Symmetries, element
+
+_SIZES = [1.0] + [2.0 ** (sign * k / 2) for k in range(1, 41) for sign in (-1, 1)]
 
 
 class Target:
@@ -156,9 +159,24 @@ class Target:
         return sizes * noise + (1.1 - sizes) * self.identity
 
     @cached_property
+    def finite_probes(self) -> Tensor:
+        """The probes, or three matrices of another size and place if S is finite only there."""
+        generator = torch.Generator(CPU).manual_seed(0)
+        noise = random_hermitian(generator, (3, *self.shape)).to(self.device) / 2.5
+        places = itertools.product(_SIZES, (1, -1, 0), (0.5, 0.02))
+        others = (size * (shift * self.identity + width * noise) for size, shift, width in places)
+        for phi in itertools.chain([self.probes()], others):
+            if self.energy(pack(phi)).isfinite().all():
+                return phi
+        return self.probes()
+
+    def check_form(self) -> None:
+        """Raise if the action is not of the form that its class promises."""
+
+    @cached_property
     def even(self) -> bool:
         """Whether S(−Φ) = S(Φ), judged on the probes."""
-        phi = self.physical(self.probes())
+        phi = self.physical(self.finite_probes)
         try:
             return torch.allclose(self.action(phi), self.action(-phi), rtol=1e-12, atol=0)
         except torch.linalg.LinAlgError:
@@ -173,7 +191,7 @@ class Target:
     @cached_property
     def invariant(self) -> bool:
         """Whether S(UΦU†) = S(Φ), judged on those probes at which S is finite."""
-        phi, generator = self.probes(), torch.Generator(CPU).manual_seed(1)
+        phi, generator = self.finite_probes, torch.Generator(CPU).manual_seed(1)
         u = random_unitary(generator, (self.N, self.N)).to(self.device)
         before, after = self.energy(pack(phi)), self.energy(pack(u @ phi @ u.mH))
         finite = before.isfinite()
@@ -181,7 +199,7 @@ class Target:
 
     @cached_property
     def symmetries(self) -> Symmetries:
-        return Symmetries(self.energy, pack(self.probes()), self.count)
+        return Symmetries(self.energy, pack(self.finite_probes), self.count)
 
     @property
     def mirrored(self) -> bool:
@@ -191,7 +209,7 @@ class Target:
     @cached_property
     def rotated(self) -> list[bool]:
         """For each matrix, whether a continuous symmetry mixes it with others."""
-        turns = Rotations(self.gradient, pack(self.probes())[1], colours=False).flavours
+        turns = Rotations(self.gradient, pack(self.finite_probes)[1], colours=False).flavours
         return list((turns.abs().sum((0, 1)) > 1e-2).tolist())
 
     def _screened(self, packed: Tensor) -> tuple[Tensor, Tensor]:

@@ -21,7 +21,7 @@ _NEWER = ("dirac_order",)  # than format 1; a user's own of that name goes first
 
 
 class Observer:
-    """The action's own observables and the user's. It is false if there are none.
+    """The action's own observables and the user's.
 
     Attributes:
         shapes: by name, that of one chain's value, as `check` found it.
@@ -46,15 +46,23 @@ class Observer:
             for name, f in (observables or {}).items()
         }
 
-    def __bool__(self) -> bool:
-        return self.own or bool(self.functions)
-
     def __call__(self, phi: Tensor) -> dict[str, Tensor]:
         row = self.of_action(phi) | self.of_user(phi)
         for name, shape in self.shapes.items():
             if name not in row or row[name].shape[1:] != shape:
                 raise InputError(f"the observable {name} must have the same shape at every draw")
         return row
+
+    @property
+    def needs_matrices(self) -> bool:
+        own = self.own and not (self.built_in and self.target.on_eigenvalues)
+        return own or bool(self.functions)
+
+    def of_eigenvalues(self, eigenvalues: Tensor) -> dict[str, Tensor]:
+        """All of them, unless it `needs_matrices`."""
+        action: Any = self.target.action
+        row = action._observables_of_eigenvalues(eigenvalues) if self.own else {}
+        return {name: values for name, values in row.items() if name not in self.left_out}
 
     def of_action(self, phi: Tensor) -> dict[str, Tensor]:
         if not self.own:

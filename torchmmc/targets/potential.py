@@ -6,13 +6,16 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchmmc.kernels.traces import monomials, power_sums
+from torchmmc.kernels.traces import derivative, monomials, power_sums
+from torchmmc.kernels.walls import Walls
 from torchmmc.machine import CPU
 from torchmmc.randomness import normal
 
 
 class Potential:
     """Wraps f(t), where t (B, degree + 1) is float64 and t[:, k] = tr Φ^k."""
+
+    walls = Walls()
 
     def __init__(
         self, function: Callable[[Tensor], Tensor], n: int, degree: int, device: torch.device
@@ -24,6 +27,11 @@ class Potential:
 
     def of_eigenvalues(self, eigenvalues: Tensor) -> Tensor:
         return self.function(power_sums(eigenvalues, self.degree))
+
+    def eigenvalue_gradient(self, eigenvalues: Tensor) -> Tensor:
+        powers = monomials(eigenvalues, self.degree)
+        weights = derivative(self.slopes(powers.sum(2).T))
+        return (weights.T.unsqueeze(2) * powers[:-1]).sum(0)
 
     def after_hops(self, eigenvalues: Tensor, index: Tensor, places: Tensor) -> Tensor:
         """See `Landscape.after_hops`."""

@@ -1,24 +1,33 @@
 """The density exp(−A) of the eigenvalues, for an action that sees nothing else."""
 
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from torchmmc.data import Array
-from torchmmc.kernels.repulsion import inverse_differences, log_repulsion
-from torchmmc.kernels.traces import monomials
+from torchmmc.kernels.repulsion import log_repulsion, repulsion_force
 from torchmmc.machine import CPU
 from torchmmc.targets.landscape import Landscape
 from torchmmc.targets.potential import Potential
 
+if TYPE_CHECKING:
+    from torchmmc.targets.symmetric import SymmetricFunction
+
 
 class SpectralTarget:
-    def __init__(self, potential: Potential, force_dtype: torch.dtype) -> None:
+    def __init__(
+        self,
+        potential: "Potential | SymmetricFunction",
+        force_dtype: torch.dtype,
+        scores_hops: bool = True,
+    ) -> None:
         self.potential = potential
         self.force_dtype = force_dtype
-        self.orders = torch.arange(potential.degree, device=potential.device).double() + 1
-        self.landscape = Landscape(potential.of_eigenvalues, potential.after_hops)
+        self.action_gradient = potential.eigenvalue_gradient
+        scores = potential.after_hops if scores_hops else None
+        self.landscape = Landscape(potential.of_eigenvalues, scores)
 
     @cached_property
     def slopes(self) -> tuple[Array, ...] | None:
@@ -26,15 +35,25 @@ class SpectralTarget:
         affine = self.potential.affine if self.potential.device == CPU else None
         return affine and tuple(part.contiguous().numpy() for part in affine)
 
-    def free_energy(self, eigenvalues: Tensor) -> Tensor:
+    def of_traces(self, t: Tensor) -> Tensor:
+        """S, where there are `slopes`."""
+        assert isinstance(self.potential, Potential)
+        return self.potential.function(t)
+
+    def free_energy(self, eigenvalues: Tensor, /) -> Tensor:
         """A = S − Σ_{i≠j} log|λ_i − λ_j|."""
         return self.potential.of_eigenvalues(eigenvalues) - log_repulsion(eigenvalues)
 
-    def action_gradient(self, eigenvalues: Tensor) -> Tensor:
-        powers = monomials(eigenvalues, self.potential.degree)
-        weights = self.potential.slopes(powers.sum(2).T)[:, 1:] * self.orders
-        return (weights.T.unsqueeze(2) * powers[:-1]).sum(0)
+    def free_energy_gradient(self, eigenvalues: Tensor, /) -> Tensor:
+        repulsion = repulsion_force(eigenvalues, self.force_dtype)
+        return self.action_gradient(eigenvalues).sub_(repulsion)
 
-    def free_energy_gradient(self, eigenvalues: Tensor) -> Tensor:
-        repulsion = inverse_differences(eigenvalues.to(self.force_dtype)).sum(2)
-        return self.action_gradient(eigenvalues).sub_(repulsion, alpha=2)
+    def walled_energy(self, free: Tensor, /) -> Tensor:
+        """The energy in the free coordinates of the walls."""
+        x = self.potential.walls.confined(free)
+        return self.free_energy(x) + self.potential.walls.barrier(x)
+
+    def walled_gradient(self, free: Tensor, /) -> Tensor:
+        walls = self.potential.walls
+        x = walls.confined(free)
+        return walls.free_gradient(x, self.free_energy_gradient(x))

@@ -1,4 +1,4 @@
-"""The target of a `TraceAction`."""
+"""The target of a `TraceAction`, or of a Dirac ensemble of one matrix."""
 
 from collections.abc import Callable
 
@@ -26,17 +26,25 @@ class TraceTarget(Target):
 
     def __init__(self, action: TraceAction, device: torch.device, single_force: bool) -> None:
         super().__init__(action, device, single_force)
-        self.potential = Potential(self.action.from_traces, self.N, action.degree, device)
+        function = self._with_trace_energy if any(action.traceless) else self.action.from_traces
+        self.potential = Potential(function, self.N, action.degree, device)
         self.spectral = SpectralTarget(self.potential, self.force_dtype)
 
+    def _with_trace_energy(self, t: Tensor) -> Tensor:
+        return self.action.from_traces(t) + t[..., 1] ** 2 / 2
+
     def energy(self, packed: Tensor) -> Tensor:
-        return self.potential.function(Powers(packed.double(), self.potential.degree).traces())
+        powers = Powers(packed.double().reshape(-1, self.N, self.N), self.potential.degree)
+        return self.potential.function(powers.traces())
 
     def gradient(self, packed: Tensor) -> Tensor:
-        return trace_gradient(self.potential, packed.to(self.force_dtype))
+        plain = packed.to(self.force_dtype).reshape(-1, self.N, self.N)
+        return trace_gradient(self.potential, plain).view(packed.shape)
 
     def landscape(self, phi: Tensor, vectors: Tensor, index: int) -> Landscape:
         return self.spectral.landscape
 
     def formula(self, phi: Tensor) -> tuple[Callable[[Tensor], Tensor], Tensor]:
-        return self.potential.function, matrix_traces(phi, self.potential.degree)
+        return self.potential.function, matrix_traces(
+            phi.reshape(-1, self.N, self.N), self.potential.degree
+        )

@@ -60,7 +60,7 @@ def check_action(target: Target, start: Tensor) -> None:
         fault = "NaN" if at_start.isnan().any() else "infinite"
         raise InputError(f"{name} is {fault} at the start; fix its formula or choose another init")
 
-    nearby = (start[0] + 0.01 * target.probes()).requires_grad_()
+    nearby = usable(target, start[0] + 0.01 * target.probes()).requires_grad_()
     with torch.enable_grad():
         together = _values(target, nearby)
     if not together.requires_grad:
@@ -74,11 +74,28 @@ def check_action(target: Target, start: Tensor) -> None:
             f"{name} mixes the chains: its value for one depends on the others; "
             "sum over the matrix axes only"
         )
+    target.check_form()
+
+
+def usable(target: Target, start: Tensor) -> Tensor:
+    """The start, or where its weight is zero, other matrices for as many chains."""
+    try:
+        values = _values(target, start)
+        if not (values.isnan() | (values == torch.inf)).any():
+            return start
+    except InputError as error:
+        if not isinstance(error.__cause__, torch.linalg.LinAlgError):
+            raise
+    probes = target.physical(target.finite_probes)
+    if not target.energy(pack(probes)).isfinite().all():
+        return start
+    return probes[torch.arange(len(start), device=start.device) % len(probes)]
 
 
 def forces_agree(single: Target, double: Target, start: Tensor) -> bool:
     """Whether the action can give its force in single precision."""
     packed = pack(start[0].to(torch.complex128) + 0.1 * double.probes())
+    packed = packed if double.energy(packed).isfinite().all() else pack(double.finite_probes)
     expected = double.gradient(packed)
     try:
         error = (single.gradient(packed) - expected).norm()

@@ -128,8 +128,9 @@ class EigenvalueGround(Ground):
         values, modes = torch.linalg.eigh(hessian)
         flattest = (typical[-1] - typical[0]) ** -2
         self.mass = DenseMass((modes * values.abs().clamp(min=flattest)) @ modes.T)
-        # The volume of the eigenvectors.
+        # The volume of the eigenvectors, less the Gaussian of a trace that is not the model's.
         self.offset = n * (n - 1) / 2 * math.log(2 * math.pi)
+        self.offset -= sum(target.action.traceless) * math.log(2 * math.pi / n) / 2
         self.offset -= sum(math.lgamma(k + 1) for k in range(n))
 
     @staticmethod

@@ -20,7 +20,7 @@ from torchmmc.moves.transition import Setup
 from torchmmc.targets import make_target
 from torchmmc.targets.general import Target
 from torchmmc.vacua.finder import Finder
-from torchmmc.vacua.minimise import LogGas, separated
+from torchmmc.vacua.minimise import make_gas, separated
 from torchmmc.vacua.search import RELEVANT, covering, search
 
 log = logging.getLogger("torchmmc")
@@ -45,7 +45,7 @@ class Guide(Finder):
         spectral = make_target(self.chains.target.action, CPU).spectral
         assert spectral
         self.potential = spectral.potential
-        self.gas = LogGas(self.potential, self.chains.target.N)
+        self.gas = make_gas(self.potential, self.chains.target.N)
 
     @staticmethod
     def serves(target: Target) -> bool:
@@ -60,11 +60,15 @@ class Guide(Finder):
             filling = [len(cut) for cut in cuts(best)]
             log.info("search: the chains start in the heaviest phase, with filling %s", filling)
             chains.relocate(torch.from_numpy(best).expand_as(spectra).to(device), generator)
-        elif not chains.holds_matrices and not torch.equal(separated(spectra), spectra):
+        elif not chains.holds_matrices and not torch.equal(
+            separated(spectra, self.gas.walls), spectra
+        ):
             # Equal eigenvalues cannot move: let them slide apart to the nearest minimum.
             distinct, index = spectra.unique(dim=0, return_inverse=True)
             minima, found = self.gas.minimise(distinct)
-            slid = torch.where(found.isfinite()[:, None], minima, separated(distinct))
+            slid = torch.where(
+                found.isfinite()[:, None], minima, separated(distinct, self.gas.walls)
+            )
             chains.relocate(slid[index].to(device), generator)
         self._frame()
 
@@ -82,8 +86,8 @@ class Guide(Finder):
             self.catalogue = self.surveyed()
             if self.catalogue is None:
                 raise InputError(
-                    "sampler=eigen found no minimum of the free energy to take its mass from; "
-                    "check that the action is bounded below, or use sampler=hmc_c"
+                    "HMC on the eigenvalues found no minimum of the free energy to take its mass "
+                    "from; check that the action is bounded below, or use sampler=hmc"
                 )
             ranked = distances(self._spectra(), self.catalogue.minima, self.even).argsort(1)
             # Hops may take a chain on to the next fillings, unless jumps already cover those.
@@ -142,6 +146,9 @@ class Guide(Finder):
         factors = [torch.linalg.cholesky(self.gas.derivatives(x)[1]) for x in points.split(1)]
         frames = VacuumFrames(points.to(device), torch.cat(factors).to(device))
         self.setup.jump = Jump(frames, log_chances.to(device)) if jumps else None
+        if walls := self.gas.walls:
+            stretch = walls.stretch(frames.minima).unsqueeze(2)
+            frames = VacuumFrames(walls.free(frames.minima), stretch * frames.factors)
         self.chains.frames = frames
 
     def _log_chances(self, minima: Array, log_weights: Array) -> torch.Tensor:
@@ -157,7 +164,8 @@ class Guide(Finder):
 
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
-        self.catalogue = state["catalogue"] and Catalogue(**state["catalogue"])
+        # A Dirac ensemble of one matrix had no search in format 1.
+        self.catalogue = Catalogue(**state["catalogue"]) if state.get("catalogue") else None
         self._install()
 
 
@@ -166,6 +174,14 @@ class Steering(Guide):
 
     keys = ("search",)
     may_steer = True
+
+
+class SteeringAtWalls(Steering):
+    """It gives `WallHmc` its mass."""
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        self.gives_mass = bool(self.gas.walls)
 
 
 class SteeringWithMass(Steering):

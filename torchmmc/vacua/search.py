@@ -1,4 +1,4 @@
-"""The search for the vacua of a trace action.
+"""The search for the vacua of an action that sees only the eigenvalues.
 
 Minima are first sought from scattered starts with a few dozen points that stand for the N
 eigenvalues. The peak of each phase found there is refined to N eigenvalues, and then climbs:
@@ -14,8 +14,9 @@ import torch
 from torchmmc.analysis.catalogue import Catalogue, distances, phase_totals
 from torchmmc.data import Array
 from torchmmc.targets.potential import Potential
+from torchmmc.targets.symmetric import SymmetricFunction
 from torchmmc.vacua import starts
-from torchmmc.vacua.minimise import LogGas
+from torchmmc.vacua.minimise import LogGas, SymmetricGas, make_gas
 
 _COARSE_POINTS = 32
 _STARTS_PER_DEGREE = 16
@@ -48,7 +49,7 @@ class Survey:
     def add(self, spectra: Array) -> list[int | None]:
         """Descend from each spectrum, and return the minimum that each reached, if any."""
         points, half_log_det = self.gas.minimise(torch.from_numpy(np.array(spectra)))
-        values = self.gas.value(points)
+        values = self.gas.value(points) - self.gas.charge * self.gas.walls.barrier(points)
         # With fewer points than eigenvalues the determinant means nothing.
         log_weights = -values - half_log_det * (self.gas.charge == 1)
         return [
@@ -135,26 +136,29 @@ class Survey:
         )
 
 
-def search(potential: Potential, even: bool) -> Catalogue | None:
+def search(potential: Potential | SymmetricFunction, even: bool) -> Catalogue | None:
     """All phases that can be found, or None if A has no minimum. `potential` is on the CPU."""
-    survey = Survey(LogGas(potential, min(potential.N, _COARSE_POINTS)), even)
+    survey = Survey(make_gas(potential, min(potential.N, _COARSE_POINTS)), even)
     survey.add(starts.scattered(survey.gas, _STARTS_PER_DEGREE * potential.degree))
+    if not survey.found and isinstance(survey.gas, SymmetricGas):  # it may forbid equal eigenvalues
+        survey = Survey(make_gas(potential, potential.N), even)
+        survey.add(starts.scattered(survey.gas, _STARTS_PER_DEGREE))
     if survey.gas.n < potential.N:
         survey.climb(margin=0, rounds=_COARSE_ROUNDS)
         peaks = survey.peaks()[:_PHASES_REFINED]
         if not peaks:
             return None
-        survey = Survey(LogGas(potential, potential.N), even)
+        survey = Survey(make_gas(potential, potential.N), even)
         survey.add(np.array([starts.refined(peak, potential.N) for peak in peaks]))
     survey.climb(RELEVANT)
     return survey.catalogue()
 
 
 def covering(
-    potential: Potential, even: bool, known: Catalogue | None, spectra: Array
+    potential: Potential | SymmetricFunction, even: bool, known: Catalogue | None, spectra: Array
 ) -> Catalogue | None:
     """A catalogue that also holds the vacua in which these spectra lie."""
-    survey = Survey(LogGas(potential, potential.N), even)
+    survey = Survey(make_gas(potential, potential.N), even)
     if known is not None:
         remoteness = distances(spectra, known.minima, even).min(1)
         spectra = spectra[np.argsort(-remoteness, kind="stable")]

@@ -33,7 +33,7 @@ def _size(gas: LogGas) -> float:
     scales = np.logspace(-6, 6, 193)[:, None, None]
     offsets = np.array([0, 1, -1, 3, -3, 10, -10, 100, -100])[:, None]
     trials = (scales * (np.linspace(-1, 1, gas.n) + offsets)).reshape(-1, gas.n)
-    values = gas.value(torch.from_numpy(trials)).numpy()
+    values = gas.value(gas.walls.folded(torch.from_numpy(trials))).numpy()
     values = np.where(np.isfinite(values), values, np.inf).reshape(len(scales), -1)
     # A dip between two scales; an action unbounded below also falls towards the last one.
     dips = np.zeros_like(values, dtype=bool)
@@ -80,12 +80,9 @@ def neighbours(gas: LogGas, minimum: Array) -> list[Array]:
 
 def _empty_wells(gas: LogGas, minimum: Array) -> Array:
     """The places away from all cuts where one more eigenvalue would come to rest."""
-    slopes = gas.potential.slopes(gas.traces(torch.from_numpy(minimum)[None]))[0].numpy()
-    potential = np.polynomial.Polynomial(np.nan_to_num(slopes))
-    turning = potential.deriv().trim().roots().real
+    potential, reach = gas.felt(minimum)
     near = np.linspace(minimum[0], minimum[-1], 400) * 4 - 1.5 * (minimum[0] + minimum[-1])
-    reach = 1.5 * np.abs(np.append(turning, minimum)).max()
-    grid = np.unique(np.concatenate([near, np.linspace(-reach, reach, 801)]).round(12))
+    grid = np.unique(np.concatenate([near, 1.5 * np.linspace(-reach, reach, 801)]).round(12))
     offsets = np.abs(grid[:, None] - minimum) + 1e-300
     felt = potential(grid) - 2 * gas.charge * np.log(offsets).sum(1)
     wells = grid[1:-1][(felt[1:-1] < felt[:-2]) & (felt[1:-1] < felt[2:])]

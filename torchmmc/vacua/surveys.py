@@ -23,7 +23,7 @@ from torchmmc.settings import RunSettings, SamplerSettings
 from torchmmc.targets import make_target
 from torchmmc.targets.general import Target
 from torchmmc.targets.observables import Observer
-from torchmmc.targets.validation import check_action, forces_agree
+from torchmmc.targets.validation import check_action, forces_agree, usable
 from torchmmc.threads import sharing_out
 from torchmmc.vacua.charting import chart
 from torchmmc.vacua.expedition import Expedition, Vacuum, require_search_memory
@@ -76,7 +76,7 @@ def catalogue_of(action: Action) -> Catalogue:
     require_memory(200 * action.N**2, CPU, "lower model.N")
     target = make_target(action, CPU)
     assert target.spectral
-    check_action(target, target.probes())
+    check_action(target, usable(target, target.probes()))
     catalogue = search(target.spectral.potential, target.even)
     if catalogue is None:
         raise InputError("the free energy has no minimum; is the action bounded below?")
@@ -116,7 +116,7 @@ def _usable_start(target: Target) -> Tensor:
     identity = target.identity.expand(target.shape).to(torch.complex128)
 
     def candidates() -> Iterator[Tensor]:
-        yield from (identity, *target.probes(), 0 * identity)
+        yield from (identity, *target.finite_probes, 0 * identity)
         yield from map(unpack, offered(target).values())
 
     errors = []

@@ -1,0 +1,4 @@
+# four-dimensional supersymmetric Yang–Mills, with its exact determinant
+_target_: torchmmc.SusyYangMills
+N: 6
+mass: 1

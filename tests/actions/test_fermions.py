@@ -1,0 +1,47 @@
+import pytest
+import torch
+
+import torchmmc
+from tests import formulas
+from tests.actions.test_formulas import value_and_force
+from tests.formulas import PAULI
+from torchmmc import SusyYangMills, adjoint
+from torchmmc.hermitian import random_hermitian
+
+
+@pytest.mark.parametrize("n", [2, 3, 5])
+def test_the_adjoint_action_has_the_differences_of_eigenvalues_and_keeps_commutators(n, generator):
+    x, y = random_hermitian(generator, (2, n, n))
+    values = torch.linalg.eigvalsh(x)
+    differences = (values[:, None] - values).flatten()[1:].sort().values  # less one zero
+    torch.testing.assert_close(torch.linalg.eigvalsh(adjoint(x)), differences)
+    torch.testing.assert_close(adjoint(x), adjoint(x).mH)
+    both = formulas.commutator(adjoint(x), adjoint(y))
+    torch.testing.assert_close(both, adjoint(formulas.commutator(x, y)))
+
+
+@pytest.mark.parametrize("n", [2, 4])
+def test_the_supersymmetric_action_agrees_with_a_determinant_written_out(n, generator):
+    def formula(phi):
+        spin = torch.cat([1j * PAULI, torch.eye(2)[None]])
+        blocks = torch.einsum("mab,cmij->caibj", spin, adjoint(phi))
+        determinant = torch.linalg.slogdet(blocks.flatten(3).flatten(1, 2))[1]
+        return formulas.susy_bosonic(phi, n, 0.7) - determinant
+
+    phi = random_hermitian(generator, (3, 4, n, n))
+    expected = value_and_force(formula, phi)
+    torch.testing.assert_close(value_and_force(SusyYangMills(n, 0.7), phi), expected)
+
+
+def test_the_determinant_at_n_2(generator):
+    x = torch.randn(4, 3, generator=generator, dtype=torch.float64)
+    phi = torch.einsum("ma,aij->mij", x + 0j, PAULI / 2)[None]
+    determinant = (formulas.susy_bosonic(phi, 2, 1) - SusyYangMills(2)(phi)).exp()
+    assert float(determinant) == pytest.approx(float(4 * torch.det(x.T @ x)))
+
+
+def test_a_determinant_that_cannot_fit_is_refused():
+    with pytest.raises(torchmmc.InputError, match=r"lower model\.N"):
+        SusyYangMills(1000)
+    with pytest.raises(torchmmc.InputError, match=r"lower model\.N"):
+        adjoint(torch.zeros(2000, 2000))

@@ -12,6 +12,7 @@ from torchmmc.runs.record import environment
 PARTS = {
     "efficiency": "effective samples per second, against BlackJAX NUTS",
     "small": "effective samples per second of small Dirac ensembles, against RFL",
+    "wishart": "an EigenvalueAction against the same formula as a plain Action",
     "forces": "time per force, against bare products and plain autograd, by N and by chains",
     "memory": "peak memory against run.steps",
     "scaling": "time and memory of a learned mass, by N",

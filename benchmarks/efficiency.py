@@ -61,19 +61,27 @@ def works() -> list[Work]:
             1500,
             {"hmc_c": 32},
         ),
+        Work(
+            "susy_yang_mills N=6",
+            torchmmc.SusyYangMills(6),
+            peer.susy_yang_mills(6, 1),
+            np.random.default_rng(0).normal(size=(4, 6, 6)) / 4,
+            1000,
+            {"hmc_c": 32},
+        ),
     ]
 
 
 def run(device: torch.device) -> None:
     comparison = Comparison("BlackJAX", NAMES)
     for work in works():
-        phi = make_target(work.action, CPU).probes()
+        target = make_target(work.action, CPU)
+        phi = target.physical(target.probes())
         np.testing.assert_allclose(
-            work.peer_action(phi[1].numpy()), work.action(phi)[1], rtol=1e-12
+            work.peer_action(phi[1].numpy()), work.action(phi)[1], rtol=1e-10
         )
-        theirs = peer.nuts(
-            work.peer_action, work.peer_start, _PEER_WARMUP, work.peer_draws, device.type
-        )
+        job = work.peer_start, _PEER_WARMUP, work.peer_draws, device.type
+        theirs = peer.nuts(work.peer_action, *job, traceless=all(work.action.traceless))
         for sampler, chains in work.best_chains.items():
             comparison.add(work.name, theirs, work.action, chains, sampler=sampler, device=device)
     comparison.show()

@@ -83,21 +83,51 @@ def external_field(n: int) -> Callable[[Array], Array]:
     return action
 
 
+def susy_yang_mills(n: int, mass: float) -> Callable[[Array], Array]:
+    """The identity's two zero modes get a 1, which leaves the determinant on traceless matrices."""
+    one, spin = np.eye(n), np.array([[[0, 1j], [1j, 0]], [[0, 1], [-1, 0]], [[1j, 0], [0, -1j]]])
+    spin = np.concatenate([spin, np.eye(2)[None]])
+    zero_modes = np.kron(np.eye(2), np.outer(one, one) / n)
+
+    def action(x: Array) -> Array:
+        products = x[:, None] @ x
+        commutators = products - products.transpose(1, 0, 2, 3)
+        bosonic = n * (mass * dot(x, x).sum() / 2 + dot(commutators, commutators).sum() / 4)
+        parts = [
+            jnp.kron(s, jnp.kron(m, one) - jnp.kron(one, m.T)) for s, m in zip(spin, x, strict=True)
+        ]
+        return bosonic - jnp.linalg.slogdet(sum(parts) + zero_modes)[1]
+
+    return action
+
+
 def nuts(
-    action: Callable[[Array], Array], start: Array, warmup: int, draws: int, platform: str
+    action: Callable[[Array], Array],
+    start: Array,
+    warmup: int,
+    draws: int,
+    platform: str,
+    traceless: bool,
 ) -> tuple[dict[str, Array], float]:
     """Series (chains, draws) and the seconds of sampling, without compiling and warm-up."""
     devices = jax.devices(platform)
     n = start.shape[-1]
 
+    def physical(x: Array) -> Array:
+        """A trace that the model lacks gets a Gaussian, as in torchmmc."""
+        return hermitian(x - trace(x)[..., None, None] * np.eye(n) / n if traceless else x)
+
+    def trace_energy(x: Array) -> Array:
+        return (trace(x) ** 2).sum() / 2 if traceless else 0
+
     def log_density(x: Array) -> Array:
-        return -action(hermitian(x))
+        return -action(physical(x)) - trace_energy(x)
 
     def measure(state: Any) -> dict[str, Array]:
-        phi = hermitian(state.position)
+        phi = physical(state.position)
         square = phi @ phi
         return {
-            "action": -state.logdensity / n**2,
+            "action": (-state.logdensity - trace_energy(state.position)) / n**2,
             "m1": trace(phi).mean() / n,
             "abs_m1": jnp.abs(trace(phi)).mean() / n,
             "m2": dot(phi, phi).mean() / n,

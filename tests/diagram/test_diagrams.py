@@ -120,7 +120,7 @@ def test_exact_boundaries_at_large_n(build, low, high, exact):
 def test_dirac_ensembles_beside_the_published_values(p, q, published):
     found = phase_diagram(lambda g: Dirac(6, p, q, g), g=(-3.5, -1.5), seed=1)["boundaries"]
     print(found)
-    (row,) = [row for row in found if row["phase_above"] == "one cut, symmetric"]
+    (row,) = [row for row in found if row["criterion"].startswith("peak")]
     assert row["g"] == pytest.approx(published, abs=0.2)  # they were read off plots at N = 5 to 10
 
 

@@ -59,3 +59,15 @@ def test_a_peak_places_a_continuous_boundary(response):
     (crossing,), _ = surveyed(reading)
     assert crossing.criterion == f"peak of the {response}"
     assert abs(crossing.place - 0.61) < crossing.error < 0.03
+
+
+def test_a_quick_but_continuous_change_is_no_boundary():
+    assert surveyed(lambda x: Reading([phase(SPREAD * np.exp(np.tanh(60 * (x - 0.4))))]))[0] == []
+
+
+def test_a_filling_that_is_nearer_to_another_phase_stays_in_its_own():
+    def reading(x):
+        filled = np.sort(0.1 * SPREAD + (np.arange(10) > (0 if x < 0.4 else 4)) * 2 - 1)
+        return Reading([phase(filled, cuts=2), phase(0.1 * SPREAD + 1, -5, broken=True)], True)
+
+    assert surveyed(reading)[0] == []

@@ -17,6 +17,7 @@ from torchmmc.moves.joint_flip import JointFlip
 from torchmmc.moves.jump import Jump
 from torchmmc.moves.mirror import Image
 from torchmmc.moves.transition import Step
+from torchmmc.moves.valley import Valley
 from torchmmc.targets.rotations import Rotations
 from torchmmc.vacua import shuffle
 from torchmmc.vacua.grounds import EigenvalueGround
@@ -243,3 +244,19 @@ def test_the_stretch_is_exact_and_caught_without_its_jacobian(exact):
 def test_the_harness_fails_free_coordinates_without_their_jacobian(monkeypatch):
     monkeypatch.setattr(Walls, "barrier", lambda self, x: 0 * x[:, 0])
     assert largest_pull("wall", whole_steps, "eigen", hop_proposals=0) > LIMIT
+
+
+class BlindValley(Valley):
+    def stretched(self, phi, weights, log_factor):
+        proposed, log_hastings = super().stretched(phi, weights, log_factor)
+        return proposed, log_hastings + log_factor
+
+
+@pytest.mark.parametrize(("move", "exact"), [(Valley(), True), (BlindValley(), False)])
+def test_the_valley_move_is_exact_and_caught_with_a_wrong_jacobian(move, exact):
+    def transition(sampler, generator):
+        assert "valleys" not in sampler.transitions  # this action has none
+        for _ in range(10):
+            sampler.chains.move_matrices(move, generator)
+
+    assert (largest_pull("two_matrices", transition) < LIMIT) == exact

@@ -161,7 +161,9 @@ def draw(
             *phase.density, fill=True, facecolor=drawing.colours[name], edgecolor="k", lw=0.6
         )
         where = ", ".join(f"{short(k)} = {v:.4g}" for k, v in couplings_at(ranges, place).items())
-        panel.set_title(f"{name}\n{where.replace('-', '−')}", fontsize="small")
+        title = f"{name}\n{where.replace('-', '−')}"
+        crowded = len(panels) > 3
+        panel.set_title(title.replace(", ", "\n") if crowded else title, fontsize="small")
         panel.set(xlabel=r"$\lambda$", yticks=[])
     panels[0].set_ylabel(r"$\rho(\lambda)$")
     save(figure, folder, "diagram")

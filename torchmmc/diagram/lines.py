@@ -81,9 +81,12 @@ class Line:
             place = a + share * (b - a)
             self.crossings.append(Crossing(place, error, "first", "equal weights", below, above))
             return
-        jumps = old is not above or new is not below or _jump(below, above, left.even) > _JUMP
+        swapped = old is not above or new is not below
+        jumps = swapped or _jump(below, above, left.even) > _JUMP
         by_order = below.cuts == above.cuts and bool(left.responses) and not jumps
-        if not (jumps or below.name != above.name) or self._ask(a, b, _LIMIT_FACTOR**by_order):
+        # With no second phase in sight, only a close look tells a jump from a quick change.
+        coarseness = _LIMIT_FACTOR if by_order else 1 / 16 if jumps and not swapped else 1
+        if not (jumps or below.name != above.name) or self._ask(a, b, coarseness):
             return
         if jumps:
             self._add(a, b, "first", "jump", below, above)
@@ -124,7 +127,8 @@ class Line:
         for low, high in itertools.pairwise([-1, *sorted(walls), 2]):
             places = [x for x in self.places if low < x < high and self.readings[x].responses]
             own = [c for c in onsets if low < c.place < high]
-            if not own and walls:
+            # Among several cuts, a peak may be only a change of filling.
+            if not own and any(self.readings[x].phases[0].cuts > 1 for x in places):
                 continue
             if len(own) > 1 and own[0].below and own[-1].above:  # noise near one onset
                 own = own if own[-1].place - own[0].place > 0.25 else self._as_one(own)
@@ -181,10 +185,16 @@ def _differences(one: Phase, other: Phase, even: bool) -> np.ndarray:
 
 
 def _nearest(phase: Phase, among: Reading) -> Phase:
-    return min(among.phases, key=lambda p: float(np.sum(_differences(phase, p, among.even) ** 2)))
+    """Of the same name if it can be: a filling may be nearer to another phase than to its own."""
+    alike = [other for other in among.phases if other.name == phase.name] or among.phases
+    return min(alike, key=lambda p: float(np.sum(_differences(phase, p, among.even) ** 2)))
 
 
 def _jump(one: Phase, other: Phase, even: bool) -> float:
     """The relative change of most eigenvalues. A few that change their cut do not count."""
     size = np.sqrt(max(np.mean(phase.spectrum**2) for phase in (one, other)))
-    return float(np.quantile(_differences(one, other, even), 0.7, method="lower") / size)
+    moved = _differences(one, other, even)
+    if one.cuts == other.cuts > 1:  # however they are filled, the cuts may be in the same places
+        places = np.concatenate([other.spectrum, *[-other.spectrum] * even])
+        moved = np.abs(one.spectrum[:, None] - places).min(1)
+    return float(np.quantile(moved, 0.7, method="lower") / size)

@@ -117,7 +117,9 @@ class Hmc(Transition):
         if self.settings.step_size is None:
             acceptance = float(step.outcomes[self][0].probability.mean())
             self.step_size = self.tuner.update(self.step_size, acceptance)
-        if self.settings.leapfrog_steps is None and step.number in self.probe_steps:
+        # In a valley the length would grow without end, chasing what another move does better.
+        tunes_length = self.settings.leapfrog_steps is None and not self.setup.in_valleys
+        if tunes_length and step.number in self.probe_steps:
             now = self.integrator, self.step_size * self.setup.paces, self.leapfrog_steps
             self.probes.append(probe(self.chains, self.mass, *now, step.generator))
         if step.number + 1 == self.gentle_steps:

@@ -24,6 +24,7 @@ class Setup:
         carried: nearby actions, each with the atlas of its vacua, for the search.
         paces: for each chain, the factor by which its vacuum scales HMC's step size.
         placed: whether a search has put the chains in known vacua.
+        in_valleys: whether another move than HMC sees to the size of the matrices.
         extent: the largest eigenvalue of any known vacuum, or 0 if none is known.
         jump: the move between known vacua, if there are several.
     """
@@ -37,6 +38,7 @@ class Setup:
     carried: Sequence[tuple[Action, Any]] = ()
     paces: Tensor | float = 1.0
     placed: bool = False
+    in_valleys: bool = False
     extent: float = 0.0
     jump: EigenvalueMove | None = None
 

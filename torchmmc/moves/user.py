@@ -7,7 +7,17 @@ from torchmmc.chains.proposals import EigenvalueMove, Move, Outcome
 from torchmmc.checks import unused_name
 from torchmmc.moves.transition import Step, Transition
 
-_OUR_NAMES = ("hmc", "cluster", "hop", "jump", "flip", "joint", "mirror", "eigenvalue_hmc")
+_OUR_NAMES = (
+    "hmc",
+    "cluster",
+    "hop",
+    "jump",
+    "flip",
+    "joint",
+    "mirror",
+    "valley",
+    "eigenvalue_hmc",
+)
 
 
 def named_apart(moves: Sequence[Move | EigenvalueMove]) -> list[Move | EigenvalueMove]:

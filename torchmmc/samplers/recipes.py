@@ -12,6 +12,7 @@ from torchmmc.moves.jump import Jumps
 from torchmmc.moves.mirror import Images, Mirror
 from torchmmc.moves.transition import Transition
 from torchmmc.moves.user import UserEigenvalueMoves, UserMoves
+from torchmmc.moves.valley import Valleys
 from torchmmc.moves.wall_hmc import WallHmc
 from torchmmc.vacua.guide import Guide, Steering, SteeringAtWalls, SteeringWithMass
 from torchmmc.vacua.scouting import Scouting
@@ -29,6 +30,7 @@ RECIPES: dict[str, tuple[type[MatrixChains | EigenvalueChains], list[type[Transi
             TunedCadence,
             Images,
             JointFlips,
+            Valleys,
             WallHmc,
             *_EXACT,
         ],

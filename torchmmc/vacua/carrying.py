@@ -20,6 +20,7 @@ from torchmmc.targets.general import Target
 MARK = "\0"  # it begins the names of carried seeds
 _LIGHTEST = -200.0  # log weight, below which only the heaviest vacuum of each phase is carried
 _ALIKE = 0.25
+_USELESS = 10.0  # an error of log Z beyond which even a coarse weighing does better
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class Heirloom:
         # Half the bend bounds the rule's error. The second factor is that for a power law.
         rule = bend * np.clip(bend / (3 * abs(change) + 1e-300), 0.05, 0.5)
         error = float(np.linalg.norm([self.error, noise, rule]))
-        return (float(self.log_z - change), error) if np.isfinite(error) else None
+        return (float(self.log_z - change), error) if error < _USELESS else None
 
 
 def heirlooms(sources: Sequence[tuple[Action, Atlas]], device: torch.device) -> dict[str, Heirloom]:

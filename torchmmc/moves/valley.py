@@ -1,0 +1,83 @@
+"""A move along the valleys of matrices that cost nothing to make large while they commute.
+
+Far out a valley is too narrow for HMC's steps. Without this move a run would never see the heavy
+tails of a massless model, and would quote means that do not exist.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchmmc.chains.proposals import Move, Outcome
+from torchmmc.hermitian import eigh, pack
+from torchmmc.kernels.repulsion import log_repulsion
+from torchmmc.moves.transition import Step, Transition
+from torchmmc.randomness import normal
+from torchmmc.targets.general import Target
+
+_LEAST_ACCEPTANCE = 0.02
+
+
+class Valley(Move):
+    """Take the outermost point along a random direction s times as far from the others' centre.
+
+    In the eigenbasis of Z = Σ w_a X_a that scales the last diagonal entry of each matrix. The rest
+    of its last row shrinks by s, which keeps the commutators. Z keeps its eigenvectors, so 1/s
+    leads back if the point is still outermost.
+    """
+
+    name = "valley"
+    _trusted = True
+
+    def propose(self, phi: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        weights, log_factor = normal(generator, phi.shape[:2]), normal(generator, phi.shape[:1])
+        return self.stretched(phi.to(torch.complex128), weights, 0.8 * log_factor)
+
+    def stretched(self, phi: Tensor, weights: Tensor, log_factor: Tensor) -> tuple[Tensor, Tensor]:
+        _, count, n, _ = phi.shape
+        before, vectors = eigh((weights[..., None, None] * phi).sum(1))
+        x, s = vectors.mH[:, None] @ phi @ vectors[:, None], log_factor.exp()[:, None]
+        centre = x.diagonal(dim1=2, dim2=3)[..., :-1].mean(2)
+        shift = (s - 1) * (x[..., -1, -1] - centre)
+        x[..., -1, -1] += shift
+        x.diagonal(dim1=2, dim2=3).sub_(shift[..., None] / n)  # the traces stay
+        x[..., -1, :-1] /= s[..., None]
+        x[..., :-1, -1] /= s[..., None]
+
+        middle = before[:, :-1].mean(1, keepdim=True)
+        after = torch.cat([before[:, :-1], middle + s * (before[:, -1:] - middle)], 1)
+        flat = (count - 2 * (n - 1) * (count - 1)) * log_factor
+        log_jacobian = log_repulsion(after) - log_repulsion(before) + flat
+        log_hastings = torch.where(after[:, -1] > after[:, -2], log_jacobian, -math.inf)
+        return vectors[:, None] @ x @ vectors.mH[:, None], log_hastings
+
+
+class Valleys(Transition):
+    """It stops after warm-up if it was hardly ever accepted, as at large N."""
+
+    name = "valleys"
+    saved = ("acceptance",)
+    acceptance = 1.0  # a running mean
+
+    @staticmethod
+    def serves(target: Target) -> bool:
+        """Where S stays moderate as a point goes very far out."""
+        if target.count == 1:
+            return False
+        phi = target.finite_probes
+        weights = target.identity.new_ones(3, target.count).cumsum(1)
+        far, farther = (
+            target.energy(pack(Valley().stretched(phi, weights, weights[:, 0] * log)[0]))
+            for log in (6, 9)
+        )
+        return bool(((farther - far).abs() < 100 * phi[0].numel()).all())
+
+    def apply(self, step: Step) -> list[Outcome]:
+        self.setup.in_valleys = self.acceptance > _LEAST_ACCEPTANCE
+        count = 2 * (step.warming_up or self.setup.in_valleys)
+        return [self.chains.move_matrices(Valley(), step.generator) for _ in range(count)]
+
+    def learn(self, step: Step) -> None:
+        now = float(step.outcomes[self][0].probability.mean())
+        self.acceptance += (now - self.acceptance) / min(step.number + 1, 50)

@@ -84,7 +84,6 @@ class _Drawing:
         axes.set_ylabel(LABELS.get(name, r"$\mathrm{tr}\,\Phi/N$"))
 
     def plane(self) -> None:
-        """In each cell of the grid, the boundaries run from its sides to their common middle."""
         crossings = [(along(key, c.place), key[0], c) for key, c in self.chart.crossings]
         for (x0, x1), (y0, y1) in itertools.product(itertools.pairwise(self.chart.ticks), repeat=2):
             own = [(p, c) for p, _, c in crossings if x0 <= p[0] <= x1 and y0 <= p[1] <= y1]
@@ -101,16 +100,28 @@ class _Drawing:
     def _cell(self, corners: list[Place], crossings: list[tuple[Place, Any]]) -> None:
         centre = np.mean(corners, 0)
         borders = [(p, c) for p, c in crossings if c.order != "limit"]
-        hub = np.mean([p for p, _ in borders], 0) if len(borders) > 1 else centre
         rim = sorted({*corners, *(p for p, _ in borders)}, key=lambda p: np.arctan2(*(p - centre)))
-        for start, end in itertools.pairwise([*rim, rim[0]]):
-            triangle = zip(*map(self.at, (start, end, hub)), strict=True)
-            self.axes.fill(*triangle, **self.fill(self.region(start, end)))
-        for place, c in borders:
-            if c.order != "edge":
-                self.axes.plot(
-                    *zip(self.at(place), self.at(hub), strict=True), **self.stroke(c.order)
-                )
+        arcs = [
+            (start, end, self.region(start, end))
+            for start, end in itertools.pairwise([*rim, rim[0]])
+        ]
+        kinds: dict[frozenset[str], list[Place]] = {}
+        for place, _ in borders:
+            kinds.setdefault(frozenset(name for *ends, name in arcs if place in ends), []).append(
+                place
+            )
+        # Boundaries that enter and leave go straight through. Otherwise they meet in the middle.
+        meeting = any(len(places) != 2 for places in kinds.values())
+        hub = np.mean([p for p, _ in borders], 0) if len(borders) > 1 else centre
+        for name in dict.fromkeys(name for *_, name in arcs):
+            own = [(start, end) for start, end, other in arcs if other == name]
+            for shape in [[*ends, hub] for ends in own] if meeting else [itertools.chain(*own)]:
+                self.axes.fill(*zip(*map(self.at, shape), strict=True), **self.fill(name))
+        for place, c in (border for border in borders if border[1].order != "edge"):
+            first, second = (hub, hub) if meeting else next(p for p in kinds.values() if place in p)
+            if meeting or place == first:
+                ends = self.at(place), self.at(second)
+                self.axes.plot(*zip(*ends, strict=True), **self.stroke(c.order))
         limits: dict[str, list[Place]] = {}
         for place, c in crossings:
             if c.order == "limit":

@@ -14,6 +14,7 @@ from torchmmc.diagram.readings import Phase, Reading
 _JUMP = 0.3  # a relative change of the spectrum that must be looked into
 _LINEAR = 6.0  # a change of the lead in log Z over which it is taken to be linear
 _LIMIT_FACTOR = 4  # limits of metastability and of the valid range are found less finely
+_REMOTE = 0.4  # times N² in log Z: a search need not find so light a phase, so it has no limit
 _PEAK_SPACING = 1 / 24
 _PROMINENCE = 1.25
 
@@ -116,7 +117,8 @@ class Line:
                     and _jump(phase, here.phases[0], here.even) < _JUMP
                 )
                 ends_here = _nearest(_nearest(phase, there), here) is not phase
-                if ends_here and not alike and not self._ask(a, b, _LIMIT_FACTOR):
+                remote = phase.log_weight < -_REMOTE * len(phase.spectrum) ** 2
+                if ends_here and not (alike or remote) and not self._ask(a, b, _LIMIT_FACTOR):
                     sides = (phase, None) if here is ends[0] else (None, phase)
                     self._add(a, b, "limit", "metastability", *sides)
 

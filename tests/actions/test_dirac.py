@@ -38,6 +38,7 @@ def test_the_action_and_its_force_are_those_of_the_explicit_operator(p, q, gener
         torch.testing.assert_close(action(phi)[0], -1.7 * second + fourth)
         torch.testing.assert_close(target.gradient(pack(phi)), pack(force))
         measured = {name: values[0] for name, values in action.observables(phi).items()}
+        assert (measured.pop("dirac_order", None) is not None) == bool((action.signs > 0).any())
         spectrum = torch.linalg.eigvalsh(operator)
         torch.testing.assert_close(
             measured, {"dirac2": second, "dirac4": fourth, "dirac_spectrum": spectrum}

@@ -3,7 +3,10 @@ import pytest
 from scipy.signal import lfilter
 
 from torchmmc.analysis.derived import derived
+from torchmmc.analysis.draws import MemoryDraws
 from torchmmc.analysis.estimates import estimate
+from torchmmc.analysis.mixture import Mixture
+from torchmmc.analysis.occupancy import Occupancy
 
 ONE_SIGMA = 0.6827
 
@@ -46,12 +49,18 @@ def test_one_drifting_chain_disagrees_with_itself():
     assert estimate([np.linspace(0, 1, 100)[None]], 1, 100)["r_hat"] > 1.5
 
 
+def derived_of(samples, n):
+    draws = MemoryDraws()
+    draws.append(samples | {"eigenvalues": np.zeros((*samples["action"].shape, 2))})
+    return derived(samples, n, Mixture(Occupancy(draws, None, False)))
+
+
 def test_derived_observables_and_their_errors_are_calibrated():
     random = np.random.default_rng(0)
     exact = {"specific_heat": 9, "susceptibility": 9 * (1 - 2 / np.pi), "binder": 0}
     results = []
     for _ in range(300):
         action, m1 = autoregressive(random, (2, 4, 2000), 0.7)
-        results.append(derived({"action": action + 50, "abs_m1": np.abs(m1)}, n=3))
+        results.append(derived_of({"action": action + 50, "abs_m1": np.abs(m1)}, n=3))
     for name, value in exact.items():
         assert_calibrated([abs(r[name][0] - value) < r[name][1] for r in results])

@@ -22,7 +22,7 @@ def surveyed(reading, sampled=True):
 
 def competing(x):
     """Two phases that look alike but for their width, which coexist from 0.3 to 0.6."""
-    lead = 300 * (0.42 - x) * (1 + x)
+    lead = 100 * (0.42 - x) * (1 + x)
     both = [phase(SPREAD, min(lead, 0))] * (x < 0.6) + [phase(3 * SPREAD, min(-lead, 0))] * (
         x > 0.3
     )

@@ -41,7 +41,9 @@ def fingerprints(job: Job, observer: Observer) -> Prints:
         with contextlib.suppress(Exception):
             found[f"a constant of move {number}"] = _constants(move.propose)
             # Each kind of device has other random numbers, and a run may move between them.
-            found[f"move {number} on {target.device.type}"] = _proposals(move, target)
+            found[f"move {number} on {target.device.type}"] = _proposals(
+                move, target, getattr(torch, job.run.dtype)
+            )
     for name, function in job.observables.items():
         found.setdefault(f"the observable {name}", []).extend(_constants(function))
     for name in ("forward", "from_traces", "from_eigenvalues", "observables", "starts"):
@@ -88,14 +90,16 @@ def _condensed(values: Tensor) -> float:
     return float(values @ (2 + torch.arange(len(values), device=values.device).double().sin()))
 
 
-def _proposals(move: Move | EigenvalueMove, target: Target) -> list[float]:
+def _proposals(move: Move | EigenvalueMove, target: Target, dtype: torch.dtype) -> list[float]:
     """None if it keeps a state or draws on other random numbers, and so never repeats itself."""
 
     def once() -> list[float]:
         generator, results = torch.Generator(target.device).manual_seed(0), list[Tensor]()
         for phi in _probes(target):
             first = phi.view(3, -1, target.N, target.N)[:, 0]
-            results += move.propose(phi if isinstance(move, Move) else eigvalsh(first), generator)
+            results += move.propose(
+                phi.to(dtype) if isinstance(move, Move) else eigvalsh(first), generator
+            )
         return list(map(_condensed, results))
 
     first = once()

@@ -126,7 +126,8 @@ def _open(
     simulation, record = _prepare(job, device, checkpoint, old["observables"])
     require_same_run(old, record, writer.folder)
     writer.rewind(checkpoint)
-    simulation.restore(checkpoint)
+    with _sharing_out(simulation):  # what is derived again must round as it did
+        simulation.restore(checkpoint)
     done = simulation.counts.steps
     log.info("resuming %s at step %d of %d", writer.folder, done, simulation.total)
     if done > simulation.total:
@@ -146,11 +147,16 @@ def _open(
     return simulation, old
 
 
+def _sharing_out(simulation: Simulation) -> contextlib.AbstractContextManager[None]:
+    chains = simulation.sampler.chains
+    return sharing_out(len(chains) > 1 and chains.compiled())
+
+
 def _loop(recorder: Recorder, interrupts: Interrupts) -> None:
     chains, threads = recorder.simulation.sampler.chains, torch.get_num_threads()
     device = chains.target.device
     log.info("device: %s (%s), threads: %d", device, hardware(device), threads)
-    with sharing_out(len(chains) > 1 and chains.compiled()):
+    with _sharing_out(recorder.simulation):
         _search_and_sample(recorder, interrupts)
 
 

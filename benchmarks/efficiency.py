@@ -10,6 +10,7 @@ import torch
 import torchmmc
 from benchmarks import peer, user_actions
 from benchmarks.measure import NAMES, Comparison
+from torchmmc.kernels.jit import one_blas_thread
 from torchmmc.machine import CPU
 from torchmmc.targets import make_target
 
@@ -66,7 +67,7 @@ def works() -> list[Work]:
             torchmmc.SusyYangMills(6),
             peer.susy_yang_mills(6, 1),
             np.random.default_rng(0).normal(size=(4, 6, 6)) / 4,
-            1000,
+            500,
             {"hmc_c": 32},
         ),
     ]
@@ -81,7 +82,8 @@ def run(device: torch.device) -> None:
             work.peer_action(phi[1].numpy()), work.action(phi)[1], rtol=1e-10
         )
         job = work.peer_start, _PEER_WARMUP, work.peer_draws, device.type
-        theirs = peer.nuts(work.peer_action, *job, traceless=all(work.action.traceless))
+        with one_blas_thread():  # each of its chains has a core already
+            theirs = peer.nuts(work.peer_action, *job, traceless=all(work.action.traceless))
         for sampler, chains in work.best_chains.items():
             comparison.add(work.name, theirs, work.action, chains, sampler=sampler, device=device)
     comparison.show()

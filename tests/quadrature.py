@@ -24,3 +24,11 @@ def moment(n, coefficients, k):
     """⟨tr Φ^k⟩ / N, as a derivative of log Z."""
     nudge = 1e-6 * (np.arange(1, len(coefficients) + 1) == k)
     return (log_z(n, coefficients - nudge) - log_z(n, coefficients + nudge)) / (2e-6 * n**2)
+
+
+def two_by_two_sphere(b, c, kinetic):
+    """The fuzzy sphere at N = 2, where Φ = a + r n·σ: the share of one cut, and ⟨|m₁|⟩."""
+    a, r = np.meshgrid(np.linspace(-3, 3, 1201), np.linspace(0, 3, 601))
+    action = 2 * (4 * kinetic * r**2 + 2 * b * (a**2 + r**2) + c * ((a + r) ** 4 + (a - r) ** 4))
+    weights = r**2 * np.exp(action.min() - action)
+    return np.average(np.abs(a) > r, weights=weights), np.average(np.abs(a), weights=weights)

@@ -1,16 +1,25 @@
-"""The folders in `stopped1` were left by SIGTERM under release 0aa6064. Never write them anew."""
+"""Folders that SIGTERM left: `stopped1` under release 0aa6064, and `stopped2` under 20ee8ab.
 
+Never write them anew.
+"""
+
+import csv
 import json
+import re
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.optimize import brentq
 
 import torchmmc
+from tests.helpers import pull
+from tests.quadrature import two_by_two_sphere
+from torchmmc.data import FORMAT
 from torchmmc.storage.files import read_tree
 
-STOPPED = Path(__file__).parent / "stopped1"
+STOPPED, STOPPED_2 = (Path(__file__).parent / name for name in ("stopped1", "stopped2"))
 
 
 @pytest.mark.parametrize("name", sorted(path.name for path in STOPPED.iterdir()))
@@ -20,7 +29,8 @@ def test_a_stopped_folder_of_format_1_resumes(name, tmp_path, cli):
     assert before.summary["status"] == "interrupted"
     assert cli("resume", folder)[0] == 0
     after = torchmmc.load(folder)
-    assert json.loads((folder / "run.json").read_text())["format"] == after.summary["format"] == 2
+    record = json.loads((folder / "run.json").read_text())
+    assert record["format"] == after.summary["format"] == FORMAT
     for part, length in (("warmup_samples", 30), ("samples", 10)):
         old, new = (getattr(run, part)["eigenvalues"] for run in (before, after))
         assert new.shape[:2] == (2, length)
@@ -35,3 +45,75 @@ def test_the_tuning_of_a_format_1_folder_is_kept(tmp_path, cli):
     assert cli("resume", folder)[0] == 0
     assert torchmmc.load(folder).summary["parameters"] == before
     assert read_tree(folder / "checkpoint.npz")["transitions"]["hop"]["reach"] == reach
+
+
+def resumed(name, tmp_path, cli, *overrides):
+    """The run before and after, and what resuming printed."""
+    folder = shutil.copytree(STOPPED_2 / name, tmp_path / name)
+    before = torchmmc.load(folder)
+    code, out, err = cli("resume", folder, *overrides)
+    assert (before.summary["status"], code) == ("interrupted", 0)
+    return before, torchmmc.load(folder), out + err
+
+
+@pytest.mark.parametrize(
+    ("name", "task", "kinetic"),
+    [
+        ("scouting", "scouting", 1),
+        ("weighing_matrices", "weighing", 1),
+        ("weighing_eigenvalues", "weighing", 0),
+    ],
+)
+def test_a_search_of_format_2_goes_on_where_it_stopped(name, task, kinetic, tmp_path, cli):
+    done = read_tree(STOPPED_2 / name / "checkpoint.npz")["counts"]["explored"]
+    _, run, printed = resumed(name, tmp_path, cli, "run.progress=true")
+    assert re.search(r"search: (\w+), step (\d+)", printed).groups() == (task, str(done + 1))
+    share, abs_m1 = two_by_two_sphere(-30, 30, kinetic)
+    heavy, light = run.summary["vacua"]
+    error = np.hypot(heavy["log_weight_error"], light["log_weight_error"])
+    assert light["filling"] == [2] and error < 0.5
+    assert abs(light["log_weight"] - np.log(share / (1 - share))) < 4 * error
+    assert pull(run, "abs_m1", abs_m1) < 4
+
+
+@pytest.mark.parametrize("name", ["allotted_in_warmup", "minima_in_warmup"])
+def test_the_vacua_of_a_format_2_warm_up_are_kept(name, tmp_path, cli):
+    saved = read_tree(STOPPED_2 / name / "vacua.npz")
+    before, after, printed = resumed(name, tmp_path, cli, "run.progress=true")
+    assert "search:" not in printed
+    old, new = (run.warmup_samples["eigenvalues"] for run in (before, after))
+    np.testing.assert_array_equal(new[:, : old.shape[1]], old)
+    assert [v["log_weight"] for v in after.summary["vacua"]] == saved["log_weights"].tolist()
+    assert all(vacuum["occupancy"] for vacuum in after.summary["vacua"])
+    if name == "allotted_in_warmup":
+        assert len(np.unique(after.weights)) == 2
+        assert pull(after, "abs_m1", two_by_two_sphere(-30, 30, 1)[1]) < 4
+    else:
+        assert after.summary["acceptance"]["jump"] > 0
+
+
+@pytest.mark.parametrize("lost", ["summary.json", "vacua.npz"])
+def test_a_finished_run_of_format_2_gives_the_same_summary_again(lost, tmp_path):
+    folder = shutil.copytree(STOPPED_2 / "diagram/points/N=2,c=24.000032", tmp_path / "run")
+    written = json.loads((folder / "summary.json").read_text())
+    (folder / lost).unlink()
+    run = torchmmc.load(folder)
+    assert run.summary["search"] == written["search"]
+    for key in ("filling", "log_weight", "log_weight_error", "phase", "starts", "occupancy"):
+        assert [v[key] for v in run.summary["vacua"]] == [v[key] for v in written["vacua"]]
+    mean = written["observables"]["abs_m1"]["mean"]
+    assert (run.weights * run.samples["abs_m1"]).sum() == pytest.approx(mean, rel=1e-12)
+
+
+def test_a_diagram_of_format_2_resumes_and_carries_its_old_points_vacua(tmp_path, cli):
+    folder = shutil.copytree(STOPPED_2 / "diagram", tmp_path / "diagram")
+    stopped = folder / "points" / "N=2,c=22.308224"
+    assert torchmmc.load(stopped).summary["status"] == "interrupted"
+    model = "model=fuzzy_sphere model.N=2 model.b=-30 model.c=interval(8,104)"
+    keys = "run.chains=2 run.warmup=8 run.steps=24 sampler.search_steps=160"
+    assert cli("diagram", model, keys, "hydra.run.dir=diagram")[0] == 0
+    assert torchmmc.load(stopped).summary["search"]["carried"] == 2
+    with (folder / "boundaries.csv").open(encoding="utf-8") as file:
+        (row,) = csv.DictReader(file)
+    exact = brentq(lambda c: two_by_two_sphere(-30, c, 1)[0] - 0.5, 15, 25, xtol=1e-3)
+    assert abs(float(row["model.c"]) - exact) < 4 * float(row["error"]) < 4

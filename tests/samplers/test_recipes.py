@@ -26,9 +26,10 @@ def test_a_tuned_move_is_one_file_and_one_line(tmp_path, monkeypatch):
         run = torchmmc.sample(action, "hmc", init="zero", folder=tmp_path, steps=steps, **RUN)
     assert_same_draws(run, torchmmc.sample(action, "hmc", init="zero", steps=15, **RUN))
     assert run.summary["acceptance"]["hop"] > 0
-    saved = read_tree(tmp_path / "checkpoint.npz")["transitions"]["hop"]
-    assert saved["counts"]["hop"][1] == 8 * 15
-    assert saved["reach"] == pytest.approx(0.4, rel=0.3)  # four times the root of m₂ = 0.01
+    saved = read_tree(tmp_path / "checkpoint.npz")
+    assert saved["proposals"]["hop"][1] == 8 * 15
+    reach = saved["transitions"]["hop"]["reach"]
+    assert reach == pytest.approx(0.4, rel=0.3)  # four times the root of m₂ = 0.01
 
 
 @pytest.mark.parametrize(

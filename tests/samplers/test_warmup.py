@@ -21,7 +21,7 @@ def test_parameters_move_in_warm_up_and_are_frozen_after(monkeypatch):
     seen, step = [], Sampler.step
 
     def spy(self, *arguments):
-        seen.append(repr([t.state() | {"counts": None} for t in self.transitions.values()]))
+        seen.append(repr([t.state() for t in self.transitions.values()]))
         return step(self, *arguments)
 
     monkeypatch.setattr(Sampler, "step", spy)

@@ -10,6 +10,7 @@ from torchmmc.chains.integrators import Integrator
 from torchmmc.chains.proposals import EigenvalueMove, Move, Outcome
 from torchmmc.chains.spectrum import Spectrum, attempt
 from torchmmc.chains.trajectory import System, Trajectory, hmc
+from torchmmc.data import Array
 from torchmmc.kernels.masses import Mass
 from torchmmc.kernels.vacuum_frames import VacuumFrames
 from torchmmc.randomness import uniform
@@ -106,7 +107,7 @@ class Chains(ABC):
         """Restart the chains of a trace action from these eigenvalues (chains, N)."""
 
     @abstractmethod
-    def state(self) -> dict[str, Tensor]: ...
+    def state(self) -> dict[str, Array]: ...
 
     @abstractmethod
     def restore(self, state: dict[str, Tensor]) -> None: ...

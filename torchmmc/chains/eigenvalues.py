@@ -13,12 +13,14 @@ from torchmmc.chains.integrators import Integrator
 from torchmmc.chains.proposals import EigenvalueMove, Outcome, metropolis
 from torchmmc.chains.spectrum import Spectrum, mirrored
 from torchmmc.chains.trajectory import System, Trajectory
+from torchmmc.data import Array
 from torchmmc.hermitian import compose, eigvalsh, random_unitary
 from torchmmc.kernels import jit_eigenvalues
 from torchmmc.kernels.masses import HessianMass, Mass
 from torchmmc.kernels.repulsion import log_repulsion
 from torchmmc.kernels.traces import power_sums
 from torchmmc.randomness import integers
+from torchmmc.saving import from_tree, to_tree
 from torchmmc.targets.general import Target
 
 
@@ -129,8 +131,8 @@ class EigenvalueChains(Chains):
     def _place(self, eigenvalues: Tensor) -> None:
         self.spectrum = Spectrum.on(self.landscape, eigenvalues.contiguous())
 
-    def state(self) -> dict[str, Tensor]:
-        return dict(vars(self.spectrum))
+    def state(self) -> dict[str, Array]:
+        return dict(to_tree(self.spectrum))
 
     def restore(self, state: dict[str, Tensor]) -> None:
-        self.spectrum = Spectrum(**state)
+        self.spectrum = from_tree(Spectrum, state)

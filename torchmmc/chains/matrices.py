@@ -11,6 +11,7 @@ from torchmmc.chains.integrators import Integrator
 from torchmmc.chains.proposals import EigenvalueMove, Move, Outcome, check_proposal, metropolis
 from torchmmc.chains.spectrum import Spectrum
 from torchmmc.chains.trajectory import System, Trajectory
+from torchmmc.data import Array
 from torchmmc.errors import InputError
 from torchmmc.hermitian import compose, eigh, eigvalsh, hermitian_part, pack, random_unitary, unpack
 from torchmmc.kernels.masses import Mass
@@ -123,8 +124,8 @@ class MatrixChains(Chains):
         phi = phi.to(self.phi.dtype)
         self._set(phi, self.target.energy(pack(phi)))
 
-    def state(self) -> dict[str, Tensor]:
-        return {"phi": self.phi, "energy": self._energy}
+    def state(self) -> dict[str, Array]:
+        return {"phi": self.phi.cpu().numpy(), "energy": self._energy.cpu().numpy()}
 
     def restore(self, state: dict[str, Tensor]) -> None:
         self._set(state["phi"], state["energy"])

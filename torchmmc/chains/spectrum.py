@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchmmc.chains.proposals import EigenvalueMove, Outcome, check_proposal, metropolis
 from torchmmc.kernels.repulsion import log_repulsion
+from torchmmc.saving import stored
 from torchmmc.targets.landscape import Landscape
 
 
@@ -14,9 +15,9 @@ from torchmmc.targets.landscape import Landscape
 class Spectrum:
     """Eigenvalues (chains, N) with their S and their repulsion; A = S − repulsion."""
 
-    eigenvalues: Tensor
-    action: Tensor
-    repulsion: Tensor
+    eigenvalues: Tensor = stored("eigenvalues")
+    action: Tensor = stored("action")
+    repulsion: Tensor = stored("repulsion")
 
     @classmethod
     def on(cls, landscape: Landscape, eigenvalues: Tensor) -> "Spectrum":

@@ -21,7 +21,6 @@ class Cadence(Transition):
 
     name = "cadence"
     keys = ("cluster_interval",)
-    saved = ("interval", "moving", "previous")
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
@@ -38,6 +37,13 @@ class Cadence(Transition):
 
     def parameters(self) -> dict[str, Any]:
         return {"cluster_interval": self.interval}
+
+    def state(self) -> dict[str, Any]:
+        return {"interval": self.interval, "moving": self.moving, "previous": self.previous}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.interval, self.moving = state["interval"], state["moving"]
+        self.previous = state["previous"]
 
 
 class TunedCadence(Cadence):

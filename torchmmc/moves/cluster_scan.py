@@ -39,7 +39,6 @@ class Clusters(PaperClusters):
     """
 
     name = "cluster"
-    saved = ("values", "tallies")
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
@@ -74,3 +73,9 @@ class Clusters(PaperClusters):
             key: self.grids[key][int((scores / np.maximum(trials, 1)).argmax())]
             for key, (scores, trials) in self.tallies.items()
         }
+
+    def state(self) -> dict[str, Any]:
+        return {"values": self.values, "tallies": self.tallies}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.values, self.tallies = state["values"], state["tallies"]

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from torchmmc.kernels.masses import Mass
 from torchmmc.moves.length import best_length, overhead, probe
 from torchmmc.moves.step_size import TARGET_ACCEPTANCE, StepSizeTuner, first_step_size
 from torchmmc.moves.transition import Setup, Step, Transition
+from torchmmc.saving import from_tree, to_tree
 
 _FIRST_LENGTH = 4
 _GENTLE_STEPS = 20
@@ -26,7 +26,6 @@ _GENTLE_STEPS = 20
 class Hmc(Transition):
     name = "hmc"
     keys: tuple[str, ...] = ("step_size", "leapfrog_steps", "integrator", "force_precision")
-    saved = ("step_size", "leapfrog_steps", "integrator", "knots", "probes")
     mirrors = False
 
     def __init__(self, setup: Setup) -> None:
@@ -91,11 +90,7 @@ class Hmc(Transition):
         steps = [jittered_steps(self.leapfrog_steps, chance) for _, chance in seeds]
         rule = INTEGRATORS[self.integrator], self.step_size, steps
         mirror = self.mirrors and chains.target.even
-        stretch = follow_stretch(chains, *rule, [seed % 2**32 for seed, _ in seeds], mirror)
-        total = self.counts.setdefault(self.name, [0, 0])
-        total[0] += int(stretch.accepted.sum())
-        total[1] += stretch.accepted.size
-        return stretch
+        return follow_stretch(chains, *rule, [seed % 2**32 for seed, _ in seeds], mirror)
 
     def begin(self, generator: torch.Generator) -> None:
         """The first trajectories are short, so that a start sinks into its own vacuum.
@@ -148,16 +143,16 @@ class Hmc(Transition):
         return {key: getattr(self, key) for key in ("integrator", "step_size", "leapfrog_steps")}
 
     def state(self) -> dict[str, Any]:
-        return super().state() | {"tuner": asdict(self.tuner)}
+        rule = {"step_size": self.step_size, "leapfrog_steps": self.leapfrog_steps}
+        tuning = {"knots": self.knots, "probes": self.probes, "tuner": to_tree(self.tuner)}
+        return {"integrator": self.integrator, **rule, **tuning}
 
     def restore(self, state: dict[str, Any]) -> None:
-        target = self.chains.target
-        # Format 1 had the mass K + shift for the models with a Laplacian, and a shift of 1 else.
-        if (shift := state.pop("shift", 1)) != 1:
-            self.knots = np.array([[0, shift], [shift, 2 * shift]])
-            self.integrator = self._integrator()
-        super().restore(state | {"tuner": StepSizeTuner(**state["tuner"])})
-        self.mass = target.mass(self.knots)
+        self.step_size, self.leapfrog_steps = state["step_size"], state["leapfrog_steps"]
+        self.knots, self.probes = state["knots"], state["probes"]
+        self.integrator = state["integrator"] or self._integrator()
+        self.tuner = from_tree(StepSizeTuner, state["tuner"])
+        self.mass = self.chains.target.mass(self.knots)
 
 
 class MirroredHmc(Hmc):

@@ -1,6 +1,7 @@
 """The hop: carry one eigenvalue to anywhere in a fixed range. It changes the filling of cuts."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -64,7 +65,6 @@ class Hop(EigenvalueMove):
 class Hops(Transition):
     name = "hop"
     keys = ("hop_proposals",)
-    saved = ("reach",)
     occasional = on_eigenvalues = True
     reach = 1.0
 
@@ -84,6 +84,12 @@ class Hops(Transition):
         eigenvalues = self.chains.eigenvalues()
         largest = max(float(eigenvalues.abs().max()), self.setup.extent)
         self.reach = max(4 * float(eigenvalues.square().mean().sqrt()), 1.2 * largest) or 1.0
+
+    def state(self) -> dict[str, Any]:
+        return {"reach": self.reach}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.reach = state["reach"]
 
 
 class ManyHops(Hops):

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torchmmc.saving import stored
+
 TARGET_ACCEPTANCE = 0.85
 _SMALLEST = 1e-30
 
@@ -28,11 +30,11 @@ class StepSizeTuner:
     thermalise and settles once they have. An overflow counts as an acceptance of zero.
     """
 
-    crossings: int = 0
-    last_error: float = 0.0
-    log_sum: float = 0.0
-    count: int = 0
-    largest: float = 1e30
+    crossings: int = stored("crossings", 0)
+    last_error: float = stored("last_error", 0.0)
+    log_sum: float = stored("log_sum", 0.0)
+    count: int = stored("count", 0)
+    largest: float = stored("largest", 1e30)
 
     def update(self, step_size: float, acceptance: float) -> float:
         error = acceptance - TARGET_ACCEPTANCE

@@ -1,4 +1,4 @@
-"""A transition: one part of a sampler's step, with its parameters, tuning, counts and state."""
+"""A transition: one part of a sampler's step, with its parameters and their tuning."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -62,26 +62,22 @@ class Step:
 
 
 class Transition:
-    """After warm-up it keeps exp(−S), and only `counts` may change.
+    """After warm-up it keeps exp(−S), and nothing in it may change.
 
     Attributes:
         name: its entry in a checkpoint.
         keys: the `sampler.*` keys that it reads.
-        saved: the attributes that a checkpoint holds: plain values and NumPy arrays.
         occasional: whether it runs only in every `cluster_interval`-th step.
         on_eigenvalues: whether it gives `moves` in place of `apply`. Neighbours in a sampler
             that do so share one `eigh`.
-        counts: [accepted, proposed] after warm-up, by the name of the move.
     """
 
     name: str
     keys: tuple[str, ...] = ()
-    saved: tuple[str, ...] = ()
     occasional = on_eigenvalues = False
 
     def __init__(self, setup: Setup) -> None:
         self.setup, self.chains, self.settings = setup, setup.chains, setup.settings
-        self.counts: dict[str, list[int]] = {}
 
     @staticmethod
     def serves(target: Target) -> bool:
@@ -124,7 +120,8 @@ class Transition:
         return {}
 
     def state(self) -> dict[str, Any]:
-        return {key: getattr(self, key) for key in ("counts", *self.saved)}
+        """Its tuning, as plain values and NumPy arrays. The keys are part of the format."""
+        return {}
 
     def restore(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        """Take up what `state` gave."""

@@ -5,6 +5,7 @@ tails of a massless model, and would quote means that do not exist.
 """
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -57,7 +58,6 @@ class Valleys(Transition):
     """It stops after warm-up if it was hardly ever accepted, as at large N."""
 
     name = "valleys"
-    saved = ("acceptance",)
     acceptance = 1.0  # a running mean
 
     @staticmethod
@@ -81,3 +81,9 @@ class Valleys(Transition):
     def learn(self, step: Step) -> None:
         now = float(step.outcomes[self][0].probability.mean())
         self.acceptance += (now - self.acceptance) / min(step.number + 1, 50)
+
+    def state(self) -> dict[str, Any]:
+        return {"acceptance": self.acceptance}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.acceptance = state["acceptance"]

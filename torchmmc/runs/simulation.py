@@ -1,7 +1,7 @@
 """A run in progress: the sampler, and the counts that a checkpoint must hold."""
 
 import time
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -16,6 +16,7 @@ from torchmmc.randomness import reseed, step_seed
 from torchmmc.runs.job import Job
 from torchmmc.runs.measure import measure, on_host
 from torchmmc.samplers.sampler import Sampler
+from torchmmc.saving import from_tree, stored, to_tree
 from torchmmc.vacua.finder import Finder
 
 # Numbers for `reseed`. The steps come after these.
@@ -36,11 +37,11 @@ class Done(NamedTuple):
 
 @dataclass
 class Counts:
-    begun: bool = False
-    explored: int = 0  # steps of the search
-    steps: int = 0
-    divergences: int = 0  # after warm-up
-    seconds: dict[str, float] = field(default_factory=lambda: {"warmup": 0.0, "sampling": 0.0})
+    begun: bool = stored("begun", False)
+    explored: int = stored("explored", 0)  # steps of the search
+    steps: int = stored("steps", 0)
+    divergences: int = stored("divergences", 0)  # after warm-up
+    seconds: dict[str, float] = stored("seconds", factory=lambda: {"warmup": 0.0, "sampling": 0.0})
 
 
 class Simulation:
@@ -158,8 +159,8 @@ class Simulation:
         }
 
     def state(self) -> dict[str, Any]:
-        return {"counts": asdict(self.counts), **self.sampler.state()}
+        return {"counts": to_tree(self.counts), **self.sampler.state()}
 
     def restore(self, state: dict[str, Any]) -> None:
         self.sampler.restore(state)
-        self.counts = Counts(**state["counts"])
+        self.counts = from_tree(Counts, state["counts"])

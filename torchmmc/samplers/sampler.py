@@ -24,10 +24,10 @@ from torchmmc.targets.observables import Observer
 
 _WINDOW_ENDS = (0.15, 0.35, 0.55, 0.8)  # as shares of warm-up
 
-Counts = dict[str, list[int]]
+Proposals = dict[str, list[int]]  # [accepted, proposed], by the name of the move
 
 
-def tally(counts: Counts, more: Counts) -> None:
+def tally(counts: Proposals, more: Proposals) -> None:
     for name, (accepted, proposed) in more.items():
         total = counts.setdefault(name, [0, 0])
         total[0] += accepted
@@ -58,6 +58,7 @@ class Sampler:
             carried,
         )
         self.transitions = {kind.name: kind(self.setup) for kind in kinds if kind.serves(target)}
+        self.proposals: Proposals = {}  # after warm-up
         # A sampler without a search already does as `search=false` asks.
         used = {"name", "search"}.union(
             *(transition.keys for transition in self.transitions.values())
@@ -95,7 +96,10 @@ class Sampler:
             return None
         others = [t for t in self.transitions.values() if t is not hmc]
         quiet = list(itertools.takewhile(lambda n: all(t.rests(n) for t in others), numbers))
-        return hmc.stretch([seed(number) for number in quiet]) if quiet else None
+        made = hmc.stretch([seed(number) for number in quiet]) if quiet else None
+        if made:
+            tally(self.proposals, {hmc.name: [int(made.accepted.sum()), made.accepted.size]})
+        return made
 
     def _move_eigenvalues(self, due: dict[Transition, list[EigenvalueMove]], step: Step) -> None:
         """One `eigh` serves them all. Several matrices take turns."""
@@ -114,33 +118,27 @@ class Sampler:
             elif done in ends:
                 transition.refit(last=done == ends[-1])
 
-    def count(self, step: Step, accepted: Iterator[NDArray[Any]]) -> Counts:
-        """The step's [accepted, proposed] by move. After warm-up the transitions keep them.
-
-        `accepted` gives that of each of the step's outcomes in turn, from the host.
-        """
-        counts: Counts = {}
-        for transition, outcomes in step.outcomes.items():
-            for outcome, flags in zip(outcomes, accepted, strict=False):
-                for total in [counts] if step.warming_up else [counts, transition.counts]:
-                    tally(total, {outcome.name: [int(np.count_nonzero(flags)), len(flags)]})
-        return counts
+    def count(self, step: Step, accepted: Iterator[NDArray[Any]]) -> Proposals:
+        """The step's proposals. `accepted` gives that of each outcome in turn, from the host."""
+        proposals: Proposals = {}
+        for outcome, flags in zip(itertools.chain(*step.outcomes.values()), accepted, strict=False):
+            tally(proposals, {outcome.name: [int(np.count_nonzero(flags)), len(flags)]})
+        tally(self.proposals, {} if step.warming_up else proposals)
+        return proposals
 
     def annotations(self) -> dict[str, Tensor]:
         return {k: v for t in self.transitions.values() for k, v in t.annotations().items()}
 
     def acceptance(self) -> dict[str, float]:
-        counts: Counts = {}
-        for transition in self.transitions.values():
-            tally(counts, transition.counts)
-        return {name: accepted / proposed for name, (accepted, proposed) in counts.items()}
+        return {name: accepted / proposed for name, (accepted, proposed) in self.proposals.items()}
 
     def parameters(self) -> dict[str, Any]:
         return {k: v for t in self.transitions.values() for k, v in t.parameters().items()}
 
     def state(self) -> dict[str, Any]:
         return {
-            "chains": {name: tensor.cpu().numpy() for name, tensor in self.chains.state().items()},
+            "chains": self.chains.state(),
+            "proposals": self.proposals,
             "transitions": {name: t.state() for name, t in self.transitions.items()},
         }
 
@@ -148,5 +146,6 @@ class Sampler:
         """A transition that is newer than the checkpoint stays as it was made."""
         device = self.target.device
         self.chains.restore({k: torch.tensor(a, device=device) for k, a in state["chains"].items()})
+        self.proposals = state["proposals"]
         for name in self.transitions.keys() & state["transitions"].keys():
             self.transitions[name].restore(state["transitions"][name])

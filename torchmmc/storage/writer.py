@@ -9,6 +9,7 @@ from typing import Any, Self
 
 from torchmmc.analysis.occupancy import Known
 from torchmmc.analysis.summary import outline
+from torchmmc.data import FORMAT
 from torchmmc.errors import StorageError
 from torchmmc.storage import layout
 from torchmmc.storage.draws import FolderDraws
@@ -86,9 +87,9 @@ class RunWriter:
         (self.folder / layout.TRACEBACK).unlink(missing_ok=True)
 
     def write_checkpoint(self, state: dict[str, Any]) -> None:
-        counted = {**state, "draws": self.draws.count, "warmup_draws": self.warmup_draws.count}
+        counts = {"draws": self.draws.count, "warmup_draws": self.warmup_draws.count}
         backup = self.folder / layout.PREVIOUS_CHECKPOINT
-        write_tree(self.folder / layout.CHECKPOINT, counted, backup)
+        write_tree(self.folder / layout.CHECKPOINT, {"format": FORMAT, **state, **counts}, backup)
 
     def write_vacua(self, known: Known | None) -> None:
         if known is not None and known is not self._known:

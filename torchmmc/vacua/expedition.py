@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,13 +16,13 @@ from torchmmc.analysis.atlas import nearest, separation
 from torchmmc.data import Array
 from torchmmc.kernels.masses import Mass
 from torchmmc.machine import require_memory
+from torchmmc.saving import from_tree, stored, to_tree
 from torchmmc.targets.general import Target
 from torchmmc.targets.rotations import Rotations
 from torchmmc.vacua import weighing
 from torchmmc.vacua.carrying import Heirloom
 from torchmmc.vacua.features import features
 from torchmmc.vacua.grounds import EigenvalueGround, Ground, MatrixGround
-from torchmmc.vacua.saving import restored, saved
 from torchmmc.vacua.scouts import DEEPER, SAME, Scouts, Sighting
 from torchmmc.vacua.seeds import MOST_SEEDS, Seeds, offered
 from torchmmc.vacua.tether import BLOCK, Tether
@@ -46,33 +46,33 @@ class Vacuum(Sighting):
         expanded: whether scouts were sent to its neighbours.
     """
 
-    names: list[str] = field(default_factory=list)
-    spectrum: list[float] = field(default_factory=list)
-    log_z: float = math.nan
-    error: float = math.nan
-    steps: int = 0
-    expanded: bool = False
-    tether: Tether | None = None
+    names: list[str] = stored("names", factory=list)
+    spectrum: list[float] = stored("spectrum", factory=list)
+    log_z: float = stored("log_z", math.nan)
+    error: float = stored("error", math.nan)
+    steps: int = stored("steps", 0)
+    expanded: bool = stored("expanded", False)
+    tether: Tether | None = stored("tether", None)
 
 
 @dataclass
 class Findings:
     """All that a checkpoint must hold. `current` is the vacuum that is being weighed."""
 
-    vacua: list[Vacuum] = field(default_factory=list)
-    scouts: Scouts | None = None
-    seed_names: list[str] = field(default_factory=list)
-    typical: Tensor | None = None
-    current: int | None = None
-    escapees: list[Tensor] = field(default_factory=list)
-    steps: int = 0
-    starts: int = 0
-    carried: int = 0
-    unstable: int = 0
-    runaways: int = 0
-    finished: bool = False
-    exhausted: bool = False
-    unexplored: bool = False
+    vacua: list[Vacuum] = stored("vacua", factory=list)
+    scouts: Scouts | None = stored("scouts", None)
+    seed_names: list[str] = stored("seed_names", factory=list)
+    typical: Tensor | None = stored("typical", None)
+    current: int | None = stored("current", None)
+    escapees: list[Tensor] = stored("escapees", factory=list)
+    steps: int = stored("steps", 0)
+    starts: int = stored("starts", 0)
+    carried: int = stored("carried", 0)
+    unstable: int = stored("unstable", 0)
+    runaways: int = stored("runaways", 0)
+    finished: bool = stored("finished", False)
+    exhausted: bool = stored("exhausted", False)
+    unexplored: bool = stored("unexplored", False)
 
 
 class Expedition:
@@ -270,7 +270,7 @@ class Expedition:
                 other.tether, other.steps, other.log_z = None, 0, math.nan
 
     def state(self) -> dict[str, Any]:
-        return dict(saved(self.found))
+        return dict(to_tree(self.found))
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.found = restored(state, self.target.device, Findings, Vacuum, Scouts, Tether)
+        self.found = from_tree(Findings, state, partial(torch.tensor, device=self.target.device))

@@ -32,7 +32,6 @@ _NEGLIGIBLE, _MOST_PREVIEWS = -25.0, 200  # the first is a log weight
 class Guide(Finder):
     """The search runs for every sampler, so that the summary can say where the chains sit."""
 
-    saved = ("framed",)
     may_steer = gives_mass = False
 
     def __init__(self, setup: Setup) -> None:
@@ -160,10 +159,10 @@ class Guide(Finder):
         return torch.from_numpy(np.where(allowed, log_weights / 2, -np.inf)).log_softmax(1)
 
     def state(self) -> dict[str, Any]:
-        return super().state() | {"catalogue": self.catalogue and vars(self.catalogue)}
+        return {"framed": self.framed, "catalogue": self.catalogue and vars(self.catalogue)}
 
     def restore(self, state: dict[str, Any]) -> None:
-        super().restore(state)
+        self.framed = state.get("framed", [])
         # A Dirac ensemble of one matrix had no search in format 1.
         self.catalogue = Catalogue(**state["catalogue"]) if state.get("catalogue") else None
         self._install()

@@ -40,7 +40,6 @@ class Scouting(Finder):
     """Before warm-up it scouts and weighs. Then it starts the chains in the vacua that matter."""
 
     keys = ("search", "search_steps")
-    saved = ("homes", "draws", "paces")
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
@@ -114,12 +113,16 @@ class Scouting(Finder):
 
     def state(self) -> dict[str, Any]:
         search = self.expedition and self.expedition.state()
-        return super().state() | {"atlas": self.atlas and vars(self.atlas), "search": search}
+        return {"homes": self.homes, "draws": self.draws, "paces": self.paces} | {
+            "atlas": self.atlas and vars(self.atlas),
+            "search": search,
+        }
 
     def restore(self, state: dict[str, Any]) -> None:
         """A checkpoint of format 1 has nothing here, and its run goes on without an atlas."""
         search, atlas = state.pop("search", None), state.pop("atlas", None)
-        super().restore(state)
+        if state:
+            self.homes, self.draws, self.paces = state["homes"], state["draws"], state["paces"]
         if self.expedition and search:
             self.expedition.restore(search)
         elif state:

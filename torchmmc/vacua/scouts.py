@@ -5,7 +5,7 @@ not leave, and nothing but its weight decides against it.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -20,6 +20,7 @@ from torchmmc.data import Array
 from torchmmc.hermitian import dot, per_chain
 from torchmmc.kernels.masses import Mass
 from torchmmc.randomness import normal
+from torchmmc.saving import stored
 from torchmmc.targets.general import Target
 from torchmmc.vacua.features import features
 
@@ -38,11 +39,11 @@ _RUNAWAY = 1e4
 class Sighting:
     """A group of scouts: their positions, the features' means and spreads, and their seeds."""
 
-    draws: Tensor
-    centre: Array
-    scale: Array
-    step_size: float
-    origins: list[int]
+    draws: Tensor = stored("draws")
+    centre: Array = stored("centre")
+    scale: Array = stored("scale")
+    step_size: float = stored("step_size")
+    origins: list[int] = stored("origins")
 
 
 @dataclass
@@ -56,15 +57,15 @@ class Scouts:
         groups: after the last window, the scouts of each vacuum, its leader first.
     """
 
-    position: Tensor
-    sizes: Tensor
-    limits: Tensor
-    origins: list[list[int]]
-    knots: Array
-    steps: int = 0
-    runaways: int = 0
-    looks: list[Array] = field(default_factory=list)
-    groups: list[list[int]] | None = None
+    position: Tensor = stored("position")
+    sizes: Tensor = stored("sizes")
+    limits: Tensor = stored("limits")
+    origins: list[list[int]] = stored("origins")
+    knots: Array = stored("knots")
+    steps: int = stored("steps", 0)
+    runaways: int = stored("runaways", 0)
+    looks: list[Array] = stored("looks", factory=list)
+    groups: list[list[int]] | None = stored("groups", None)
 
     @classmethod
     def sent(

@@ -20,6 +20,7 @@ from torchmmc.chains.spacings import stretch
 from torchmmc.chains.trajectory import System, hmc, jittered_step_sizes
 from torchmmc.hermitian import dot, per_chain
 from torchmmc.randomness import normal
+from torchmmc.saving import stored
 from torchmmc.vacua.grounds import EigenvalueGround, Ground
 from torchmmc.vacua.spring import Spring
 
@@ -53,21 +54,21 @@ class Tether:
         strikes, escapes: for each node, the looks that found it outside: in a row, and in all.
     """
 
-    anchor: Tensor
-    noise: Tensor
-    soft: float
-    stiff: float
-    stiffness: Tensor
-    weights: Tensor
-    position: Tensor
-    sound: Tensor
-    sizes: Tensor
-    glides: Tensor
-    spread: Tensor
-    rows: Tensor
-    factors: Tensor
-    strikes: Tensor
-    escapes: Tensor
+    anchor: Tensor = stored("anchor")
+    noise: Tensor = stored("noise")
+    soft: float = stored("soft")
+    stiff: float = stored("stiff")
+    stiffness: Tensor = stored("stiffness")
+    weights: Tensor = stored("weights")
+    position: Tensor = stored("position")
+    sound: Tensor = stored("sound")
+    sizes: Tensor = stored("sizes")
+    glides: Tensor = stored("glides")
+    spread: Tensor = stored("spread")
+    rows: Tensor = stored("rows")
+    factors: Tensor = stored("factors")
+    strikes: Tensor = stored("strikes")
+    escapes: Tensor = stored("escapes")
 
     @classmethod
     def tied(cls, ground: Ground, draw: Tensor, generator: torch.Generator) -> Self:

@@ -7,3 +7,8 @@ class InputError(ValueError):
 
 class StorageError(RuntimeError):
     """A run folder that cannot be read or written."""
+
+
+def first_line(error: object) -> str:
+    """Of a library's error or warning, or the name of its class if it has no text."""
+    return str(error).strip().partition("\n")[0] or type(error).__name__

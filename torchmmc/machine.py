@@ -11,7 +11,7 @@ from pathlib import Path
 import psutil
 import torch
 
-from torchmmc.errors import InputError
+from torchmmc.errors import InputError, first_line
 
 log = logging.getLogger("torchmmc")
 
@@ -23,7 +23,7 @@ def choose_device(name: str) -> torch.device:
     with warnings.catch_warnings(record=True) as caught:  # that is where torch gives its reason
         warnings.simplefilter("always")
         available = torch.cuda.is_available()
-    reason = "".join(f" ({_first_line(warning.message)})" for warning in caught[:1])
+    reason = "".join(f" ({first_line(warning.message)})" for warning in caught[:1])
     if name == "auto":
         name = "cuda" if available else "cpu"
         if reason:
@@ -43,14 +43,10 @@ def choose_device(name: str) -> torch.device:
         (probe * probe).real.item()
     except (RuntimeError, TypeError, AssertionError, ImportError) as error:
         raise InputError(
-            f"run.device={name} cannot be used: {_first_line(error)}; use run.device=cpu, or see "
+            f"run.device={name} cannot be used: {first_line(error)}; use run.device=cpu, or see "
             "docs/campaigns.md on installing torch for a GPU"
         ) from error
     return probe.device
-
-
-def _first_line(error: object) -> str:
-    return str(error).strip().partition("\n")[0]
 
 
 def hardware(device: torch.device) -> str:

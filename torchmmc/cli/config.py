@@ -15,7 +15,7 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from yaml import YAMLError
 
 from torchmmc import checks
-from torchmmc.errors import InputError
+from torchmmc.errors import InputError, first_line
 from torchmmc.settings import RunSettings, SamplerSettings
 
 _PACKAGE = Path(__file__).resolve().parent.parent
@@ -42,7 +42,7 @@ def plain(config: DictConfig) -> dict[str, Any]:
     except MissingMandatoryValue as error:
         raise InputError(f"{error.full_key} needs a value: add {error.full_key}=...") from error
     except OmegaConfBaseException as error:
-        raise InputError(f"{error.full_key}: {str(error).splitlines()[0]}") from error
+        raise InputError(f"{error.full_key}: {first_line(error)}") from error
     assert isinstance(data, dict)
     return {str(key): value for key, value in data.items()}
 

@@ -20,7 +20,7 @@ from torchmmc.cli.gpus import default_jobs
 from torchmmc.cli.jobs import run_and_print, run_in_sweep
 from torchmmc.cli.paths import with_paths_quoted
 from torchmmc.cli.pool import supervised
-from torchmmc.errors import StorageError
+from torchmmc.errors import StorageError, first_line
 from torchmmc.storage.files import cannot_write, read_json
 
 log = logging.getLogger("torchmmc")
@@ -53,9 +53,8 @@ def command(arguments: list[str]) -> None:
         except RuntimeError as error:
             if not type(error).__module__.startswith("submitit"):
                 raise
-            reason = str(error).strip().splitlines()[0]
             raise StorageError(
-                f"a job was stopped; repeat the sweep to resume ({reason})"
+                f"a job was stopped; repeat the sweep to resume ({first_line(error)})"
             ) from error
 
 

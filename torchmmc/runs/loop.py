@@ -11,7 +11,7 @@ from typing import Any
 import torch
 
 from torchmmc.analysis.warnings import BIASED
-from torchmmc.errors import StorageError
+from torchmmc.errors import StorageError, first_line
 from torchmmc.machine import choose_device, hardware, out_of_memory, plain_torch, using_threads
 from torchmmc.randomness import reseed
 from torchmmc.runs.interrupts import Interrupts
@@ -80,7 +80,7 @@ def _memory_errors(folder: Path | None) -> Iterator[None]:
         kept = "give a folder to keep the draws"
         if folder:
             kept = f"the draws so far are saved in {folder}, and it resumes with more memory"
-        reason = str(error).strip().partition("\n")[0][:200] or "MemoryError"
+        reason = first_line(error)[:200]
         raise StorageError(
             f"out of memory ({reason}); lower run.chains or model.N; {kept}"
         ) from error

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torchmmc.errors import InputError, StorageError
+from torchmmc.errors import InputError, StorageError, first_line
 from torchmmc.storage import layout
 from torchmmc.storage.files import DAMAGE
 from torchmmc.storage.text_layouts import is_hermitian, parse_start
@@ -51,8 +51,7 @@ def read_start(path: Path, shape: Shape, chains: int) -> NDArray[Any]:
     except (InputError, StorageError) as error:
         raise InputError(f"init.path={path}: {error}") from error
     except (*DAMAGE, lzma.LZMAError, TypeError, IndexError) as error:
-        reason = str(error).splitlines()[0] if str(error) else type(error).__name__
-        raise InputError(f"init.path={path} cannot be read: {reason}") from error
+        raise InputError(f"init.path={path} cannot be read: {first_line(error)}") from error
 
 
 def checkpoint_start(checkpoint: dict[str, Any]) -> NDArray[Any]:

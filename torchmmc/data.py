@@ -20,3 +20,10 @@ def strict(value: Any) -> Any:
     if isinstance(value, np.generic):
         value = value.item()
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def skew(matrix: Any, among: Any) -> float:
+    """How far an array or tensor is from Hermitian; zero within single-precision rounding."""
+    with np.errstate(all="ignore"):
+        distance = float(abs(matrix - matrix.conj().swapaxes(-1, -2)).max())
+    return distance * (distance > 1e-5 * float(abs(among).max()))

@@ -14,10 +14,11 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from torchmmc.data import skew
 from torchmmc.errors import InputError, StorageError, first_line
 from torchmmc.storage import layout
 from torchmmc.storage.files import DAMAGE
-from torchmmc.storage.text_layouts import is_hermitian, parse_start
+from torchmmc.storage.text_layouts import parse_start
 
 Shape = tuple[int, ...]
 
@@ -150,7 +151,7 @@ def _from_matlab(path: Path, fitting: list[Shape]) -> NDArray[Any]:
     name = _the_one(shapes, fitting + turned + [s[::-1] for s in turned if len(s) == 2])
     values = loadmat(path, appendmat=False, variable_names=[name])[name]
     values = np.asarray(values.toarray() if hasattr(values, "toarray") else values)
-    if values.ndim == 3 and not (values.shape in fitting and is_hermitian(values)):
+    if values.ndim == 3 and (values.shape not in fitting or skew(values, values)):
         return np.moveaxis(values, -1, 0) if values.shape in turned else values
     return values.ravel() if values.ndim == 2 and 1 in values.shape else values
 

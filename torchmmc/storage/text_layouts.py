@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from torchmmc.data import skew
 from torchmmc.errors import InputError
 from torchmmc.storage.text_cells import Table, decode, read_table
 
 log = logging.getLogger("torchmmc")
 
 Numbers = NDArray[Any]
-Reading = tuple[str, Numbers]
 
 
 def parse_start(data: bytes, shape: tuple[int, ...]) -> Numbers:
@@ -33,18 +33,13 @@ def parse_start(data: bytes, shape: tuple[int, ...]) -> Numbers:
     ]
     if not readings:
         raise InputError(_what_it_seems(table, count, n))
-    sound = [(name, x) for name, x in readings if x.ndim == 1 or is_hermitian(x)] or readings[:1]
+    sound = [(name, x) for name, x in readings if x.ndim == 1 or not skew(x, x)] or readings[:1]
     name, values = sound[0]
     for other, rival in sound[1:]:
         if rival.shape != values.shape or not np.array_equal(rival, values):
             raise InputError(f"it may be {name}, or {other}; save it as .npy instead")
     log.info("the start is read as %s", name)
     return values
-
-
-def is_hermitian(x: Numbers) -> bool:
-    with np.errstate(all="ignore"):
-        return bool(np.abs(x - x.conj().swapaxes(-1, -2)).max() <= 1e-5 * np.abs(x).max())
 
 
 def _counts(values: Any) -> bool:
@@ -67,7 +62,7 @@ def _bodies(rows: list[list[complex]], n: int) -> Iterator[tuple[Numbers, bool]]
                 yield body[:, 1:], trimmed
 
 
-def _readings(body: Numbers, count: int, n: int) -> Iterator[Reading]:
+def _readings(body: Numbers, count: int, n: int) -> Iterator[tuple[str, Numbers]]:
     (rows, columns), real, size = body.shape, not body.imag.any(), count * n
     # An eigensolver for general matrices leaves rounding in the imaginary parts.
     if count == 1 and body.size == n and 1 in body.shape:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmmc.data import skew
 from torchmmc.errors import InputError
 from torchmmc.hermitian import hermitian_part, pack
 from torchmmc.machine import out_of_memory
@@ -131,21 +132,15 @@ def given_matrices(given: Any, source: str, target: Target, chains: int | None) 
         raise InputError(f"{source} holds NaN or infinite values")
     phi = torch.from_numpy(values.astype(np.complex128))
     phi = torch.diag(phi) if phi.ndim == 1 else phi
-    if _skew(phi, phi):
+    if skew(phi, phi):
         each = phi.reshape(-1, *phi.shape[-2:])
         index = int((each - each.mH).abs().amax((1, 2)).argmax())
         worst, which = each[index], f"matrix {index % target.count + 1} of " * (target.count > 1)
-        if not _skew(1j * worst, phi):
+        if not skew(1j * worst, phi):
             raise InputError(f"{which}{source} is anti-Hermitian; multiply it by i")
         one_sided = not (worst.triu(1).any() and worst.tril(-1).any())
         fix = "it is triangular: fill in the other half" if one_sided else "save (Φ + Φ†)/2 instead"
         raise InputError(
-            f"{which}{source} is not Hermitian: |Φ − Φ†| reaches {_skew(worst, phi):.3g}; {fix}"
+            f"{which}{source} is not Hermitian: |Φ − Φ†| reaches {skew(worst, phi):.3g}; {fix}"
         )
     return hermitian_part(phi)
-
-
-def _skew(matrix: Tensor, among: Tensor) -> float:
-    """How far it is from Hermitian, or zero within the rounding of single precision."""
-    skew = float((matrix - matrix.mH).abs().max())
-    return skew * (skew > 1e-5 * float(among.abs().max()))

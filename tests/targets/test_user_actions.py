@@ -90,3 +90,22 @@ def test_a_region_where_the_action_is_nan_is_never_entered():
     run = torchmmc.sample(action, chains=32, warmup=60, steps=150, seed=1)
     assert (run.samples["m1"] >= 0).all()
     assert pull(run, "m1", np.sqrt(2 / np.pi) / 2) < 4  # tr Φ is a half-normal of unit scale
+
+
+class FarOff(torchmmc.Action):
+    """Its weight is zero outside a ball around its own background, which no probe is near."""
+
+    place = torch.tensor([[9, 4j], [-4j, -5]], dtype=torch.complex128)
+
+    def forward(self, phi):
+        distance = t(phi - self.place, 2)
+        return torch.where(distance < 4, 10 * distance, torch.inf)
+
+    def starts(self):
+        return {"far off": self.place}
+
+
+def test_runs_and_searches_start_from_the_actions_background_where_nothing_else_has_weight():
+    run = torchmmc.sample(FarOff(2), "hmc", chains=4, warmup=40, steps=100, seed=1)
+    assert pull(run, "m1", 2) < 4
+    assert [v["starts"] for v in torchmmc.find_vacua(FarOff(2), seed=1)] == [["far off"]]

@@ -81,7 +81,7 @@ def make_sampler(
     target = make_target(job.action, device)
     start = make_start(init, target, job.run.chains, generator)
     if is_named(init) and (other := usable(target, start)) is not start:
-        log.info("the weight is zero at init=%s, so the chains start from random matrices", init)
+        log.info("S is not finite at init=%s, so the chains start from other matrices", init)
         start = other
     check_action(target, start)
     observer = Observer(target, job.observables, recorded)

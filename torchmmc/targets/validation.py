@@ -1,6 +1,6 @@
 """Checks that an action keeps its contract, made before the first step."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchmmc.data import skew
 from torchmmc.errors import InputError
-from torchmmc.hermitian import hermitian_part, pack
+from torchmmc.hermitian import hermitian_part, pack, unpack
 from torchmmc.machine import out_of_memory
 from torchmmc.targets.general import Target
 
@@ -79,18 +79,42 @@ def check_action(target: Target, start: Tensor) -> None:
 
 
 def usable(target: Target, start: Tensor) -> Tensor:
-    """The start, or where its weight is zero, other matrices for as many chains."""
+    """The start, or where S is not finite there, other matrices for as many chains."""
+
+    def candidates() -> Iterator[Tensor]:
+        yield start
+        yield target.physical(target.finite_probes)
+        yield torch.zeros_like(start)
+        yield from (unpack(packed)[None] for packed in offered_starts(target).values())
+
+    for phi in candidates():
+        try:
+            if _values(target, phi).isfinite().all():
+                rows = torch.arange(len(start), device=start.device) % len(phi)
+                return start if phi is start else phi[rows]
+        except InputError as error:
+            if not isinstance(error.__cause__, torch.linalg.LinAlgError):
+                raise
+    return start
+
+
+def offered_starts(target: Target) -> dict[str, Tensor]:
+    """The backgrounds from the action's `starts()`, checked and packed."""
+    name = f"{type(target.action).__name__}.starts()"
     try:
-        values = _values(target, start)
-        if not (values.isnan() | (values == torch.inf)).any():
-            return start
-    except InputError as error:
-        if not isinstance(error.__cause__, torch.linalg.LinAlgError):
-            raise
-    probes = target.physical(target.finite_probes)
-    if not target.energy(pack(probes)).isfinite().all():
-        return start
-    return probes[torch.arange(len(start), device=start.device) % len(probes)]
+        starts = target.action.starts()
+    except Exception as error:
+        raise InputError(f"{name} raised {type(error).__name__}: {error}") from error
+    if not isinstance(starts, Mapping):
+        raise InputError(f"{name} must return a dict of names and matrices, not {type(starts)}")
+    found = {}
+    for key, value in starts.items():
+        source = f"{name}[{key!r}]"
+        phi = given_matrices(value, source, target, None).reshape(1, *target.shape)
+        found[str(key)] = pack(target.physical(phi.to(target.device)))[0]
+        if not target.energy(found[str(key)][None]).isfinite():
+            raise InputError(f"the action is not finite at {source}")
+    return found
 
 
 def forces_agree(single: Target, double: Target, start: Tensor) -> bool:

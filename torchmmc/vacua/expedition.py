@@ -19,12 +19,13 @@ from torchmmc.machine import require_memory
 from torchmmc.saving import from_tree, stored, to_tree
 from torchmmc.targets.general import Target
 from torchmmc.targets.rotations import Rotations
+from torchmmc.targets.validation import offered_starts
 from torchmmc.vacua import weighing
 from torchmmc.vacua.carrying import Heirloom
 from torchmmc.vacua.features import features
 from torchmmc.vacua.grounds import EigenvalueGround, Ground, MatrixGround
 from torchmmc.vacua.scouts import DEEPER, SAME, Scouts, Sighting
-from torchmmc.vacua.seeds import MOST_SEEDS, Seeds, offered
+from torchmmc.vacua.seeds import MOST_SEEDS, Seeds
 from torchmmc.vacua.tether import BLOCK, Tether
 
 _ASTRAY = 10.0  # standard deviations from its vacuum, at which a tethered chain has left it
@@ -98,7 +99,7 @@ class Expedition:
         self.budget, self.absolute = budget, absolute
         self.carried = carried or {}
         inherited = [(name, heirloom.draws[0]) for name, heirloom in self.carried.items()]
-        self.starts = [*offered(target).items(), *(inherited or starts)]
+        self.starts = [*offered_starts(target).items(), *(inherited or starts)]
         self.found = Findings()
         self.precise = True  # or else coarse weights will do
         self._mass: Mass | None = None  # of the scouts

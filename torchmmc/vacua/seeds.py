@@ -4,7 +4,6 @@ A seed is N points in M dimensions, the diagonals of M commuting matrices, in pa
 """
 
 import itertools
-from collections.abc import Mapping
 
 import numpy as np
 import torch
@@ -12,34 +11,13 @@ from torch import Tensor
 
 from torchmmc.analysis.fillings import gaps
 from torchmmc.data import Array
-from torchmmc.errors import InputError
 from torchmmc.hermitian import eigh, pack, random_hermitian, unpack
 from torchmmc.targets.general import Target
-from torchmmc.targets.validation import given_matrices
 
 MOST_SEEDS = 32  # besides the action's own and the run's start
 _SCALES = np.logspace(-6, 6, 193)
 _BATCH = 32
 _MOST_NEIGHBOURS = 8
-
-
-def offered(target: Target) -> dict[str, Tensor]:
-    """The backgrounds from the action's `starts()`, checked."""
-    name = f"{type(target.action).__name__}.starts()"
-    try:
-        starts = target.action.starts()
-    except Exception as error:
-        raise InputError(f"{name} raised {type(error).__name__}: {error}") from error
-    if not isinstance(starts, Mapping):
-        raise InputError(f"{name} must return a dict of names and matrices, not {type(starts)}")
-    found = {}
-    for key, value in starts.items():
-        source = f"{name}[{key!r}]"
-        phi = given_matrices(value, source, target, None).reshape(1, *target.shape)
-        found[str(key)] = pack(target.physical(phi.to(target.device)))[0]
-        if not target.energy(found[str(key)][None]).isfinite():
-            raise InputError(f"the action is not finite at {source}")
-    return found
 
 
 class Seeds:

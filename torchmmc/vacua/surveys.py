@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import logging
 import secrets
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -16,7 +16,7 @@ from torchmmc.analysis.catalogue import Catalogue
 from torchmmc.analysis.warnings import search_warnings
 from torchmmc.data import Array
 from torchmmc.errors import InputError
-from torchmmc.hermitian import pack, unpack
+from torchmmc.hermitian import pack
 from torchmmc.machine import CPU, choose_device, require_memory
 from torchmmc.randomness import reseed
 from torchmmc.settings import RunSettings, SamplerSettings
@@ -30,7 +30,6 @@ from torchmmc.vacua.expedition import Expedition, Vacuum, require_search_memory
 from torchmmc.vacua.features import features
 from torchmmc.vacua.progress import SearchProgress
 from torchmmc.vacua.search import search
-from torchmmc.vacua.seeds import offered
 
 log = logging.getLogger("torchmmc")
 
@@ -92,7 +91,8 @@ def scouted(
     """The vacua of any action."""
     require_search_memory(action, options.device)
     target = make_target(action, options.device)
-    start = _usable_start(target)
+    identity = target.identity.expand(1, *target.shape).to(torch.complex128)
+    check_action(target, start := usable(target, target.physical(identity)))
     single = make_target(action, options.device, single_force=True)
     target = single if forces_agree(single, target, start) else target
     seeds = [*starts, ("", pack(start[0]))]
@@ -109,22 +109,3 @@ def scouted(
     for warning in search_warnings(atlas) if options.precise else ():
         log.warning(warning)
     return Scouted(target, atlas, expedition.found.vacua)
-
-
-def _usable_start(target: Target) -> Tensor:
-    """Matrices of one chain at which the action is finite and keeps its contract."""
-    identity = target.identity.expand(target.shape).to(torch.complex128)
-
-    def candidates() -> Iterator[Tensor]:
-        yield from (identity, *target.finite_probes, 0 * identity)
-        yield from map(unpack, offered(target).values())
-
-    errors = []
-    for phi in candidates():
-        try:
-            check_action(target, start := target.physical(phi[None]))
-        except InputError as error:
-            errors.append(error)
-        else:
-            return start
-    raise errors[0]

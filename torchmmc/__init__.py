@@ -7,6 +7,8 @@ import re
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from torchmmc.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from torchmmc.actions.base import Action, EigenvalueAction, TraceAction
     from torchmmc.actions.chain import Chain
@@ -26,8 +28,6 @@ if TYPE_CHECKING:
     from torchmmc.runs.api import sample
     from torchmmc.runs.run import Run, load
     from torchmmc.vacua.api import find_transition, find_vacua, log_partition
-
-__version__ = "0.2.0"
 
 __all__ = [
     "Action",

@@ -4,9 +4,9 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
-from torchmmc import __version__
 from torchmmc.cli.console import log_to_console
 from torchmmc.errors import InputError, StorageError
+from torchmmc.version import __version__
 
 COMMANDS = ("resume", "report", "export", "vacua", "diagram")
 

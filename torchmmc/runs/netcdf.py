@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-import torchmmc
 from torchmmc.analysis.warnings import WEIGHTED
 from torchmmc.checks import unused_name
 from torchmmc.errors import InputError, StorageError
 from torchmmc.runs.run import load
 from torchmmc.storage.files import replacing
+from torchmmc.version import __version__
 
 log = logging.getLogger("torchmmc")
 
@@ -47,7 +47,7 @@ def export(folder: Path, path: Path) -> None:
     coordinates = {"chain": np.arange(chains), "draw": np.arange(draws)}
     attributes = {
         "inference_library": "torchmmc",
-        "inference_library_version": torchmmc.__version__,
+        "inference_library_version": __version__,
         "config": json.dumps(run.config),
     }
     if WEIGHTED in run.summary["warnings"]:

@@ -9,7 +9,6 @@ from typing import Any
 
 import torch
 
-import torchmmc
 from torchmmc.actions.base import Action
 from torchmmc.data import FORMAT
 from torchmmc.errors import InputError
@@ -20,6 +19,7 @@ from torchmmc.runs.starts import is_named
 from torchmmc.settings import FREE_KEYS
 from torchmmc.targets.general import Target
 from torchmmc.targets.observables import Observer
+from torchmmc.version import __version__
 
 
 def describe_job(job: Job) -> dict[str, Any]:
@@ -60,7 +60,7 @@ def environment(device: torch.device) -> dict[str, Any]:
         "hardware": hardware(device),
         "threads": torch.get_num_threads(),
         "versions": {
-            "torchmmc": torchmmc.__version__,
+            "torchmmc": __version__,
             "python": platform.python_version(),
             **libraries,
         },

@@ -6,10 +6,10 @@ from torchmmc.actions.base import Action, EigenvalueAction, PackedAction, TraceA
 from torchmmc.actions.dirac import Dirac
 from torchmmc.actions.scalar_field import ScalarField
 from torchmmc.errors import InputError
+from torchmmc.targets.eigenvalues import EigenvalueTarget
 from torchmmc.targets.general import Target
 from torchmmc.targets.packed import PackedTarget
 from torchmmc.targets.scalar_field import ScalarFieldTarget
-from torchmmc.targets.symmetric import EigenvalueTarget
 from torchmmc.targets.traces import TraceTarget
 
 

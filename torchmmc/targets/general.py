@@ -21,9 +21,9 @@ from torchmmc.hermitian import (
 )
 from torchmmc.kernels.masses import Mass
 from torchmmc.machine import CPU
+from torchmmc.targets.copies import copied
 from torchmmc.targets.domain import nan_where_undefined
 from torchmmc.targets.landscape import Landscape
-from torchmmc.targets.placement import placed
 from torchmmc.targets.quartic import Quartic
 from torchmmc.targets.rotations import Rotations
 from torchmmc.targets.spectral import SpectralTarget
@@ -53,13 +53,13 @@ class Target:
     spectral: SpectralTarget | None = None
 
     def __init__(self, action: Action, device: torch.device, single_force: bool) -> None:
-        self.action = placed(action, device, torch.float64)
+        self.action = copied(action, device, torch.float64)
         self.device = device
         self.N = action.N
         self.count = action.matrices or 1
         self.shape = (self.N, self.N) if action.matrices is None else (self.count, self.N, self.N)
         self.force_dtype = torch.float32 if single_force else torch.float64
-        self.force_action = placed(action, device, self.force_dtype)
+        self.force_action = copied(action, device, self.force_dtype)
         self.identity = torch.eye(self.N, dtype=torch.float64, device=device)
         self.traceless: Tensor | None = None
         if any(action.traceless):

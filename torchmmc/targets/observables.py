@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchmmc.actions.base import Action
 from torchmmc.errors import InputError
+from torchmmc.targets.copies import copied
 from torchmmc.targets.domain import nan_where_undefined
 from torchmmc.targets.general import Target
-from torchmmc.targets.placement import placed
 from torchmmc.targets.validation import agree, called, require_real
 
 Observables = Mapping[str, Callable[[Tensor], Tensor]]
@@ -42,7 +42,7 @@ class Observer:
             n for n in _NEWER if n in taken or (recorded is not None and n not in recorded)
         ]
         self.functions = {
-            name: placed(f, target.device, torch.float64) if isinstance(f, torch.nn.Module) else f
+            name: copied(f, target.device, torch.float64) if isinstance(f, torch.nn.Module) else f
             for name, f in (observables or {}).items()
         }
 

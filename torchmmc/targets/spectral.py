@@ -1,7 +1,6 @@
 """The density exp(−A) of the eigenvalues, for an action that sees nothing else."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -11,15 +10,13 @@ from torchmmc.kernels.repulsion import log_repulsion, repulsion_force
 from torchmmc.machine import CPU
 from torchmmc.targets.landscape import Landscape
 from torchmmc.targets.potential import Potential
-
-if TYPE_CHECKING:
-    from torchmmc.targets.symmetric import SymmetricFunction
+from torchmmc.targets.symmetric_function import SymmetricFunction
 
 
 class SpectralTarget:
     def __init__(
         self,
-        potential: "Potential | SymmetricFunction",
+        potential: Potential | SymmetricFunction,
         force_dtype: torch.dtype,
         scores_hops: bool = True,
     ) -> None:

@@ -14,7 +14,7 @@ import torch
 from torchmmc.analysis.catalogue import Catalogue, distances, phase_totals
 from torchmmc.data import Array
 from torchmmc.targets.potential import Potential
-from torchmmc.targets.symmetric import SymmetricFunction
+from torchmmc.targets.symmetric_function import SymmetricFunction
 from torchmmc.vacua import starts
 from torchmmc.vacua.minimise import LogGas, SymmetricGas, make_gas
 

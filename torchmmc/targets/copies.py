@@ -9,7 +9,7 @@ from torch import Tensor
 ModuleType = TypeVar("ModuleType", bound=torch.nn.Module)
 
 
-def placed(module: ModuleType, device: torch.device, real: torch.dtype) -> ModuleType:
+def copied(module: ModuleType, device: torch.device, real: torch.dtype) -> ModuleType:
     """A copy with its tensors on `device` and of the precision of `real`.
 
     Unlike `Module.to`, this leaves the user's object alone, keeps complex tensors complex, and
@@ -22,7 +22,7 @@ def placed(module: ModuleType, device: torch.device, real: torch.dtype) -> Modul
             value = value.clone() if value.is_inference() else value
             return value.detach().to(device, real.to_complex() if value.is_complex() else dtype)
         if isinstance(value, torch.nn.Module):
-            return placed(value, device, real)
+            return copied(value, device, real)
         if type(value) in (list, tuple):
             return type(value)(place(item) for item in value)
         if type(value) is dict:

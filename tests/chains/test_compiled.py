@@ -105,14 +105,14 @@ def test_sharing_the_chains_out_among_threads_changes_no_trajectory(generator):
 
 
 @pytest.mark.parametrize("threads", [1, 2])
-def test_where_a_stretch_ends_changes_no_draw(threads, tmp_path):
+def test_where_a_call_of_many_steps_ends_changes_no_draw(threads, tmp_path):
     job = {"warmup": 60, "seed": 1, "thin": 3, "threads": threads, "cluster_interval": 60}
     for steps in (7, 100, 150):
         run = torchmmc.sample(Dirac10(30, -1), "eigen", steps=steps, folder=tmp_path, **job)
     assert_same_draws(run, torchmmc.sample(Dirac10(30, -1), "eigen", steps=150, **job))
 
 
-def test_a_stretch_obeys_a_term_that_the_kernel_does_not_know():
+def test_many_steps_in_one_call_obey_a_term_that_the_kernel_does_not_know():
     """A step of the potential has no slope. Without it, tr Φ is a standard normal."""
     action = TraceFormula(4, lambda t: 2 * t[..., 2] + 2.0 * (t[..., 1] > 0.5))
     job = {"warmup": 50, "steps": 400, "chains": 16, "seed": 1, "cluster_interval": 1000}

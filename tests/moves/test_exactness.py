@@ -77,10 +77,10 @@ def test_whole_samplers_are_exact_without_compiled_kernels(case, sampler, monkey
 
 
 @pytest.mark.parametrize("case", ["multitrace", "tilted"])
-def test_a_stretch_is_exact(case):
+def test_many_steps_in_one_call_are_exact(case):
     def transition(sampler, generator):
-        stretch = sampler.transitions["hmc"].stretch([(seed, seed / 8) for seed in range(8)])
-        assert len(stretch.accepted) == 8
+        seeds = [(seed, seed / 8) for seed in range(8)]
+        assert len(sampler.transitions["hmc"].many_steps(sampler.chains, seeds).accepted) == 8
 
     assert largest_pull(case, transition, "eigen") < LIMIT
 

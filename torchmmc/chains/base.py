@@ -2,11 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from torchmmc.chains.integrators import Integrator
+from torchmmc.chains.many_steps import ManySteps
 from torchmmc.chains.proposals import EigenvalueMove, Move, Outcome
 from torchmmc.chains.spectrum import Spectrum, attempt
 from torchmmc.chains.trajectory import System, Trajectory, hmc
@@ -64,6 +66,22 @@ class Chains(ABC):
         start = either_image(self.position())
         system = self.system(start, mass, integrator)
         return hmc(system, start, self.energy(), step_size, steps, generator, either_image)
+
+    def many_steps(
+        self,
+        mass: Mass,
+        integrator: Integrator,
+        step_size: float,
+        steps: Sequence[int],
+        seeds: Sequence[int],
+        mirror: bool,
+    ) -> ManySteps | None:
+        """Follow up to one trajectory for each of `steps` and `seeds`, if one call can do that."""
+        return None
+
+    def at(self, spectrum: Spectrum) -> Self:
+        """Other chains of the same target, at the states that `many_steps` visited."""
+        raise NotImplementedError
 
     @abstractmethod
     def follow(self, trajectory: Trajectory) -> None:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchmmc.chains.base import Chains, attempt_all
 from torchmmc.chains.compiled import eigenvalue_kernel, rule_arrays
 from torchmmc.chains.integrators import Integrator
+from torchmmc.chains.many_steps import ManySteps, many_steps
 from torchmmc.chains.proposals import EigenvalueMove, Outcome, metropolis
 from torchmmc.chains.spectrum import Spectrum, mirrored
 from torchmmc.chains.trajectory import System, Trajectory
@@ -87,6 +88,22 @@ class EigenvalueChains(Chains):
         error = energy - self.energy() + kinetic
         outcome = metropolis("hmc", self.position(), end, barred - error, energy, generator)
         return Trajectory(outcome, energy, error, kinetic, repulsion)
+
+    def many_steps(
+        self,
+        mass: Mass,
+        integrator: Integrator,
+        step_size: float,
+        steps: Sequence[int],
+        seeds: Sequence[int],
+        mirror: bool,
+    ) -> ManySteps | None:
+        if not self.compiled():
+            return None
+        rule = integrator, step_size, steps, seeds, mirror
+        made = many_steps(self.spectral, self.spectrum, self.frames, *rule)
+        self.spectrum = Spectrum(*(v[-len(self) :].clone() for v in vars(made.visited).values()))
+        return made
 
     def follow(self, trajectory: Trajectory) -> None:
         end, known = self.walls.confined(trajectory.outcome.proposed), trajectory.repulsion

@@ -203,7 +203,7 @@ def seed(number: int) -> None:
 
 
 @jit
-def stretch(
+def many_steps(
     position: Array,
     energy: Array,
     seeds: Array,

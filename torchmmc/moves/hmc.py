@@ -1,5 +1,6 @@
 """The HMC transition, and when it tunes its step size, its length and its mass."""
 
+import copy
 import itertools
 import math
 from typing import Any
@@ -7,10 +8,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchmmc.chains.eigenvalues import EigenvalueChains
+from torchmmc.chains.base import Chains
 from torchmmc.chains.integrators import INTEGRATORS
+from torchmmc.chains.many_steps import ManySteps
 from torchmmc.chains.proposals import Outcome
-from torchmmc.chains.stretch import Stretch, follow_stretch
 from torchmmc.chains.trajectory import Trajectory, jittered_step_sizes, jittered_steps
 from torchmmc.data import Array
 from torchmmc.kernels.masses import Mass
@@ -82,15 +83,12 @@ class Hmc(Transition):
         step.stats |= {"diverging": diverging, "energy_error": trajectory.energy_error}
         return [trajectory.outcome]
 
-    def stretch(self, seeds: list[tuple[int, float]]) -> Stretch | None:
+    def many_steps(self, chains: Chains, seeds: list[tuple[int, float]]) -> ManySteps | None:
         """Steps of HMC alone, given the seed and chance of each, if they can be compiled."""
-        chains = self.chains
-        if not (isinstance(chains, EigenvalueChains) and chains.compiled()):
-            return None
         steps = [jittered_steps(self.leapfrog_steps, chance) for _, chance in seeds]
-        rule = INTEGRATORS[self.integrator], self.step_size, steps
+        rule = self.mass, INTEGRATORS[self.integrator], self.step_size, steps
         mirror = self.mirrors and chains.target.even
-        return follow_stretch(chains, *rule, [seed % 2**32 for seed, _ in seeds], mirror)
+        return chains.many_steps(*rule, [seed % 2**32 for seed, _ in seeds], mirror)
 
     def begin(self, generator: torch.Generator) -> None:
         """The first trajectories are short, so that a start sinks into its own vacuum.
@@ -134,10 +132,7 @@ class Hmc(Transition):
 
     def freeze(self) -> None:
         self.step_size, self.probes = self.tuner.settled(self.step_size), []
-        chains = self.chains
-        if isinstance(chains, EigenvalueChains) and chains.compiled():  # compiling is warm-up's job
-            rule = INTEGRATORS[self.integrator], self.step_size
-            follow_stretch(chains.at(chains.spectrum), *rule, [1], [0], False)
+        self.many_steps(copy.copy(self.chains), [(0, 0.0)])  # compiling is warm-up's job
 
     def parameters(self) -> dict[str, Any]:
         return {key: getattr(self, key) for key in ("integrator", "step_size", "leapfrog_steps")}

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from torchmmc.analysis.draws import STATS
 from torchmmc.analysis.occupancy import Known
+from torchmmc.chains.many_steps import ManySteps
 from torchmmc.chains.observables import observe
-from torchmmc.chains.stretch import Stretch
 from torchmmc.randomness import reseed, step_seed
 from torchmmc.runs.job import Job
 from torchmmc.runs.measure import measure, on_host
@@ -24,7 +24,7 @@ START_NUMBERS, _BEGIN_NUMBERS, _FIRST_STEP_NUMBERS = range(3)
 
 Row = dict[str, NDArray[Any]]
 
-_LONGEST_STRETCH, _STRETCH_ENTRIES = 128, 2**18
+_MOST_STEPS, _MOST_ENTRIES = 128, 2**18
 
 
 class Done(NamedTuple):
@@ -89,13 +89,13 @@ class Simulation:
         """One step, or several where they can be made at once."""
         run, number = self.job.run, self.counts.steps
         seeds = run.seed or 0, run.stream or 0
-        most = min(_LONGEST_STRETCH, 1 + _STRETCH_ENTRIES // (run.chains * self.job.action.N))
+        most = min(_MOST_STEPS, 1 + _MOST_ENTRIES // (run.chains * self.job.action.N))
         ahead = range(number, min(number + most, self.total))
         # A user's observable may draw on the step's generator, and need much memory.
-        stretch = not self.sampler.setup.observer.needs_matrices and self.sampler.stretch(
+        made = not self.sampler.setup.observer.needs_matrices and self.sampler.many_steps(
             ahead, lambda n: step_seed(*seeds, _FIRST_STEP_NUMBERS + n)
         )
-        done = self._measured(stretch) if stretch else [self._step()]
+        done = self._measured(made) if made else [self._step()]
         self._charge_time()
         return done
 
@@ -103,15 +103,15 @@ class Simulation:
         run = self.job.run
         return number < run.warmup or (number + 1 - run.warmup) % run.thin == 0
 
-    def _measured(self, stretch: Stretch) -> list[Done]:
-        accepted, errors, done = stretch.accepted, stretch.energy_errors, []
+    def _measured(self, made: ManySteps) -> list[Done]:
+        accepted, errors, done = made.accepted, made.energy_errors, []
         series = {
             name: values.numpy().reshape(*accepted.shape, *values.shape[1:])
             for name, values in observe(
-                stretch.visited, self.sampler.setup.observer, self.generator
+                self.sampler.chains.at(made.visited), self.sampler.setup.observer, self.generator
             ).items()
         }
-        stats = {"accepted": accepted, "diverging": stretch.diverged}
+        stats = {"accepted": accepted, "diverging": made.diverged}
         series |= {STATS + k: values for k, values in (stats | {"energy_error": errors}).items()}
         self.counts.divergences += int(stats["diverging"].sum())
         for index, count in enumerate(accepted.sum(1).tolist()):

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchmmc.actions.base import Action
 from torchmmc.analysis.atlas import Atlas
+from torchmmc.chains.many_steps import ManySteps
 from torchmmc.chains.proposals import EigenvalueMove, Move
-from torchmmc.chains.stretch import Stretch
 from torchmmc.moves.hmc import Hmc
 from torchmmc.moves.transition import Setup, Step, Transition
 from torchmmc.moves.user import named_apart
@@ -89,14 +89,16 @@ class Sampler:
             self._adapt(step)
         return step
 
-    def stretch(self, numbers: range, seed: Callable[[int], tuple[int, float]]) -> Stretch | None:
+    def many_steps(
+        self, numbers: range, seed: Callable[[int], tuple[int, float]]
+    ) -> ManySteps | None:
         """Some of these steps at once, if they are all after warm-up and only HMC acts in them."""
         hmc = self.transitions.get(Hmc.name)
         if self.chains.holds_matrices or numbers[0] < self.setup.warmup or not isinstance(hmc, Hmc):
             return None
         others = [t for t in self.transitions.values() if t is not hmc]
         quiet = list(itertools.takewhile(lambda n: all(t.rests(n) for t in others), numbers))
-        made = hmc.stretch([seed(number) for number in quiet]) if quiet else None
+        made = hmc.many_steps(self.chains, [seed(number) for number in quiet]) if quiet else None
         if made:
             tally(self.proposals, {hmc.name: [int(made.accepted.sum()), made.accepted.size]})
         return made

@@ -1,7 +1,7 @@
 """Many trajectories of eigenvalues in one compiled call, with no step of torch between them.
 
 The kernel accepts on S as its slopes give it. Afterwards the action itself is evaluated at all
-proposals at once and every test is repeated. The stretch ends at the first that comes out
+proposals at once and every test is repeated. They end at the first that comes out
 differently, so the draws are those of the true tests alone.
 """
 
@@ -12,49 +12,52 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torchmmc.chains.eigenvalues import EigenvalueChains
 from torchmmc.chains.integrators import Integrator
 from torchmmc.chains.spectrum import Spectrum
 from torchmmc.chains.trajectory import STEP_JITTER, diverged
 from torchmmc.data import Array
 from torchmmc.kernels import jit_eigenvalues
 from torchmmc.kernels.traces import power_sums
+from torchmmc.kernels.vacuum_frames import VacuumFrames
+from torchmmc.targets.spectral import SpectralTarget
 from torchmmc.threads import shared_out
 
 
 @dataclass(frozen=True)
-class Stretch:
-    """`visited` holds the states after each trajectory, as chains of their own, time by time."""
+class ManySteps:
+    """`visited` holds the states after each trajectory, time by time."""
 
-    visited: EigenvalueChains
+    visited: Spectrum
     accepted: NDArray[np.bool_]  # (time, chains)
     diverged: NDArray[np.bool_]
     energy_errors: Array
 
 
-def follow_stretch(
-    chains: EigenvalueChains,
+def many_steps(
+    spectral: SpectralTarget,
+    old: Spectrum,
+    frames: VacuumFrames,
     integrator: Integrator,
     step_size: float,
     steps: Sequence[int],
     seeds: Sequence[int],
     mirror: bool,
-) -> Stretch:
-    """Move the chains by up to one trajectory for each of `steps` and `seeds`."""
-    spectral, old, n = chains.spectral, chains.spectrum, chains.target.N
+) -> ManySteps:
+    """Up to one trajectory for each of `steps` and `seeds`."""
+    chains, n = old.eigenvalues.shape
     assert spectral.slopes
-    (offset, matrix), frames = spectral.slopes, chains.frames.arrays(spectral.force_dtype)
+    (offset, matrix), arrays = spectral.slopes, frames.arrays(spectral.force_dtype)
     traces, position = power_sums(old.eigenvalues, len(offset) - 1).numpy(), old.eigenvalues.numpy()
     guessed = (traces * (offset + traces @ matrix / 2)).sum(1) - old.repulsion.numpy()
-    rule = frames, (np.array(integrator.drifts), np.array(integrator.kicks)), spectral.slopes
+    rule = arrays, (np.array(integrator.drifts), np.array(integrator.kicks)), spectral.slopes
 
     def part(rows: slice) -> tuple[Array, Array]:
         state = position[rows].copy(), guessed[rows].copy()
         times = (np.array(seeds) + rows.start) % 2**32, np.array(steps)
-        return jit_eigenvalues.stretch(*state, *times, (step_size, *STEP_JITTER), mirror, *rule)
+        return jit_eigenvalues.many_steps(*state, *times, (step_size, *STEP_JITTER), mirror, *rule)
 
     # Random numbers depend on how the chains are shared out, so that must not depend on the length.
-    proposals, rows = zip(*shared_out(part, len(chains), 1e-7 * n**2), strict=True)
+    proposals, rows = zip(*shared_out(part, chains, 1e-7 * n**2), strict=True)
     columns = np.concatenate(rows, 2).transpose(1, 0, 2)
     kinetic, barred, repulsion, *_, log_uniform, guess = columns
     flat = torch.from_numpy(columns[3:-2].reshape(len(offset), -1).T)
@@ -64,7 +67,7 @@ def follow_stretch(
     spectra = np.concatenate([position[None], np.concatenate(proposals, 1)])
     actions = np.concatenate([old.action.numpy()[None], actions])
     repulsion = np.concatenate([old.repulsion.numpy()[None], repulsion])
-    each, time = np.arange(len(chains)), np.arange(len(kinetic))[:, None]
+    each, time = np.arange(chains), np.arange(len(kinetic))[:, None]
     held = np.maximum.accumulate(np.insert(np.where(guess, time + 1, 0), 0, 0, axis=0))
     with np.errstate(invalid="ignore"):
         energies = actions - repulsion
@@ -74,7 +77,6 @@ def follow_stretch(
     held = np.where(accepted, time + 1, held[:-1])[:length]
 
     states = [torch.from_numpy(values[held, each]) for values in (spectra, actions, repulsion)]
-    chains.spectrum = Spectrum(*(values[-1].clone() for values in states))
-    visited = chains.at(Spectrum(*(values.flatten(0, 1) for values in states)))
+    visited = Spectrum(*(values.flatten(0, 1) for values in states))
     wild = diverged(*map(torch.from_numpy, (energies[1:], errors, kinetic))).numpy()
-    return Stretch(visited, accepted[:length], wild[:length], errors[:length])
+    return ManySteps(visited, accepted[:length], wild[:length], errors[:length])

@@ -226,18 +226,18 @@ def test_the_shuffle_keeps_a_tethered_chain_exact_and_is_caught_without_its_test
 
 
 @pytest.mark.parametrize("exact", [True, False])
-def test_the_stretch_is_exact_and_caught_without_its_jacobian(exact):
+def test_scaling_a_spacing_is_exact_and_caught_without_its_jacobian(exact, monkeypatch):
     def transition(sampler, generator):
         x = sampler.chains.position()
         ground = EigenvalueGround(sampler.target, x.mean(0))
         for _ in range(20):
-            outcome = spacings.stretch(lambda x: ground.energy(x) + wrong(x), x, generator)
+            outcome = spacings.scale_spacing(ground.energy, x, generator)
             x = outcome.choose(outcome.proposed, x)
         sampler.chains.relocate(x, generator)
 
-    def wrong(x):
-        return 0 if exact else x.diff().abs().amin(1).log()
-
+    if not exact:
+        scaled = spacings.scaled
+        monkeypatch.setattr(spacings, "scaled", lambda *given: (scaled(*given)[0], 0))
     assert (largest_pull("dirac10", transition, "cluster") < LIMIT) == exact
 
 
@@ -247,8 +247,8 @@ def test_the_harness_fails_free_coordinates_without_their_jacobian(monkeypatch):
 
 
 class BlindValley(Valley):
-    def stretched(self, phi, weights, log_factor):
-        proposed, log_hastings = super().stretched(phi, weights, log_factor)
+    def scaled(self, phi, weights, log_factor):
+        proposed, log_hastings = super().scaled(phi, weights, log_factor)
         return proposed, log_hastings + log_factor
 
 

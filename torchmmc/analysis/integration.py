@@ -21,7 +21,7 @@ def log_nodes(low: float, high: float, tail: float, count: int) -> tuple[Array, 
 def controlled(values: Array, controls: Array) -> Array:
     """Series (nodes, draws) less what control variates (nodes, draws, k) of mean zero explain.
 
-    Each stretch is corrected with the fit to the others, so that the fit neither biases the mean
+    Each fifth is corrected with the fit to the others, so that the fit neither biases the mean
     nor hides noise.
     """
     result = values.copy()

@@ -23,8 +23,8 @@ def function_of_means(
     """The value and its error. Each series comes in pieces (chains, some draws, ...).
 
     The jackknife leaves out one block at a time. Blocks are whole chains where there are enough,
-    and otherwise long stretches of them, so that they are nearly independent. With weighted
-    draws a block is a stretch of all chains, which leaves every vacuum its share.
+    and otherwise long parts of them, so that they are nearly independent. With weighted
+    draws a block is a span of time in all chains, which leaves every vacuum its share.
 
     Args:
         previews: for each series its value in each vacuum, so that unvisited ones enter the error.
@@ -32,8 +32,8 @@ def function_of_means(
     labels, weights = mixture.occupancy.labels, mixture.weights()
     chains, draws = labels.shape
     apart = 1 if mixture.weighted else chains
-    stretches = min(math.ceil(_BLOCKS / apart), draws)
-    blocks = np.arange(chains)[:, None] % apart * stretches + np.arange(draws) * stretches // draws
+    parts = min(math.ceil(_BLOCKS / apart), draws)
+    blocks = np.arange(chains)[:, None] % apart * parts + np.arange(draws) * parts // draws
     shares = np.bincount(blocks.ravel(), weights.ravel())
 
     sums = [_sums(pieces, blocks, weights, labels, len(mixture.visits)) for pieces in series]

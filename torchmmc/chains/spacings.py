@@ -17,16 +17,20 @@ def _log_chances(ascending: Tensor) -> Tensor:
     return (-3 * ascending.diff(dim=1).abs().log()).log_softmax(1)
 
 
-def stretch(
+def scale_spacing(
     energy: Callable[[Tensor], Tensor], ascending: Tensor, generator: torch.Generator
 ) -> Outcome:
     """Scale one narrow spacing about its middle. `energy` must be infinite out of order."""
     forth = _log_chances(ascending)
     gap = categorical(generator, forth).unsqueeze(1)
-    log_factor = 1.2 * normal(generator, gap.shape)
-    shift = ascending.diff(dim=1).gather(1, gap) * log_factor.expm1() / 2
-    proposed = ascending.scatter_add(1, gap, -shift).scatter_add(1, gap + 1, shift)
-    log_hastings = (log_factor + (_log_chances(proposed) - forth).gather(1, gap)).squeeze(1)
+    proposed, log_jacobian = scaled(ascending, gap, 1.2 * normal(generator, gap.shape))
+    log_hastings = (log_jacobian + (_log_chances(proposed) - forth).gather(1, gap)).squeeze(1)
     after = energy(proposed)
     log_ratio = energy(ascending) - after + log_hastings
-    return metropolis("stretch", ascending, proposed, log_ratio, after, generator)
+    return metropolis("spacing", ascending, proposed, log_ratio, after, generator)
+
+
+def scaled(ascending: Tensor, gap: Tensor, log_factor: Tensor) -> tuple[Tensor, Tensor]:
+    """The new eigenvalues, and the log of the Jacobian."""
+    shift = ascending.diff(dim=1).gather(1, gap) * log_factor.expm1() / 2
+    return ascending.scatter_add(1, gap, -shift).scatter_add(1, gap + 1, shift), log_factor

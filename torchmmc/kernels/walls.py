@@ -49,13 +49,13 @@ class Walls:
             return self.high - (-u).exp()
         return self.low + u.exp() if self else u
 
-    def stretch(self, x: Tensor) -> Tensor:
+    def jacobian(self, x: Tensor) -> Tensor:
         """dλ/du."""
         return 1 / sum(1 / d for _, d in self._distances(x)) if self else torch.ones_like(x)  # type: ignore[return-value]
 
     def barrier(self, x: Tensor) -> Tensor:
         """−Σ log dλ/du, which the change of coordinates adds to the energy."""
-        return -self.stretch(x).log().sum(-1) if self else x.new_zeros(x.shape[:-1])
+        return -self.jacobian(x).log().sum(-1) if self else x.new_zeros(x.shape[:-1])
 
     def barrier_derivatives(self, x: Tensor) -> tuple[Tensor | float, Tensor | float]:
         """The first and the second, in each eigenvalue."""
@@ -67,7 +67,7 @@ class Walls:
         (sign, distance), *others = self._distances(x)
         if not others:
             return gradient.mul_(distance).sub_(sign)
-        return gradient.add_(self.barrier_derivatives(x)[0]).mul_(self.stretch(x))
+        return gradient.add_(self.barrier_derivatives(x)[0]).mul_(self.jacobian(x))
 
     def folded(self, x: Tensor) -> Tensor:
         """Values beyond a wall, reflected back to just inside."""

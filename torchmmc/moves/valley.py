@@ -33,9 +33,9 @@ class Valley(Move):
 
     def propose(self, phi: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         weights, log_factor = normal(generator, phi.shape[:2]), normal(generator, phi.shape[:1])
-        return self.stretched(phi.to(torch.complex128), weights, 0.8 * log_factor)
+        return self.scaled(phi.to(torch.complex128), weights, 0.8 * log_factor)
 
-    def stretched(self, phi: Tensor, weights: Tensor, log_factor: Tensor) -> tuple[Tensor, Tensor]:
+    def scaled(self, phi: Tensor, weights: Tensor, log_factor: Tensor) -> tuple[Tensor, Tensor]:
         _, count, n, _ = phi.shape
         before, vectors = eigh((weights[..., None, None] * phi).sum(1))
         x, s = vectors.mH[:, None] @ phi @ vectors[:, None], log_factor.exp()[:, None]
@@ -68,7 +68,7 @@ class Valleys(Transition):
         phi = target.finite_probes
         weights = target.identity.new_ones(3, target.count).cumsum(1)
         far, farther = (
-            target.energy(pack(Valley().stretched(phi, weights, weights[:, 0] * log)[0]))
+            target.energy(pack(Valley().scaled(phi, weights, weights[:, 0] * log)[0]))
             for log in (6, 9)
         )
         return bool(((farther - far).abs() < 100 * phi[0].numel()).all())

@@ -146,8 +146,8 @@ class Guide(Finder):
         frames = VacuumFrames(points.to(device), torch.cat(factors).to(device))
         self.setup.jump = Jump(frames, log_chances.to(device)) if jumps else None
         if walls := self.gas.walls:
-            stretch = walls.stretch(frames.minima).unsqueeze(2)
-            frames = VacuumFrames(walls.free(frames.minima), stretch * frames.factors)
+            jacobian = walls.jacobian(frames.minima).unsqueeze(2)
+            frames = VacuumFrames(walls.free(frames.minima), jacobian * frames.factors)
         self.chains.frames = frames
 
     def _log_chances(self, minima: Array, log_weights: Array) -> torch.Tensor:

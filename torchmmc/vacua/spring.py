@@ -29,18 +29,18 @@ class Spring:
         self._stiffness = per_chain(stiffness, anchor)
         self.kick = per_chain(self.amplitude, anchor) * noise
 
-    def _stretch(self, x: Tensor) -> Tensor:
+    def _tension(self, x: Tensor) -> Tensor:
         return self._stiffness[: len(x)] * self.mass.times(x - self.anchor)
 
     def energy(self, x: Tensor) -> Tensor:
-        return dot(x - self.anchor, self._stretch(x) / 2 - self.kick[: len(x)])
+        return dot(x - self.anchor, self._tension(x) / 2 - self.kick[: len(x)])
 
     def gradient(self, x: Tensor) -> Tensor:
-        return self._stretch(x).sub_(self.kick[: len(x)])
+        return self._tension(x).sub_(self.kick[: len(x)])
 
     def slope(self, x: Tensor) -> Tensor:
         """∂T / ∂ log λ, whose mean is −d log Z / d log λ."""
-        return dot(x - self.anchor, self._stretch(x) / 2 - per_chain(self.growth, x) * self.kick)
+        return dot(x - self.anchor, self._tension(x) / 2 - per_chain(self.growth, x) * self.kick)
 
     def pull(self, of_slope: bool = False) -> Tensor:
         """Minus the coefficient of X in T, or in its slope."""

@@ -43,7 +43,7 @@ def _size(gas: LogGas) -> float:
     return float(np.abs(trials[np.where(dips, values, np.inf).argmin()]).max())
 
 
-def _stretched(cut: Array, size: int, spacing: float) -> Array:
+def _resampled(cut: Array, size: int, spacing: float) -> Array:
     """`size` points that follow the density of a cut; `spacing` spreads a lone point."""
     if len(cut) == 1:
         return cut[0] + spacing * np.linspace(-1, 1, size + 2)[1:-1]
@@ -54,7 +54,7 @@ def _stretched(cut: Array, size: int, spacing: float) -> Array:
 
 def _refilled(minimum: Array, sizes: list[int]) -> Array:
     spacing = float(np.diff(minimum).min())
-    parts = [_stretched(c, s, spacing) for c, s in zip(cuts(minimum), sizes, strict=True)]
+    parts = [_resampled(c, s, spacing) for c, s in zip(cuts(minimum), sizes, strict=True)]
     return np.concatenate(parts)
 
 

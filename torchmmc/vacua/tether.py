@@ -16,7 +16,7 @@ from torch.nn.functional import avg_pool1d, pad
 from torchmmc.analysis.integration import controlled, log_nodes, variance_of_mean
 from torchmmc.chains.integrators import INTEGRATORS
 from torchmmc.chains.orbits import glide
-from torchmmc.chains.spacings import stretch
+from torchmmc.chains.spacings import scale_spacing
 from torchmmc.chains.trajectory import System, hmc, jittered_step_sizes
 from torchmmc.hermitian import dot, per_chain
 from torchmmc.randomness import normal
@@ -130,7 +130,7 @@ class Tether:
             self.glides = self._tuned(self.glides, outcome.probability, 3).clamp(max=once_around)
 
         if isinstance(ground, EigenvalueGround):
-            outcome = stretch(system.energy, x, generator)
+            outcome = scale_spacing(system.energy, x, generator)
             x = outcome.choose(outcome.proposed, x)
 
         sizes = jittered_step_sizes(self.sizes, len(x), generator)

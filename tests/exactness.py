@@ -18,7 +18,7 @@ from torchmmc.kernels.masses import Mass
 from torchmmc.samplers.sampler import Sampler
 from torchmmc.settings import SamplerSettings
 from torchmmc.targets import make_target
-from torchmmc.vacua.spring import Spring
+from torchmmc.vacua.weights.spring import Spring
 
 LIMIT = 4.0  # standard errors
 

@@ -18,7 +18,7 @@ from torchmmc.samplers.sampler import Sampler
 from torchmmc.settings import SamplerSettings
 from torchmmc.targets import make_target
 from torchmmc.threads import sharing_out
-from torchmmc.vacua.spring import Spring
+from torchmmc.vacua.weights.spring import Spring
 
 
 def assert_same_flow(system, position, generator, steps, size):

@@ -19,8 +19,8 @@ from torchmmc.moves.mirror import Image
 from torchmmc.moves.transition import Step
 from torchmmc.moves.valley import Valley
 from torchmmc.targets.rotations import Rotations
-from torchmmc.vacua import shuffle
-from torchmmc.vacua.grounds import EigenvalueGround
+from torchmmc.vacua.weights import symmetry_move
+from torchmmc.vacua.weights.coordinates import EigenvalueCoordinates
 
 MOVES = {
     "cluster": lambda sampler: Cluster(**PAPER_SETTINGS),
@@ -194,12 +194,12 @@ def test_images_are_exact_and_a_wrong_one_is_caught(kind, exact):
 
 
 @pytest.mark.parametrize("exact", [True, False])
-def test_the_glide_is_exact_and_caught_without_its_kinetic_energy(exact, monkeypatch):
+def test_hmc_on_an_orbit_is_exact_and_caught_without_its_kinetic_energy(exact, monkeypatch):
     def transition(sampler, generator):
         target, x = sampler.target, sampler.chains.position()
         for _ in range(6):
             sizes = x.new_full([len(x)], 0.4)
-            outcome = orbits.glide(target.energy, target.gradient, x, sizes, 3, generator)
+            outcome = orbits.orbit_hmc(target.energy, target.gradient, x, sizes, 3, generator)
             x = outcome.choose(outcome.proposed, x)
         sampler.chains.place(unpack(x))
 
@@ -209,7 +209,7 @@ def test_the_glide_is_exact_and_caught_without_its_kinetic_energy(exact, monkeyp
 
 
 @pytest.mark.parametrize("exact", [True, False])
-def test_the_shuffle_keeps_a_tethered_chain_exact_and_is_caught_without_its_test(
+def test_the_symmetry_move_keeps_a_tethered_chain_exact_and_is_caught_without_its_test(
     exact, monkeypatch
 ):
     def transition(sampler, generator):
@@ -217,11 +217,13 @@ def test_the_shuffle_keeps_a_tethered_chain_exact_and_is_caught_without_its_test
         rotations = Rotations(target.gradient, x[0])
         assert len(rotations) == 3  # those of the sphere
         for _ in range(3):
-            x = shuffle.Shuffle(target, rotations, tether_of(x))(x, generator)
+            x = symmetry_move.SymmetryMove(target, rotations, tether_of(x))(x, generator)
         sampler.chains.place(unpack(x))
 
     if not exact:
-        monkeypatch.setattr(shuffle, "categorical", lambda _, log_weights: log_weights.argmax(-1))
+        monkeypatch.setattr(
+            symmetry_move, "categorical", lambda _, log_weights: log_weights.argmax(-1)
+        )
     assert (largest_pull("fuzzy_sphere", transition, tethered=True) < LIMIT) == exact
 
 
@@ -229,9 +231,9 @@ def test_the_shuffle_keeps_a_tethered_chain_exact_and_is_caught_without_its_test
 def test_scaling_a_spacing_is_exact_and_caught_without_its_jacobian(exact, monkeypatch):
     def transition(sampler, generator):
         x = sampler.chains.position()
-        ground = EigenvalueGround(sampler.target, x.mean(0))
+        coordinates = EigenvalueCoordinates(sampler.target, x.mean(0))
         for _ in range(20):
-            outcome = spacings.scale_spacing(ground.energy, x, generator)
+            outcome = spacings.scale_spacing(coordinates.energy, x, generator)
             x = outcome.choose(outcome.proposed, x)
         sampler.chains.relocate(x, generator)
 

@@ -14,7 +14,7 @@ from torchmmc.hermitian import pack, squared_norm, torque, unpack
 from torchmmc.randomness import normal
 
 
-def glide(
+def orbit_hmc(
     energy: Callable[[Tensor], Tensor],
     gradient: Callable[[Tensor], Tensor],
     position: Tensor,
@@ -41,4 +41,4 @@ def glide(
             momentum = momentum - step_size * torque(x, force)
     after = energy(end)
     log_ratio = energy(position) - after + (squared_norm(first) - squared_norm(momentum)) / 2
-    return metropolis("glide", position, end, log_ratio, after, generator)
+    return metropolis("orbit", position, end, log_ratio, after, generator)

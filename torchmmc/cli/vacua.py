@@ -11,7 +11,7 @@ from torchmmc.cli.build import build
 from torchmmc.cli.config import composed, plain, short_errors
 from torchmmc.errors import InputError
 from torchmmc.vacua.api import find_vacua, locate
-from torchmmc.vacua.surveys import Options
+from torchmmc.vacua.standalone import SearchOptions
 
 
 def command(arguments: list[str]) -> None:
@@ -53,7 +53,7 @@ def _is_coupling(model: dict[str, Any], key: str, end: Any) -> bool:
 
 
 def _print_transition(config: dict[str, Any], key: str, end: float) -> None:
-    model, options = config["model"], Options.checked(**_options(config))
+    model, options = config["model"], SearchOptions.checked(**_options(config))
     found = locate(lambda x: build("model", model | {key: x}), model[key], end, options)
     place = "no first-order transition"
     if found:

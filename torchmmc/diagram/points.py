@@ -21,7 +21,7 @@ from torchmmc.runs.loop import run_in_folder
 from torchmmc.runs.run import load, read_atlas
 from torchmmc.storage import layout
 from torchmmc.targets import make_target
-from torchmmc.vacua.surveys import catalogue_of
+from torchmmc.vacua.standalone import catalogue_of
 
 log = logging.getLogger("torchmmc")
 

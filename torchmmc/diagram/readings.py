@@ -13,7 +13,7 @@ from torchmmc.analysis.estimates import estimate
 from torchmmc.analysis.warnings import WEIGHTED
 from torchmmc.data import Array
 from torchmmc.runs.run import Run
-from torchmmc.vacua.weighing import total
+from torchmmc.vacua.weights.priority import total
 
 # Where a cut splits, the density vanishes as x². The middle spacing is then this many times its
 # neighbours, up to O(N^(−2/3)): in a minimum of A, and between quantiles of the thermal density.

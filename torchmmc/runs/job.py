@@ -20,8 +20,8 @@ from torchmmc.settings import RunSettings, SamplerSettings
 from torchmmc.targets import make_target, target_type
 from torchmmc.targets.observables import Observables, Observer
 from torchmmc.targets.validation import check_action, forces_agree, usable
-from torchmmc.vacua.expedition import require_search_memory
 from torchmmc.vacua.guide import MOST_FRAMES
+from torchmmc.vacua.sampled.search import require_search_memory
 from torchmmc.vacua.scouting import Scouting
 
 log = logging.getLogger("torchmmc")

@@ -1,1 +1,1 @@
-"""The minima of the free energy of a trace action, and their weights."""
+"""Finding the vacua of an action, weighing them, and placing chains in them."""

@@ -15,10 +15,10 @@ from torchmmc.machine import plain_torch
 from torchmmc.randomness import reseed
 from torchmmc.settings import SamplerSettings
 from torchmmc.targets import make_target, target_type
-from torchmmc.vacua.boundary import at_one_loop, by_weighing
-from torchmmc.vacua.spectral_weights import weigh_minima
-from torchmmc.vacua.surveys import Options, catalogue_of, scouted
-from torchmmc.vacua.weighing import total
+from torchmmc.vacua.coexistence import at_one_loop, by_weighing
+from torchmmc.vacua.standalone import SearchOptions, catalogue_of, scouted
+from torchmmc.vacua.weights.minima import weigh_minima
+from torchmmc.vacua.weights.priority import total
 
 log = logging.getLogger("torchmmc")
 
@@ -43,7 +43,7 @@ def find_vacua(
     minimum of A. Any other action is scouted and weighed in at most `search_steps` steps. Then
     `eigenvalues` are those of a draw, and `phi` is that draw, which can be a run's `init`.
     """
-    options = Options.checked(seed, search_steps, device, progress)
+    options = SearchOptions.checked(seed, search_steps, device, progress)
     if target_type(action).on_eigenvalues:
         catalogue = catalogue_of(action)
         return [
@@ -72,7 +72,7 @@ def log_partition(
     The measure is Π dx over real coordinates with tr dΦ² = Σ dx², of which a traceless matrix
     has N² − 1. The error is brought to 0.3 if `search_steps` allow.
     """
-    options = Options.checked(seed, search_steps, device, progress)
+    options = SearchOptions.checked(seed, search_steps, device, progress)
     if target_type(action).on_eigenvalues:
         catalogue, generator = catalogue_of(action), torch.Generator(options.device)
         reseed(generator, options.seed, 0, 0)
@@ -105,7 +105,7 @@ def find_transition(
     A `TraceAction` is weighed at one loop. Any other is searched at a few couplings, each in at
     most `search_steps` steps, and the error of the result goes to the log.
     """
-    found = locate(build, low, high, Options.checked(seed, search_steps, device, progress))
+    found = locate(build, low, high, SearchOptions.checked(seed, search_steps, device, progress))
     if found and found[1]:
         log.info("the phases weigh the same at %.6g ± %.2g", *found)
     return found[0] if found else None
@@ -113,7 +113,7 @@ def find_transition(
 
 @plain_torch()
 def locate(
-    build: Callable[[float], Action], low: float, high: float, options: Options
+    build: Callable[[float], Action], low: float, high: float, options: SearchOptions
 ) -> tuple[float, float | None] | None:
     """A transition, with its error unless it is from one loop."""
     low, high = checks.finite("low", low), checks.finite("high", high)

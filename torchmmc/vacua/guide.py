@@ -20,8 +20,8 @@ from torchmmc.moves.transition import Setup
 from torchmmc.targets import make_target
 from torchmmc.targets.general import Target
 from torchmmc.vacua.finder import Finder
-from torchmmc.vacua.minimise import make_gas, separated
-from torchmmc.vacua.search import RELEVANT, covering, search
+from torchmmc.vacua.minima.log_gas import log_gas, separated
+from torchmmc.vacua.minima.search import RELEVANT, covering, search
 
 log = logging.getLogger("torchmmc")
 
@@ -44,7 +44,7 @@ class Guide(Finder):
         spectral = make_target(self.chains.target.action, CPU).spectral
         assert spectral
         self.potential = spectral.potential
-        self.gas = make_gas(self.potential, self.chains.target.N)
+        self.gas = log_gas(self.potential, self.chains.target.N)
 
     @staticmethod
     def serves(target: Target) -> bool:

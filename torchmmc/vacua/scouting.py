@@ -12,12 +12,12 @@ from torchmmc.analysis.atlas import Atlas, floored, separation
 from torchmmc.hermitian import per_chain, unpack
 from torchmmc.moves.transition import Setup
 from torchmmc.targets.general import Target
-from torchmmc.vacua.carrying import heirlooms
-from torchmmc.vacua.charting import chart
-from torchmmc.vacua.expedition import Expedition
 from torchmmc.vacua.features import features
 from torchmmc.vacua.finder import Finder
-from torchmmc.vacua.weighing import NOTICEABLE, shares
+from torchmmc.vacua.sampled.carried import carried_vacua
+from torchmmc.vacua.sampled.result import chart
+from torchmmc.vacua.sampled.search import SampledSearch
+from torchmmc.vacua.weights.priority import NOTICEABLE, shares
 
 log = logging.getLogger("torchmmc")
 
@@ -46,17 +46,17 @@ class Scouting(Finder):
         self.atlas: Atlas | None = None
         self.homes: list[int] = []
         self.draws = self.paces = np.zeros(0)
-        self.expedition: Expedition | None = None
+        self.expedition: SampledSearch | None = None
         if self.settings.search and setup.warmup:
             target, starts = self.chains.target, self.chains.position().double().unique(dim=0)
             accelerated = self.settings.fourier_acceleration
             given = [("init", start) for start in starts[:_MOST_STARTS]]
-            self.expedition = Expedition(
+            self.expedition = SampledSearch(
                 target,
                 accelerated,
                 given,
                 self.settings.search_steps,
-                carried=heirlooms(setup.carried, target.device),
+                carried=carried_vacua(setup.carried, target.device),
             )
 
     @staticmethod

@@ -1,4 +1,4 @@
-"""Scouts: short chains that sink from their seeds into vacua, and are then watched and grouped.
+"""Scouts: short chains that sink from their starts into vacua, and are then watched and grouped.
 
 They move by plain HMC, each with a step size of its own. So a vacuum is a region that HMC does
 not leave, and nothing but its weight decides against it.
@@ -25,7 +25,7 @@ from torchmmc.targets.general import Target
 from torchmmc.vacua.features import features
 
 _WINDOW_ENDS = (16, 32, 64, 128)  # the first window is for sinking
-_LOOKS = 16  # in each later window
+_RECORDS = 16  # of the features, in each later window
 SAME = 5.0  # scouts are in one vacuum if no feature differs by more standard deviations
 # Vacua that look alike cannot share out the draws. One whose S is lower by this many standard
 # deviations stands for them all.
@@ -37,7 +37,7 @@ _RUNAWAY = 1e4
 
 @dataclass
 class Sighting:
-    """A group of scouts: their positions, the features' means and spreads, and their seeds."""
+    """A group of scouts: their positions, the features' means and spreads, and their starts."""
 
     draws: Tensor = stored("draws")
     centre: Array = stored("centre")
@@ -50,7 +50,7 @@ class Sighting:
 class Scouts:
     """
     Attributes:
-        origins: for each scout, the numbers of the seeds that it stands for.
+        origins: for each scout, the numbers of the starts that it stands for.
         limits: the squared sizes beyond which a scout has run away.
         knots: those of the mass that they all share.
         runaways: how many did, which an action that is unbounded below lets them.
@@ -64,25 +64,25 @@ class Scouts:
     knots: Array = stored("knots")
     steps: int = stored("steps", 0)
     runaways: int = stored("runaways", 0)
-    looks: list[Array] = stored("looks", factory=list)
+    history: list[Array] = stored("looks", factory=list)
     groups: list[list[int]] | None = stored("groups", None)
 
     @classmethod
     def sent(
-        cls, target: Target, accelerated: bool, seeds: Tensor, generator: torch.Generator
+        cls, target: Target, accelerated: bool, starts: Tensor, generator: torch.Generator
     ) -> Self:
-        """Seeds at which the action is not finite are left out; one at least must remain."""
-        size = seeds.flatten(1).square().mean(1).sqrt()
+        """Starts at which the action is not finite are left out; one at least must remain."""
+        size = starts.flatten(1).square().mean(1).sqrt()
         size = torch.where(size > 0, size, size.max())
-        shaken = seeds + 1e-3 * per_chain(size, seeds) * normal(generator, seeds.shape)
-        seeds = torch.where(per_chain(target.energy(shaken).isfinite(), seeds), shaken, seeds)
-        usable = target.energy(seeds).isfinite().nonzero().squeeze(1)
-        seeds = seeds[usable]
-        typical = seeds[target.energy(seeds).argsort(stable=True)[: len(seeds) // 2 + 1]]
+        shaken = starts + 1e-3 * per_chain(size, starts) * normal(generator, starts.shape)
+        starts = torch.where(per_chain(target.energy(shaken).isfinite(), starts), shaken, starts)
+        usable = target.energy(starts).isfinite().nonzero().squeeze(1)
+        starts = starts[usable]
+        typical = starts[target.energy(starts).argsort(stable=True)[: len(starts) // 2 + 1]]
         knots = target.mass_knots(typical) if accelerated else np.zeros((2, 0))
-        limits = _RUNAWAY**2 * dot(seeds, seeds).clamp(min=1).max().expand(len(seeds))
+        limits = _RUNAWAY**2 * dot(starts, starts).clamp(min=1).max().expand(len(starts))
         origins = [[index] for index in usable.tolist()]
-        scouts = cls(seeds, torch.ones_like(limits), limits.clone(), origins, knots)
+        scouts = cls(starts, torch.ones_like(limits), limits.clone(), origins, knots)
         scouts._find_step_sizes(target, target.mass(knots), generator)
         return scouts
 
@@ -102,7 +102,7 @@ class Scouts:
         self.sizes = self.sizes / 2
 
     def step(self, target: Target, mass: Mass, chance: float, generator: torch.Generator) -> None:
-        """The first trajectories are short, or they would throw a seed over its barriers."""
+        """The first trajectories are short, or they would throw a start over its barriers."""
         width = (dot(self.position, mass.times(self.position)) / self.position[0].numel()).sqrt()
         steps = min(float((width / self.sizes).median()), 1 + self.steps / 2, 12)
         before = target.energy(self.position)
@@ -123,19 +123,19 @@ class Scouts:
             self.runaways += int((~bounded).sum())
             self._keep(bounded.nonzero().squeeze(1).tolist())
         end = next(end for end in _WINDOW_ENDS if end >= self.steps)
-        if end > _WINDOW_ENDS[0] and self.steps % (end // 2 // _LOOKS) == 0:
-            self.looks.append(features(target, self.position).cpu().numpy())
+        if end > _WINDOW_ENDS[0] and self.steps % (end // 2 // _RECORDS) == 0:
+            self.history.append(features(target, self.position).cpu().numpy())
             if self.steps == end:
                 self._regroup(last=end == _WINDOW_ENDS[-1])
 
     def _statistics(self) -> tuple[Array, Array, Array]:
         """For each scout: the features' recent means, their noise, and how far they drift."""
-        looks = np.stack(self.looks)
-        # From the steps between looks, less the largest, so that a change of vacuum adds little.
-        moves = np.sort(np.abs(np.diff(looks, axis=0)), axis=0)[:-2]
+        history = np.stack(self.history)
+        # From the steps between records, less the largest, so that a change of vacuum adds little.
+        moves = np.sort(np.abs(np.diff(history, axis=0)), axis=0)[:-2]
         noise = 1.3 * moves.mean(0)
-        early, late = looks[: _LOOKS // 2].mean(0), np.median(looks[_LOOKS // 2 :], 0)
-        drift = np.maximum(separation(early, late, noise), separation(looks[-1], late, noise) / 2)
+        early, late = history[: _RECORDS // 2].mean(0), np.median(history[_RECORDS // 2 :], 0)
+        drift = np.maximum(separation(early, late, noise), separation(history[-1], late, noise) / 2)
         return late, noise, np.where(noise.any(1), drift, np.inf)
 
     def _regroup(self, last: bool) -> None:
@@ -157,19 +157,19 @@ class Scouts:
             return
         for group in settled:
             group[1:] = sorted(group[1:], key=lambda scout: centres[scout, 0])  # keep the lowest S
-            self.origins[group[0]] += [seed for k in group[_KEPT:] for seed in self.origins[k]]
+            self.origins[group[0]] += [start for k in group[_KEPT:] for start in self.origins[k]]
             del group[_KEPT:]
-        self.looks = []
+        self.history = []
         self._keep([scout for group in groups for scout in group])
 
     def _keep(self, scouts: list[int]) -> None:
         self.position, self.sizes = self.position[scouts], self.sizes[scouts]
         self.limits, self.origins = self.limits[scouts], [self.origins[k] for k in scouts]
-        self.looks = [look[scouts] for look in self.looks]
+        self.history = [row[scouts] for row in self.history]
 
     def sightings(self) -> list[Sighting]:
         assert self.groups is not None
-        looks, found = np.stack(self.looks[_LOOKS // 2 :]), []
+        history, found = np.stack(self.history[_RECORDS // 2 :]), []
         means, noise, drift = self._statistics()
         for group in self.groups:
             steady = [scout for scout in group if drift[scout] < _SETTLED] or group[:1]
@@ -177,9 +177,9 @@ class Scouts:
             ceiling = means[steady, 0].min() + DEEPER * noise[steady, 0].mean()
             ranked = sorted(steady, key=lambda scout: means[scout, 0])
             members = [scout for scout in ranked if means[scout, 0] <= ceiling][:4]
-            scale = np.maximum(noise[members].mean(0), looks[:, members].std((0, 1)))
+            scale = np.maximum(noise[members].mean(0), history[:, members].std((0, 1)))
             size = float(self.sizes[members].log().mean().exp())
-            origins = [seed for scout in group for seed in self.origins[scout]]
-            centre = looks[:, members].mean((0, 1))
+            origins = [start for scout in group for start in self.origins[scout]]
+            centre = history[:, members].mean((0, 1))
             found.append(Sighting(self.position[members], centre, scale, size, origins))
         return sorted(found, key=lambda sighting: sighting.centre[0])

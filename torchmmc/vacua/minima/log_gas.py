@@ -136,7 +136,7 @@ class SymmetricGas(LogGas):
         return action, 3 * float(np.abs(minimum).max())
 
 
-def make_gas(potential: Any, n: int) -> LogGas:
+def log_gas(potential: Any, n: int) -> LogGas:
     return (LogGas if isinstance(potential, Potential) else SymmetricGas)(potential, n)
 
 

@@ -17,14 +17,14 @@ from torchmmc.data import Array
 from torchmmc.targets import make_target
 from torchmmc.targets.general import Target
 
-MARK = "\0"  # it begins the names of carried seeds
+MARK = "\0"  # it begins the names of carried starts
 _LIGHTEST = -200.0  # log weight, below which only the heaviest vacuum of each phase is carried
 _ALIKE = 0.25
 _USELESS = 10.0  # an error of log Z beyond which even a coarse weighing does better
 
 
 @dataclass(frozen=True)
-class Heirloom:
+class CarriedVacuum:
     source: Target
     draws: Tensor
     centre: Array
@@ -50,13 +50,15 @@ class Heirloom:
         return (float(self.log_z - change), error) if error < _USELESS else None
 
 
-def heirlooms(sources: Sequence[tuple[Action, Atlas]], device: torch.device) -> dict[str, Heirloom]:
-    found: dict[str, Heirloom] = {}
+def carried_vacua(
+    sources: Sequence[tuple[Action, Atlas]], device: torch.device
+) -> dict[str, CarriedVacuum]:
+    found: dict[str, CarriedVacuum] = {}
     for action, atlas in sources:
         source, leaders = make_target(action, device), np.unique(atlas.phases, return_index=True)[1]
         for k, draws in enumerate(atlas.draws):
             if k in leaders or not atlas.log_weights[k] < _LIGHTEST:
                 weight = atlas.log_z + atlas.log_weights[k], atlas.errors[k]
                 own = torch.tensor(draws, device=device), atlas.centres[k]
-                found[f"{MARK}{len(found)}"] = Heirloom(source, *own, *weight)
+                found[f"{MARK}{len(found)}"] = CarriedVacuum(source, *own, *weight)
     return found

@@ -13,23 +13,23 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
-from torchmmc.analysis.integration import controlled, log_nodes, variance_of_mean
 from torchmmc.chains.integrators import INTEGRATORS
-from torchmmc.chains.orbits import glide
+from torchmmc.chains.orbits import orbit_hmc
 from torchmmc.chains.spacings import scale_spacing
 from torchmmc.chains.trajectory import System, hmc, jittered_step_sizes
 from torchmmc.hermitian import dot, per_chain
 from torchmmc.randomness import normal
 from torchmmc.saving import stored
-from torchmmc.vacua.grounds import EigenvalueGround, Ground
-from torchmmc.vacua.spring import Spring
+from torchmmc.vacua.weights.coordinates import Coordinates, EigenvalueCoordinates
+from torchmmc.vacua.weights.integration import controlled, log_nodes, variance_of_mean
+from torchmmc.vacua.weights.spring import Spring
 
-BLOCK = 4  # steps between two looks at whether the nodes are still in the vacuum
+CHECK_INTERVAL = 4  # steps between two checks that the nodes are still in the vacuum
 _TUNING = 16  # steps
 _ACCEPTANCE = 0.85
-_FEW_STEPS = 6  # of the integrator, beside glides
-_GLIDE_STEPS = 5
-_DEEP = 16  # an orbit is worth gliding on if its squared width is this many times the well's
+_FEW_STEPS = 6  # of the integrator, beside HMC on the orbit
+_ORBIT_STEPS = 5
+_DEEP = 16  # an orbit is worth its own HMC if its squared width is this many times the well's
 _LONG_FACTOR = 4
 _RARE_WALL = 0.02  # a node that meets a wall more often than this gets no control variates
 
@@ -46,12 +46,12 @@ class Tether:
     Attributes:
         anchor, noise: X₀ and ξ, each with a leading axis of one.
         soft, stiff: the λ at which a symmetry's orbit is pinned, and the mean curvature.
-        sound: the positions at the last look that found them in the vacuum.
-        sizes, glides: the step sizes of HMC, and of glides for the nodes that make them.
+        checked: the positions at the last check that found them in the vacuum.
+        sizes, orbit_sizes: the step sizes of HMC, and of HMC on the orbit for the nodes with it.
         spread: the largest δᵀMδ seen for each degree of freedom.
         rows: for each step (nodes, k): whether a wall was met, the slope, and control variates.
-        factors: for each look, the mean of the ground's factors over the free nodes.
-        strikes, escapes: for each node, the looks that found it outside: in a row, and in all.
+        factors: for each check, the mean of the coordinates' factors over the free nodes.
+        strikes, escapes: for each node, the checks that found it outside: in a row, and in all.
     """
 
     anchor: Tensor = stored("anchor")
@@ -61,9 +61,9 @@ class Tether:
     stiffness: Tensor = stored("stiffness")
     weights: Tensor = stored("weights")
     position: Tensor = stored("position")
-    sound: Tensor = stored("sound")
+    checked: Tensor = stored("sound")
     sizes: Tensor = stored("sizes")
-    glides: Tensor = stored("glides")
+    orbit_sizes: Tensor = stored("glides")
     spread: Tensor = stored("spread")
     rows: Tensor = stored("rows")
     factors: Tensor = stored("factors")
@@ -71,28 +71,29 @@ class Tether:
     escapes: Tensor = stored("escapes")
 
     @classmethod
-    def tied(cls, ground: Ground, draw: Tensor, generator: torch.Generator) -> Self:
+    def tied(cls, coordinates: Coordinates, draw: Tensor, generator: torch.Generator) -> Self:
         anchor, d = draw[None].double(), draw.numel()
-        gradient = ground.gradient(anchor).double()
-        soft = d / (2 * float(dot(anchor, ground.mass.times(anchor))))
-        stiff = float(dot(gradient, ground.mass.velocity(gradient))) / d or soft
+        gradient = coordinates.gradient(anchor).double()
+        soft = d / (2 * float(dot(anchor, coordinates.mass.times(anchor))))
+        stiff = float(dot(gradient, coordinates.mass.velocity(gradient))) / d or soft
         low, high = math.log(min(soft, stiff) / 4), math.log(max(soft, stiff) * 2)
         nodes = log_nodes(low, high, math.log(d) + 8, node_count(d))
         logs, weights = map(anchor.new_tensor, nodes)
         stiffness, zeros = logs.exp(), torch.zeros_like(logs)
-        gliding = stiffness[(stiffness < stiff / _DEEP) & (ground.orbit / d > _DEEP / stiff)]
+        orbiting = stiffness[(stiffness < stiff / _DEEP) & (coordinates.orbit / d > _DEEP / stiff)]
         position = anchor.expand(len(logs), *draw.shape).clone()
         return cls(
             anchor=anchor,
-            noise=ground.mass.momentum(normal(generator, anchor.shape)),
+            noise=coordinates.mass.momentum(normal(generator, anchor.shape)),
             soft=soft,
             stiff=stiff,
             stiffness=stiffness,
             weights=weights,
             position=position,
-            sound=position,
+            checked=position,
             sizes=3 * d**-0.25 * (stiffness + 2 * stiff) ** -0.5,
-            glides=((d + gliding * ground.orbit) / draw.shape[-1] * math.sqrt(d)) ** -0.5,
+            orbit_sizes=((d + orbiting * coordinates.orbit) / draw.shape[-1] * math.sqrt(d))
+            ** -0.5,
             spread=zeros,
             rows=anchor.new_zeros(0),
             factors=anchor.new_zeros(0),
@@ -109,33 +110,37 @@ class Tether:
         """The nodes that are soft enough to roam the vacuum."""
         return self.stiffness < min(self.soft, self.stiff)
 
-    def step(self, ground: Ground, chance: float, generator: torch.Generator) -> None:
-        spring = Spring(ground.mass, self.stiffness, self.anchor, self.noise)
+    def step(self, coordinates: Coordinates, chance: float, generator: torch.Generator) -> None:
+        spring = Spring(coordinates.mass, self.stiffness, self.anchor, self.noise)
         system = System(
-            lambda x: ground.energy(x) + spring.energy(x),
-            lambda x: spring.gradient(x).add_(ground.gradient(x)),
-            ground.mass,
+            lambda x: coordinates.energy(x) + spring.energy(x),
+            lambda x: spring.gradient(x).add_(coordinates.gradient(x)),
+            coordinates.mass,
             INTEGRATORS["omelyan"],
-            ground.kernel(spring),
+            coordinates.kernel(spring),
         )
         x = self.position.clone()
         loose = int((self.stiffness < 16 * self.soft).sum())
-        x[:loose] = ground.shuffled(x[:loose], spring, generator)
-        if gliders := len(self.glides):
-            sizes = jittered_step_sizes(self.glides, gliders, generator)
-            steps = math.ceil(_GLIDE_STEPS * (0.5 + chance))
-            outcome = glide(system.energy, system.gradient, x[:gliders], sizes, steps, generator)
-            x[:gliders] = outcome.choose(outcome.proposed, x[:gliders])
-            once_around = 3 / _GLIDE_STEPS / math.sqrt(x.shape[-1])
-            self.glides = self._tuned(self.glides, outcome.probability, 3).clamp(max=once_around)
+        x[:loose] = coordinates.along_symmetries(x[:loose], spring, generator)
+        if orbiters := len(self.orbit_sizes):
+            sizes = jittered_step_sizes(self.orbit_sizes, orbiters, generator)
+            steps = math.ceil(_ORBIT_STEPS * (0.5 + chance))
+            outcome = orbit_hmc(
+                system.energy, system.gradient, x[:orbiters], sizes, steps, generator
+            )
+            x[:orbiters] = outcome.choose(outcome.proposed, x[:orbiters])
+            once_around = 3 / _ORBIT_STEPS / math.sqrt(x.shape[-1])
+            self.orbit_sizes = self._tuned(self.orbit_sizes, outcome.probability, 3).clamp(
+                max=once_around
+            )
 
-        if isinstance(ground, EigenvalueGround):
+        if isinstance(coordinates, EigenvalueCoordinates):
             outcome = scale_spacing(system.energy, x, generator)
             x = outcome.choose(outcome.proposed, x)
 
         sizes = jittered_step_sizes(self.sizes, len(x), generator)
         trajectory = hmc(
-            system, x, system.energy(x), sizes, self._lengths(ground, chance), generator
+            system, x, system.energy(x), sizes, self._lengths(coordinates, chance), generator
         )
         outcome = trajectory.outcome
         self.position = x = outcome.choose(outcome.proposed, x)
@@ -147,13 +152,15 @@ class Tether:
             (near & trajectory.energy.isnan()).double(),
             spring.slope(x),
             dot(delta, force) - x[0].numel(),
-            dot(ground.mass.velocity(self.noise), force),
+            dot(coordinates.mass.velocity(self.noise), force),
             dot(self.anchor, force),
-            *ground.controls(x, force, spring.pull(of_slope=True)),
+            *coordinates.controls(x, force, spring.linear(of_slope=True)),
         ]
         self.rows = torch.cat([self.rows, torch.stack(row, 1)[None]])
         if self.steps <= _TUNING:
-            self.spread = self.spread.maximum(dot(delta, ground.mass.times(delta)) / x[0].numel())
+            self.spread = self.spread.maximum(
+                dot(delta, coordinates.mass.times(delta)) / x[0].numel()
+            )
 
     def _tuned(self, sizes: Tensor, acceptance: Tensor, gain: float) -> Tensor:
         """Neighbouring nodes pool their acceptance."""
@@ -162,37 +169,37 @@ class Tether:
         nearby = avg_pool1d(pad(acceptance[None], (2, 2), mode="replicate"), 5, 1)[0]
         return sizes * (gain / (1 + self.steps / 4) * (nearby - _ACCEPTANCE)).exp()
 
-    def _lengths(self, ground: Ground, chance: float) -> list[int]:
-        """A trajectory crosses the width that its node has shown, unless a glide does that."""
+    def _lengths(self, coordinates: Coordinates, chance: float) -> list[int]:
+        """A trajectory crosses the width that its node has shown, unless HMC on the orbit does."""
         widest = (self.stiffness + min(self.soft, self.stiff)) ** -0.5
         # The spread of softer nodes is mostly along the symmetries, which have their own moves.
         spread = self.spread.clamp(max=self.spread[self.stiffness > self.soft].max())
         width = torch.minimum((2 * spread).sqrt(), widest).maximum(self.sizes)
         steps = (1.5 * width / self.sizes).clamp(
-            max=_FEW_STEPS if len(self.glides) else ground.most_steps
+            max=_FEW_STEPS if len(self.orbit_sizes) else coordinates.most_steps
         )
-        if ground.drifts and self.steps % 6 == 5:  # or a few flat directions diffuse slowly
+        if coordinates.drifts and self.steps % 6 == 5:  # or a few flat directions diffuse slowly
             steps = torch.where(self.stiffness < self.soft / 4, _LONG_FACTOR * steps, steps)
         steps = (steps * (0.7 + 0.6 * chance)).round().long().clamp(min=1)
         return steps.flip(0).cummax(0).values.flip(0).tolist()
 
     def confine(self, inside: Tensor, factors: Tensor | None = None) -> None:
-        """Undo the last block for the nodes that left the vacuum, or after three, all blocks."""
+        """Undo the steps since the last check for nodes that left, or at a third strike, all."""
         self.strikes = torch.where(inside, 0, self.strikes + 1)
         self.escapes = self.escapes + ~inside
-        back = torch.where(per_chain(self.strikes > 2, self.sound), self.anchor, self.sound)
-        self.position = self.sound = torch.where(per_chain(inside, back), self.position, back)
-        if self.steps > BLOCK:
-            self.rows[-BLOCK:, ~inside] = self.rows[-BLOCK - 1, ~inside]
+        back = torch.where(per_chain(self.strikes > 2, self.checked), self.anchor, self.checked)
+        self.position = self.checked = torch.where(per_chain(inside, back), self.position, back)
+        if self.steps > CHECK_INTERVAL:
+            self.rows[-CHECK_INTERVAL:, ~inside] = self.rows[-CHECK_INTERVAL - 1, ~inside]
         self.rows[-1, ~inside, 0] = 1
         if factors is not None:
             self.factors = torch.cat([self.factors, factors[self.free].mean()[None]])
 
     def leak(self) -> float:
-        """The share of the looks that found a free node outside the vacuum."""
-        return float(self.escapes[self.free].mean()) * BLOCK / self.steps
+        """The share of the checks that found a free node outside the vacuum."""
+        return float(self.escapes[self.free].mean()) * CHECK_INTERVAL / self.steps
 
-    def estimate(self, ground: Ground) -> tuple[float, float]:
+    def estimate(self, coordinates: Coordinates) -> tuple[float, float]:
         """log Z and its error. The first steps are for spreading out."""
         rows = self.rows[max(_TUNING, self.steps // 6) :].transpose(0, 1).cpu().numpy()
         # At a wall the identity behind the control variates has a boundary term.
@@ -200,16 +207,18 @@ class Tether:
         series = controlled(rows[..., 1], rows[..., 2:] * open_space[:, None, None])
 
         # A Gaussian of the same curvature takes out what is large and known.
-        spring = Spring(ground.mass, self.stiffness, self.anchor, self.noise)
+        spring = Spring(coordinates.mass, self.stiffness, self.anchor, self.noise)
         weights = self.weights.cpu().numpy()
         terms = weights * (series.mean(1) - spring.gaussian_slope(self.stiff).cpu().numpy())
         gaussian = self.anchor.numel() * math.log(2 * math.pi / self.stiff)
-        log_z = (gaussian - ground.mass.log_determinant()) / 2 - float(ground.energy(self.anchor))
+        log_z = (gaussian - coordinates.mass.log_determinant()) / 2 - float(
+            coordinates.energy(self.anchor)
+        )
         # Half the nodes give an error of the rule that is at least four times the true one.
         rule = (terms[::2].sum() - terms[1::2].sum()) / 4
         beyond = 2 * terms[-1] / weights[-1]  # the last node; from there it falls as 1/√λ
         variance = weights**2 @ variance_of_mean(series) + rule**2 + beyond**2
-        if looks := len(self.factors):
+        if checks := len(self.factors):
             log_z += float(self.factors.mean().log())
-            variance += float(self.factors.var() / self.factors.mean() ** 2) / looks
-        return float(ground.offset + log_z + terms.sum()), math.sqrt(variance)
+            variance += float(self.factors.var() / self.factors.mean() ** 2) / checks
+        return float(coordinates.offset + log_z + terms.sum()), math.sqrt(variance)

@@ -25,17 +25,17 @@ from torchmmc.targets.general import Target
 from torchmmc.targets.observables import Observer
 from torchmmc.targets.validation import check_action, forces_agree, usable
 from torchmmc.threads import sharing_out
-from torchmmc.vacua.charting import chart
-from torchmmc.vacua.expedition import Expedition, Vacuum, require_search_memory
 from torchmmc.vacua.features import features
+from torchmmc.vacua.minima.search import search
 from torchmmc.vacua.progress import SearchProgress
-from torchmmc.vacua.search import search
+from torchmmc.vacua.sampled.result import chart
+from torchmmc.vacua.sampled.search import SampledSearch, Vacuum, require_search_memory
 
 log = logging.getLogger("torchmmc")
 
 
 @dataclass(frozen=True)
-class Options:
+class SearchOptions:
     """`precise` is false where only the order of the weights is wanted."""
 
     seed: int
@@ -45,13 +45,15 @@ class Options:
     precise: bool = True
 
     @staticmethod
-    def checked(seed: int | None, search_steps: int, device: str, progress: bool) -> "Options":
+    def checked(
+        seed: int | None, search_steps: int, device: str, progress: bool
+    ) -> "SearchOptions":
         run = RunSettings(seed=seed, device=device, progress=progress)
         budget = SamplerSettings(search_steps=search_steps).search_steps
         seed = secrets.randbits(48) if run.seed is None else run.seed
-        return Options(seed, budget, choose_device(run.device), run.progress)
+        return SearchOptions(seed, budget, choose_device(run.device), run.progress)
 
-    def coarse(self) -> "Options":
+    def coarse(self) -> "SearchOptions":
         return replace(self, precise=False)
 
 
@@ -84,7 +86,7 @@ def catalogue_of(action: Action) -> Catalogue:
 
 def scouted(
     action: Action,
-    options: Options,
+    options: SearchOptions,
     starts: Sequence[tuple[str, Tensor]] = (),
     absolute: bool = False,
 ) -> Scouted:
@@ -96,7 +98,7 @@ def scouted(
     single = make_target(action, options.device, single_force=True)
     target = single if forces_agree(single, target, start) else target
     seeds = [*starts, ("", pack(start[0]))]
-    expedition = Expedition(target, True, seeds, options.budget, absolute)
+    expedition = SampledSearch(target, True, seeds, options.budget, absolute)
     expedition.precise = options.precise
     generator = torch.Generator(options.device)
     progress = SearchProgress(0, options.budget, options.progress)

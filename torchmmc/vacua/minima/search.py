@@ -15,8 +15,8 @@ from torchmmc.analysis.catalogue import Catalogue, distances, phase_totals
 from torchmmc.data import Array
 from torchmmc.targets.potential import Potential
 from torchmmc.targets.symmetric_function import SymmetricFunction
-from torchmmc.vacua import starts
-from torchmmc.vacua.minimise import LogGas, SymmetricGas, make_gas
+from torchmmc.vacua.minima import starts
+from torchmmc.vacua.minima.log_gas import LogGas, SymmetricGas, log_gas
 
 _COARSE_POINTS = 32
 _STARTS_PER_DEGREE = 16
@@ -38,7 +38,7 @@ class _Minimum:
     expanded: bool = False
 
 
-class Survey:
+class MinimaGraph:
     """The minima of one log-gas found so far, linked where they differ by one eigenvalue."""
 
     def __init__(self, gas: LogGas, even: bool) -> None:
@@ -138,35 +138,35 @@ class Survey:
 
 def search(potential: Potential | SymmetricFunction, even: bool) -> Catalogue | None:
     """All phases that can be found, or None if A has no minimum. `potential` is on the CPU."""
-    survey = Survey(make_gas(potential, min(potential.N, _COARSE_POINTS)), even)
-    survey.add(starts.scattered(survey.gas, _STARTS_PER_DEGREE * potential.degree))
-    if not survey.found and isinstance(survey.gas, SymmetricGas):  # it may forbid equal eigenvalues
-        survey = Survey(make_gas(potential, potential.N), even)
-        survey.add(starts.scattered(survey.gas, _STARTS_PER_DEGREE))
-    if survey.gas.n < potential.N:
-        survey.climb(margin=0, rounds=_COARSE_ROUNDS)
-        peaks = survey.peaks()[:_PHASES_REFINED]
+    graph = MinimaGraph(log_gas(potential, min(potential.N, _COARSE_POINTS)), even)
+    graph.add(starts.scattered(graph.gas, _STARTS_PER_DEGREE * potential.degree))
+    if not graph.found and isinstance(graph.gas, SymmetricGas):  # it may forbid equal eigenvalues
+        graph = MinimaGraph(log_gas(potential, potential.N), even)
+        graph.add(starts.scattered(graph.gas, _STARTS_PER_DEGREE))
+    if graph.gas.n < potential.N:
+        graph.climb(margin=0, rounds=_COARSE_ROUNDS)
+        peaks = graph.peaks()[:_PHASES_REFINED]
         if not peaks:
             return None
-        survey = Survey(make_gas(potential, potential.N), even)
-        survey.add(np.array([starts.refined(peak, potential.N) for peak in peaks]))
-    survey.climb(RELEVANT)
-    return survey.catalogue()
+        graph = MinimaGraph(log_gas(potential, potential.N), even)
+        graph.add(np.array([starts.refined(peak, potential.N) for peak in peaks]))
+    graph.climb(RELEVANT)
+    return graph.catalogue()
 
 
 def covering(
     potential: Potential | SymmetricFunction, even: bool, known: Catalogue | None, spectra: Array
 ) -> Catalogue | None:
     """A catalogue that also holds the vacua in which these spectra lie."""
-    survey = Survey(make_gas(potential, potential.N), even)
+    graph = MinimaGraph(log_gas(potential, potential.N), even)
     if known is not None:
         remoteness = distances(spectra, known.minima, even).min(1)
         spectra = spectra[np.argsort(-remoteness, kind="stable")]
-    survey.add(spectra[:_QUENCHES])
+    graph.add(spectra[:_QUENCHES])
     if known is not None:
-        reached = [minimum.free_energy for minimum in survey.found]
+        reached = [minimum.free_energy for minimum in graph.found]
         if all(np.isclose(known.free_energies, a, rtol=1e-11, atol=1e-5).any() for a in reached):
             return known
-        survey.add(known.minima)
-    survey.climb(RELEVANT)
-    return survey.catalogue()
+        graph.add(known.minima)
+    graph.climb(RELEVANT)
+    return graph.catalogue()

@@ -20,13 +20,13 @@ from torchmmc.saving import from_tree, stored, to_tree
 from torchmmc.targets.general import Target
 from torchmmc.targets.rotations import Rotations
 from torchmmc.targets.validation import offered_starts
-from torchmmc.vacua import weighing
-from torchmmc.vacua.carrying import Heirloom
 from torchmmc.vacua.features import features
-from torchmmc.vacua.grounds import EigenvalueGround, Ground, MatrixGround
-from torchmmc.vacua.scouts import DEEPER, SAME, Scouts, Sighting
-from torchmmc.vacua.seeds import MOST_SEEDS, Seeds
-from torchmmc.vacua.tether import BLOCK, Tether
+from torchmmc.vacua.sampled.carried import CarriedVacuum
+from torchmmc.vacua.sampled.scouts import DEEPER, SAME, Scouts, Sighting
+from torchmmc.vacua.sampled.starts import MOST_STARTS, Starts
+from torchmmc.vacua.weights import priority
+from torchmmc.vacua.weights.coordinates import Coordinates, EigenvalueCoordinates, MatrixCoordinates
+from torchmmc.vacua.weights.tether import CHECK_INTERVAL, Tether
 
 _ASTRAY = 10.0  # standard deviations from its vacuum, at which a tethered chain has left it
 _UNSTABLE = 0.2  # the leak at which a vacuum is none
@@ -34,7 +34,7 @@ _UNSTABLE = 0.2  # the leak at which a vacuum is none
 
 def require_search_memory(action: Action, device: torch.device) -> None:
     count, n = action.matrices or 1, action.N
-    needed = (MOST_SEEDS + 8) * (400 + 60 * count) * count * n**2
+    needed = (MOST_STARTS + 8) * (400 + 60 * count) * count * n**2
     require_memory(needed, device, "lower model.N or set sampler.search=false")
 
 
@@ -57,12 +57,12 @@ class Vacuum(Sighting):
 
 
 @dataclass
-class Findings:
+class SearchState:
     """All that a checkpoint must hold. `current` is the vacuum that is being weighed."""
 
     vacua: list[Vacuum] = stored("vacua", factory=list)
     scouts: Scouts | None = stored("scouts", None)
-    seed_names: list[str] = stored("seed_names", factory=list)
+    start_names: list[str] = stored("seed_names", factory=list)
     typical: Tensor | None = stored("typical", None)
     current: int | None = stored("current", None)
     escapees: list[Tensor] = stored("escapees", factory=list)
@@ -76,14 +76,14 @@ class Findings:
     unexplored: bool = stored("unexplored", False)
 
 
-class Expedition:
+class SampledSearch:
     """
     Args:
         accelerated: whether to learn masses.
-        starts: named seeds, packed, besides the scattered ones and the action's own.
+        starts: named starts, packed, besides the scattered ones and the action's own.
         budget: the most steps. The first scouts always finish.
         absolute: whether log Z itself is wanted, even of a single vacuum.
-        carried: the vacua of nearby couplings. They replace the scattered seeds.
+        carried: the vacua of nearby couplings. They replace the scattered starts.
     """
 
     def __init__(
@@ -93,21 +93,21 @@ class Expedition:
         starts: Sequence[tuple[str, Tensor]],
         budget: int,
         absolute: bool = False,
-        carried: Mapping[str, Heirloom] | None = None,
+        carried: Mapping[str, CarriedVacuum] | None = None,
     ) -> None:
         self.target, self.accelerated = target, accelerated
         self.budget, self.absolute = budget, absolute
         self.carried = carried or {}
-        inherited = [(name, heirloom.draws[0]) for name, heirloom in self.carried.items()]
-        self.starts = [*offered_starts(target).items(), *(inherited or starts)]
-        self.found = Findings()
+        nearby = [(name, vacuum.draws[0]) for name, vacuum in self.carried.items()]
+        self.given = [*offered_starts(target).items(), *(nearby or starts)]
+        self.found = SearchState()
         self.precise = True  # or else coarse weights will do
         self._mass: Mass | None = None  # of the scouts
-        self._ground: tuple[Vacuum, Ground] | None = None
+        self._coordinates: tuple[Vacuum, Coordinates] | None = None
 
     @cached_property
-    def seeds(self) -> Seeds:
-        return Seeds(self.target)
+    def fresh(self) -> Starts:
+        return Starts(self.target)
 
     @cached_property
     def rotations(self) -> Rotations:
@@ -119,9 +119,9 @@ class Expedition:
         found = self.found
         found.steps += 1
         if found.steps == 1:
-            scattered = [] if self.carried else list(self.seeds.scattered(generator))
-            self._send([*(seed for _, seed in self.starts), *scattered], generator)
-            found.seed_names = [name for name, _ in self.starts]
+            scattered = [] if self.carried else list(self.fresh.scattered(generator))
+            self._send([*(start for _, start in self.given), *scattered], generator)
+            found.start_names = [name for name, _ in self.given]
         if found.scouts:
             self._mass = self._mass or self.target.mass(found.scouts.knots)
             found.scouts.step(self.target, self._mass, chance, generator)
@@ -134,8 +134,8 @@ class Expedition:
             self._plan(generator)
         return "scouting" if found.current is None else "weighing"
 
-    def _send(self, seeds: list[Tensor], generator: torch.Generator) -> None:
-        stacked = torch.stack(seeds)
+    def _send(self, starts: list[Tensor], generator: torch.Generator) -> None:
+        stacked = torch.stack(starts)
         if self.target.energy(stacked).isfinite().any():
             self.found.scouts = Scouts.sent(self.target, self.accelerated, stacked, generator)
             self.found.starts += len(self.found.scouts.origins)
@@ -144,7 +144,7 @@ class Expedition:
         """Add the vacua that are new."""
         found = self.found
         for sighting in scouts.sightings():
-            names = [found.seed_names[k] for k in sighting.origins if k < len(found.seed_names)]
+            names = [found.start_names[k] for k in sighting.origins if k < len(found.start_names)]
             spectrum = sighting.centre[-self.target.N :].tolist()
             new = Vacuum(**vars(sighting), names=names, spectrum=spectrum)
             for index, known in enumerate(found.vacua):
@@ -156,20 +156,20 @@ class Expedition:
                     break
             else:
                 found.vacua.append(new)
-        for vacuum in found.vacua if found.seed_names else ():
-            self._inherit(vacuum)
+        for vacuum in found.vacua if found.start_names else ():
+            self._carry_weight(vacuum)
         if found.typical is None and found.vacua:
             found.typical = found.vacua[0].draws[0]
         found.runaways += scouts.runaways
-        found.scouts, found.seed_names = None, []
+        found.scouts, found.start_names = None, []
 
-    def _inherit(self, vacuum: Vacuum) -> None:
+    def _carry_weight(self, vacuum: Vacuum) -> None:
         """It counts as weighed. If it matters and its error is too large, it is weighed afresh."""
         own = self.target, vacuum.draws, vacuum.centre
         weights = [self.carried[n].weight_of(*own) for n in vacuum.names if n in self.carried]
         if usable := [weight for weight in weights if weight]:
             vacuum.log_z, vacuum.error = min(usable, key=lambda weight: weight[1])
-            vacuum.steps = weighing.TRUSTED_STEPS
+            vacuum.steps = priority.TRUSTED_STEPS
             self.found.carried += 1
 
     def _plan(self, generator: torch.Generator) -> None:
@@ -181,20 +181,20 @@ class Expedition:
         fresh = [v for v, m in zip(vacua, matters, strict=True) if m and not v.expanded]
         for vacuum in fresh if not unweighed else ():
             vacuum.expanded = True
-            found.escapees += self.seeds.neighbours(vacuum.draws[0])
+            found.escapees += self.fresh.neighbours(vacuum.draws[0])
         if unweighed:
             found.current = min(unweighed, key=lambda k: vacua[k].centre[0])
         elif self.precise and not found.escapees and matters.sum() > (not self.absolute):
             log_z, errors, steps = self.columns("log_z", "error", "steps")
-            found.current = weighing.neediest(log_z, errors, steps, matters)
+            found.current = priority.neediest(log_z, errors, steps, matters)
 
         if found.steps >= self.budget:
             found.exhausted = found.current is not None or bool(found.escapees)
             found.unexplored = bool(found.escapees or unweighed)
             found.current, found.escapees = None, []
         while found.current is None and found.escapees and not found.scouts:
-            self._send(found.escapees[:MOST_SEEDS], generator)
-            del found.escapees[:MOST_SEEDS]
+            self._send(found.escapees[:MOST_STARTS], generator)
+            del found.escapees[:MOST_STARTS]
         found.finished = found.current is None and not found.scouts
         for vacuum, wanted in zip(vacua, matters, strict=True):
             if found.finished or not (wanted or unweighed):
@@ -212,33 +212,35 @@ class Expedition:
         # A feature that only just leaves zero is infinitely far, but tells of nothing large.
         apart = separation(centres, centres[top], np.maximum(scales, scales[top])).clip(1, 1e4)
         return np.asarray(
-            weighing.largest_shares(log_z, errors) * (1 if self.absolute else apart)
-            > weighing.NOTICEABLE
+            priority.largest_shares(log_z, errors) * (1 if self.absolute else apart)
+            > priority.NOTICEABLE
         )
 
-    def _ground_of(self, vacuum: Vacuum) -> Ground:
+    def _coordinates_of(self, vacuum: Vacuum) -> Coordinates:
         """Only the latest is kept. Each depends on nothing that changes, so resuming repeats it."""
-        if self._ground is None or self._ground[0] is not vacuum:
+        if self._coordinates is None or self._coordinates[0] is not vacuum:
             target, draw = self.target, vacuum.draws[0]
-            if EigenvalueGround.suits(target, draw):
-                ground: Ground = EigenvalueGround(target, draw.new_tensor(vacuum.spectrum))
+            if EigenvalueCoordinates.suits(target, draw):
+                coordinates: Coordinates = EigenvalueCoordinates(
+                    target, draw.new_tensor(vacuum.spectrum)
+                )
             else:
-                ground = MatrixGround(target, self.accelerated, self.rotations, draw)
-            self._ground = vacuum, ground
-        return self._ground[1]
+                coordinates = MatrixCoordinates(target, self.accelerated, self.rotations, draw)
+            self._coordinates = vacuum, coordinates
+        return self._coordinates[1]
 
     def _weigh(self, vacuum: Vacuum, chance: float, generator: torch.Generator) -> None:
-        ground = self._ground_of(vacuum)
+        coordinates = self._coordinates_of(vacuum)
         if vacuum.tether is None:
             draw = vacuum.draws[0]
-            if isinstance(ground, EigenvalueGround):  # in the orientation of the features
+            if isinstance(coordinates, EigenvalueCoordinates):  # in the orientation of the features
                 draw = features(self.target, draw[None])[0, -self.target.N :]
-            vacuum.tether = Tether.tied(ground, draw, generator)
+            vacuum.tether = Tether.tied(coordinates, draw, generator)
         tether = vacuum.tether
-        tether.step(ground, chance, generator)
-        if tether.steps % BLOCK:
+        tether.step(coordinates, chance, generator)
+        if tether.steps % CHECK_INTERVAL:
             return
-        matrices, factors = ground.matrices(tether.position, generator)
+        matrices, factors = coordinates.matrices(tether.position, generator)
         seen = features(self.target, matrices).cpu().numpy()
         inside = nearest(seen, *self.columns("centre", "scale")) == self.found.current
         alone = len(self.found.vacua) == 1 and self.found.unstable > 0
@@ -251,16 +253,16 @@ class Expedition:
             vacuum.centre = 0.8 * vacuum.centre + 0.2 * roaming.mean(0)
             spread = np.square(roaming - vacuum.centre).mean(0)
             vacuum.scale = np.sqrt(0.8 * vacuum.scale**2 + 0.2 * spread)
-        if tether.steps < weighing.COARSE_STEPS or tether.steps % weighing.ROUND_STEPS:
+        if tether.steps < priority.COARSE_STEPS or tether.steps % priority.ROUND_STEPS:
             return
         self.found.current = None
         if tether.leak() > _UNSTABLE and not alone:
             self._give_up(vacuum, list(matrices[~kept][:4]))
         else:
-            (vacuum.log_z, vacuum.error), vacuum.steps = tether.estimate(ground), tether.steps
+            (vacuum.log_z, vacuum.error), vacuum.steps = tether.estimate(coordinates), tether.steps
 
     def _give_up(self, vacuum: Vacuum, escaped: list[Tensor]) -> None:
-        """A vacuum that melts gets no weight. Scouts follow its chains to where they went."""
+        """An unstable vacuum gets no weight. Scouts follow its chains to where they went."""
         found = self.found
         found.unstable += 1
         found.escapees += escaped
@@ -274,4 +276,4 @@ class Expedition:
         return dict(to_tree(self.found))
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.found = from_tree(Findings, state, partial(torch.tensor, device=self.target.device))
+        self.found = from_tree(SearchState, state, partial(torch.tensor, device=self.target.device))

@@ -8,7 +8,7 @@ from tests.helpers import CPU, TraceFormula
 from tests.reference import EQUILIBRIUM
 from torchmmc import Dirac10, Multitrace, Polynomial, find_transition, find_vacua
 from torchmmc.targets import make_target
-from torchmmc.vacua.minimise import LogGas
+from torchmmc.vacua.minima.log_gas import LogGas
 
 
 def test_the_gaussian_minimum_is_at_the_zeros_of_a_hermite_polynomial():

@@ -10,9 +10,9 @@ from torchmmc.chains.trajectory import System, hmc, jittered_step_sizes
 from torchmmc.data import Array
 from torchmmc.randomness import uniform
 from torchmmc.targets.general import Target
-from torchmmc.vacua import weighing
-from torchmmc.vacua.grounds import EigenvalueGround
-from torchmmc.vacua.tether import BLOCK, Tether
+from torchmmc.vacua.weights import priority
+from torchmmc.vacua.weights.coordinates import EigenvalueCoordinates
+from torchmmc.vacua.weights.tether import CHECK_INTERVAL, Tether
 
 _SETTLING_STEPS = 40
 _LEAST_SHARE = 1e-3
@@ -26,10 +26,11 @@ def weigh_minima(
     Those that are too light to count, or that the budget does not reach, keep their one-loop
     weight relative to the heaviest.
     """
-    share = weighing.shares(catalogue.log_weights)
-    count = min(int((share > _LEAST_SHARE).sum()), budget // (2 * weighing.COARSE_STEPS)) or 1
-    grounds = [
-        EigenvalueGround(target, target.identity.new_tensor(m)) for m in catalogue.minima[:count]
+    share = priority.shares(catalogue.log_weights)
+    count = min(int((share > _LEAST_SHARE).sum()), budget // (2 * priority.COARSE_STEPS)) or 1
+    spaces = [
+        EigenvalueCoordinates(target, target.identity.new_tensor(m))
+        for m in catalogue.minima[:count]
     ]
     tethers: dict[int, Tether] = {}
     log_z, errors, steps = np.zeros((3, count))
@@ -40,29 +41,34 @@ def weigh_minima(
         )
 
     def settled(index: int) -> Tensor:
-        ground, x = grounds[index], target.identity.new_tensor(catalogue.minima[index : index + 1])
-        system = System(ground.energy, ground.gradient, ground.mass, INTEGRATORS["omelyan"])
+        coordinates, x = (
+            spaces[index],
+            target.identity.new_tensor(catalogue.minima[index : index + 1]),
+        )
+        system = System(
+            coordinates.energy, coordinates.gradient, coordinates.mass, INTEGRATORS["omelyan"]
+        )
         for _ in range(_SETTLING_STEPS):
             size = jittered_step_sizes(0.5 * target.N**-0.25, 1, generator)
-            outcome = hmc(system, x, ground.energy(x), size, 3, generator).outcome
+            outcome = hmc(system, x, coordinates.energy(x), size, 3, generator).outcome
             x = outcome.choose(outcome.proposed, x) if inside(index, outcome.proposed) else x
         return x[0]
 
     index: int | None = 0
     while index is not None:
-        ground = grounds[index]
+        coordinates = spaces[index]
         tether = tethers[index] = tethers.get(index) or Tether.tied(
-            ground, settled(index), generator
+            coordinates, settled(index), generator
         )
-        for _ in range(weighing.ROUND_STEPS if tether.steps else weighing.COARSE_STEPS):
-            tether.step(ground, float(uniform(generator, ())), generator)
-            if tether.steps % BLOCK == 0:
+        for _ in range(priority.ROUND_STEPS if tether.steps else priority.COARSE_STEPS):
+            tether.step(coordinates, float(uniform(generator, ())), generator)
+            if tether.steps % CHECK_INTERVAL == 0:
                 tether.confine(inside(index, tether.position))
-        (log_z[index], errors[index]), steps[index] = tether.estimate(ground), tether.steps
+        (log_z[index], errors[index]), steps[index] = tether.estimate(coordinates), tether.steps
         if len(tethers) < count:
             index = len(tethers)
         else:
             heavy = share[:count] > 10 * _LEAST_SHARE
-            index = weighing.neediest(log_z, errors, steps, heavy) if steps.sum() < budget else None
+            index = priority.neediest(log_z, errors, steps, heavy) if steps.sum() < budget else None
     rest = log_z[0] + catalogue.log_weights[count:]
     return np.append(log_z, rest), np.append(errors, catalogue.errors[count:])

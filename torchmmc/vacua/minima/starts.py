@@ -7,7 +7,7 @@ import torch
 
 from torchmmc.analysis.catalogue import cuts
 from torchmmc.data import Array
-from torchmmc.vacua.minimise import LogGas
+from torchmmc.vacua.minima.log_gas import LogGas
 
 
 def scattered(gas: LogGas, count: int) -> Array:

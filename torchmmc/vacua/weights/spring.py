@@ -42,7 +42,7 @@ class Spring:
         """∂T / ∂ log λ, whose mean is −d log Z / d log λ."""
         return dot(x - self.anchor, self._tension(x) / 2 - per_chain(self.growth, x) * self.kick)
 
-    def pull(self, of_slope: bool = False) -> Tensor:
+    def linear(self, of_slope: bool = False) -> Tensor:
         """Minus the coefficient of X in T, or in its slope."""
         kick = per_chain(self.growth, self.kick) * self.kick if of_slope else self.kick
         return self._stiffness * self.centre + kick
@@ -50,6 +50,6 @@ class Spring:
     def gaussian_slope(self, curvature: float) -> Tensor:
         """The mean slope under S = curvature · δᵀMδ / 2."""
         share = self.stiffness / (self.stiffness + curvature)
-        pulled = self.amplitude**2 / (self.stiffness + curvature) * (2 * self.growth - share)
+        shifted = self.amplitude**2 / (self.stiffness + curvature) * (2 * self.growth - share)
         noise = dot(self.noise, self.mass.velocity(self.noise))
-        return (share * self.anchor.numel() - noise * pulled) / 2
+        return (share * self.anchor.numel() - noise * shifted) / 2

@@ -24,15 +24,15 @@ from torchmmc.kernels.masses import DenseMass, Mass
 from torchmmc.kernels.repulsion import inverse_differences, log_repulsion
 from torchmmc.targets.general import Target
 from torchmmc.targets.rotations import Rotations
-from torchmmc.vacua.shuffle import Shuffle
-from torchmmc.vacua.spring import Spring
+from torchmmc.vacua.weights.spring import Spring
+from torchmmc.vacua.weights.symmetry_move import SymmetryMove
 
 
-class Ground(ABC):
+class Coordinates(ABC):
     """log Z is `offset` plus the log of the integral of exp(−energy) over the real coordinates.
 
     Attributes:
-        drifts: whether there may be flat directions that `shuffled` does not move along.
+        drifts: whether there may be flat directions that `along_symmetries` does not move along.
         orbit: the squared radius of the U(N) orbit, in the metric of the mass.
         most_steps: of the integrator, in one trajectory.
     """
@@ -51,7 +51,9 @@ class Ground(ABC):
     def gradient(self, position: Tensor) -> Tensor: ...
 
     @abstractmethod
-    def shuffled(self, position: Tensor, spring: Spring, generator: torch.Generator) -> Tensor:
+    def along_symmetries(
+        self, position: Tensor, spring: Spring, generator: torch.Generator
+    ) -> Tensor:
         """An exact move of the first few nodes along the symmetries."""
 
     @abstractmethod
@@ -61,12 +63,12 @@ class Ground(ABC):
     def kernel(self, spring: Spring) -> Kernel | None:
         return None
 
-    def controls(self, position: Tensor, gradient: Tensor, pull: Tensor) -> list[Tensor]:
+    def controls(self, position: Tensor, gradient: Tensor, linear: Tensor) -> list[Tensor]:
         """f·gradient − div f for fields f that suit this space. Each has mean zero."""
         return []
 
 
-class MatrixGround(Ground):
+class MatrixCoordinates(Coordinates):
     def __init__(
         self, target: Target, accelerated: bool, rotations: Rotations, draw: Tensor
     ) -> None:
@@ -77,7 +79,7 @@ class MatrixGround(Ground):
         self.offset = -sum(target.action.traceless) * math.log(2 * math.pi / target.N) / 2
         bare = (draw - trace(draw)[..., None, None] * target.identity / target.N)[None]
         self.orbit = float(dot(bare, self.mass.times(bare)))
-        self._shuffle: Shuffle | None = None
+        self._symmetry_move: SymmetryMove | None = None
 
     def energy(self, position: Tensor) -> Tensor:
         return self.target.energy(position).nan_to_num(math.nan, math.nan, math.nan)
@@ -85,10 +87,12 @@ class MatrixGround(Ground):
     def gradient(self, position: Tensor) -> Tensor:
         return self.target.gradient(position)
 
-    def shuffled(self, position: Tensor, spring: Spring, generator: torch.Generator) -> Tensor:
-        if self._shuffle is None or self._shuffle.spring.noise is not spring.noise:
-            self._shuffle = Shuffle(self.target, self.rotations, spring)
-        return self._shuffle(position, generator)
+    def along_symmetries(
+        self, position: Tensor, spring: Spring, generator: torch.Generator
+    ) -> Tensor:
+        if self._symmetry_move is None or self._symmetry_move.spring.noise is not spring.noise:
+            self._symmetry_move = SymmetryMove(self.target, self.rotations, spring)
+        return self._symmetry_move(position, generator)
 
     def matrices(self, position: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         return position, position.new_ones(len(position))
@@ -99,15 +103,15 @@ class MatrixGround(Ground):
         )
         return matrix_kernel(self.target, self.mass, (spring.stiffness, centres))
 
-    def controls(self, position: Tensor, gradient: Tensor, pull: Tensor) -> list[Tensor]:
-        """f_a = [X_a, Σ_b [X_b, pull_b]] runs along the U(N) orbit, where most noise is."""
+    def controls(self, position: Tensor, gradient: Tensor, linear: Tensor) -> list[Tensor]:
+        """f_a = [X_a, Σ_b [X_b, linear_b]] runs along the U(N) orbit, where most noise is."""
         n = self.target.N
-        x, g, p = (unpack(v).view(len(v), -1, n, n) for v in (position, gradient, pull))
-        divergence = 2 * (trace(x) * trace(p)).real.sum(1) - 2 * n * dot(position, pull)
+        x, g, p = (unpack(v).view(len(v), -1, n, n) for v in (position, gradient, linear))
+        divergence = 2 * (trace(x) * trace(p)).real.sum(1) - 2 * n * dot(position, linear)
         return [dot(pack(torque(x, p)), pack(torque(x, g))) - divergence]
 
 
-class EigenvalueGround(Ground):
+class EigenvalueCoordinates(Coordinates):
     """Ascending eigenvalues, for an action that hardly depends on the eigenvectors.
 
     N coordinates in place of N² make the error far smaller. The eigenvectors are held at one
@@ -161,7 +165,9 @@ class EigenvalueGround(Ground):
     def gradient(self, position: Tensor) -> Tensor:
         return self._force(position) - 2 * inverse_differences(position).sum(2)
 
-    def shuffled(self, position: Tensor, spring: Spring, generator: torch.Generator) -> Tensor:
+    def along_symmetries(
+        self, position: Tensor, spring: Spring, generator: torch.Generator
+    ) -> Tensor:
         if not self.target.mirrored:
             return position
         image = mirrored(position)

@@ -1,6 +1,6 @@
 """Where scouts start: at the scales of the action's own field, with every plausible filling.
 
-A seed is N points in M dimensions, the diagonals of M commuting matrices, in packed form.
+A start is N points in M dimensions, the diagonals of M commuting matrices, in packed form.
 """
 
 import itertools
@@ -14,13 +14,13 @@ from torchmmc.data import Array
 from torchmmc.hermitian import eigh, pack, random_hermitian, unpack
 from torchmmc.targets.general import Target
 
-MOST_SEEDS = 32  # besides the action's own and the run's start
+MOST_STARTS = 32  # besides the action's own and the run's start
 _SCALES = np.logspace(-6, 6, 193)
 _BATCH = 32
 _MOST_NEIGHBOURS = 8
 
 
-class Seeds:
+class Starts:
     """
     Attributes:
         wells: (k, M), the points at which all eigenvalues together are at a minimum of S.
@@ -65,7 +65,7 @@ class Seeds:
         n, target = self.target.N, self.target
         noise = pack(random_hermitian(generator, target.shape))
         sizes = [size for _, size in self._dips(noise)]
-        seeds = [size * noise for size in sizes] + [size * noise / 8 for size in sizes[:1]]
+        starts = [size * noise for size in sizes] + [size * noise / 8 for size in sizes[:1]]
         shapes = [np.tile(point, (n, 1)) for point in self.lone]
         spread = np.linspace(0, n // 2, 5).round().astype(int).tolist()
         few = list(range(1, n // 2 + 1)) if n <= 16 else sorted({1, 2, 3, *spread[1:]})
@@ -79,8 +79,8 @@ class Seeds:
         # All of the first pair, and then the other kinds in turn.
         turns = itertools.chain(*lists[:1], *itertools.zip_longest(*lists[1:]))
         shapes += [shape for shape in turns if shape is not None]
-        seeds += [self._diagonal(shape) for shape in shapes]
-        return torch.stack(seeds[:MOST_SEEDS]) if seeds else noise[None]
+        starts += [self._diagonal(shape) for shape in shapes]
+        return torch.stack(starts[:MOST_STARTS]) if starts else noise[None]
 
     def _ways(self, one: Array, other: Array) -> list[tuple[Array, Array]]:
         """Either point may hold the smaller cut, unless the mirror makes that the same."""
@@ -101,13 +101,13 @@ class Seeds:
         empty = [w for w in self.wells if (np.linalg.norm(centres - w, axis=1) > margins).all()]
         moves = [(a, centres[b]) for a, b in itertools.permutations(range(len(cuts)), 2)]
         moves += [(a, well) for well in empty for a in range(len(cuts))]
-        seeds = []
+        starts = []
         for source, place in moves[:_MOST_NEIGHBOURS]:
             mover = cuts[source][np.linalg.norm(points[cuts[source]] - place, axis=1).argmin()]
             projector = pack(vectors[:, mover, None] * vectors[:, mover].conj())
             shift = draw.new_tensor(place - points[mover])
-            seeds.append(draw + torch.tensordot(shift, projector, 0).view_as(draw))
-        return seeds
+            starts.append(draw + torch.tensordot(shift, projector, 0).view_as(draw))
+        return starts
 
 
 def _directions(count: int, random: np.random.Generator) -> Array:

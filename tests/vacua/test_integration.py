@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from torchmmc.analysis.integration import controlled, log_nodes, variance_of_mean
+from torchmmc.vacua.weights.integration import controlled, log_nodes, variance_of_mean
 
 
 def test_the_nodes_integrate_a_function_with_exponential_tails():

@@ -15,13 +15,13 @@ from torchmmc.data import Array
 from torchmmc.hermitian import eigvalsh, unpack
 from torchmmc.targets.general import Target
 from torchmmc.targets.observables import Observer
-from torchmmc.vacua.carrying import MARK
-from torchmmc.vacua.expedition import Expedition, Vacuum
+from torchmmc.vacua.sampled.carried import MARK
+from torchmmc.vacua.sampled.search import SampledSearch, Vacuum
 
 _RIGID = 6.0
 
 
-def chart(expedition: Expedition, observer: Observer) -> Atlas:
+def chart(expedition: SampledSearch, observer: Observer) -> Atlas:
     """The atlas of a finished expedition. It also sorts the expedition's vacua like the atlas's."""
     found, target = expedition.found, expedition.target
     found.vacua.sort(key=lambda v: (-v.log_z if v.steps else np.inf, v.centre[0]))

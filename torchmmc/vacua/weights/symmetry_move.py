@@ -1,6 +1,6 @@
 """Exact moves of tethered chains along the symmetries of the action.
 
-A symmetry changes only the part of the tether that is linear in X, its pull. Visiting the discrete
+A symmetry changes only the part of the tether that is linear in X. Visiting the discrete
 images adds each of them to log Z once, whether or not a path leads there. The continuous ones
 are the few flat directions, along which HMC would only diffuse.
 """
@@ -13,12 +13,12 @@ from torchmmc.hermitian import dot
 from torchmmc.randomness import categorical, normal
 from torchmmc.targets.general import Target
 from torchmmc.targets.rotations import Rotations
-from torchmmc.vacua.spring import Spring
+from torchmmc.vacua.weights.spring import Spring
 
 _POOL = 256  # turns, and as many inverses
 
 
-class Shuffle:
+class SymmetryMove:
     def __init__(self, target: Target, rotations: Rotations, spring: Spring) -> None:
         self.target, self.rotations, self.spring, anchor = target, rotations, spring, spring.anchor
         if not (count := len(rotations)):
@@ -38,16 +38,18 @@ class Shuffle:
         self.turned_ends = [rotations.turned(end, *inverses).flatten(1).T for end in self.ends]
 
     def __call__(self, position: Tensor, generator: torch.Generator) -> Tensor:
-        """The order is a palindrome, so one test at the end sees to all but the pull."""
+        """The order is a palindrome, so one test at the end sees to all but the linear term."""
         group, spring = self.target.symmetries, self.spring
         if len(group) == 1 and not len(self.rotations):
             return position
-        pull = spring.pull()[: len(position)]
+        linear = spring.linear()[: len(position)]
         x = self._turn(position, generator)
-        x = group.images(x, group.elements[categorical(generator, group.overlaps(x, pull))])
+        x = group.images(x, group.elements[categorical(generator, group.overlaps(x, linear))])
         x = self._turn(x, generator)
-        old, new = (self.target.energy(v) + spring.energy(v) + dot(v, pull) for v in (position, x))
-        return metropolis("shuffle", position, x, old - new, new, generator).choose(x, position)
+        old, new = (
+            self.target.energy(v) + spring.energy(v) + dot(v, linear) for v in (position, x)
+        )
+        return metropolis("symmetry", position, x, old - new, new, generator).choose(x, position)
 
     def _turn(self, x: Tensor, generator: torch.Generator) -> Tensor:
         """Pick a turn by the root of its gain. The ratio of the two sums is then the test."""

@@ -11,8 +11,8 @@ from torchmmc.actions.base import Action
 from torchmmc.analysis.catalogue import Catalogue, distances
 from torchmmc.data import Array
 from torchmmc.targets import make_target
-from torchmmc.vacua.surveys import Options, Scouted, catalogue_of, scouted
-from torchmmc.vacua.weighing import total
+from torchmmc.vacua.standalone import Scouted, SearchOptions, catalogue_of, scouted
+from torchmmc.vacua.weights.priority import total
 
 Build = Callable[[float], Action]
 
@@ -58,7 +58,7 @@ class _Lead:
 
 
 def by_weighing(
-    build: Build, low: float, high: float, options: Options
+    build: Build, low: float, high: float, options: SearchOptions
 ) -> tuple[float, float] | None:
     """For any action: the coupling and its error.
 

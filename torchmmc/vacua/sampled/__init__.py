@@ -1,0 +1,1 @@
+"""The search of any other action, by short chains."""

@@ -1,0 +1,1 @@
+"""log Z of a vacuum, by thermodynamic integration."""

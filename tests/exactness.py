@@ -12,10 +12,9 @@ import torch
 
 import torchmmc
 from tests import formulas
-from tests.helpers import CPU, Formula, half_gaussian, wishart
+from tests.helpers import CPU, Formula, begun, half_gaussian, wishart
 from torchmmc.hermitian import pack
 from torchmmc.kernels.masses import Mass
-from torchmmc.samplers.sampler import Sampler
 from torchmmc.settings import SamplerSettings
 from torchmmc.targets import make_target
 from torchmmc.vacua.weights.spring import Spring
@@ -165,8 +164,9 @@ def largest_pull(name, transition, sampler="hmc_c", moves=(), tethered=False, **
     before = _under_the_tether(before) if tethered else before
     with torch.no_grad():
         target = make_target(case.action, CPU, single_force=True)
-        chosen = Sampler(target, before.clone(), SamplerSettings(sampler, **settings), moves)
-        chosen.begin(generator)
+        chosen = begun(
+            target, before.clone(), SamplerSettings(sampler, **settings), generator, moves
+        )
         transition(chosen, generator)
         before, after = target.physical(before), chosen.chains.matrices(generator)
     seen = (lambda phi: phi) if chosen.chains.holds_matrices else torch.linalg.eigvalsh

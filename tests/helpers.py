@@ -13,7 +13,12 @@ import pytest
 import torch
 
 import torchmmc
+from torchmmc.runs.job import Job, make_search
+from torchmmc.runs.simulation import Simulation
+from torchmmc.samplers.sampler import Sampler
+from torchmmc.settings import RunSettings
 from torchmmc.targets.general import Target
+from torchmmc.targets.observables import Observer
 from torchmmc.targets.spectral import SpectralTarget
 
 ROOT = Path(__file__).parent.parent
@@ -121,6 +126,18 @@ def logged_steps(folder, tag="free_energy"):
         for event in LegacyEventFileLoader(str(path)).Load()
         if any(value.tag == tag for value in event.summary.value)
     ]
+
+
+def begun(target, start, settings, generator, moves=(), warmup=0):
+    """A sampler as a run has it at its first step."""
+    job = Job(target.action, settings, RunSettings(len(start), warmup, seed=1), moves=moves)
+    sampler = Sampler(target, start, settings, moves, warmup)
+    search = make_search(job, sampler.chains)
+    simulation = Simulation(job, search, sampler, Observer(target), generator)
+    while search and not search.finished:
+        simulation.advance_search(search)
+    simulation.begin()
+    return sampler
 
 
 def without_kernels(monkeypatch):

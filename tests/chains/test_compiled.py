@@ -7,14 +7,12 @@ from scipy.stats import norm
 
 import torchmmc
 from tests import formulas
-from tests.helpers import CPU, Formula, TraceFormula, assert_same_draws, pull
+from tests.helpers import CPU, Formula, TraceFormula, assert_same_draws, begun, pull
 from torchmmc import Commutator, Dirac, Dirac10, FuzzySphere, GrosseWulkenhaar, Myers, Polynomial
 from torchmmc.chains.compiled import matrix_kernel
 from torchmmc.chains.integrators import INTEGRATORS
 from torchmmc.chains.trajectory import System
 from torchmmc.hermitian import pack, random_hermitian
-from torchmmc.kernels.masses import Mass
-from torchmmc.samplers.sampler import Sampler
 from torchmmc.settings import SamplerSettings
 from torchmmc.targets import make_target
 from torchmmc.threads import sharing_out
@@ -86,10 +84,9 @@ def test_any_other_action_keeps_autograd(formula):
 def test_eigenvalues(integrator, generator):
     target = make_target(Dirac10(37, -3.3), CPU)
     start = torch.eye(37, dtype=torch.complex128).expand(3, -1, -1)
-    sampler = Sampler(target, start, SamplerSettings("eigen"), warmup=1)
-    sampler.begin(generator)
+    sampler = begun(target, start, SamplerSettings("eigen"), generator, warmup=1)
     position = sampler.chains.position()
-    system = sampler.chains.system(position, Mass(), INTEGRATORS[integrator])
+    system = sampler.chains.system(position, sampler.setup.placement.mass, INTEGRATORS[integrator])
     assert_same_flow(system, position, generator, 4, 0.05)
 
 

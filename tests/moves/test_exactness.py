@@ -41,7 +41,9 @@ def test_cluster_is_exact_at_other_settings():
 
 @pytest.mark.parametrize("case", ["multitrace", "tilted"])
 def test_jump_is_exact(case):
-    assert largest_pull(case, repeated(lambda sampler: sampler.setup.jump)) < LIMIT
+    assert (
+        largest_pull(case, repeated(lambda sampler: Jump(*sampler.setup.placement.jumps))) < LIMIT
+    )
 
 
 @pytest.mark.parametrize(
@@ -167,7 +169,7 @@ class BlindJump(Jump):
 
 def test_the_harness_fails_hops_and_jumps_without_their_hastings_factors():
     assert largest_pull("dirac10", repeated(lambda _: BlindHop(2.0))) > LIMIT
-    blind = repeated(lambda s: BlindJump(s.setup.jump.frames, s.setup.jump.log_chances))
+    blind = repeated(lambda s: BlindJump(*s.setup.placement.jumps))
     assert largest_pull("multitrace", blind) > LIMIT
 
 

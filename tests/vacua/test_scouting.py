@@ -81,7 +81,7 @@ def test_a_search_stopped_again_and_again_gives_the_same_draws(folder, tmp_path,
     stops = [0, 1, 20, 25, 30, 23, 47, 50]
     assert whole.summary["search"]["steps"] > sum(stops)
     for owner, name, calls in [
-        *((Simulation, "explore", n) for n in stops),
+        *((Simulation, "advance_search", n) for n in stops),
         (Simulation, "advance", 50),
     ]:
         with monkeypatch.context() as patch, pytest.raises(Crash):

@@ -30,17 +30,17 @@ class Mixture:
     """
 
     def __init__(self, occupancy: Occupancy) -> None:
-        self.occupancy, self.known, moves = occupancy, occupancy.known, occupancy.moves
+        self.occupancy, self.vacua, moves = occupancy, occupancy.vacua, occupancy.moves
         self.visits = occupancy.visits.sum(0)
         self.shares = self.errors = np.zeros(len(self.visits))
         self.strata = np.zeros(len(self.visits), dtype=np.int64)
-        if self.known:
-            weights = np.nan_to_num(np.exp(self.known.log_weights))
+        if self.vacua:
+            weights = np.nan_to_num(np.exp(self.vacua.log_weights))
             self.shares, self.errors = (
                 weights / (weights.sum() or 1),
-                np.nan_to_num(self.known.errors),
+                np.nan_to_num(self.vacua.errors),
             )
-        if self.known and self.known.allotted:
+        if self.vacua and self.vacua.allotted:
             free = [(a, b) for a, b in moves if min(moves[a, b], moves[b, a]) >= _FREE_PASSAGES]
             self.strata = occupancy.joined(free)
         self.sizes = np.bincount(self.strata, self.visits)
@@ -96,7 +96,7 @@ class Mixture:
         return np.asarray(np.nan_to_num(self.shortfalls() * offsets))
 
     def previews(self, name: str) -> Array | None:
-        return self.known.previews.get(name) if self.known else None
+        return self.vacua.previews.get(name) if self.vacua else None
 
     def _labelled(self, pieces: Pieces) -> Iterator[tuple[Array, Labels]]:
         done = 0
@@ -116,9 +116,9 @@ class Mixture:
         return np.asarray(sums / np.maximum(np.bincount(groups, self.visits), 1))
 
     def estimates(
-        self, name: str, pieces: Pieces, vacua: Iterable[int]
+        self, name: str, pieces: Pieces, listed: Iterable[int]
     ) -> tuple[Estimate, dict[int, Estimate]]:
-        """An observable over all vacua, and within each of `vacua`.
+        """An observable over all vacua, and within each of the `listed`.
 
         It is taken in units of its largest value, whose square might be out of range.
         """
@@ -128,21 +128,21 @@ class Mixture:
         with np.errstate(over="ignore"):
             previews = None if previews is None else previews / unit
         whole, each = self._estimates(
-            lambda: (piece.astype(np.float64) / unit for piece in pieces()), previews, vacua
+            lambda: (piece.astype(np.float64) / unit for piece in pieces()), previews, listed
         )
         for found in (whole, *each.values()):
             found |= {k: x * unit for k in ("mean", "error") if (x := found[k]) is not None}
         return whole, each
 
     def _estimates(
-        self, pieces: Pieces, previews: Array | None, vacua: Iterable[int]
+        self, pieces: Pieces, previews: Array | None, listed: Iterable[int]
     ) -> tuple[Estimate, dict[int, Estimate]]:
         shape = self.occupancy.labels.shape
         with np.errstate(all="ignore"):
             means = self._means(pieces, np.arange(len(self.visits)), lambda x, _: x)
             whole = self._stratified(pieces, means) if self.weighted else estimate(pieces(), *shape)
             each = {}
-            for index in vacua:
+            for index in listed:
                 visits = self.visits[index]
                 mean = means[index] if visits else np.nan if previews is None else previews[index]
                 each[index] = dict.fromkeys(whole) | {"mean": mean if np.isfinite(mean) else None}

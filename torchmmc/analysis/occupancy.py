@@ -6,20 +6,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchmmc.analysis.atlas import Atlas
-from torchmmc.analysis.catalogue import Catalogue
 from torchmmc.analysis.draws import STATS, Draws
-from torchmmc.analysis.fillings import filling, gaps
 from torchmmc.data import Array
+from torchmmc.vacua.fillings import filling, gaps
+from torchmmc.vacua.vacua import Vacua
 
-Known = Atlas | Catalogue
 Labels = NDArray[np.int32]
 
 _MOST_LISTED = 20
-
-
-def known_from(tree: dict[str, Any]) -> Known:
-    return Atlas(**tree) if "centres" in tree else Catalogue(**tree)
 
 
 class Occupancy:
@@ -32,23 +26,23 @@ class Occupancy:
         phases: (vacua,). Where none is known, vacua between which a chain moved are one phase.
     """
 
-    def __init__(self, draws: Draws, known: Known | None, even: bool) -> None:
-        self.known, self.even = known, even
+    def __init__(self, draws: Draws, vacua: Vacua | None, even: bool) -> None:
+        self.vacua, self.even = vacua, even
         self.fillings: dict[tuple[tuple[int, ...], ...], int] = {}
         self.labels = labels = self._labels(draws)
-        count = len(known.phases if known else self.fillings)
+        count = len(vacua or self.fillings)
         self.visits = np.array([np.bincount(row, minlength=count) for row in labels])
         changed = labels[:, 1:] != labels[:, :-1]
         pairs = zip(labels[:, :-1][changed].tolist(), labels[:, 1:][changed].tolist(), strict=True)
         self.moves = Counter(pairs)
-        self.phases = known.phases if known else self._linked()
+        self.phases = vacua.phases if vacua else self._linked()
 
     def _labels(self, draws: Draws) -> Labels:
-        if isinstance(self.known, Atlas):  # the run has noted them, unless there is only one
-            if STATS + "vacuum" in draws.layout:
-                return draws.series(STATS + "vacuum")
+        if STATS + "vacuum" in draws.layout:  # the run noted what its eigenvalues cannot tell
+            return draws.series(STATS + "vacuum")
+        if self.vacua and len(self.vacua) == 1:
             return np.zeros((len(draws.layout["action"]), draws.count), dtype=np.int32)
-        label = self.known.nearest if self.known else self._by_filling
+        label = self.vacua.label if self.vacua else self._by_filling
         pieces = [label(x).reshape(x.shape[:2]) for x in draws.pieces("eigenvalues")]
         return np.concatenate(pieces, axis=1, dtype=np.int32)
 
@@ -82,11 +76,11 @@ class Occupancy:
     def listed(self, several_matrices: bool) -> dict[int, dict[str, Any]]:
         """The summary's `vacua` by label, but for what only their draws can say."""
         visits = self.visits.sum(0)
-        if self.known:
-            indices = sorted({*self.known.notable(), *np.flatnonzero(visits).tolist()})
-            entries = {index: self.known.describe(index) for index in indices}
-            for entry in entries.values() if isinstance(self.known, Catalogue) else ():
-                entry["filling"] = [entry["filling"]] if several_matrices else entry["filling"]
+        if self.vacua:
+            indices = sorted({*self.vacua.notable(), *np.flatnonzero(visits).tolist()})
+            entries = {index: self.vacua.describe(index) for index in indices}
+            for entry in entries.values() if several_matrices and not self.vacua.sampled else ():
+                entry["filling"] = [entry["filling"]]
         else:
             fillings = [[list(cuts) for cuts in each] for each in self.fillings]
             entries = {

@@ -25,7 +25,7 @@ def pareto_k(pieces: Iterable[Array], mixture: Mixture) -> float:
     stride = math.ceil(labels.size / _MOST_DRAWS)
     for piece in pieces:
         own = labels[:, done : done + piece.shape[1]] == mixture.visits.argmax()
-        kept.append(piece[own | (not mixture.known)][::stride].astype(np.float64))
+        kept.append(piece[own | (not mixture.vacua)][::stride].astype(np.float64))
         done += piece.shape[1]
     values = np.concatenate(kept)
     if len(values) < _LEAST_DRAWS or not np.isfinite(values).all():

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from torchmmc.analysis.atlas import Atlas
-from torchmmc.analysis.catalogue import Catalogue
 from torchmmc.analysis.mixture import Mixture
 from torchmmc.analysis.occupancy import Occupancy
+from torchmmc.vacua.vacua import RARE, Vacua
 
 BIASED = (
     "sampler=hmc_c_paper uses the paper's acceptance rule, which is biased: "
@@ -28,7 +27,6 @@ _LEAST_ACCEPTANCE = 0.3
 # Among eigenvalues a trajectory diverges when two of them nearly meet. That happens in every
 # region alike, so a small share of it hides nothing.
 _ROUTINE_COLLISIONS = 0.1
-_RARE = math.log(0.01)  # a weight below this, against the heaviest, is negligible
 _LEAST_TUNNELLINGS = 20
 
 
@@ -85,26 +83,8 @@ def convergence_warnings(summary: dict[str, Any], even: bool) -> list[str]:
     return found
 
 
-def search_warnings(atlas: Atlas) -> list[str]:
-    found = []
-    if atlas.search["runaways"]:
-        found.append(
-            f"{atlas.search['runaways']} scouts ran off to infinity, so the action seems unbounded "
-            "below; the means are those of its metastable vacua"
-        )
-    near = atlas.log_weights + 2 * atlas.errors > _RARE
-    rough = near.sum() > 1 and atlas.errors[near].max() > 1
-    if atlas.search["unexplored"] or (atlas.search["out_of_steps"] and rough):
-        lack = "weighed only roughly" if rough else "not scouted or not weighed"
-        found.append(
-            f"the search ran out of steps with some vacua {lack}, and one of them may be the "
-            "heaviest; raise sampler.search_steps"
-        )
-    return found
-
-
 def vacuum_warnings(mixture: Mixture, summary: dict[str, Any], n: int) -> list[str]:
-    occupancy, known = mixture.occupancy, mixture.known
+    occupancy, vacua = mixture.occupancy, mixture.vacua
     found = []
     homes = set(occupancy.phases[occupancy.visits.argmax(1)].tolist())
     if mixture.weighted:
@@ -114,26 +94,26 @@ def vacuum_warnings(mixture: Mixture, summary: dict[str, Any], n: int) -> list[s
             "the chains sit in different phases and do not tunnel between them, "
             "so the pooled means have no meaning; read `vacua` instead"
         )
-    if isinstance(known, Atlas):
-        found += search_warnings(known) + _unsampled(mixture, known) + _strays(summary, known, n)
-    elif known:
-        found += _coexistence(occupancy, known) + _misplaced(occupancy, known)
+    if vacua and vacua.sampled:
+        found += vacua.warnings() + _unsampled(mixture, vacua) + _strays(summary, vacua, n)
+    elif vacua:
+        found += _coexistence(occupancy, vacua) + _misplaced(occupancy, vacua)
     return found
 
 
-def _unsampled(mixture: Mixture, atlas: Atlas) -> list[str]:
+def _unsampled(mixture: Mixture, vacua: Vacua) -> list[str]:
     missed = np.where(mixture.visits == 0, mixture.shares, 0)
-    if missed.sum() < math.exp(_RARE):
+    if missed.sum() < math.exp(RARE):
         return []
     return [
         f"no chain sampled vacua that hold {missed.sum():.0%} of the weight, such as the filling "
-        f"{atlas.fillings[missed.argmax()]}, so they enter only the errors; raise run.chains"
+        f"{vacua.fillings[missed.argmax()]}, so they enter only the errors; raise run.chains"
     ]
 
 
-def _strays(summary: dict[str, Any], atlas: Atlas, n: int) -> list[str]:
+def _strays(summary: dict[str, Any], vacua: Vacua, n: int) -> list[str]:
     """The moves may reach a vacuum that no scout did. Its draws then pass for the nearest one's."""
-    for vacuum, centre, scale in zip(summary["vacua"], atlas.centres, atlas.scales, strict=True):
+    for vacuum, centre, scale in zip(summary["vacua"], vacua.centres, vacua.scales, strict=True):
         mean = vacuum["observables"]["action"]["mean"] if vacuum["occupancy"] else None
         if mean is not None and abs(mean * n**2 - centre[0]) > _ASTRAY * scale[0] > 0:
             return [
@@ -143,12 +123,12 @@ def _strays(summary: dict[str, Any], atlas: Atlas, n: int) -> list[str]:
     return []
 
 
-def _coexistence(occupancy: Occupancy, catalogue: Catalogue) -> list[str]:
-    log_weights = catalogue.phase_log_weights()
-    rivals = np.flatnonzero(log_weights > _RARE).tolist()
+def _coexistence(occupancy: Occupancy, vacua: Vacua) -> list[str]:
+    log_weights = vacua.phase_log_weights()
+    rivals = np.flatnonzero(log_weights > RARE).tolist()
     if len(rivals) < 2:
         return []
-    fillings = " and ".join(str(catalogue.describe(catalogue.peak(p))["filling"]) for p in rivals)
+    fillings = " and ".join(str(vacua.fillings[vacua.peak(p)]) for p in rivals)
     opening = (
         f"phases coexist: {fillings} differ by only {-log_weights[rivals[-1]]:.1f} in log weight"
     )
@@ -162,22 +142,22 @@ def _coexistence(occupancy: Occupancy, catalogue: Catalogue) -> list[str]:
     ]
 
 
-def _misplaced(occupancy: Occupancy, catalogue: Catalogue) -> list[str]:
+def _misplaced(occupancy: Occupancy, vacua: Vacua) -> list[str]:
     """Occupancies that the one-loop weights rule out."""
-    shares = np.exp(catalogue.log_weights) / np.exp(catalogue.log_weights).sum()
-    light = catalogue.log_weights < _RARE
+    shares = np.exp(vacua.log_weights) / np.exp(vacua.log_weights).sum()
+    light = vacua.log_weights < RARE
     stuck = occupancy.visits[:, light].sum(1) > occupancy.visits.sum(1) / 2
     if stuck.mean() > min(10 * shares[light].sum(), 0.5):
-        home = catalogue.describe(int(occupancy.visits[stuck].sum(0).argmax()))
+        home = vacua.describe(int(occupancy.visits[stuck].sum(0).argmax()))
         return [
             f"{stuck.sum()} of {len(stuck)} chains sit in a vacuum known to be lighter: filling "
             f"{home['filling']} has log weight {home['log_weight']:.1f} against "
-            f"{catalogue.describe(0)['filling']}, so it is a false, metastable vacuum"
+            f"{vacua.fillings[0]}, so it is a false, metastable vacuum"
         ]
     visited = occupancy.visits.any(0)
-    missed = (shares > 0.1) & ~visited & np.isin(catalogue.phases, catalogue.phases[visited])
+    missed = (shares > 0.1) & ~visited & np.isin(vacua.phases, vacua.phases[visited])
     if missed.any():
-        filling = catalogue.describe(int(missed.argmax()))["filling"]
+        filling = vacua.fillings[missed.argmax()]
         return [
             f"no chain reached the filling {filling}, which should hold {shares[missed][0]:.0%} "
             "of the draws, so the means miss it; use sampler=hmc_c or eigen with the search on"

@@ -14,18 +14,14 @@ from torchmmc.chains.spectrum import Spectrum, attempt
 from torchmmc.chains.trajectory import System, Trajectory, hmc
 from torchmmc.data import Array
 from torchmmc.kernels.masses import Mass
-from torchmmc.kernels.vacuum_frames import VacuumFrames
 from torchmmc.randomness import uniform
 from torchmmc.targets.general import Target
 from torchmmc.targets.landscape import Landscape
 
 
 class Chains(ABC):
-    """`frames` are the known vacua; chains of eigenvalues alone take their mass from them."""
-
     holds_matrices: bool
     target: Target
-    frames: VacuumFrames
 
     @abstractmethod
     def __len__(self) -> int: ...

@@ -17,7 +17,7 @@ from torchmmc.chains.trajectory import System, Trajectory
 from torchmmc.data import Array
 from torchmmc.hermitian import compose, eigvalsh, random_unitary
 from torchmmc.kernels import jit_eigenvalues
-from torchmmc.kernels.masses import HessianMass, Mass
+from torchmmc.kernels.masses import HessianMass, Mass, frames_of
 from torchmmc.kernels.repulsion import log_repulsion
 from torchmmc.kernels.traces import power_sums
 from torchmmc.randomness import integers
@@ -26,9 +26,9 @@ from torchmmc.targets.general import Target
 
 
 class EigenvalueChains(Chains):
-    """Between moves the eigenvalues are ascending. HMC needs `frames` to be set.
+    """Between moves the eigenvalues are ascending. HMC needs a `HessianMass`.
 
-    Where there are walls, HMC moves in their free coordinates, and so does `frames`.
+    Where there are walls, HMC moves in their free coordinates, which that mass must be in too.
     """
 
     holds_matrices = False
@@ -60,7 +60,7 @@ class EigenvalueChains(Chains):
         energy, gradient = self.spectral.free_energy, self.spectral.free_energy_gradient
         if self.walls:
             energy, gradient = self.spectral.walled_energy, self.spectral.walled_gradient
-        mass = HessianMass(self.frames, position)
+        mass = HessianMass(frames_of(mass), position)
         return System(energy, gradient, mass, integrator, eigenvalue_kernel(self.spectral, mass))
 
     def compiled(self) -> bool:
@@ -80,7 +80,7 @@ class EigenvalueChains(Chains):
             return super().trajectory(mass, integrator, step_size, steps, mirror, generator)
         end = self.position().clone()
         jit_eigenvalues.seed(integers(generator, 2**32, (1,)).numpy()[0])
-        frames = self.frames.arrays(self.spectral.force_dtype)
+        frames = frames_of(mass).arrays(self.spectral.force_dtype)
         rule = rule_arrays(integrator, step_size, steps)
         rows = jit_eigenvalues.trajectories(end.numpy(), mirror, frames, rule, slopes)
         kinetic, barred, repulsion = map(torch.from_numpy, rows[:3])
@@ -101,7 +101,7 @@ class EigenvalueChains(Chains):
         if not self.compiled():
             return None
         rule = integrator, step_size, steps, seeds, mirror
-        made = many_steps(self.spectral, self.spectrum, self.frames, *rule)
+        made = many_steps(self.spectral, self.spectrum, frames_of(mass), *rule)
         self.spectrum = Spectrum(*(v[-len(self) :].clone() for v in vars(made.visited).values()))
         return made
 

@@ -9,7 +9,14 @@ from torchmmc.targets.observables import SCALARS, Observer
 
 
 def observe(chains: Chains, observer: Observer, generator: torch.Generator) -> dict[str, Tensor]:
-    """The built-in ones, the action's own and the user's, with the chains along the first axis."""
+    """The standard ones, the action's own and the user's, with the chains along the first axis."""
+    row = standard_observables(chains)
+    if observer.needs_matrices:
+        return row | observer(chains.matrices(generator))
+    return row | observer.of_eigenvalues(row["eigenvalues"].flatten(1))
+
+
+def standard_observables(chains: Chains) -> dict[str, Tensor]:
     target, n = chains.target, chains.target.N
     eigenvalues = chains.eigenvalues()
     if target.traceless is not None:
@@ -23,13 +30,4 @@ def observe(chains: Chains, observer: Observer, generator: torch.Generator) -> d
     scalars = [(action - repulsion) / n**2, action / n**2, *powers, absolute]
 
     row = dict(zip(SCALARS, scalars, strict=True))
-    row["eigenvalues"] = eigenvalues.view(-1, *target.shape[:-1])
-    if observer.needs_matrices:
-        return row | observer(chains.matrices(generator))
-    return row | observer.of_eigenvalues(eigenvalues[:, 0])
-
-
-def preview(chains: Chains, observer: Observer) -> dict[str, float]:
-    """The means over the chains of all that has one number for each."""
-    row = observe(chains, observer, torch.Generator(chains.target.device).manual_seed(0))
-    return {name: float(values.double().mean()) for name, values in row.items() if values.ndim == 1}
+    return row | {"eigenvalues": eigenvalues.view(-1, *target.shape[:-1])}

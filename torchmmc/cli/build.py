@@ -14,8 +14,8 @@ from hydra.utils import instantiate
 from torchmmc import checks
 from torchmmc.errors import InputError
 from torchmmc.runs.job import Job
-from torchmmc.runs.run import read_atlas
 from torchmmc.settings import RunSettings, SamplerSettings
+from torchmmc.storage.layout import read_vacua
 
 _KEYS = ("model", "sampler", "init", "run", "observables", "moves", "experiment", "carried")
 
@@ -44,9 +44,9 @@ def build_job(config: dict[str, Any]) -> Job:
         moves=[build("moves", move) for move in moves],
         observables={name: _observable(name, node) for name, node in observables.items()},
         carried=[
-            (build("model", node["model"]), atlas)
+            (build("model", node["model"]), vacua)
             for node in config.get("carried", [])
-            if (atlas := read_atlas(Path(node["folder"])))
+            if (vacua := read_vacua(Path(node["folder"])))
         ],
         config={key: value for key, value in config.items() if key not in ("sampler", "run")},
     )

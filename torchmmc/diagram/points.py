@@ -18,10 +18,10 @@ from torchmmc.errors import InputError, StorageError
 from torchmmc.machine import CPU, using_threads
 from torchmmc.runs.job import Job
 from torchmmc.runs.loop import run_in_folder
-from torchmmc.runs.run import load, read_atlas
+from torchmmc.runs.run import load
 from torchmmc.storage import layout
 from torchmmc.targets import make_target
-from torchmmc.vacua.standalone import catalogue_of
+from torchmmc.vacua.standalone import SearchOptions, vacua_of
 
 log = logging.getLogger("torchmmc")
 
@@ -62,7 +62,7 @@ def refusal(error: Exception) -> Reading:
 
 def read_minima(action: Action) -> Reading:
     with using_threads(1):  # the matrices are small
-        catalogue = catalogue_of(action)
+        vacua = vacua_of(action, SearchOptions())
     # A local minimum may hide a fall without end, as some of the eigenvalues go far out.
     spectral, n = make_target(action, CPU).spectral, action.N
     assert spectral
@@ -70,19 +70,19 @@ def read_minima(action: Action) -> Reading:
     shapes = [
         np.where(np.arange(n) < k, 1.0, other) for k in counts for other in (-1, -0.3, 0, 0.3)
     ] + [np.eye(n)[0]]
-    x = torch.from_numpy(np.abs(catalogue.minima).max() * np.vstack([shapes, np.negative(shapes)]))
+    x = torch.from_numpy(np.abs(vacua.centres).max() * np.vstack([shapes, np.negative(shapes)]))
     far, farther = (spectral.landscape.action(scale * x) for scale in (1e2, 1e3))
-    if ((farther < 10 * far) & (far < min(catalogue.free_energies.min(), 0) - n**2)).any():
+    if ((farther < 10 * far) & (far < n**2 * (min(vacua.free_energies.min(), 0) - 1))).any():
         raise InputError("the action is unbounded below")
-    return from_minima(catalogue)
+    return from_minima(vacua)
 
 
 def run_here(request: Request, job: Callable[[Couplings], Job]) -> Exception | None:
     """What it raised, if it failed. A folder of another run is no failure of one point."""
     try:
         own = job(request.couplings)
-        atlases = [(couplings, read_atlas(folder)) for couplings, folder in request.beside]
-        carried = [(job(couplings).action, atlas) for couplings, atlas in atlases if atlas]
+        beside = [(couplings, layout.read_vacua(folder)) for couplings, folder in request.beside]
+        carried = [(job(couplings).action, vacua) for couplings, vacua in beside if vacua]
         run = replace(own.run, stream=request.stream, progress=False)
         run_in_folder(replace(own, carried=carried, run=run), request.folder)
     except Exception as error:

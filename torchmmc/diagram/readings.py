@@ -6,14 +6,12 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from torchmmc.analysis.atlas import Atlas
-from torchmmc.analysis.catalogue import Catalogue
 from torchmmc.analysis.derived import in_broken_vacua, is_broken
 from torchmmc.analysis.estimates import estimate
 from torchmmc.analysis.warnings import WEIGHTED
 from torchmmc.data import Array
 from torchmmc.runs.run import Run
-from torchmmc.vacua.weights.priority import total
+from torchmmc.vacua.vacua import Vacua
 
 # Where a cut splits, the density vanishes as x². The middle spacing is then this many times its
 # neighbours, up to O(N^(−2/3)): in a minimum of A, and between quantiles of the thermal density.
@@ -74,20 +72,20 @@ def _gaps(spectrum: Array, ratio: float) -> NDArray[np.intp]:
     return np.flatnonzero(spacings > ratio * usual)
 
 
-def from_minima(catalogue: Catalogue) -> Reading:
+def from_minima(vacua: Vacua) -> Reading:
     phases = []
-    for number, log_weight in enumerate(catalogue.phase_log_weights()):
-        x = catalogue.minima[catalogue.peak(number)]
+    for number, log_weight in enumerate(vacua.phase_log_weights()):
+        x = vacua.centres[vacua.peak(number)]
         gaps = _gaps(x, _SPLIT_AT_REST)
         # At odd N the middle eigenvalue must choose a side, and that is no order.
         broken = abs(x.mean()) > min(_MACROSCOPIC, 2 / len(x)) * np.sqrt(np.mean(x**2))
         heights = 1 / (len(x) * np.diff(x))
         heights[gaps] = 0
-        tells = catalogue.even and not len(gaps)
-        order = float(abs(x.mean()) if catalogue.even else x.mean())
+        tells = vacua.even and not len(gaps)
+        order = float(abs(x.mean()) if vacua.even else x.mean())
         own = len(gaps) + 1, bool(broken) if tells else None, float(log_weight), 0.5**0.5
         phases.append(Phase(x, *own, order, (heights, x)))
-    return Reading(phases, catalogue.even, order_name="abs_m1" if catalogue.even else "m1")
+    return Reading(phases, vacua.even, order_name="abs_m1" if vacua.even else "m1")
 
 
 def from_run(run: Run, even: bool) -> Reading:
@@ -95,7 +93,7 @@ def from_run(run: Run, even: bool) -> Reading:
     notes = [warning for warning in summary["warnings"] if warning != WEIGHTED]
     if not mixture or (summary["search"] or {}).get("runaways"):
         return Reading(fault="unbounded" if mixture else "failed", notes=notes)
-    samples, labels, known = run.samples, mixture.occupancy.labels, mixture.known
+    samples, labels, vacua = run.samples, mixture.occupancy.labels, mixture.vacua
     name = "dirac_order" if "dirac_order" in samples else "abs_m1"
     name = "m2" if not samples[name].any() else name if even or name != "abs_m1" else "m1"
     spectra = samples["eigenvalues"].reshape(*labels.shape, -1)
@@ -120,21 +118,21 @@ def from_run(run: Run, even: bool) -> Reading:
         density = np.histogram(values, 80, density=True)
         return Phase(quantiles, cuts, bool(broken) if tells else None, *weight, order, density)
 
-    if not isinstance(known, Atlas):
+    if not vacua:
         phases, top = (
             [phase(spectra, size, samples[name].mean(), (0, 0))],
             np.ones_like(labels, bool),
         )
     else:
         phases, top = [], labels == mixture.held().argmax()
-        for members in _merged(known, several):
-            index, weight = members[0], total(known.log_weights[members], known.errors[members])
+        for members in _merged(vacua, several):
+            index, weight = members[0], vacua.total(members)
             if (own := labels == index).sum() > 20:
                 phases.append(phase(spectra[own], size[own], samples[name][own].mean(), weight))
             else:
-                x = _spectra(known.draws[index], even)
+                x = _spectra(vacua.draws[index], even)
                 sizes = np.abs(x.mean(1)) / np.sqrt(np.mean(x**2))
-                phases.append(phase(x, sizes, known.previews[name][index], weight))
+                phases.append(phase(x, sizes, vacua.previews[name][index], weight))
         phases.sort(key=lambda each: -each.log_weight)
         for each in reversed(phases):
             each.log_weight -= phases[0].log_weight
@@ -145,13 +143,13 @@ def from_run(run: Run, even: bool) -> Reading:
     return Reading(phases, even, "", notes, responses, name)
 
 
-def _merged(atlas: Atlas, several: bool) -> list[NDArray[np.intp]]:
+def _merged(vacua: Vacua, several: bool) -> list[NDArray[np.intp]]:
     """The weighed vacua of each phase. Of one matrix, all ways to fill so many cuts are one."""
     keys = [
         -len(filling) if not several and len(filling) > 1 else phase
-        for filling, phase in zip(atlas.fillings, atlas.phases.tolist(), strict=True)
+        for filling, phase in zip(vacua.fillings, vacua.phases.tolist(), strict=True)
     ]
-    weighed = np.isfinite(atlas.log_weights) | (len(keys) == 1)
+    weighed = np.isfinite(vacua.log_weights) | (len(keys) == 1)
     groups = [np.flatnonzero((np.array(keys) == key) & weighed) for key in dict.fromkeys(keys)]
     return [group for group in groups if len(group)]
 

@@ -117,3 +117,8 @@ class HessianMass(Mass):
 
     def serves(self, position: Tensor) -> Tensor:
         return self.frames.holds(self.vacuum, position)
+
+
+def frames_of(mass: Mass) -> VacuumFrames:
+    assert isinstance(mass, HessianMass), "HMC on eigenvalues needs the mass of a placement"
+    return mass.frames

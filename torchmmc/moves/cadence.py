@@ -10,7 +10,7 @@ from torchmmc.chains.spectrum import expected_jump, squared_jump
 from torchmmc.data import Array
 from torchmmc.moves.transition import Setup, Step, Transition
 
-_GUIDED_INTERVAL = 4  # in warm-up: chains that start in a known vacuum have nothing to escape
+_STEERED_INTERVAL = 4  # in warm-up: chains that start in a known vacuum have nothing to escape
 # Eigenvalue moves that do less than this share of the moving run only every so many steps.
 # Beside a trajectory of eigenvalues alone they cost more, and jumps do their work.
 _USEFUL_SHARE, _RARE_INTERVAL, _RARER_INTERVAL = 0.5, 32, 128
@@ -54,9 +54,9 @@ class TunedCadence(Cadence):
         return asked_for == (None,) * 3 and settings.search and not self.setup.user_moves
 
     def apply(self, step: Step) -> list[Outcome]:
-        guided = step.warming_up and self.setup.placed and self._free()
-        step.turn = None if guided and step.number % _GUIDED_INTERVAL else step.turn
-        return [] if guided else super().apply(step)
+        steered = step.warming_up and self.setup.placement.steered and self._free()
+        step.turn = None if steered and step.number % _STEERED_INTERVAL else step.turn
+        return [] if steered else super().apply(step)
 
     def learn(self, step: Step) -> None:
         if step.number < 0.55 * self.setup.warmup or not self._free():

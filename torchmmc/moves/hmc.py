@@ -33,7 +33,8 @@ class Hmc(Transition):
         super().__init__(setup)
         settings, matrices, ends = self.settings, self.chains.holds_matrices, setup.window_ends
         self.keys += ("fourier_acceleration",) * matrices
-        self.mass, self.knots = Mass(), np.zeros((2, 0))
+        self.needs_mass, self.step_scales = not matrices, setup.placement.step_scales
+        self.mass, self.knots = Mass() if matrices else setup.placement.mass, np.zeros((2, 0))
         self.integrator = self._integrator()
         self.step_size = settings.step_size or 0.1
         self.leapfrog_steps = settings.leapfrog_steps or _FIRST_LENGTH
@@ -69,7 +70,7 @@ class Hmc(Transition):
 
     def _propose(self, step_size: float, steps: int, generator: torch.Generator) -> Trajectory:
         chains, rule = self.chains, INTEGRATORS[self.integrator]
-        sizes = jittered_step_sizes(step_size * self.setup.paces, len(chains), generator)
+        sizes = jittered_step_sizes(step_size * self.step_scales, len(chains), generator)
         mirror = self.mirrors and chains.target.even
         return chains.trajectory(self.mass, rule, sizes, steps, mirror, generator)
 
@@ -111,9 +112,9 @@ class Hmc(Transition):
             acceptance = float(step.outcomes[self][0].probability.mean())
             self.step_size = self.tuner.update(self.step_size, acceptance)
         # In a valley the length would grow without end, chasing what another move does better.
-        tunes_length = self.settings.leapfrog_steps is None and not self.setup.in_valleys
-        if tunes_length and step.number in self.probe_steps:
-            now = self.integrator, self.step_size * self.setup.paces, self.leapfrog_steps
+        due = self.settings.leapfrog_steps is None and step.number in self.probe_steps
+        if due and not any(transition.rescales() for transition in step.outcomes):
+            now = self.integrator, self.step_size * self.step_scales, self.leapfrog_steps
             self.probes.append(probe(self.chains, self.mass, *now, step.generator))
         if step.number + 1 == self.gentle_steps:
             self.leapfrog_steps = self.settings.leapfrog_steps or _FIRST_LENGTH
@@ -147,7 +148,7 @@ class Hmc(Transition):
         self.knots, self.probes = state["knots"], state["probes"]
         self.integrator = state["integrator"] or self._integrator()
         self.tuner = from_tree(StepSizeTuner, state["tuner"])
-        self.mass = self.chains.target.mass(self.knots)
+        self.mass = self.chains.target.mass(self.knots) if self.knots.size else self.mass
 
 
 class MirroredHmc(Hmc):

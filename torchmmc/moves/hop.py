@@ -75,14 +75,14 @@ class Hops(Transition):
         count = self.settings.hop_proposals
         if count is None:
             # Without a search, warm-up's hops must find the filling.
-            seeking = not (self.setup.placed and self.settings.search)
+            seeking = not self.setup.placement.steered
             count = self.usual_count(step) + 3 * (step.warming_up and seeking)
         return [Hop(self.reach)] * count
 
     def refit(self, last: bool) -> None:
         """Far enough for a small cut well outside the bulk, and for every known vacuum."""
         eigenvalues = self.chains.eigenvalues()
-        largest = max(float(eigenvalues.abs().max()), self.setup.extent)
+        largest = max(float(eigenvalues.abs().max()), self.setup.placement.extent)
         self.reach = max(4 * float(eigenvalues.square().mean().sqrt()), 1.2 * largest) or 1.0
 
     def state(self) -> dict[str, Any]:

@@ -51,7 +51,8 @@ class Jumps(Transition):
     on_eigenvalues = True
 
     def moves(self, step: Step) -> list[EigenvalueMove]:
-        return [self.setup.jump] if self.setup.jump else []
+        jumps = self.setup.placement.jumps
+        return [Jump(*jumps)] if jumps else []
 
     def rests(self, number: int) -> bool:
-        return self.setup.jump is None
+        return self.setup.placement.jumps is None

@@ -7,40 +7,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmmc.actions.base import Action
 from torchmmc.chains.base import Chains
+from torchmmc.chains.placement import Placement
 from torchmmc.chains.proposals import EigenvalueMove, Move, Outcome
 from torchmmc.settings import SamplerSettings
 from torchmmc.targets.general import Target
-from torchmmc.targets.observables import Observer
 
 
-@dataclass
+@dataclass(frozen=True)
 class Setup:
-    """What the transitions of one batch of chains share.
-
-    Attributes:
-        window_ends: the steps of warm-up after which `refit` is called.
-        carried: nearby actions, each with the atlas of its vacua, for the search.
-        paces: for each chain, the factor by which its vacuum scales HMC's step size.
-        placed: whether a search has put the chains in known vacua.
-        in_valleys: whether another move than HMC sees to the size of the matrices.
-        extent: the largest eigenvalue of any known vacuum, or 0 if none is known.
-        jump: the move between known vacua, if there are several.
-    """
+    """What a transition is built from. `refit` is called after each of the `window_ends`."""
 
     chains: Chains
     settings: SamplerSettings
     user_moves: Sequence[Move | EigenvalueMove]
     warmup: int
     window_ends: list[int]
-    observer: Observer
-    carried: Sequence[tuple[Action, Any]] = ()
-    paces: Tensor | float = 1.0
-    placed: bool = False
-    in_valleys: bool = False
-    extent: float = 0.0
-    jump: EigenvalueMove | None = None
+    placement: Placement = field(default_factory=Placement)
 
 
 @dataclass
@@ -70,11 +53,12 @@ class Transition:
         occasional: whether it runs only in every `cluster_interval`-th step.
         on_eigenvalues: whether it gives `moves` in place of `apply`. Neighbours in a sampler
             that do so share one `eigh`.
+        needs_mass: whether it takes its mass from the placement.
     """
 
     name: str
     keys: tuple[str, ...] = ()
-    occasional = on_eigenvalues = False
+    occasional = on_eigenvalues = needs_mass = False
 
     def __init__(self, setup: Setup) -> None:
         self.setup, self.chains, self.settings = setup, setup.chains, setup.settings
@@ -83,6 +67,10 @@ class Transition:
     def serves(target: Target) -> bool:
         """A sampler leaves out the transitions that do not serve its target."""
         return True
+
+    def rescales(self) -> bool:
+        """Whether it changes the size of the matrices better than HMC can."""
+        return False
 
     def apply(self, step: Step) -> list[Outcome]:
         return []
@@ -93,10 +81,6 @@ class Transition:
     def rests(self, number: int) -> bool:
         """Whether it does nothing in this step after warm-up, given that the cadence rests."""
         return self.occasional
-
-    def explore(self, chance: float, generator: torch.Generator) -> str | None:
-        """One step of work that comes before `begin`, and its name; None once there is none."""
-        return None
 
     def begin(self, generator: torch.Generator) -> None:
         """Give every parameter a first value. This runs even without warm-up steps."""
@@ -110,10 +94,6 @@ class Transition:
 
     def freeze(self) -> None:
         """At the end of warm-up."""
-
-    def annotations(self) -> dict[str, Tensor]:
-        """Like a step's `stats`, but asked for only when a draw is kept."""
-        return {}
 
     def parameters(self) -> dict[str, Any]:
         """Its part of the summary's `parameters`."""

@@ -73,9 +73,11 @@ class Valleys(Transition):
         )
         return bool(((farther - far).abs() < 100 * phi[0].numel()).all())
 
+    def rescales(self) -> bool:
+        return self.acceptance > _LEAST_ACCEPTANCE
+
     def apply(self, step: Step) -> list[Outcome]:
-        self.setup.in_valleys = self.acceptance > _LEAST_ACCEPTANCE
-        count = 2 * (step.warming_up or self.setup.in_valleys)
+        count = 2 * (step.warming_up or self.rescales())
         return [self.chains.move_matrices(Valley(), step.generator) for _ in range(count)]
 
     def learn(self, step: Step) -> None:

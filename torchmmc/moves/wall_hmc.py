@@ -13,6 +13,7 @@ from torch import Tensor
 from torchmmc.chains.eigenvalues import EigenvalueChains
 from torchmmc.chains.proposals import EigenvalueMove
 from torchmmc.chains.trajectory import jittered_steps
+from torchmmc.kernels.masses import frames_of
 from torchmmc.moves.hmc import Hmc
 from torchmmc.moves.transition import Setup, Step
 from torchmmc.settings import SamplerSettings
@@ -28,7 +29,6 @@ class WallHmc(Hmc, EigenvalueMove):
     chains: EigenvalueChains
 
     def __init__(self, setup: Setup) -> None:
-        self.matrices = setup.chains
         own = EigenvalueChains(setup.chains.target, setup.chains.eigenvalues()[:, 0])
         super().__init__(replace(setup, chains=own, settings=SamplerSettings()))
         self._steps = 1
@@ -37,13 +37,9 @@ class WallHmc(Hmc, EigenvalueMove):
     def serves(target: Target) -> bool:
         return bool(target.spectral and target.spectral.potential.walls)
 
-    def _catch_up(self, ascending: Tensor, generator: torch.Generator) -> None:
-        self.chains.relocate(ascending, generator)
-        self.chains.frames = self.matrices.frames
-
     def begin(self, generator: torch.Generator) -> None:
-        minimum = self.chains.walls.confined(self.matrices.frames.minima[:1])
-        self._catch_up(minimum.expand(len(self.chains), -1), generator)
+        minimum = self.chains.walls.confined(frames_of(self.mass).minima[:1])
+        self.chains.relocate(minimum.expand(len(self.chains), -1), generator)
         super().begin(generator)
 
     def moves(self, step: Step) -> list[EigenvalueMove]:
@@ -53,7 +49,7 @@ class WallHmc(Hmc, EigenvalueMove):
     def propose(self, eigenvalues: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """The sampler's test on ΔA completes that of the trajectory."""
         ascending, order = eigenvalues.sort(1)
-        self._catch_up(ascending, generator)
+        self.chains.relocate(ascending, generator)
         trajectory = self._propose(self.step_size, self._steps, generator)
         walls = self.chains.walls
         end = walls.confined(trajectory.outcome.proposed)

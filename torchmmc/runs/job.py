@@ -2,29 +2,33 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import torch
 
 from torchmmc.actions.base import Action
-from torchmmc.analysis.atlas import Atlas
+from torchmmc.chains.base import Chains
 from torchmmc.chains.proposals import EigenvalueMove, Move
 from torchmmc.errors import InputError
 from torchmmc.hermitian import check_eigh
 from torchmmc.machine import CPU, require_memory
 from torchmmc.runs.starts import Init, is_named, make_start
-from torchmmc.samplers.recipes import RECIPES
+from torchmmc.samplers.recipes import RECIPES, STEERED
 from torchmmc.samplers.sampler import Sampler
 from torchmmc.settings import RunSettings, SamplerSettings
 from torchmmc.targets import make_target, target_type
 from torchmmc.targets.observables import Observables, Observer
 from torchmmc.targets.validation import check_action, forces_agree, usable
-from torchmmc.vacua.guide import MOST_FRAMES
-from torchmmc.vacua.sampled.search import require_search_memory
-from torchmmc.vacua.scouting import Scouting
+from torchmmc.vacua.minima.search import MinimaSearch
+from torchmmc.vacua.placement import MOST_FRAMES
+from torchmmc.vacua.sampled.search import SampledSearch, require_search_memory
+from torchmmc.vacua.search import Search
+from torchmmc.vacua.vacua import Vacua
 
 log = logging.getLogger("torchmmc")
+
+_MOST_STARTS = 4  # of the run's own, that the search tries
 
 
 @dataclass
@@ -38,8 +42,12 @@ class Job:
     moves: Sequence[Move | EigenvalueMove] = ()
     observables: Observables = field(default_factory=dict)
     config: dict[str, Any] = field(default_factory=dict)
-    carried: Sequence[tuple[Action, Atlas]] = ()  # the vacua of nearby points of a diagram
+    carried: Sequence[tuple[Action, Vacua]] = ()  # the vacua of nearby points of a diagram
     label: str = ""  # for TensorBoard
+
+    def searches(self) -> bool:
+        """Whether a search chooses where the chains start."""
+        return self.sampler.name in STEERED and self.sampler.search and self.run.warmup > 0
 
 
 def check_job(job: Job, device: torch.device, in_memory: bool) -> None:
@@ -61,11 +69,10 @@ def check_job(job: Job, device: torch.device, in_memory: bool) -> None:
     # Bytes for each eigenvalue: the places that a hop tries, which dominate at small N.
     n, count, chains = job.action.N, job.action.matrices or 1, job.run.chains
     per_entry = 48 if not matrices else 260 + 60 * count
-    scouting = Scouting in RECIPES[name][1] and job.sampler.search and job.run.warmup
     needed = chains * n * (per_entry * count * n + 2000)
     needed += (100 + 48 * MOST_FRAMES) * n**2 if kind.on_eigenvalues else 0
     require_memory(needed, device, "lower model.N or run.chains")
-    if scouting and not kind.on_eigenvalues:
+    if job.searches() and not kind.on_eigenvalues:
         require_search_memory(job.action, device)
     if in_memory:
         rows = job.run.warmup + job.run.steps // job.run.thin
@@ -75,8 +82,8 @@ def check_job(job: Job, device: torch.device, in_memory: bool) -> None:
 
 def make_sampler(
     job: Job, init: Init, generator: torch.Generator, recorded: list[str] | None = None
-) -> tuple[Sampler, list[str]]:
-    """The sampler at its start, and the names of the user's observables."""
+) -> tuple[Sampler, Observer, list[str]]:
+    """The sampler at its start, the observer, and the names of the user's observables."""
     device = generator.device
     target = make_target(job.action, device)
     start = make_start(init, target, job.run.chains, generator)
@@ -96,9 +103,13 @@ def make_sampler(
     if RECIPES[job.sampler.name][0].holds_matrices:
         check_eigh(device, target.N)
         start = start.to(getattr(torch, job.run.dtype))
-    sampler = Sampler(target, start, job.sampler, job.moves, job.run.warmup, observer, job.carried)
-    for key in sampler.ignored_keys:
-        log.warning("sampler.%s does not apply to sampler=%s", key, job.sampler.name)
+    sampler = Sampler(target, start, job.sampler, job.moves, job.run.warmup)
+    scouts = job.sampler.name in STEERED and not target.on_eigenvalues
+    # A sampler without a search already does as `search=false` asks.
+    used = {"name", "search", *sampler.keys, *["search_steps"] * scouts}
+    for key in fields(job.sampler):
+        if key.name not in used and getattr(job.sampler, key.name) != key.default:
+            log.warning("sampler.%s does not apply to sampler=%s", key.name, job.sampler.name)
     if job.sampler.name == "hmc_c" and target.on_eigenvalues:
         log.info("S sees only the eigenvalues: sampler=eigen gives the same results much faster")
     plain = len(target.shape) == 2 and target.traceless is None and not target.on_eigenvalues
@@ -108,4 +119,15 @@ def make_sampler(
             "this action is U(N)-invariant: as a torchmmc.EigenvalueAction or TraceAction it "
             "would get sampler=eigen and a far quicker search",
         )
-    return sampler, names
+    return sampler, observer, names
+
+
+def make_search(job: Job, chains: Chains) -> Search | None:
+    """Minima are sought for every sampler, so that the summary can say where the chains sit."""
+    if chains.target.on_eigenvalues:
+        return MinimaSearch(chains.target)
+    if not job.searches():
+        return None
+    starts = [("init", x) for x in chains.position().double().unique(dim=0)[:_MOST_STARTS]]
+    budget, accelerated = job.sampler.search_steps, job.sampler.fourier_acceleration
+    return SampledSearch(chains.target, starts, budget, job.carried, accelerated)

@@ -13,10 +13,10 @@ import torch
 from torchmmc.analysis.warnings import BIASED
 from torchmmc.errors import StorageError, first_line
 from torchmmc.machine import choose_device, hardware, out_of_memory, plain_torch, using_threads
+from torchmmc.progress import RunProgress, SearchProgress
 from torchmmc.randomness import reseed
 from torchmmc.runs.interrupts import Interrupts
-from torchmmc.runs.job import Job, check_job, make_sampler
-from torchmmc.runs.progress import Progress
+from torchmmc.runs.job import Job, check_job, make_sampler, make_search
 from torchmmc.runs.record import describe_job, environment, make_record, require_same_run
 from torchmmc.runs.recorders import FolderRecorder, Recorder
 from torchmmc.runs.run import Run, make_run
@@ -24,7 +24,6 @@ from torchmmc.runs.simulation import START_NUMBERS, Simulation
 from torchmmc.storage.start_files import checkpoint_start
 from torchmmc.storage.writer import RunWriter
 from torchmmc.threads import sharing_out
-from torchmmc.vacua.progress import SearchProgress
 
 log = logging.getLogger("torchmmc")
 
@@ -39,7 +38,7 @@ def run_in_memory(job: Job) -> Run:
         recorder = Recorder(simulation, record)
         _loop(recorder, Interrupts())
         summary = recorder.finish()
-        return make_run(record, summary, recorder.draws, recorder.warmup_draws, recorder.known)
+        return make_run(record, summary, recorder.draws, recorder.warmup_draws, simulation.vacua)
 
 
 @plain_torch()
@@ -104,10 +103,9 @@ def _prepare(
     generator = torch.Generator(device)
     reseed(generator, job.run.seed or 0, job.run.stream or 0, START_NUMBERS)
     init = job.init if checkpoint is None else checkpoint_start(checkpoint)
-    sampler, observables = make_sampler(job, init, generator, recorded)
-    return Simulation(job, sampler, generator), make_record(
-        job, sampler.setup.observer, observables
-    )
+    sampler, observer, observables = make_sampler(job, init, generator, recorded)
+    simulation = Simulation(job, make_search(job, sampler.chains), sampler, observer, generator)
+    return simulation, make_record(job, observer, observables)
 
 
 def _open(
@@ -153,36 +151,41 @@ def _sharing_out(simulation: Simulation) -> contextlib.AbstractContextManager[No
 
 
 def _loop(recorder: Recorder, interrupts: Interrupts) -> None:
-    chains, threads = recorder.simulation.sampler.chains, torch.get_num_threads()
-    device = chains.target.device
+    simulation, threads = recorder.simulation, torch.get_num_threads()
+    device = simulation.sampler.target.device
     log.info("device: %s (%s), threads: %d", device, hardware(device), threads)
-    with _sharing_out(recorder.simulation):
-        _search_and_sample(recorder, interrupts)
-
-
-def _search_and_sample(recorder: Recorder, interrupts: Interrupts) -> None:
-    simulation, run = recorder.simulation, recorder.simulation.job.run
     if simulation.job.sampler.name == "hmc_c_paper":
         log.warning(BIASED)
-    simulation.start_clock()
-    budget = simulation.job.sampler.search_steps
-    with contextlib.closing(
-        SearchProgress(simulation.counts.explored, budget, run.progress)
-    ) as search:
-        while task := simulation.explore():
-            recorder.add([])
-            search.update(task)
-            if interrupts.pending:
-                recorder.save("interrupted")
-                log.info("saved at step %d of the search", simulation.counts.explored)
-                interrupts.deliver()
-    simulation.begin()
-    progress = Progress(simulation.counts.steps, run.warmup, simulation.total, run.progress)
-    with contextlib.closing(progress):
-        while simulation.counts.steps < simulation.total:
+    with _sharing_out(simulation):
+        simulation.start_clock()
+        _search(recorder, interrupts)
+        simulation.begin()
+        _sample(recorder, interrupts)
+
+
+def _search(recorder: Recorder, interrupts: Interrupts) -> None:
+    simulation, shown = recorder.simulation, recorder.simulation.job.run.progress
+    if search := simulation.search:
+        with contextlib.closing(SearchProgress(search.steps, search.budget, shown)) as progress:
+            while not search.finished:
+                task = simulation.advance_search(search)
+                recorder.add([])
+                progress.update(search.steps, task)
+                _obey(interrupts, recorder, f"step {search.steps} of the search")
+
+
+def _sample(recorder: Recorder, interrupts: Interrupts) -> None:
+    simulation, run = recorder.simulation, recorder.simulation.job.run
+    counts, total = simulation.counts, simulation.total
+    with contextlib.closing(RunProgress(counts.steps, total, run.progress)) as progress:
+        while counts.steps < total:
             recorder.add(simulation.advance())
-            progress.update(simulation.counts.steps)
-            if interrupts.pending:
-                recorder.save("interrupted")
-                log.info("saved at step %d of %d", simulation.counts.steps, simulation.total)
-                interrupts.deliver()
+            progress.update(counts.steps, run.warmup)
+            _obey(interrupts, recorder, f"step {counts.steps} of {total}")
+
+
+def _obey(interrupts: Interrupts, recorder: Recorder, place: str) -> None:
+    if interrupts.pending:
+        recorder.save("interrupted")
+        log.info("saved at %s", place)
+        interrupts.deliver()

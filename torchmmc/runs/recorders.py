@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from torchmmc.analysis.draws import Draws, MemoryDraws
-from torchmmc.analysis.occupancy import Known
 from torchmmc.analysis.summary import outline, summarise
 from torchmmc.runs.simulation import Done, Row, Simulation
 from torchmmc.samplers.sampler import tally
@@ -29,7 +28,6 @@ class Recorder:
         self.warmup_draws: Draws = MemoryDraws()
         self._rows: dict[bool, list[Row]] = {True: [], False: []}
         self._bytes = 0
-        self.known: Known | None = None  # once finished
 
     def add(self, steps: list[Done]) -> None:
         for _, row, _ in steps:
@@ -56,8 +54,8 @@ class Recorder:
 
     def finish(self) -> dict[str, Any]:
         self.save("running")
-        self.known = self.simulation.known(final=True)
-        return summarise(self.outline("finished"), self.record, self.draws, self.known)
+        self.simulation.finish()
+        return summarise(self.outline("finished"), self.record, self.draws, self.simulation.vacua)
 
     def outline(self, status: str) -> dict[str, Any]:
         return outline(status, self.draws.count, self.simulation.facts())
@@ -94,7 +92,7 @@ class FolderRecorder(Recorder):
         return super()._due() or time.monotonic() - self._saved_at > self._pause
 
     def save(self, status: str) -> None:
-        self.writer.write_vacua(self.simulation.known())  # before any draw that needs them
+        self.writer.write_vacua(self.simulation.vacua)  # before any draw that needs them
         super().save(status)
         self.writer.write_checkpoint(self.simulation.state())
         self.writer.write_summary(self.outline(status))
@@ -104,11 +102,11 @@ class FolderRecorder(Recorder):
     def save_what_is_drawn(self) -> None:
         """After a failure within a step. The chains are then in no state for a checkpoint."""
         with contextlib.suppress(Exception):
-            self.writer.write_vacua(self.simulation.known())
+            self.writer.write_vacua(self.simulation.vacua)
             super().save("failed")
 
     def finish(self) -> dict[str, Any]:
         summary = super().finish()
-        self.writer.write_vacua(self.known)
+        self.writer.write_vacua(self.simulation.vacua)
         self.writer.write_summary(summary)
         return summary

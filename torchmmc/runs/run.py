@@ -1,29 +1,26 @@
 """A run as users see it, and `load`."""
 
-import contextlib
 import logging
 import math
 import os
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from torchmmc.analysis.atlas import Atlas
 from torchmmc.analysis.draws import STATS, Draws
 from torchmmc.analysis.jackknife import function_of_means
 from torchmmc.analysis.mixture import Mixture
-from torchmmc.analysis.occupancy import Known, Occupancy, known_from
+from torchmmc.analysis.occupancy import Occupancy
 from torchmmc.analysis.summary import outline, summarise
 from torchmmc.checks import choice, typed_path
 from torchmmc.errors import InputError, StorageError
 from torchmmc.storage import layout
 from torchmmc.storage.draws import FolderDraws
-from torchmmc.storage.files import read_tree
+from torchmmc.vacua.vacua import Vacua
 
 log = logging.getLogger("torchmmc")
 
@@ -110,8 +107,8 @@ class Run:
         return {k: v if v.ndim else float(v) for k, v in zip(("mean", "error"), found, strict=True)}
 
 
-def _mixture_of(draws: Draws, known: Known | None, even: bool) -> Mixture:
-    return Mixture(Occupancy(draws, known, even))
+def _mixture_of(draws: Draws, vacua: Vacua | None, even: bool) -> Mixture:
+    return Mixture(Occupancy(draws, vacua, even))
 
 
 def make_run(
@@ -119,7 +116,7 @@ def make_run(
     summary: dict[str, Any],
     draws: Draws,
     warmup: Draws,
-    known: Known | None,
+    vacua: Vacua | None,
 ) -> Run:
     return Run(
         samples=Series(draws, stats=False, like=warmup),
@@ -127,7 +124,7 @@ def make_run(
         warmup_samples=Series(warmup, stats=False, like=draws),
         stats=Series(draws, stats=True, like=warmup),
         config=record["config"],
-        _mix=partial(_mixture_of, draws, known, record["even"]) if draws.count else None,
+        _mix=partial(_mixture_of, draws, vacua, record["even"]) if draws.count else None,
     )
 
 
@@ -154,32 +151,16 @@ def load(folder: str | os.PathLike[str]) -> Run:
     if draws.count < summary["draws"] and not draws.damage:
         problems.append(f"files are missing from {draws.directory}; {draws.count} draws are left")
 
-    known = _read_vacua(folder, draws)
+    labelled = STATS + "vacuum" in draws.layout
+    vacua = layout.read_vacua(folder, or_checkpoint=labelled)
+    if labelled and not vacua:
+        raise StorageError(
+            f"{folder / layout.VACUA} is damaged or missing, and so are the checkpoints: the "
+            "draws' weights are lost"
+        )
     if summary["status"] != "finished" or summary["draws"] != draws.count:
-        summary = summarise(summary | {"draws": draws.count}, record, draws, known)
+        summary = summarise(summary | {"draws": draws.count}, record, draws, vacua)
     for problem in problems:
         log.warning(problem)
     summary["warnings"] = problems + summary["warnings"]
-    return make_run(record, summary, draws, warmup, known)
-
-
-def _read_vacua(folder: Path, draws: Draws) -> Known | None:
-    """A run that made no search has none. Draws that need their weights are useless without."""
-    try:
-        return known_from(read_tree(folder / layout.VACUA))
-    except StorageError as error:
-        if STATS + "vacuum" not in draws.layout:
-            return None
-        with contextlib.suppress(StorageError):
-            return known_from(layout.read_checkpoint(folder)["transitions"]["guide"]["atlas"])
-        raise StorageError(
-            f"{error}, and so are the checkpoints: the draws' weights are lost"
-        ) from error
-
-
-def read_atlas(folder: Path) -> Atlas | None:
-    """What a run's scouts found, if that is still there."""
-    with contextlib.suppress(StorageError):
-        known = known_from(read_tree(folder / layout.VACUA))
-        return known if isinstance(known, Atlas) and known.draws else None
-    return None
+    return make_run(record, summary, draws, warmup, vacua)

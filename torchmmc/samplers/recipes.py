@@ -14,39 +14,19 @@ from torchmmc.moves.transition import Transition
 from torchmmc.moves.user import UserEigenvalueMoves, UserMoves
 from torchmmc.moves.valley import Valleys
 from torchmmc.moves.wall_hmc import WallHmc
-from torchmmc.vacua.guide import Guide, Steering, SteeringAtWalls, SteeringWithMass
-from torchmmc.vacua.scouting import Scouting
 
 _EXACT: list[type[Transition]] = [Clusters, Hops, UserEigenvalueMoves, Jumps]
+
+STEERED = ("hmc_c", "cluster", "eigen")  # the search may choose where their chains start and jump
 
 RECIPES: dict[str, tuple[type[MatrixChains | EigenvalueChains], list[type[Transition]]]] = {
     "hmc_c": (
         MatrixChains,
-        [
-            SteeringAtWalls,
-            Scouting,
-            MirroredHmc,
-            UserMoves,
-            TunedCadence,
-            Images,
-            JointFlips,
-            Valleys,
-            WallHmc,
-            *_EXACT,
-        ],
+        [MirroredHmc, UserMoves, TunedCadence, Images, JointFlips, Valleys, WallHmc, *_EXACT],
     ),
-    "hmc": (MatrixChains, [Guide, Hmc, UserMoves, UserEigenvalueMoves]),
-    "hmc_c_paper": (
-        MatrixChains,
-        [Guide, Hmc, UserMoves, Cadence, PaperClusters, UserEigenvalueMoves],
-    ),
-    "hmc_flip": (MatrixChains, [Guide, Hmc, UserMoves, Cadence, Flips, UserEigenvalueMoves]),
-    "cluster": (
-        EigenvalueChains,
-        [Steering, UserMoves, Cadence, Clusters, ManyHops, *_EXACT[2:], Mirror],
-    ),
-    "eigen": (
-        EigenvalueChains,
-        [SteeringWithMass, MirroredHmc, UserMoves, TunedCadence, *_EXACT],
-    ),
+    "hmc": (MatrixChains, [Hmc, UserMoves, UserEigenvalueMoves]),
+    "hmc_c_paper": (MatrixChains, [Hmc, UserMoves, Cadence, PaperClusters, UserEigenvalueMoves]),
+    "hmc_flip": (MatrixChains, [Hmc, UserMoves, Cadence, Flips, UserEigenvalueMoves]),
+    "cluster": (EigenvalueChains, [UserMoves, Cadence, Clusters, ManyHops, *_EXACT[2:], Mirror]),
+    "eigen": (EigenvalueChains, [MirroredHmc, UserMoves, TunedCadence, *_EXACT]),
 }

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import fields
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,17 +10,15 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmmc.actions.base import Action
-from torchmmc.analysis.atlas import Atlas
 from torchmmc.chains.many_steps import ManySteps
+from torchmmc.chains.placement import Placement
 from torchmmc.chains.proposals import EigenvalueMove, Move
 from torchmmc.moves.hmc import Hmc
 from torchmmc.moves.transition import Setup, Step, Transition
 from torchmmc.moves.user import named_apart
-from torchmmc.samplers.recipes import RECIPES
+from torchmmc.samplers.recipes import RECIPES, STEERED
 from torchmmc.settings import SamplerSettings
 from torchmmc.targets.general import Target
-from torchmmc.targets.observables import Observer
 
 _WINDOW_ENDS = (0.15, 0.35, 0.55, 0.8)  # as shares of warm-up
 
@@ -42,34 +40,23 @@ class Sampler:
         settings: SamplerSettings,
         user_moves: Sequence[Move | EigenvalueMove] = (),
         warmup: int = 0,
-        observer: Observer | None = None,
-        carried: Sequence[tuple[Action, Atlas]] = (),
     ) -> None:
         make_chains, kinds = RECIPES[settings.name]
         self.target, self.chains = target, make_chains(target, start)
         ends = [round(share * warmup) for share in _WINDOW_ENDS]
-        self.setup = Setup(
-            self.chains,
-            settings,
-            named_apart(user_moves),
-            warmup,
-            ends,
-            observer or Observer(target),
-            carried,
-        )
+        self.setup = Setup(self.chains, settings, named_apart(user_moves), warmup, ends)
         self.transitions = {kind.name: kind(self.setup) for kind in kinds if kind.serves(target)}
+        self.keys = {key for transition in self.transitions.values() for key in transition.keys}
+        self.needs_mass = any(transition.needs_mass for transition in self.transitions.values())
+        self.steered = settings.search and settings.name in STEERED
         self.proposals: Proposals = {}  # after warm-up
-        # A sampler without a search already does as `search=false` asks.
-        used = {"name", "search"}.union(
-            *(transition.keys for transition in self.transitions.values())
-        )
-        changed = [f.name for f in fields(settings) if getattr(settings, f.name) != f.default]
-        self.ignored_keys = [key for key in changed if key not in used]
 
-    def explore(self, chance: float, generator: torch.Generator) -> str | None:
-        """One step of the first transition that has work to do before `begin`."""
-        tasks = (t.explore(chance, generator) for t in self.transitions.values())
-        return next(filter(None, tasks), None)
+    def rebuild(self, placement: Placement) -> None:
+        """Make the transitions anew from a placement. They keep their tuning."""
+        self.setup = replace(self.setup, placement=placement)
+        for name, old in self.transitions.items():
+            self.transitions[name] = type(old)(self.setup)
+            self.transitions[name].restore(old.state())
 
     def begin(self, generator: torch.Generator) -> None:
         for transition in self.transitions.values():
@@ -85,8 +72,8 @@ class Sampler:
                 self._move_eigenvalues({t: t.moves(step) for t in due}, step)
             else:
                 step.outcomes |= {t: t.apply(step) for t in due}
-        if step.warming_up:
-            self._adapt(step)
+        for transition in transitions if step.warming_up else ():
+            transition.learn(step)
         return step
 
     def many_steps(
@@ -110,15 +97,16 @@ class Sampler:
             outcomes = iter(self.chains.move_eigenvalues(moves, index, step.generator))
             step.outcomes |= {t: [next(outcomes) for _ in own] for t, own in due.items()}
 
-    def _adapt(self, step: Step) -> None:
-        done, ends = step.number + 1, self.setup.window_ends
-        for transition in self.transitions.values():
-            transition.learn(step)
+    def ends_window(self, done: int) -> bool:
+        """Whether `end_window` is due after so many steps."""
+        return done in (*self.setup.window_ends, self.setup.warmup)
+
+    def end_window(self, done: int) -> None:
         for transition in self.transitions.values():
             if done == self.setup.warmup:
                 transition.freeze()
-            elif done in ends:
-                transition.refit(last=done == ends[-1])
+            else:
+                transition.refit(last=done == self.setup.window_ends[-1])
 
     def count(self, step: Step, accepted: Iterator[NDArray[Any]]) -> Proposals:
         """The step's proposals. `accepted` gives that of each outcome in turn, from the host."""
@@ -127,9 +115,6 @@ class Sampler:
             tally(proposals, {outcome.name: [int(np.count_nonzero(flags)), len(flags)]})
         tally(self.proposals, {} if step.warming_up else proposals)
         return proposals
-
-    def annotations(self) -> dict[str, Tensor]:
-        return {k: v for t in self.transitions.values() for k, v in t.annotations().items()}
 
     def acceptance(self) -> dict[str, float]:
         return {name: accepted / proposed for name, (accepted, proposed) in self.proposals.items()}

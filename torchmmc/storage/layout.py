@@ -1,13 +1,16 @@
 """The names of the files in a run folder, and the readers that loading and resuming share."""
 
+import contextlib
 import logging
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from torchmmc.data import FORMAT
 from torchmmc.errors import StorageError
+from torchmmc.saving import from_tree
 from torchmmc.storage.files import read_json, read_tree
-from torchmmc.storage.migration import upgraded
+from torchmmc.storage.migration import upgraded, upgraded_vacua
+from torchmmc.vacua.vacua import Vacua
 
 log = logging.getLogger("torchmmc")
 
@@ -89,3 +92,13 @@ def read_checkpoint(folder: Path) -> dict[str, Any]:
         if (folder / CHECKPOINT).exists():
             log.warning("%s; going back to the checkpoint before it", error)
         return upgraded(previous)
+
+
+def read_vacua(folder: Path, or_checkpoint: bool = False) -> Vacua | None:
+    """None if the run made no search, or they are lost."""
+    tree = None
+    with contextlib.suppress(StorageError):
+        tree = upgraded_vacua(read_tree(folder / VACUA))
+    with contextlib.suppress(StorageError):
+        tree = read_checkpoint(folder)["vacua"] if or_checkpoint and not tree else tree
+    return cast(Vacua | None, from_tree(Vacua | None, tree))

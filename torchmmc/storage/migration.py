@@ -1,8 +1,11 @@
-"""Checkpoints of earlier formats, brought up to date. The other files have only gained keys."""
+"""Checkpoints and vacua of earlier formats. The other files have only gained keys."""
 
 from typing import Any
 
 import numpy as np
+
+from torchmmc.saving import to_tree
+from torchmmc.vacua.vacua import Vacua
 
 Tree = dict[str, Any]
 
@@ -38,13 +41,33 @@ def _from_format_1(checkpoint: Tree) -> Tree:
 
 
 def _from_format_2(checkpoint: Tree) -> Tree:
-    """Each transition counted its own proposals, and the search named its classes."""
+    """Each transition counted its own proposals, and one named `guide` held the search."""
     transitions = checkpoint["transitions"]
     counts = [own.pop("counts", {}) for own in transitions.values()]
-    proposals = {name: pair for own in counts for name, pair in own.items()}
-    if search := transitions.get("guide", {}).get("search"):
-        transitions["guide"]["search"] = _untagged(search)
-    return checkpoint | {"format": 3, "proposals": proposals}
+    guide = transitions.pop("guide", {})
+    found = guide.get("atlas") or guide.get("catalogue")
+    vacua = upgraded_vacua(found) if found else {}
+    for home, step_scale in zip(guide.get("homes", ()), guide.get("paces", ()), strict=True):
+        vacua["step_scales"][home] = float(step_scale)
+    return checkpoint | {
+        "format": 3,
+        "proposals": {name: pair for own in counts for name, pair in own.items()},
+        "search": _untagged(guide.get("search")),
+        "vacua": vacua or None,
+        "chosen": guide.get("homes") or guide.get("framed", []),
+    }
+
+
+def upgraded_vacua(old: Tree) -> Tree:
+    """Before format 3, minima and sampled vacua had different keys."""
+    if "format" in old:
+        return old
+    if "minima" in old:
+        keys = ("minima", "free_energies", "log_weights", "phases", "even")
+        new = to_tree(Vacua.at_minima(*(old[key] for key in keys)))
+        return {**new, "previews": old.get("previews", {})}
+    seen = {"free_energies": old["previews"]["free_energy"], "abs_m1": old["previews"]["abs_m1"]}
+    return old | seen | {"step_scales": [1.0] * len(old["phases"])}
 
 
 def _untagged(node: Any) -> Any:

@@ -7,14 +7,15 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Self
 
-from torchmmc.analysis.occupancy import Known
 from torchmmc.analysis.summary import outline
 from torchmmc.data import FORMAT
 from torchmmc.errors import StorageError
+from torchmmc.saving import to_tree
 from torchmmc.storage import layout
 from torchmmc.storage.draws import FolderDraws
 from torchmmc.storage.files import read_tree, write_json, write_tree, writing
 from torchmmc.storage.locks import marker, try_lock
+from torchmmc.vacua.vacua import Vacua
 
 log = logging.getLogger("torchmmc")
 
@@ -31,7 +32,7 @@ class RunWriter:
         self.folder = folder
         self.draws = FolderDraws(folder / layout.DRAWS, limit=0)
         self.warmup_draws = FolderDraws(folder / layout.WARMUP, limit=0)
-        self._known: Known | None = None
+        self._vacua: Vacua | None = None
 
     def __enter__(self) -> Self:
         with writing(self.folder):
@@ -91,10 +92,10 @@ class RunWriter:
         backup = self.folder / layout.PREVIOUS_CHECKPOINT
         write_tree(self.folder / layout.CHECKPOINT, {"format": FORMAT, **state, **counts}, backup)
 
-    def write_vacua(self, known: Known | None) -> None:
-        if known is not None and known is not self._known:
-            write_tree(self.folder / layout.VACUA, vars(known))
-            self._known = known
+    def write_vacua(self, vacua: Vacua | None) -> None:
+        if vacua is not None and vacua is not self._vacua:
+            write_tree(self.folder / layout.VACUA, {"format": FORMAT, **to_tree(vacua)})
+            self._vacua = vacua
 
     def write_summary(self, summary: dict[str, Any]) -> None:
         write_json(self.folder / layout.SUMMARY, summary)

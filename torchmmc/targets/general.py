@@ -104,6 +104,10 @@ class Target:
         single = self.force_dtype != torch.float64
         return type(self)(self.action, self.device, False) if single else self
 
+    @cached_property
+    def on_cpu(self) -> "Target":
+        return self if self.device == CPU else type(self)(self.action, CPU, False)
+
     def _stacked_gradient(self, packed: Tensor) -> Tensor:
         return self.precise.gradient(packed.view(-1, *self.shape)).view(packed.shape)
 

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,13 @@ from torchmmc import checks
 from torchmmc.actions.base import Action
 from torchmmc.errors import InputError
 from torchmmc.hermitian import unpack
-from torchmmc.machine import plain_torch
+from torchmmc.machine import CPU, plain_torch
 from torchmmc.randomness import reseed
 from torchmmc.settings import SamplerSettings
 from torchmmc.targets import make_target, target_type
 from torchmmc.vacua.coexistence import at_one_loop, by_weighing
-from torchmmc.vacua.standalone import SearchOptions, catalogue_of, scouted
+from torchmmc.vacua.standalone import SearchOptions, vacua_of
 from torchmmc.vacua.weights.minima import weigh_minima
-from torchmmc.vacua.weights.priority import total
 
 log = logging.getLogger("torchmmc")
 
@@ -43,17 +43,13 @@ def find_vacua(
     minimum of A. Any other action is scouted and weighed in at most `search_steps` steps. Then
     `eigenvalues` are those of a draw, and `phi` is that draw, which can be a run's `init`.
     """
-    options = SearchOptions.checked(seed, search_steps, device, progress)
-    if target_type(action).on_eigenvalues:
-        catalogue = catalogue_of(action)
-        return [
-            {**catalogue.describe(index), "eigenvalues": catalogue.minima[index]}
-            for index in catalogue.notable()
-        ]
-    survey = scouted(action, options)
-    draws = [survey.target.physical(unpack(v.draws[0])).cpu().numpy() for v in survey.vacua]
+    vacua = vacua_of(action, SearchOptions.checked(seed, search_steps, device, progress))
+    if not vacua.sampled:
+        return [vacua.describe(k) | {"eigenvalues": vacua.centres[k]} for k in vacua.notable()]
+    target = make_target(action, CPU)
+    draws = [target.physical(unpack(torch.from_numpy(own[0]))).numpy() for own in vacua.draws]
     return [
-        {**survey.atlas.describe(index), "eigenvalues": np.linalg.eigvalsh(phi), "phi": phi}
+        vacua.describe(index) | {"eigenvalues": np.linalg.eigvalsh(phi), "phi": phi}
         for index, phi in enumerate(draws)
     ]
 
@@ -73,17 +69,14 @@ def log_partition(
     has N² − 1. The error is brought to 0.3 if `search_steps` allow.
     """
     options = SearchOptions.checked(seed, search_steps, device, progress)
-    if target_type(action).on_eigenvalues:
-        catalogue, generator = catalogue_of(action), torch.Generator(options.device)
-        reseed(generator, options.seed, 0, 0)
-        target = make_target(action, options.device)
-        log_z, errors = weigh_minima(target, catalogue, options.budget, generator)
-    else:
-        vacua = scouted(action, options, absolute=True).vacua
-        log_z, errors = np.array([(vacuum.log_z, vacuum.error) for vacuum in vacua]).T
-    if np.isnan(log_z).all():
+    vacua = vacua_of(action, replace(options, absolute=True))
+    if not vacua.sampled:
+        reseed(generator := torch.Generator(options.device), options.seed, 0, 0)
+        vacua = weigh_minima(make_target(action, options.device), vacua, options.budget, generator)
+    if np.isnan(vacua.log_z):
         raise InputError(f"search_steps={search_steps} left no steps for weighing; raise it")
-    return dict(zip(("log_z", "error"), total(log_z, errors), strict=True))
+    log_weight, error = vacua.total()
+    return {"log_z": float(vacua.log_z + log_weight), "error": error}
 
 
 def find_transition(

@@ -2,17 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchmmc.actions.base import Action
-from torchmmc.analysis.catalogue import Catalogue, distances
 from torchmmc.data import Array
 from torchmmc.targets import make_target
-from torchmmc.vacua.standalone import Scouted, SearchOptions, catalogue_of, scouted
-from torchmmc.vacua.weights.priority import total
+from torchmmc.vacua.distances import distances
+from torchmmc.vacua.features import features
+from torchmmc.vacua.standalone import SearchOptions, vacua_of
+from torchmmc.vacua.vacua import Vacua
 
 Build = Callable[[float], Action]
 
@@ -23,11 +25,11 @@ _NEAR = 0.05  # the share of the range over which a lead is taken to be linear i
 def at_one_loop(build: Build, low: float, high: float) -> float | None:
     """For trace actions."""
     ends = [low, high]
-    catalogues = [catalogue_of(build(end)) for end in ends]
+    found = [vacua_of(build(end), SearchOptions()) for end in ends]
     tolerance = 1e-3 * abs(high - low)
     while True:
-        leaders = np.array([catalogue.minima[catalogue.peak(0)] for catalogue in catalogues])
-        leads = [_lead(catalogue, leaders) for catalogue in catalogues]
+        leaders = np.array([vacua.centres[vacua.peak(0)] for vacua in found])
+        leads = [_lead(vacua, leaders) for vacua in found]
         span = ends[1] - ends[0]
         # The lead is nearly linear in the coupling once both phases exist at both ends.
         if leads[0] > 0 > leads[1] and (leads[0] - leads[1] < 20 or abs(span) <= tolerance):
@@ -36,15 +38,15 @@ def at_one_loop(build: Build, low: float, high: float) -> float | None:
             return None
         share = leads[0] / (leads[0] - leads[1]) if leads[0] > 0 > leads[1] else 0.5
         middle = ends[0] + span * min(max(share, 0.1), 0.9)
-        catalogue = catalogue_of(build(middle))
-        leader = catalogue.minima[catalogue.peak(0)]
-        side = int(distances(leader, leaders, catalogue.even).argmin())
-        ends[side], catalogues[side] = middle, catalogue
+        vacua = vacua_of(build(middle), SearchOptions())
+        leader = vacua.centres[vacua.peak(0)]
+        side = int(distances(leader, leaders, vacua.even).argmin())
+        ends[side], found[side] = middle, vacua
 
 
-def _lead(catalogue: Catalogue, pair: Array) -> float:
+def _lead(vacua: Vacua, pair: Array) -> float:
     """log Z of the phase nearest to pair[0] less that nearest to pair[1]; 0 if they are one."""
-    first, second = catalogue.phase_log_weights()[catalogue.phases[catalogue.nearest(pair)]]
+    first, second = vacua.phase_log_weights()[vacua.phases[vacua.label(pair)]]
     return float(first - second)
 
 
@@ -66,21 +68,22 @@ def by_weighing(
     show what has become of them. Where both phases exist, d log Z/dg = −⟨∂S/∂g⟩ aims the next
     point; elsewhere the range is halved.
     """
-    ends, span = [low, high], high - low
-    leaders = [_leader(scouted(build(end), options.coarse())) for end in ends]
+    ends, span, device = [low, high], high - low, options.device
+    leaders = [_leader(vacua_of(build(end), options.coarse()), device) for end in ends]
     middle, fine = (low + high) / 2, False
     for _ in range(_HALVINGS + 3):
         carried = [("low", leaders[0]), ("high", leaders[1])]
-        survey = scouted(build(middle), options if fine else options.coarse(), carried)
-        phases = [survey.phase_of(name) for name, _ in carried]
-        lead = _weighed_lead(survey, phases, build, middle, span)
+        vacua = vacua_of(action := build(middle), options if fine else options.coarse(), carried)
+        phases = [_phase_of(vacua, name) for name, _ in carried]
+        lead = _weighed_lead(vacua, phases, build, middle, 1e-4 * span, device)
         guess = middle - lead.value / lead.slope if lead and lead.slope else np.nan
         error = abs(lead.error / lead.slope) if lead and lead.slope else np.nan
         if fine and abs(guess - middle) <= max(_NEAR * abs(span), 2 * error):
             return (guess, error) if min(low, high) <= guess <= max(low, high) else None
         if not lead or abs(lead.value) > 3 * lead.error:
-            side = phases.index(0) if lead and 0 in phases else _nearer(survey, leaders)
-            ends[side], leaders[side] = middle, _leader(survey)
+            leader = _leader(vacua, device)
+            side = phases.index(0) if lead and 0 in phases else _nearer(action, leader, leaders)
+            ends[side], leaders[side] = middle, leader
         fine = min(ends) < guess < max(ends)
         if not fine and abs(ends[1] - ends[0]) < 0.5**_HALVINGS * 1.5 * abs(span):
             break
@@ -89,31 +92,36 @@ def by_weighing(
     return ((ends[0] + ends[1]) / 2, abs(ends[1] - ends[0]) / 2) if lead else None
 
 
-def _leader(survey: Scouted) -> Tensor:
-    return survey.vacua[int(np.flatnonzero(survey.atlas.phases == 0)[0])].draws[0]
+def _leader(vacua: Vacua, device: torch.device) -> Tensor:
+    return torch.tensor(vacua.draws[vacua.peak(0)][0], device=device)
 
 
-def _nearer(survey: Scouted, leaders: list[Tensor]) -> int:
+def _phase_of(vacua: Vacua, start: str) -> int | None:
+    pairs = zip(vacua.phases.tolist(), vacua.starts, strict=True)
+    return next((phase for phase, names in pairs if start in names), None)
+
+
+def _nearer(action: Action, leader: Tensor, leaders: list[Tensor]) -> int:
     """The end whose heaviest phase looks more like the one here."""
-    own, *others = survey.features(torch.stack([_leader(survey), *leaders]))
-    return int(np.argmin([np.square((own - other)[-survey.target.N :]).sum() for other in others]))
+    seen = features(make_target(action, leader.device), torch.stack([leader, *leaders]))
+    return int((seen[1:] - seen[0])[:, -action.N :].square().sum(1).argmin())
 
 
 def _weighed_lead(
-    survey: Scouted, phases: list[int | None], build: Build, coupling: float, span: float
+    vacua: Vacua, phases: list[Any], build: Build, at: float, step: float, device: torch.device
 ) -> _Lead | None:
     if None in phases or phases[0] == phases[1]:
         return None
-    step, atlas = 1e-4 * span, survey.atlas
-    above, below = (make_target(build(coupling + s), survey.target.device) for s in (step, -step))
-    slopes = [(below.energy(v.draws) - above.energy(v.draws)).mean() for v in survey.vacua]
+    draws = [torch.tensor(own, device=device) for own in vacua.draws]
+    above, below = (make_target(build(at + s), device) for s in (step, -step))
+    slopes = [(below.energy(x) - above.energy(x)).mean() for x in draws]
     slope_of = torch.stack(slopes).cpu().numpy() / (2 * step)
     sums = []
     for phase in phases:
-        members = (atlas.phases == phase) & np.isfinite(atlas.log_weights)
+        members = (vacua.phases == phase) & np.isfinite(vacua.log_weights)
         if not members.any():
             return None
-        log_z, error = total(atlas.log_weights[members], atlas.errors[members])
-        sums.append((log_z, error, np.exp(atlas.log_weights[members] - log_z) @ slope_of[members]))
+        log_z, error = vacua.total(members)
+        sums.append((log_z, error, np.exp(vacua.log_weights[members] - log_z) @ slope_of[members]))
     (one, error, slope), (other, other_error, other_slope) = sums
     return _Lead(one - other, float(np.hypot(error, other_error)), float(slope - other_slope))

@@ -12,6 +12,7 @@ from torchmmc.kernels.repulsion import inverse_differences, log_repulsion
 from torchmmc.kernels.traces import derivative, evaluate, monomials, power_sums
 from torchmmc.kernels.walls import Walls
 from torchmmc.machine import CPU
+from torchmmc.targets.general import Target
 from torchmmc.targets.potential import Potential
 
 _ITERATIONS = 200
@@ -136,7 +137,11 @@ class SymmetricGas(LogGas):
         return action, 3 * float(np.abs(minimum).max())
 
 
-def log_gas(potential: Any, n: int) -> LogGas:
+def log_gas(target: Target, n: int) -> LogGas:
+    """On the CPU, whichever device the target is on."""
+    spectral = target.on_cpu.spectral
+    assert spectral
+    potential = spectral.potential
     return (LogGas if isinstance(potential, Potential) else SymmetricGas)(potential, n)
 
 

@@ -5,8 +5,8 @@ import itertools
 import numpy as np
 import torch
 
-from torchmmc.analysis.catalogue import cuts
 from torchmmc.data import Array
+from torchmmc.vacua.fillings import cuts
 from torchmmc.vacua.minima.log_gas import LogGas
 
 

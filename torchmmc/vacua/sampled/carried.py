@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from torchmmc.actions.base import Action
-from torchmmc.analysis.atlas import Atlas
 from torchmmc.data import Array
 from torchmmc.targets import make_target
 from torchmmc.targets.general import Target
+from torchmmc.vacua.vacua import Vacua
 
 MARK = "\0"  # it begins the names of carried starts
 _LIGHTEST = -200.0  # log weight, below which only the heaviest vacuum of each phase is carried
@@ -51,14 +51,14 @@ class CarriedVacuum:
 
 
 def carried_vacua(
-    sources: Sequence[tuple[Action, Atlas]], device: torch.device
+    sources: Sequence[tuple[Action, Vacua]], device: torch.device
 ) -> dict[str, CarriedVacuum]:
     found: dict[str, CarriedVacuum] = {}
-    for action, atlas in sources:
-        source, leaders = make_target(action, device), np.unique(atlas.phases, return_index=True)[1]
-        for k, draws in enumerate(atlas.draws):
-            if k in leaders or not atlas.log_weights[k] < _LIGHTEST:
-                weight = atlas.log_z + atlas.log_weights[k], atlas.errors[k]
-                own = torch.tensor(draws, device=device), atlas.centres[k]
+    for action, vacua in sources:
+        source, leaders = make_target(action, device), np.unique(vacua.phases, return_index=True)[1]
+        for k, draws in enumerate(vacua.draws):
+            if k in leaders or not vacua.log_weights[k] < _LIGHTEST:
+                weight = vacua.log_z + vacua.log_weights[k], vacua.errors[k]
+                own = torch.tensor(draws, device=device), vacua.centres[k]
                 found[f"{MARK}{len(found)}"] = CarriedVacuum(source, *own, *weight)
     return found

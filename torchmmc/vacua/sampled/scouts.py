@@ -12,7 +12,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmmc.analysis.atlas import separation
 from torchmmc.chains.compiled import matrix_kernel
 from torchmmc.chains.integrators import INTEGRATORS
 from torchmmc.chains.trajectory import System, Trajectory, hmc, jittered_step_sizes
@@ -22,7 +21,9 @@ from torchmmc.kernels.masses import Mass
 from torchmmc.randomness import normal
 from torchmmc.saving import stored
 from torchmmc.targets.general import Target
+from torchmmc.vacua.distances import separation
 from torchmmc.vacua.features import features
+from torchmmc.vacua.sampled.candidate import Candidate
 
 _WINDOW_ENDS = (16, 32, 64, 128)  # the first window is for sinking
 _RECORDS = 16  # of the features, in each later window
@@ -33,17 +34,6 @@ DEEPER = 2.5
 _SETTLED = 3.0
 _KEPT = 2  # settled scouts of one vacuum that go on
 _RUNAWAY = 1e4
-
-
-@dataclass
-class Sighting:
-    """A group of scouts: their positions, the features' means and spreads, and their starts."""
-
-    draws: Tensor = stored("draws")
-    centre: Array = stored("centre")
-    scale: Array = stored("scale")
-    step_size: float = stored("step_size")
-    origins: list[int] = stored("origins")
 
 
 @dataclass
@@ -167,7 +157,8 @@ class Scouts:
         self.limits, self.origins = self.limits[scouts], [self.origins[k] for k in scouts]
         self.history = [row[scouts] for row in self.history]
 
-    def sightings(self) -> list[Sighting]:
+    def candidates(self, names: list[str]) -> list[Candidate]:
+        """One for each group. `names` are those of the first starts."""
         assert self.groups is not None
         history, found = np.stack(self.history[_RECORDS // 2 :]), []
         means, noise, drift = self._statistics()
@@ -179,7 +170,8 @@ class Scouts:
             members = [scout for scout in ranked if means[scout, 0] <= ceiling][:4]
             scale = np.maximum(noise[members].mean(0), history[:, members].std((0, 1)))
             size = float(self.sizes[members].log().mean().exp())
-            origins = [start for scout in group for start in self.origins[scout]]
+            own = [names[k] for scout in group for k in self.origins[scout] if k < len(names)]
             centre = history[:, members].mean((0, 1))
-            found.append(Sighting(self.position[members], centre, scale, size, origins))
-        return sorted(found, key=lambda sighting: sighting.centre[0])
+            spectrum = centre[-self.position.shape[-1] :].tolist()
+            found.append(Candidate(self.position[members], centre, scale, size, own, spectrum))
+        return sorted(found, key=lambda candidate: candidate.centre[0])

@@ -1,7 +1,7 @@
 """The search of any action, one step at a time: scout, weigh, and scout the neighbours."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -12,18 +12,21 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmmc.actions.base import Action
-from torchmmc.analysis.atlas import nearest, separation
-from torchmmc.data import Array
 from torchmmc.kernels.masses import Mass
 from torchmmc.machine import require_memory
 from torchmmc.saving import from_tree, stored, to_tree
 from torchmmc.targets.general import Target
 from torchmmc.targets.rotations import Rotations
 from torchmmc.targets.validation import offered_starts
+from torchmmc.vacua.distances import leverage, nearest, separation
 from torchmmc.vacua.features import features
-from torchmmc.vacua.sampled.carried import CarriedVacuum
-from torchmmc.vacua.sampled.scouts import DEEPER, SAME, Scouts, Sighting
+from torchmmc.vacua.sampled.candidate import Candidate, columns
+from torchmmc.vacua.sampled.carried import carried_vacua
+from torchmmc.vacua.sampled.result import result
+from torchmmc.vacua.sampled.scouts import DEEPER, SAME, Scouts
 from torchmmc.vacua.sampled.starts import MOST_STARTS, Starts
+from torchmmc.vacua.search import Search
+from torchmmc.vacua.vacua import Vacua
 from torchmmc.vacua.weights import priority
 from torchmmc.vacua.weights.coordinates import Coordinates, EigenvalueCoordinates, MatrixCoordinates
 from torchmmc.vacua.weights.tether import CHECK_INTERVAL, Tether
@@ -39,74 +42,57 @@ def require_search_memory(action: Action, device: torch.device) -> None:
 
 
 @dataclass
-class Vacuum(Sighting):
-    """
-    Attributes:
-        names: the named starts that led here.
-        spectrum: for one matrix, its mean eigenvalues as the scouts saw them.
-        expanded: whether scouts were sent to its neighbours.
-    """
+class _Found:
+    """So far. `current` is the vacuum that is being weighed, and `waiting` are further starts."""
 
-    names: list[str] = stored("names", factory=list)
-    spectrum: list[float] = stored("spectrum", factory=list)
-    log_z: float = stored("log_z", math.nan)
-    error: float = stored("error", math.nan)
-    steps: int = stored("steps", 0)
-    expanded: bool = stored("expanded", False)
-    tether: Tether | None = stored("tether", None)
-
-
-@dataclass
-class SearchState:
-    """All that a checkpoint must hold. `current` is the vacuum that is being weighed."""
-
-    vacua: list[Vacuum] = stored("vacua", factory=list)
+    vacua: list[Candidate] = stored("vacua", factory=list)
     scouts: Scouts | None = stored("scouts", None)
     start_names: list[str] = stored("seed_names", factory=list)
     typical: Tensor | None = stored("typical", None)
     current: int | None = stored("current", None)
-    escapees: list[Tensor] = stored("escapees", factory=list)
-    steps: int = stored("steps", 0)
+    waiting: list[Tensor] = stored("escapees", factory=list)
     starts: int = stored("starts", 0)
     carried: int = stored("carried", 0)
     unstable: int = stored("unstable", 0)
     runaways: int = stored("runaways", 0)
-    finished: bool = stored("finished", False)
     exhausted: bool = stored("exhausted", False)
     unexplored: bool = stored("unexplored", False)
 
 
-class SampledSearch:
+class SampledSearch(Search):
     """
     Args:
-        accelerated: whether to learn masses.
-        starts: named starts, packed, besides the scattered ones and the action's own.
+        starts: named and packed, besides the scattered ones and the action's own.
         budget: the most steps. The first scouts always finish.
+        carried: nearby actions with their vacua. Those replace `starts` and the scattered ones.
+        accelerated: whether to learn masses.
+        precise: false where only the order of the weights is wanted.
         absolute: whether log Z itself is wanted, even of a single vacuum.
-        carried: the vacua of nearby couplings. They replace the scattered starts.
     """
+
+    budget: int
 
     def __init__(
         self,
         target: Target,
-        accelerated: bool,
         starts: Sequence[tuple[str, Tensor]],
         budget: int,
+        carried: Sequence[tuple[Action, Vacua]] = (),
+        accelerated: bool = True,
+        precise: bool = True,
         absolute: bool = False,
-        carried: Mapping[str, CarriedVacuum] | None = None,
     ) -> None:
-        self.target, self.accelerated = target, accelerated
-        self.budget, self.absolute = budget, absolute
-        self.carried = carried or {}
+        self.target, self.budget, self.accelerated = target, budget, accelerated
+        self.precise, self.absolute = precise, absolute
+        self.carried = carried_vacua(carried, target.device)
         nearby = [(name, vacuum.draws[0]) for name, vacuum in self.carried.items()]
-        self.given = [*offered_starts(target).items(), *(nearby or starts)]
-        self.found = SearchState()
-        self.precise = True  # or else coarse weights will do
+        self.named = [*offered_starts(target).items(), *(nearby or starts)]
+        self.found, self.steps, self.finished = _Found(), 0, False
         self._mass: Mass | None = None  # of the scouts
-        self._coordinates: tuple[Vacuum, Coordinates] | None = None
+        self._coordinates: tuple[Candidate, Coordinates] | None = None
 
     @cached_property
-    def fresh(self) -> Starts:
+    def starts(self) -> Starts:
         return Starts(self.target)
 
     @cached_property
@@ -115,13 +101,12 @@ class SampledSearch:
         return Rotations(self.target.gradient, self.found.typical)
 
     def step(self, chance: float, generator: torch.Generator) -> str:
-        """Go on, unless `found.finished`, and say with what."""
         found = self.found
-        found.steps += 1
-        if found.steps == 1:
-            scattered = [] if self.carried else list(self.fresh.scattered(generator))
-            self._send([*(start for _, start in self.given), *scattered], generator)
-            found.start_names = [name for name, _ in self.given]
+        self.steps += 1
+        if self.steps == 1:
+            scattered = [] if self.carried else list(self.starts.scattered(generator))
+            self._send([*(start for _, start in self.named), *scattered], generator)
+            found.start_names = [name for name, _ in self.named]
         if found.scouts:
             self._mass = self._mass or self.target.mass(found.scouts.knots)
             found.scouts.step(self.target, self._mass, chance, generator)
@@ -143,14 +128,11 @@ class SampledSearch:
     def _enter(self, scouts: Scouts) -> None:
         """Add the vacua that are new."""
         found = self.found
-        for sighting in scouts.sightings():
-            names = [found.start_names[k] for k in sighting.origins if k < len(found.start_names)]
-            spectrum = sighting.centre[-self.target.N :].tolist()
-            new = Vacuum(**vars(sighting), names=names, spectrum=spectrum)
+        for new in scouts.candidates(found.start_names):
             for index, known in enumerate(found.vacua):
                 scale = np.minimum(*np.sort([known.scale, new.scale], 0) * [[3], [1]])
                 if separation(known.centre, new.centre, scale) < SAME:
-                    new.names = known.names = known.names + names
+                    new.names = known.names = known.names + new.names
                     if new.centre[0] < known.centre[0] - DEEPER * scale[0]:
                         found.vacua[index] = new
                     break
@@ -163,7 +145,7 @@ class SampledSearch:
         found.runaways += scouts.runaways
         found.scouts, found.start_names = None, []
 
-    def _carry_weight(self, vacuum: Vacuum) -> None:
+    def _carry_weight(self, vacuum: Candidate) -> None:
         """It counts as weighed. If it matters and its error is too large, it is weighed afresh."""
         own = self.target, vacuum.draws, vacuum.centre
         weights = [self.carried[n].weight_of(*own) for n in vacuum.names if n in self.carried]
@@ -177,59 +159,51 @@ class SampledSearch:
         found, vacua = self.found, self.found.vacua
         needs_weights = len(vacua) > 1 or self.absolute
         unweighed = [k for k, vacuum in enumerate(vacua) if needs_weights and not vacuum.steps]
-        matters = self.matters() if vacua else np.zeros(0, bool)
+        matters = self._matters() if vacua else np.zeros(0, bool)
         fresh = [v for v, m in zip(vacua, matters, strict=True) if m and not v.expanded]
         for vacuum in fresh if not unweighed else ():
             vacuum.expanded = True
-            found.escapees += self.fresh.neighbours(vacuum.draws[0])
+            found.waiting += self.starts.neighbours(vacuum.draws[0])
         if unweighed:
             found.current = min(unweighed, key=lambda k: vacua[k].centre[0])
-        elif self.precise and not found.escapees and matters.sum() > (not self.absolute):
-            log_z, errors, steps = self.columns("log_z", "error", "steps")
+        elif self.precise and not found.waiting and matters.sum() > (not self.absolute):
+            log_z, errors, steps = columns(self.found.vacua, "log_z", "error", "steps")
             found.current = priority.neediest(log_z, errors, steps, matters)
 
-        if found.steps >= self.budget:
-            found.exhausted = found.current is not None or bool(found.escapees)
-            found.unexplored = bool(found.escapees or unweighed)
-            found.current, found.escapees = None, []
-        while found.current is None and found.escapees and not found.scouts:
-            self._send(found.escapees[:MOST_STARTS], generator)
-            del found.escapees[:MOST_STARTS]
-        found.finished = found.current is None and not found.scouts
+        if self.steps >= self.budget:
+            found.exhausted = found.current is not None or bool(found.waiting)
+            found.unexplored = bool(found.waiting or unweighed)
+            found.current, found.waiting = None, []
+        while found.current is None and found.waiting and not found.scouts:
+            self._send(found.waiting[:MOST_STARTS], generator)
+            del found.waiting[:MOST_STARTS]
+        self.finished = found.current is None and not found.scouts
         for vacuum, wanted in zip(vacua, matters, strict=True):
-            if found.finished or not (wanted or unweighed):
+            if self.finished or not (wanted or unweighed):
                 vacuum.tether = None
 
-    def columns(self, *keys: str) -> list[Array]:
-        return [np.array([getattr(vacuum, key) for vacuum in self.found.vacua]) for key in keys]
-
-    def matters(self) -> NDArray[np.bool_]:
+    def _matters(self) -> NDArray[np.bool_]:
         """The vacua that may be heavy enough to move a mean."""
-        log_z, errors, centres, scales = self.columns("log_z", "error", "centre", "scale")
+        log_z, errors, centres, scales = columns(
+            self.found.vacua, "log_z", "error", "centre", "scale"
+        )
         if np.isnan(log_z).all():
             return np.arange(len(log_z)) == centres[:, 0].argmin()
-        top = np.nanargmax(log_z)
-        # A feature that only just leaves zero is infinitely far, but tells of nothing large.
-        apart = separation(centres, centres[top], np.maximum(scales, scales[top])).clip(1, 1e4)
-        return np.asarray(
-            priority.largest_shares(log_z, errors) * (1 if self.absolute else apart)
-            > priority.NOTICEABLE
-        )
+        apart = 1 if self.absolute else leverage(centres, scales, int(np.nanargmax(log_z)))
+        return np.asarray(priority.largest_shares(log_z, errors) * apart > priority.NOTICEABLE)
 
-    def _coordinates_of(self, vacuum: Vacuum) -> Coordinates:
+    def _coordinates_of(self, vacuum: Candidate) -> Coordinates:
         """Only the latest is kept. Each depends on nothing that changes, so resuming repeats it."""
         if self._coordinates is None or self._coordinates[0] is not vacuum:
             target, draw = self.target, vacuum.draws[0]
             if EigenvalueCoordinates.suits(target, draw):
-                coordinates: Coordinates = EigenvalueCoordinates(
-                    target, draw.new_tensor(vacuum.spectrum)
-                )
+                own: Coordinates = EigenvalueCoordinates(target, draw.new_tensor(vacuum.spectrum))
             else:
-                coordinates = MatrixCoordinates(target, self.accelerated, self.rotations, draw)
-            self._coordinates = vacuum, coordinates
+                own = MatrixCoordinates(target, self.accelerated, self.rotations, draw)
+            self._coordinates = vacuum, own
         return self._coordinates[1]
 
-    def _weigh(self, vacuum: Vacuum, chance: float, generator: torch.Generator) -> None:
+    def _weigh(self, vacuum: Candidate, chance: float, generator: torch.Generator) -> None:
         coordinates = self._coordinates_of(vacuum)
         if vacuum.tether is None:
             draw = vacuum.draws[0]
@@ -242,7 +216,7 @@ class SampledSearch:
             return
         matrices, factors = coordinates.matrices(tether.position, generator)
         seen = features(self.target, matrices).cpu().numpy()
-        inside = nearest(seen, *self.columns("centre", "scale")) == self.found.current
+        inside = nearest(seen, *columns(self.found.vacua, "centre", "scale")) == self.found.current
         alone = len(self.found.vacua) == 1 and self.found.unstable > 0
         inside &= alone | (separation(seen, vacuum.centre, vacuum.scale) < _ASTRAY)
         kept = torch.as_tensor(inside, device=self.target.device)
@@ -261,19 +235,35 @@ class SampledSearch:
         else:
             (vacuum.log_z, vacuum.error), vacuum.steps = tether.estimate(coordinates), tether.steps
 
-    def _give_up(self, vacuum: Vacuum, escaped: list[Tensor]) -> None:
+    def _give_up(self, vacuum: Candidate, escaped: list[Tensor]) -> None:
         """An unstable vacuum gets no weight. Scouts follow its chains to where they went."""
         found = self.found
         found.unstable += 1
-        found.escapees += escaped
+        found.waiting += escaped
         if len(found.vacua) > 1:
             found.vacua = [other for other in found.vacua if other is not vacuum]
         for other in found.vacua:  # a vacuum that leaked has gained room: weigh it again
             if other.tether and other.tether.leak() > _UNSTABLE / 4:
                 other.tether, other.steps, other.log_z = None, 0, math.nan
 
+    def result(self) -> Vacua | None:
+        found = self.found
+        record = {
+            "method": "scouts",
+            "starts": found.starts,
+            "carried": found.carried,
+            "vacua": len(found.vacua),
+            "unstable": found.unstable,
+            "runaways": found.runaways,
+            "steps": self.steps,
+            "out_of_steps": found.exhausted,
+            "unexplored": found.unexplored,
+        }
+        return result(found.vacua, self.target, record) if found.vacua else None
+
     def state(self) -> dict[str, Any]:
-        return dict(to_tree(self.found))
+        return {"steps": self.steps, "finished": self.finished, **to_tree(self.found)}
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.found = from_tree(SearchState, state, partial(torch.tensor, device=self.target.device))
+        self.steps, self.finished = state["steps"], state["finished"]
+        self.found = from_tree(_Found, state, partial(torch.tensor, device=self.target.device))

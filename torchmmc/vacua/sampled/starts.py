@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmmc.analysis.fillings import gaps
 from torchmmc.data import Array
 from torchmmc.hermitian import eigh, pack, random_hermitian, unpack
 from torchmmc.targets.general import Target
+from torchmmc.vacua.fillings import gaps
 
 MOST_STARTS = 32  # besides the action's own and the run's start
 _SCALES = np.logspace(-6, 6, 193)

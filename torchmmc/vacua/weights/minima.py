@@ -1,15 +1,16 @@
 """log Z of the minima of a trace action, beyond one loop."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchmmc.analysis.catalogue import Catalogue
 from torchmmc.chains.integrators import INTEGRATORS
 from torchmmc.chains.trajectory import System, hmc, jittered_step_sizes
-from torchmmc.data import Array
 from torchmmc.randomness import uniform
 from torchmmc.targets.general import Target
+from torchmmc.vacua.vacua import Vacua, shares
 from torchmmc.vacua.weights import priority
 from torchmmc.vacua.weights.coordinates import EigenvalueCoordinates
 from torchmmc.vacua.weights.tether import CHECK_INTERVAL, Tether
@@ -18,32 +19,27 @@ _SETTLING_STEPS = 40
 _LEAST_SHARE = 1e-3
 
 
-def weigh_minima(
-    target: Target, catalogue: Catalogue, budget: int, generator: torch.Generator
-) -> tuple[Array, Array]:
-    """log Z and its error for each minimum. A spectrum belongs to the minimum nearest to it.
+def weigh_minima(target: Target, vacua: Vacua, budget: int, generator: torch.Generator) -> Vacua:
+    """The same minima, with log Z measured. A spectrum belongs to the minimum nearest to it.
 
     Those that are too light to count, or that the budget does not reach, keep their one-loop
     weight relative to the heaviest.
     """
-    share = priority.shares(catalogue.log_weights)
+    share = shares(vacua.log_weights)
     count = min(int((share > _LEAST_SHARE).sum()), budget // (2 * priority.COARSE_STEPS)) or 1
     spaces = [
-        EigenvalueCoordinates(target, target.identity.new_tensor(m))
-        for m in catalogue.minima[:count]
+        EigenvalueCoordinates(target, target.identity.new_tensor(m)) for m in vacua.centres[:count]
     ]
     tethers: dict[int, Tether] = {}
     log_z, errors, steps = np.zeros((3, count))
 
     def inside(index: int, spectra: Tensor) -> Tensor:
-        return torch.as_tensor(
-            catalogue.nearest(spectra.cpu().numpy()) == index, device=spectra.device
-        )
+        return torch.as_tensor(vacua.label(spectra.cpu().numpy()) == index, device=spectra.device)
 
     def settled(index: int) -> Tensor:
         coordinates, x = (
             spaces[index],
-            target.identity.new_tensor(catalogue.minima[index : index + 1]),
+            target.identity.new_tensor(vacua.centres[index : index + 1]),
         )
         system = System(
             coordinates.energy, coordinates.gradient, coordinates.mass, INTEGRATORS["omelyan"]
@@ -70,5 +66,6 @@ def weigh_minima(
         else:
             heavy = share[:count] > 10 * _LEAST_SHARE
             index = priority.neediest(log_z, errors, steps, heavy) if steps.sum() < budget else None
-    rest = log_z[0] + catalogue.log_weights[count:]
-    return np.append(log_z, rest), np.append(errors, catalogue.errors[count:])
+    log_weights = np.append(log_z - log_z[0], vacua.log_weights[count:])
+    errors = np.append(errors, vacua.errors[count:])
+    return replace(vacua, log_z=log_z[0], log_weights=log_weights, errors=errors)

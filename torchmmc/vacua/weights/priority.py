@@ -13,12 +13,6 @@ TRUSTED_STEPS = 100  # an error from fewer steps may be too small
 _SAFETY = 3.0  # errors
 
 
-def shares(log_z: Array) -> Array:
-    """The probability of each vacuum; zero for one that has not been weighed."""
-    weights = np.nan_to_num(np.exp(log_z - np.nanmax(log_z)))
-    return np.asarray(weights / weights.sum())
-
-
 def largest_shares(log_z: Array, errors: Array) -> Array:
     """How large each probability may yet turn out to be."""
     top = np.nanargmax(log_z)
@@ -32,12 +26,3 @@ def neediest(log_z: Array, errors: Array, steps: Array, matters: NDArray[np.bool
     # The fourth root keeps rare vacua from starving: a small share may still move a mean.
     gains = largest_shares(log_z, errors / _SAFETY) ** 0.25 * errors**2 / steps
     return int(np.where(due, gains, -1).argmax()) if due.any() else None
-
-
-def total(log_z: Array, errors: Array) -> tuple[float, float]:
-    """The log of the summed weights, and its error."""
-    weighed = np.isfinite(log_z)
-    log_z, errors = log_z[weighed], errors[weighed]
-    # A vacuum with a large error may hold more than its share says.
-    doubt = np.maximum(shares(log_z), shares(log_z + errors)) * errors
-    return float(np.logaddexp.reduce(log_z)), float(np.linalg.norm(doubt))

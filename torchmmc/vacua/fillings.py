@@ -1,4 +1,4 @@
-"""The cuts of a drawn spectrum."""
+"""The cuts of a spectrum: of a draw, or of a minimum of A."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +10,8 @@ from torchmmc.data import Array
 _GAP, _OUTER_GAP, _OUTER = 1.5, 3.0, 2
 # A spacing this many times the sum of its neighbours is a gap at any N.
 _CLEAR = 10.0
+# In a minimum, so is one that is this many times its smaller neighbour.
+_GAP_RATIO = 3.0
 
 
 def gaps(spectra: Array) -> NDArray[np.bool_]:
@@ -26,3 +28,11 @@ def gaps(spectra: Array) -> NDArray[np.bool_]:
 def filling(gap_pattern: NDArray[np.bool_]) -> list[int]:
     """The number of eigenvalues in each cut."""
     return list(np.diff([0, *np.flatnonzero(gap_pattern) + 1, len(gap_pattern) + 1]).tolist())
+
+
+def cuts(minimum: Array) -> list[Array]:
+    """Split a minimum of A, whose spacings vary smoothly within a cut, at its gaps."""
+    spacings = np.diff(minimum)
+    padded = np.pad(spacings, 1, constant_values=np.inf)
+    wide = spacings > _GAP_RATIO * np.minimum(padded[:-2], padded[2:])
+    return np.split(minimum, np.flatnonzero(wide) + 1)

@@ -1,4 +1,4 @@
-"""What is recorded at a draw."""
+"""Taking a step's tensors from the device to the host."""
 
 import itertools
 from typing import Any
@@ -6,19 +6,6 @@ from typing import Any
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
-
-from torchmmc.analysis.draws import STATS
-from torchmmc.chains.observables import observe
-from torchmmc.moves.transition import Step
-from torchmmc.samplers.sampler import Sampler
-
-
-def measure(sampler: Sampler, step: Step) -> dict[str, Tensor]:
-    """One row of every series, with the chains along the first axis."""
-    row = observe(sampler.chains, sampler.setup.observer, step.generator)
-    return row | {
-        STATS + name: values for name, values in (step.stats | sampler.annotations()).items()
-    }
 
 
 def on_host(tensors: list[Tensor]) -> list[NDArray[Any]]:

@@ -1,0 +1,29 @@
+"""What a sampler is told of the vacua. `vacua/placement.py` works it out."""
+
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from torchmmc.kernels.masses import Mass
+from torchmmc.kernels.vacuum_frames import VacuumFrames
+
+
+@dataclass(frozen=True)
+class Placement:
+    """The default is that of chains for which no vacuum is known.
+
+    Attributes:
+        chosen: the vacua in use: each chain's home, or the minima that have a frame.
+        steered: whether the search, and not the moves, sees to it that the chains are in them.
+        step_scales: for each chain, the factor by which its home scales HMC's step size.
+        mass: for HMC on eigenvalues.
+        jumps: the frames that jumps connect, and the log of the chance of each aiming at each.
+        extent: the largest eigenvalue of any minimum.
+    """
+
+    chosen: list[int] = field(default_factory=list)
+    steered: bool = False
+    step_scales: Tensor | float = 1.0
+    mass: Mass = field(default_factory=Mass)
+    jumps: tuple[VacuumFrames, Tensor] | None = None
+    extent: float = 0.0

@@ -1,0 +1,35 @@
+"""How far apart configurations are: by their features, or by their spectra."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchmmc.data import Array
+
+
+def separation(one: Array, other: Array, scale: Array) -> Array:
+    """The largest difference in any feature, along the last axis, in standard deviations."""
+    floor = 1e-9 * (np.abs(one) + np.abs(other)) + 1e-300
+    return np.asarray((np.abs(one - other) / np.maximum(scale, floor)).max(-1))
+
+
+def leverage(centres: Array, scales: Array, top: int) -> Array:
+    """By how many standard deviations each vacuum would move a mean from that of `top`.
+
+    A feature that only just leaves zero is infinitely far, but tells of nothing large.
+    """
+    return separation(centres, centres[top], np.maximum(scales, scales[top])).clip(1, 1e4)
+
+
+def nearest(features: Array, centres: Array, scales: Array) -> NDArray[np.int64]:
+    """The vacuum that each row of features belongs to. Every matrix belongs to exactly one."""
+    scales = np.maximum(scales, 1e-6 * scales.max(0) + 1e-100)
+    misfits = np.square((features[..., None, :] - centres) / scales) + 2 * np.log(scales)
+    return np.asarray(misfits.sum(-1).argmin(-1))
+
+
+def distances(spectra: Array, minima: Array, even: bool) -> Array:
+    """Squared distances (..., K) of ascending spectra from minima, up to Φ → −Φ if `even`."""
+    overlap = spectra @ minima.T
+    if even:
+        overlap = np.maximum(overlap, spectra @ -minima[:, ::-1].T)
+    return (spectra**2).sum(-1, keepdims=True) + (minima**2).sum(-1) - 2 * overlap

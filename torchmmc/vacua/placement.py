@@ -1,0 +1,151 @@
+"""From vacua to a sampler: where the chains start, their step sizes, masses and jumps.
+
+Sampled vacua each get chains of their own. Between minima the chains jump.
+"""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmmc.chains.base import Chains
+from torchmmc.chains.placement import Placement
+from torchmmc.data import Array
+from torchmmc.errors import InputError
+from torchmmc.hermitian import per_chain, unpack
+from torchmmc.kernels.masses import HessianMass
+from torchmmc.kernels.vacuum_frames import VacuumFrames
+from torchmmc.targets.general import Target
+from torchmmc.vacua.distances import distances, leverage
+from torchmmc.vacua.features import features
+from torchmmc.vacua.minima.graph import RELEVANT
+from torchmmc.vacua.minima.log_gas import LogGas, log_gas, separated
+from torchmmc.vacua.minima.search import including
+from torchmmc.vacua.vacua import Vacua, shares
+from torchmmc.vacua.weights.priority import NOTICEABLE
+
+log = logging.getLogger("torchmmc")
+
+MOST_FRAMES = 8
+
+
+def start(chains: Chains, vacua: Vacua | None, steered: bool, generator: torch.Generator) -> None:
+    """Put the chains in the vacua that matter if they are `steered`, or else let them stay."""
+    target = chains.target
+    if vacua and vacua.sampled:
+        homes = _allot(vacua, len(chains))
+        send_home(chains, vacua, homes, everyone=True)
+        used = " and ".join(str(vacua.fillings[home]) for home in sorted(set(homes)))
+        count = f"{len(vacua)} {'vacuum' if len(vacua) == 1 else 'vacua'}"
+        log.info("search: %s found; the chains start with filling %s", count, used)
+    elif vacua and steered:
+        best = vacua.peak(0)
+        log.info(
+            "search: the chains start in the heaviest phase, with filling %s", vacua.fillings[best]
+        )
+        minimum = target.identity.new_tensor(vacua.centres[best])
+        chains.relocate(minimum.expand(len(chains), -1), generator)
+    elif not chains.holds_matrices:
+        gas, spectra = log_gas(target, target.N), chains.eigenvalues()[:, 0].cpu()
+        if not torch.equal(separated(spectra, gas.walls), spectra):
+            # Equal eigenvalues cannot move: let them slide apart to the nearest minimum.
+            distinct, index = spectra.unique(dim=0, return_inverse=True)
+            minima, found = gas.minimise(distinct)
+            slid = torch.where(found.isfinite()[:, None], minima, separated(distinct, gas.walls))
+            chains.relocate(slid[index].to(target.device), generator)
+
+
+def send_home(chains: Chains, vacua: Vacua, homes: list[int], everyone: bool = False) -> None:
+    """Restart the chains that have left their vacuum from one of its draws."""
+    position = chains.position().double()
+    away = everyone or vacua.label(features(chains.target, position).cpu().numpy()) != homes
+    draws = [vacua.draws[home][k % len(vacua.draws[home])] for k, home in enumerate(homes)]
+    moved = per_chain(torch.as_tensor(away, device=position.device), position)
+    chains.place(unpack(torch.where(moved, position.new_tensor(np.array(draws)), position)))
+
+
+def with_occupied(vacua: Vacua | None, chains: Chains) -> Vacua | None:
+    """With the minima added that the chains are in now."""
+    return including(chains.target, vacua, _spectra(chains))
+
+
+def choose(vacua: Vacua | None, chains: Chains, steered: bool, needs_mass: bool) -> list[int]:
+    """Each chain's home, or the minima that get a frame: heavy ones, and for a mass the nearest."""
+    if not vacua:
+        if needs_mass:
+            raise InputError(
+                "HMC on the eigenvalues found no minimum of the free energy to take its mass "
+                "from; check that the action is bounded below, or use sampler=hmc"
+            )
+        return []
+    if vacua.sampled:
+        return _allot(vacua, len(chains))
+    occupied, heavy = list[int](), list[int]()
+    if needs_mass:
+        ranked = distances(_spectra(chains), vacua.centres, vacua.even).argsort(1)
+        # Hops may take a chain on to the next fillings, unless jumps already cover those.
+        occupied = ranked[:, : 1 if steered else 3].T.flatten().tolist()
+    if steered:
+        heavy = np.flatnonzero(vacua.log_weights > -RELEVANT).tolist()
+        heavy = [*map(vacua.peak, vacua.phases[heavy]), *heavy]
+    return list(dict.fromkeys(heavy[:1] + occupied + heavy))[:MOST_FRAMES]
+
+
+def place(
+    vacua: Vacua, chosen: list[int], target: Target, steered: bool, needs_mass: bool
+) -> Placement:
+    """It depends on no state of the chains, so a checkpoint need hold only what was `chosen`."""
+    if vacua.sampled:
+        return Placement(chosen, steered, target.identity.new_tensor(vacua.step_scales)[chosen])
+    placement = Placement(chosen, steered, extent=float(np.abs(vacua.centres).max()))
+    if not chosen:
+        return placement
+    minima, log_weights = vacua.centres[chosen], vacua.log_weights[chosen]
+    if vacua.even:
+        images = -minima[:, ::-1]
+        lopsided = np.abs(images - minima).max(1) > 0.05 * np.diff(minima).min(1)
+        minima = np.concatenate([minima, images[lopsided]])
+        log_weights = np.concatenate([log_weights, log_weights[lopsided]])
+    log_chances = _log_chances(minima, log_weights, vacua.even).to(target.device)
+    jumping = steered and log_chances.isfinite().any()
+    if not (jumping or needs_mass):
+        return placement
+    gas = log_gas(target, target.N)
+    frames = _frames(gas, torch.from_numpy(minima), target.device)
+    jumps = (frames, log_chances) if jumping else None
+    if gas.walls:
+        jacobian = gas.walls.jacobian(frames.minima).unsqueeze(2)
+        frames = VacuumFrames(gas.walls.free(frames.minima), jacobian * frames.factors)
+    return replace(placement, mass=HessianMass(frames, frames.minima[:1]), jumps=jumps)
+
+
+def _allot(vacua: Vacua, chains: int) -> list[int]:
+    """A chain for each vacuum that could move a mean, and the rest in proportion to the weights."""
+    if np.isnan(vacua.log_weights[0]):
+        return [0] * chains
+    share = shares(vacua.log_weights)
+    noticeable = share * leverage(vacua.centres, vacua.scales, 0) > NOTICEABLE
+    homes = np.flatnonzero(noticeable).tolist()[:chains] or [0]
+    while len(homes) < chains:
+        homes.append(int((share / (1 + np.bincount(homes, minlength=len(share)))).argmax()))
+    return sorted(homes)
+
+
+def _spectra(chains: Chains) -> Array:
+    return chains.eigenvalues()[:, 0].cpu().numpy()
+
+
+def _frames(gas: LogGas, minima: Tensor, device: torch.device) -> VacuumFrames:
+    factors = [torch.linalg.cholesky(gas.derivatives(x)[1]) for x in minima.split(1)]
+    return VacuumFrames(minima.to(device), torch.cat(factors).to(device))
+
+
+def _log_chances(minima: Array, log_weights: Array, even: bool) -> Tensor:
+    """Aim at other vacua by the root of their weight, and at the nearer of a mirror pair."""
+    allowed = ~np.eye(len(minima), dtype=bool)
+    if even:
+        direct = distances(minima, minima, even=False)
+        allowed &= direct <= distances(minima, minima, even=True) + 1e-9 * direct
+    return torch.from_numpy(np.where(allowed, log_weights / 2, -np.inf)).log_softmax(1)

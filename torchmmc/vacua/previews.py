@@ -1,0 +1,41 @@
+"""A run's observables in each vacuum, so that those which no chain visits can enter an error."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from torchmmc.chains.base import Chains
+from torchmmc.chains.eigenvalues import EigenvalueChains
+from torchmmc.chains.matrices import MatrixChains
+from torchmmc.chains.observables import observe
+from torchmmc.chains.spectrum import mirrored
+from torchmmc.data import Array
+from torchmmc.hermitian import unpack
+from torchmmc.targets.general import Target
+from torchmmc.targets.observables import Observer
+from torchmmc.vacua.vacua import Vacua
+
+_NEGLIGIBLE, _MOST_PREVIEWS = -25.0, 200  # the first is a log weight
+
+
+def with_previews(vacua: Vacua, observer: Observer) -> Vacua:
+    """They are NaN at the minima that are too light to move a mean."""
+    if vacua.previews:
+        return vacua
+    previews: dict[str, Array] = {}
+    for index in vacua.notable(_NEGLIGIBLE)[: None if vacua.sampled else _MOST_PREVIEWS]:
+        generator = torch.Generator(observer.target.device).manual_seed(0)
+        row = observe(_chains_in(vacua, index, observer.target), observer, generator)
+        for name in (name for name, values in row.items() if values.ndim == 1):
+            previews.setdefault(name, np.full(len(vacua), np.nan))[index] = (
+                row[name].double().mean()
+            )
+    return replace(vacua, previews=previews)
+
+
+def _chains_in(vacua: Vacua, index: int, target: Target) -> Chains:
+    if vacua.sampled:
+        return MatrixChains(target, unpack(target.identity.new_tensor(vacua.draws[index])))
+    x = target.identity.new_tensor(vacua.centres[index])
+    return EigenvalueChains(target, torch.stack([x, mirrored(x) if vacua.even else x]))

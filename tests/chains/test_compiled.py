@@ -11,7 +11,7 @@ from tests.helpers import CPU, Formula, TraceFormula, assert_same_draws, begun, 
 from torchmmc import Commutator, Dirac, Dirac10, FuzzySphere, GrosseWulkenhaar, Myers, Polynomial
 from torchmmc.chains.compiled import matrix_kernel
 from torchmmc.chains.integrators import INTEGRATORS
-from torchmmc.chains.trajectory import System
+from torchmmc.chains.trajectory import Dynamics, System
 from torchmmc.hermitian import pack, random_hermitian
 from torchmmc.settings import SamplerSettings
 from torchmmc.targets import make_target
@@ -86,7 +86,9 @@ def test_eigenvalues(integrator, generator):
     start = torch.eye(37, dtype=torch.complex128).expand(3, -1, -1)
     sampler = begun(target, start, SamplerSettings("eigen"), generator, warmup=1)
     position = sampler.chains.position()
-    system = sampler.chains.system(position, sampler.setup.placement.mass, INTEGRATORS[integrator])
+    system = sampler.chains.system(
+        position, Dynamics(sampler.setup.placement.mass, INTEGRATORS[integrator])
+    )
     assert_same_flow(system, position, generator, 4, 0.05)
 
 

@@ -7,16 +7,13 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchmmc.chains.integrators import Integrator
 from torchmmc.chains.many_steps import ManySteps
 from torchmmc.chains.proposals import EigenvalueMove, Move, Outcome
-from torchmmc.chains.spectrum import Spectrum, attempt
-from torchmmc.chains.trajectory import System, Trajectory, hmc
+from torchmmc.chains.spectrum import Spectrum
+from torchmmc.chains.trajectory import Dynamics, System, Trajectory, hmc
 from torchmmc.data import Array
-from torchmmc.kernels.masses import Mass
 from torchmmc.randomness import uniform
 from torchmmc.targets.general import Target
-from torchmmc.targets.landscape import Landscape
 
 
 class Chains(ABC):
@@ -35,7 +32,7 @@ class Chains(ABC):
         """The energy that HMC sees, (chains,)."""
 
     @abstractmethod
-    def system(self, position: Tensor, mass: Mass, integrator: Integrator) -> System:
+    def system(self, position: Tensor, dynamics: Dynamics) -> System:
         """The Hamiltonian for trajectories that start at `position`."""
 
     @abstractmethod
@@ -43,34 +40,22 @@ class Chains(ABC):
         """Whether trajectories run in compiled code."""
 
     def trajectory(
-        self,
-        mass: Mass,
-        integrator: Integrator,
-        step_size: Tensor,
-        steps: int,
-        mirror: bool,
-        generator: torch.Generator,
+        self, dynamics: Dynamics, step_size: Tensor, steps: int, generator: torch.Generator
     ) -> Trajectory:
-        """One for each chain, not yet followed. For `mirror`, see `MirroredHmc`."""
+        """One for each chain, not yet followed."""
 
         def either_image(position: Tensor) -> Tensor:
-            if not mirror:
+            if not dynamics.mirror:
                 return position
             coins = uniform(generator, (len(position), *[1] * (position.ndim - 1))) < 0.5
             return torch.where(coins, self.mirrored(position), position)
 
         start = either_image(self.position())
-        system = self.system(start, mass, integrator)
+        system = self.system(start, dynamics)
         return hmc(system, start, self.energy(), step_size, steps, generator, either_image)
 
     def many_steps(
-        self,
-        mass: Mass,
-        integrator: Integrator,
-        step_size: float,
-        steps: Sequence[int],
-        seeds: Sequence[int],
-        mirror: bool,
+        self, dynamics: Dynamics, step_size: float, steps: Sequence[int], seeds: Sequence[int]
     ) -> ManySteps | None:
         """Follow up to one trajectory for each of `steps` and `seeds`, if one call can do that."""
         return None
@@ -125,16 +110,3 @@ class Chains(ABC):
 
     @abstractmethod
     def restore(self, state: dict[str, Tensor]) -> None: ...
-
-
-def attempt_all(
-    moves: Sequence[EigenvalueMove],
-    spectrum: Spectrum,
-    landscape: Landscape,
-    generator: torch.Generator,
-) -> tuple[Spectrum, list[Outcome]]:
-    outcomes = []
-    for move in moves:
-        spectrum, outcome = attempt(move, spectrum, landscape, generator)
-        outcomes.append(outcome)
-    return spectrum, outcomes

@@ -7,17 +7,16 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchmmc.chains.base import Chains, attempt_all
+from torchmmc.chains.base import Chains
 from torchmmc.chains.compiled import eigenvalue_kernel, rule_arrays
-from torchmmc.chains.integrators import Integrator
 from torchmmc.chains.many_steps import ManySteps, many_steps
 from torchmmc.chains.proposals import EigenvalueMove, Outcome, metropolis
-from torchmmc.chains.spectrum import Spectrum, mirrored
-from torchmmc.chains.trajectory import System, Trajectory
+from torchmmc.chains.spectrum import Spectrum, attempt, mirrored
+from torchmmc.chains.trajectory import Dynamics, System, Trajectory
 from torchmmc.data import Array
 from torchmmc.hermitian import compose, eigvalsh, random_unitary
 from torchmmc.kernels import jit_eigenvalues
-from torchmmc.kernels.masses import HessianMass, Mass, frames_of
+from torchmmc.kernels.masses import HessianMass, frames_of
 from torchmmc.kernels.repulsion import log_repulsion
 from torchmmc.kernels.traces import power_sums
 from torchmmc.randomness import integers
@@ -56,33 +55,27 @@ class EigenvalueChains(Chains):
         energy = self.spectrum.free_energy
         return energy + self.walls.barrier(self.spectrum.eigenvalues) if self.walls else energy
 
-    def system(self, position: Tensor, mass: Mass, integrator: Integrator) -> System:
+    def system(self, position: Tensor, dynamics: Dynamics) -> System:
         energy, gradient = self.spectral.free_energy, self.spectral.free_energy_gradient
         if self.walls:
             energy, gradient = self.spectral.walled_energy, self.spectral.walled_gradient
-        mass = HessianMass(frames_of(mass), position)
+        mass, integrator = HessianMass(frames_of(dynamics.mass), position), dynamics.integrator
         return System(energy, gradient, mass, integrator, eigenvalue_kernel(self.spectral, mass))
 
     def compiled(self) -> bool:
         return self.spectral.slopes is not None
 
     def trajectory(
-        self,
-        mass: Mass,
-        integrator: Integrator,
-        step_size: Tensor,
-        steps: int,
-        mirror: bool,
-        generator: torch.Generator,
+        self, dynamics: Dynamics, step_size: Tensor, steps: int, generator: torch.Generator
     ) -> Trajectory:
         """Where it can be, all is compiled but the action and the accept test."""
         if not (slopes := self.spectral.slopes):
-            return super().trajectory(mass, integrator, step_size, steps, mirror, generator)
+            return super().trajectory(dynamics, step_size, steps, generator)
         end = self.position().clone()
         jit_eigenvalues.seed(integers(generator, 2**32, (1,)).numpy()[0])
-        frames = frames_of(mass).arrays(self.spectral.force_dtype)
-        rule = rule_arrays(integrator, step_size, steps)
-        rows = jit_eigenvalues.trajectories(end.numpy(), mirror, frames, rule, slopes)
+        frames = frames_of(dynamics.mass).arrays(self.spectral.force_dtype)
+        rule = rule_arrays(dynamics.integrator, step_size, steps)
+        rows = jit_eigenvalues.trajectories(end.numpy(), dynamics.mirror, frames, rule, slopes)
         kinetic, barred, repulsion = map(torch.from_numpy, rows[:3])
         energy = self.spectral.of_traces(torch.from_numpy(rows[3:].T)) - repulsion
         error = energy - self.energy() + kinetic
@@ -90,18 +83,11 @@ class EigenvalueChains(Chains):
         return Trajectory(outcome, energy, error, kinetic, repulsion)
 
     def many_steps(
-        self,
-        mass: Mass,
-        integrator: Integrator,
-        step_size: float,
-        steps: Sequence[int],
-        seeds: Sequence[int],
-        mirror: bool,
+        self, dynamics: Dynamics, step_size: float, steps: Sequence[int], seeds: Sequence[int]
     ) -> ManySteps | None:
         if not self.compiled():
             return None
-        rule = integrator, step_size, steps, seeds, mirror
-        made = many_steps(self.spectral, self.spectrum, frames_of(mass), *rule)
+        made = many_steps(self.spectral, self.spectrum, dynamics, step_size, steps, seeds)
         self.spectrum = Spectrum(*(v[-len(self) :].clone() for v in vars(made.visited).values()))
         return made
 
@@ -115,7 +101,7 @@ class EigenvalueChains(Chains):
     def move_eigenvalues(
         self, moves: Sequence[EigenvalueMove], index: int, generator: torch.Generator
     ) -> list[Outcome]:
-        new, outcomes = attempt_all(moves, self.spectrum, self.landscape, generator)
+        new, outcomes = attempt(moves, self.spectrum, self.landscape, generator)
         self.spectrum = Spectrum(new.eigenvalues.sort(1).values, new.action, new.repulsion)
         return outcomes
 

@@ -12,13 +12,12 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torchmmc.chains.integrators import Integrator
 from torchmmc.chains.spectrum import Spectrum
-from torchmmc.chains.trajectory import STEP_JITTER, diverged
+from torchmmc.chains.trajectory import STEP_JITTER, Dynamics, diverged
 from torchmmc.data import Array
 from torchmmc.kernels import jit_eigenvalues
+from torchmmc.kernels.masses import frames_of
 from torchmmc.kernels.traces import power_sums
-from torchmmc.kernels.vacuum_frames import VacuumFrames
 from torchmmc.targets.spectral import SpectralTarget
 from torchmmc.threads import shared_out
 
@@ -36,17 +35,18 @@ class ManySteps:
 def many_steps(
     spectral: SpectralTarget,
     old: Spectrum,
-    frames: VacuumFrames,
-    integrator: Integrator,
+    dynamics: Dynamics,
     step_size: float,
     steps: Sequence[int],
     seeds: Sequence[int],
-    mirror: bool,
 ) -> ManySteps:
     """Up to one trajectory for each of `steps` and `seeds`."""
-    chains, n = old.eigenvalues.shape
+    (chains, n), integrator, mirror = old.eigenvalues.shape, dynamics.integrator, dynamics.mirror
     assert spectral.slopes
-    (offset, matrix), arrays = spectral.slopes, frames.arrays(spectral.force_dtype)
+    (offset, matrix), arrays = (
+        spectral.slopes,
+        frames_of(dynamics.mass).arrays(spectral.force_dtype),
+    )
     traces, position = power_sums(old.eigenvalues, len(offset) - 1).numpy(), old.eigenvalues.numpy()
     guessed = (traces * (offset + traces @ matrix / 2)).sum(1) - old.repulsion.numpy()
     rule = arrays, (np.array(integrator.drifts), np.array(integrator.kicks)), spectral.slopes

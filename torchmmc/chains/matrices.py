@@ -5,16 +5,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchmmc.chains.base import Chains, attempt_all
+from torchmmc.chains.base import Chains
 from torchmmc.chains.compiled import matrix_kernel
-from torchmmc.chains.integrators import Integrator
 from torchmmc.chains.proposals import EigenvalueMove, Move, Outcome, check_proposal, metropolis
-from torchmmc.chains.spectrum import Spectrum
-from torchmmc.chains.trajectory import System, Trajectory
+from torchmmc.chains.spectrum import Spectrum, attempt
+from torchmmc.chains.trajectory import Dynamics, System, Trajectory
 from torchmmc.data import Array
 from torchmmc.errors import InputError
 from torchmmc.hermitian import compose, eigh, eigvalsh, hermitian_part, pack, random_unitary, unpack
-from torchmmc.kernels.masses import Mass
 from torchmmc.kernels.repulsion import log_repulsion
 from torchmmc.kernels.traces import Powers
 from torchmmc.targets.general import Target
@@ -44,9 +42,9 @@ class MatrixChains(Chains):
     def energy(self) -> Tensor:
         return self._energy
 
-    def system(self, position: Tensor, mass: Mass, integrator: Integrator) -> System:
-        target = self.target
-        return System(target.energy, target.gradient, mass, integrator, matrix_kernel(target, mass))
+    def system(self, position: Tensor, dynamics: Dynamics) -> System:
+        target, rule = self.target, (dynamics.mass, dynamics.integrator)
+        return System(target.energy, target.gradient, *rule, matrix_kernel(target, dynamics.mass))
 
     def compiled(self) -> bool:
         return self.target.quartic is not None
@@ -80,7 +78,7 @@ class MatrixChains(Chains):
             landscape = self.target.landscape(self.phi, vectors, index)
         own = eigenvalues[:, index]
         spectrum = Spectrum(own, self._energy, log_repulsion(own))
-        spectrum, outcomes = attempt_all(moves, spectrum, landscape, generator)
+        spectrum, outcomes = attempt(moves, spectrum, landscape, generator)
 
         moved, phi = (spectrum.eigenvalues != own).any(1), self._stacked().clone()
         if vectors is not None:

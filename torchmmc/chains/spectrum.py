@@ -1,5 +1,6 @@
 """Eigenvalue moves at fixed eigenvectors, where the eigenvalues have the weight exp(−A)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -36,17 +37,18 @@ class Spectrum:
 
 
 def attempt(
-    move: EigenvalueMove, old: Spectrum, landscape: Landscape, generator: torch.Generator
-) -> tuple[Spectrum, Outcome]:
-    """Propose once to each chain, and accept on exp(−ΔA) times the Hastings factor."""
-    proposed, log_hastings = move._propose_on(landscape, old.eigenvalues.clone(), generator)
-    check_proposal(move, old.eigenvalues, proposed, log_hastings)
-    new = Spectrum.on(landscape, proposed)
-    log_ratio = old.free_energy - new.free_energy + log_hastings
-    outcome = metropolis(
-        move.name, old.eigenvalues, proposed, log_ratio, new.free_energy, generator
-    )
-    return old.updated(new, outcome), outcome
+    moves: Sequence[EigenvalueMove], old: Spectrum, landscape: Landscape, generator: torch.Generator
+) -> tuple[Spectrum, list[Outcome]]:
+    """Propose each move once to each chain, and accept on exp(−ΔA) times its Hastings factor."""
+    outcomes = []
+    for move in moves:
+        proposed, log_hastings = move._propose_on(landscape, old.eigenvalues.clone(), generator)
+        check_proposal(move, old.eigenvalues, proposed, log_hastings)
+        new = Spectrum.on(landscape, proposed)
+        test = old.free_energy - new.free_energy + log_hastings, new.free_energy
+        outcomes.append(metropolis(move.name, old.eigenvalues, proposed, *test, generator))
+        old = old.updated(new, outcomes[-1])
+    return old, outcomes
 
 
 def squared_jump(before: Tensor, after: Tensor, even: bool) -> Tensor:

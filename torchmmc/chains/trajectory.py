@@ -23,6 +23,15 @@ _DIVERGENCE = 1000.0
 
 
 @dataclass(frozen=True)
+class Dynamics:
+    """How chains make their trajectories. For `mirror`, see `MirroredHmc`."""
+
+    mass: Mass
+    integrator: Integrator
+    mirror: bool = False
+
+
+@dataclass(frozen=True)
 class System:
     """A Hamiltonian: energy(position) plus the kinetic energy of `mass`.
 

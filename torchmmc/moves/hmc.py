@@ -12,7 +12,7 @@ from torchmmc.chains.base import Chains
 from torchmmc.chains.integrators import INTEGRATORS
 from torchmmc.chains.many_steps import ManySteps
 from torchmmc.chains.proposals import Outcome
-from torchmmc.chains.trajectory import Trajectory, jittered_step_sizes, jittered_steps
+from torchmmc.chains.trajectory import Dynamics, Trajectory, jittered_step_sizes, jittered_steps
 from torchmmc.data import Array
 from torchmmc.kernels.masses import Mass
 from torchmmc.moves.length import best_length, overhead, probe
@@ -68,11 +68,13 @@ class Hmc(Transition):
         self.knots, self.mass = new, target.mass(new)
         self.integrator = self._integrator()
 
+    def _dynamics(self) -> Dynamics:
+        mirror = self.mirrors and self.chains.target.even
+        return Dynamics(self.mass, INTEGRATORS[self.integrator], mirror)
+
     def _propose(self, step_size: float, steps: int, generator: torch.Generator) -> Trajectory:
-        chains, rule = self.chains, INTEGRATORS[self.integrator]
-        sizes = jittered_step_sizes(step_size * self.step_scales, len(chains), generator)
-        mirror = self.mirrors and chains.target.even
-        return chains.trajectory(self.mass, rule, sizes, steps, mirror, generator)
+        sizes = jittered_step_sizes(step_size * self.step_scales, len(self.chains), generator)
+        return self.chains.trajectory(self._dynamics(), sizes, steps, generator)
 
     def apply(self, step: Step) -> list[Outcome]:
         steps = jittered_steps(self.leapfrog_steps, step.chance)
@@ -87,9 +89,8 @@ class Hmc(Transition):
     def many_steps(self, chains: Chains, seeds: list[tuple[int, float]]) -> ManySteps | None:
         """Steps of HMC alone, given the seed and chance of each, if they can be compiled."""
         steps = [jittered_steps(self.leapfrog_steps, chance) for _, chance in seeds]
-        rule = self.mass, INTEGRATORS[self.integrator], self.step_size, steps
-        mirror = self.mirrors and chains.target.even
-        return chains.many_steps(*rule, [seed % 2**32 for seed, _ in seeds], mirror)
+        words = [seed % 2**32 for seed, _ in seeds]
+        return chains.many_steps(self._dynamics(), self.step_size, steps, words)
 
     def begin(self, generator: torch.Generator) -> None:
         """The first trajectories are short, so that a start sinks into its own vacuum.

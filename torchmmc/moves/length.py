@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchmmc.chains.base import Chains
 from torchmmc.chains.integrators import INTEGRATORS
-from torchmmc.chains.trajectory import LENGTH_JITTER, jittered_steps
+from torchmmc.chains.trajectory import LENGTH_JITTER, Dynamics, jittered_steps
 from torchmmc.data import Array
 from torchmmc.kernels.masses import Mass
 from torchmmc.moves.step_size import TARGET_ACCEPTANCE
@@ -34,7 +34,7 @@ def probe(
     """
     position = chains.position()[:_PROBE_CHAINS]
     finer, parts = _FINER[integrator]
-    system = chains.system(position, mass, INTEGRATORS[finer])
+    system = chains.system(position, Dynamics(mass, INTEGRATORS[finer]))
     momentum = system.draw_momentum(position, generator)
     sizes = (position.new_ones(len(chains.energy())) * (step_size / parts))[:_PROBE_CHAINS]
     energy = system.energy(position) + system.mass.kinetic_energy(momentum)

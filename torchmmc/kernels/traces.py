@@ -1,13 +1,11 @@
 """Traces of powers, and polynomials, of packed Hermitian matrices and of eigenvalues."""
 
 import itertools
-from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from torchmmc.hermitian import hermitian_part, pack, trace, unpack
+from torchmmc.hermitian import trace
 
 
 class Powers:
@@ -53,22 +51,13 @@ class Powers:
         return result
 
 
-class _Traces(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, phi: Tensor, degree: int) -> Tensor:
-        ctx.powers = Powers(pack(hermitian_part(phi)), degree)
-        return ctx.powers.traces()
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, slopes: Tensor) -> tuple[Tensor, None]:
-        return unpack(ctx.powers.gradient(slopes)), None
-
-
 def matrix_traces(phi: Tensor, degree: int) -> Tensor:
-    """(..., degree + 1): tr Φ^k of Hermitian matrices (..., N, N). Differentiable once."""
-    traces: Tensor = _Traces.apply(phi.reshape(-1, *phi.shape[-2:]), degree)
-    return traces.view(*phi.shape[:-2], degree + 1)
+    """(..., degree + 1): tr Φ^k of Hermitian matrices (..., N, N), from half of the powers."""
+    powers = list(itertools.accumulate([phi] * ((degree + 1) // 2), torch.matmul))
+    first = trace(phi).real
+    higher = [(powers[k // 2 - 1] * powers[(k - 1) // 2].mT) for k in range(2, degree + 1)]
+    sums = [entries.real.sum((-2, -1)) for entries in higher]
+    return torch.stack([torch.full_like(first, phi.shape[-1]), first, *sums], -1)
 
 
 def monomials(x: Tensor, degree: int) -> Tensor:

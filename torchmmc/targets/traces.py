@@ -45,6 +45,5 @@ class TraceTarget(Target):
         return self.spectral.landscape
 
     def formula(self, phi: Tensor) -> tuple[Callable[[Tensor], Tensor], Tensor]:
-        return self.potential.function, matrix_traces(
-            phi.reshape(-1, self.N, self.N), self.potential.degree
-        )
+        traces = matrix_traces(phi.reshape(-1, self.N, self.N), self.potential.degree)
+        return self.potential.function, traces

@@ -162,9 +162,9 @@ def test_vacua_with_equal_spectra_are_told_apart():
 
 
 def test_an_action_that_is_unbounded_below_says_so():
-    run = torchmmc.sample(
-        Formula(3, lambda phi: polynomial(phi, 3, [0, 4, 0, -0.05])), init="zero", **JOB
-    )
+    action = Formula(3, lambda phi: polynomial(phi, 3, [0, 4, 0, -0.05]))
+    run = torchmmc.sample(action, init="zero", **JOB)
+    assert warned(run, "unbounded below")
     assert np.isfinite(run.samples["m2"]).all() and run.samples["m2"].max() < 1
     with pytest.raises(InputError, match="bounded below"):
         find_vacua(Formula(3, lambda phi: -t(phi, 4)), seed=1)

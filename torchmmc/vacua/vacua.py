@@ -125,9 +125,10 @@ class Vacua:
     def warnings(self) -> list[str]:
         """The reasons not to trust the search itself."""
         found = []
-        if runaways := self.search.get("runaways"):
+        if (runaways := self.search.get("runaways")) or self.search.get("falls"):
+            sign = f"{runaways} scouts ran off to infinity" if runaways else "S falls far out"
             found.append(
-                f"{runaways} scouts ran off to infinity, so the action seems unbounded below; "
+                f"{sign}, so the action seems unbounded below; "
                 "the means are those of its metastable vacua"
             )
         near = self.log_weights + 2 * self.errors > RARE

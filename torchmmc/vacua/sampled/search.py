@@ -255,6 +255,7 @@ class SampledSearch(Search):
             "vacua": len(found.vacua),
             "unstable": found.unstable,
             "runaways": found.runaways,
+            "falls": self.starts.falls,
             "steps": self.steps,
             "out_of_steps": found.exhausted,
             "unexplored": found.unexplored,

@@ -25,11 +25,12 @@ class Starts:
     Attributes:
         wells: (k, M), the points at which all eigenvalues together are at a minimum of S.
         pairs: pairs of points that may hold two cuts, the most promising first.
+        falls: whether S falls as a power, along some direction, over the last three decades.
     """
 
     def __init__(self, target: Target) -> None:
         self.target, n = target, target.N
-        self.random = np.random.default_rng(0)
+        self.random, self.falls = np.random.default_rng(0), False
         halves = np.where(np.arange(n) < n // 2, -1.0, 1.0)[:, None]
         wells, splits = [], []
         for direction in _directions(target.count, self.random):
@@ -54,11 +55,15 @@ class Starts:
         packed = shape if isinstance(shape, Tensor) else self._diagonal(shape)
         packed, scales = self.target.physical(packed), packed.new_tensor(_SCALES)
         parts = [self.target.energy(torch.tensordot(s, packed, 0)) for s in scales.split(_BATCH)]
-        values = torch.cat(parts).cpu().numpy() - entropy * packed.numel() * np.log(_SCALES)
+        values = torch.cat(parts).cpu().numpy()
+        if not isinstance(shape, Tensor):  # a resumed search repeats only the fixed directions
+            far = values[_SCALES > 1e3]
+            self.falls |= bool((far[1:] < far[:-1]).all() and far[-1] < 100 * far[0] < 0)
+        values = values - entropy * packed.numel() * np.log(_SCALES)
         values = np.where(np.isfinite(values), values, np.inf)
         with np.errstate(invalid="ignore"):
-            falls = values[:-2] - values[1:-1] > 1e-9 * np.abs(values[1:-1]) + 1e-6
-        dips = 1 + np.flatnonzero(falls & (values[1:-1] <= values[2:]))
+            drops = values[:-2] - values[1:-1] > 1e-9 * np.abs(values[1:-1]) + 1e-6
+        dips = 1 + np.flatnonzero(drops & (values[1:-1] <= values[2:]))
         return [(values[k], _SCALES[k]) for k in dips[np.argsort(values[dips])][:4]]
 
     def scattered(self, generator: torch.Generator) -> Tensor:

@@ -13,6 +13,7 @@ import pytest
 import torch
 
 import torchmmc
+from torchmmc.kernels import jit_eigenvalues, repulsion
 from torchmmc.runs.job import Job, make_search
 from torchmmc.runs.simulation import Simulation
 from torchmmc.samplers.sampler import Sampler
@@ -144,6 +145,10 @@ def without_kernels(monkeypatch):
     """Take the path of torch alone, as CUDA does."""
     monkeypatch.setattr(Target, "quartic", None)
     monkeypatch.setattr(SpectralTarget, "slopes", None)
+    monkeypatch.setattr(repulsion, "_compiled", lambda eigenvalues: False)
+    for name, kernel in list(vars(jit_eigenvalues).items()):
+        if hasattr(kernel, "py_func"):
+            monkeypatch.setattr(jit_eigenvalues, name, lambda *_, n=name: pytest.fail(f"{n} ran"))
 
 
 class SpectrumFormula(torchmmc.EigenvalueAction):

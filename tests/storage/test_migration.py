@@ -14,10 +14,11 @@ import pytest
 from scipy.optimize import brentq
 
 import torchmmc
-from tests.helpers import pull
+from tests.helpers import Crash, fail_at, pull
 from tests.quadrature import two_by_two_sphere
 from torchmmc.data import FORMAT
 from torchmmc.storage.files import read_tree
+from torchmmc.vacua.weights.tether import Tether
 
 STOPPED, STOPPED_2 = (Path(__file__).parent / name for name in ("stopped1", "stopped2"))
 
@@ -117,3 +118,23 @@ def test_a_diagram_of_format_2_resumes_and_carries_its_old_points_vacua(tmp_path
         (row,) = csv.DictReader(file)
     exact = brentq(lambda c: two_by_two_sphere(-30, c, 1)[0] - 0.5, 15, 25, xtol=1e-3)
     assert abs(float(row["model.c"]) - exact) < 4 * float(row["error"]) < 4
+
+
+def names_in(node, found):
+    for key, value in node.items() if isinstance(node, dict) else enumerate(node):
+        found.add(key)
+        if isinstance(value, dict | list):
+            names_in(value, found)
+    return {name for name in found if isinstance(name, str)}
+
+
+def test_the_names_in_a_checkpoint_are_those_of_format_2_but_for_the_listed_ones(tmp_path):
+    """So no name follows a class or a field. A new one here needs a step of migration."""
+    old = read_tree(STOPPED_2 / "weighing_matrices" / "checkpoint.npz")
+    action, job = torchmmc.FuzzySphere(2, -30, 30), {"chains": 2, "seed": 1, "folder": tmp_path}
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(Crash):
+        fail_at(patch, Tether, "step", 5)
+        torchmmc.sample(action, checkpoint_seconds=1e-6, **job)
+    new, old = names_in(read_tree(tmp_path / "checkpoint.npz"), set()), names_in(old, set())
+    assert "tether" in new and "class" in old - new
+    assert new - old == {"format", "proposals", "chosen"}

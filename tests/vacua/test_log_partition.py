@@ -3,6 +3,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from scipy.stats import chi2, norm
 
 from tests import formulas, quadrature
 from tests.helpers import Formula, slow
@@ -106,7 +107,8 @@ def test_the_errors_are_calibrated_over_many_seeds(case):
     pulls = np.array([pull(*case, seed) for seed in range(30)])
     print(f"mean pull {pulls.mean():.2f}, rms {np.sqrt(np.mean(pulls**2)):.2f}")
     assert abs(pulls.mean()) < 4 / math.sqrt(30)
-    assert abs(np.mean(pulls**2) - 1) < 4 * math.sqrt(2 / 30)
+    # Errors that are too large fail as errors that are too small do: by four standard errors.
+    assert norm.cdf(-4) < chi2(30).cdf(np.sum(pulls**2)) < norm.cdf(4)
 
 
 def test_a_budget_that_leaves_nothing_for_weighing_gets_a_message():

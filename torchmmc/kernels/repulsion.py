@@ -6,9 +6,13 @@ from torch import Tensor
 from torchmmc.kernels import jit_eigenvalues
 
 
+def _compiled(eigenvalues: Tensor) -> bool:
+    return eigenvalues.is_cpu
+
+
 def log_repulsion(eigenvalues: Tensor) -> Tensor:
     """(B,), and −∞ where two eigenvalues are equal. Needs float64."""
-    if not eigenvalues.is_cpu:
+    if not _compiled(eigenvalues):
         return plain_log_repulsion(eigenvalues)
     result = eigenvalues.new_empty(len(eigenvalues))
     jit_eigenvalues.log_repulsion(eigenvalues.detach().contiguous().numpy(), result.numpy())
@@ -23,7 +27,7 @@ def plain_log_repulsion(eigenvalues: Tensor) -> Tensor:
 
 def repulsion_force(eigenvalues: Tensor, dtype: torch.dtype) -> Tensor:
     """The gradient of the repulsion, with its sums in this precision."""
-    if not (eigenvalues.is_cpu and dtype == torch.float32):
+    if not (_compiled(eigenvalues) and dtype == torch.float32):
         return 2 * inverse_differences(eigenvalues.to(dtype)).sum(2)
     result = eigenvalues.new_empty(eigenvalues.shape)
     jit_eigenvalues.repulsion_forces(eigenvalues.contiguous().numpy(), result.numpy())

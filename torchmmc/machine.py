@@ -72,16 +72,6 @@ def out_of_memory(error: BaseException) -> bool:
     )
 
 
-@contextlib.contextmanager
-def using_threads(count: int) -> Iterator[None]:
-    before = torch.get_num_threads()
-    torch.set_num_threads(count)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
-
-
 def available_bytes(device: torch.device) -> int:
     if device.type == "cuda":  # torch's cache is free for torch
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)

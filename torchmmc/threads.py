@@ -17,21 +17,25 @@ Result = TypeVar("Result")
 
 _LEAST_SECONDS = 1e-3  # of work for each thread, or waking it costs more than it saves
 
-
 _threads = ContextVar("threads", default=1)
 
 
 @contextlib.contextmanager
-def sharing_out(wanted: bool) -> Iterator[None]:
-    """Take torch's threads for `shared_out`. Both cannot have them: torch's spin when idle."""
-    count = torch.get_num_threads()
-    token = _threads.set(count if wanted else 1)
-    torch.set_num_threads(1 if wanted else count)
+def using_threads(count: int, shared: int = 1) -> Iterator[None]:
+    """So many for torch, and so many for `shared_out`."""
+    before, token = torch.get_num_threads(), _threads.set(shared)
+    torch.set_num_threads(count)
     try:
         yield
     finally:
-        torch.set_num_threads(count)
+        torch.set_num_threads(before)
         _threads.reset(token)
+
+
+def sharing_out(wanted: bool) -> contextlib.AbstractContextManager[None]:
+    """Take torch's threads for `shared_out`. Both cannot have them: torch's spin when idle."""
+    count = torch.get_num_threads()
+    return using_threads(1, shared=count) if wanted else using_threads(count)
 
 
 @functools.cache

@@ -8,14 +8,23 @@ from scipy.stats import norm
 import torchmmc
 from tests import formulas
 from tests.helpers import CPU, Formula, TraceFormula, assert_same_draws, begun, pull
-from torchmmc import Commutator, Dirac, Dirac10, FuzzySphere, GrosseWulkenhaar, Myers, Polynomial
+from torchmmc import (
+    Commutator,
+    Dirac,
+    Dirac10,
+    FuzzySphere,
+    GrosseWulkenhaar,
+    Myers,
+    Polynomial,
+    threads,
+)
 from torchmmc.chains.compiled import matrix_kernel
 from torchmmc.chains.integrators import INTEGRATORS
 from torchmmc.chains.trajectory import Dynamics, System
 from torchmmc.hermitian import pack, random_hermitian
 from torchmmc.settings import SamplerSettings
 from torchmmc.targets import make_target
-from torchmmc.threads import sharing_out
+from torchmmc.threads import sharing_out, using_threads
 from torchmmc.vacua.weights.spring import Spring
 
 
@@ -92,23 +101,38 @@ def test_eigenvalues(integrator, generator):
     assert_same_flow(system, position, generator, 4, 0.05)
 
 
-def test_sharing_the_chains_out_among_threads_changes_no_trajectory(generator):
+@pytest.fixture
+def parts(monkeypatch):
+    """One entry for each piece of work that went to another thread."""
+    given, pool = [], threads._pool
+    monkeypatch.setattr(threads, "_pool", lambda *key: given.append(key) or pool(*key))
+    return given
+
+
+def test_sharing_the_chains_out_among_threads_changes_no_trajectory(generator, parts):
     target = make_target(FuzzySphere(24, -1, 0.5), CPU)
-    x = pack(random_hermitian(generator, (5, 24, 24))) / 3
+    x = pack(random_hermitian(generator, (21, 24, 24))) / 3
     mass = target.mass(target.mass_knots(x))
     rule = target.energy, target.gradient, mass, INTEGRATORS["omelyan"], matrix_kernel(target, mass)
-    start = x, 0 * x, x.new_full([5], 0.1), 20
+    start = x, 0 * x, torch.linspace(0.05, 0.1, 21, dtype=x.dtype), 20
     alone = System(*rule).flow(*start)
-    with torchmmc.machine.using_threads(2), sharing_out(True):
+    assert not parts
+    with using_threads(2), sharing_out(True):
         torch.testing.assert_close(System(*rule).flow(*start), alone)
+    assert parts
 
 
-@pytest.mark.parametrize("threads", [1, 2])
-def test_where_a_call_of_many_steps_ends_changes_no_draw(threads, tmp_path):
-    job = {"warmup": 60, "seed": 1, "thin": 3, "threads": threads, "cluster_interval": 60}
+@pytest.mark.parametrize("count", [1, 2])
+def test_where_a_call_of_many_steps_ends_changes_no_draw(count, tmp_path, parts):
+    job = {"warmup": 60, "seed": 1, "thin": 3, "threads": count, "cluster_interval": 60}
+    action, job["chains"] = Dirac10(30, -1), 24
     for steps in (7, 100, 150):
-        run = torchmmc.sample(Dirac10(30, -1), "eigen", steps=steps, folder=tmp_path, **job)
-    assert_same_draws(run, torchmmc.sample(Dirac10(30, -1), "eigen", steps=150, **job))
+        run = torchmmc.sample(action, "eigen", steps=steps, folder=tmp_path, **job)
+    assert bool(parts) == (count > 1)
+    assert_same_draws(run, torchmmc.sample(action, "eigen", steps=150, **job))
+    # Threads that shared their random numbers would give chains that move alike.
+    together = np.corrcoef(run.samples["m2"])
+    assert np.diagonal(together, 12).mean() < 4 / np.sqrt(12 * 50)
 
 
 def test_many_steps_in_one_call_obey_a_term_that_the_kernel_does_not_know():

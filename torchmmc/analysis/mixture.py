@@ -36,10 +36,8 @@ class Mixture:
         self.strata = np.zeros(len(self.visits), dtype=np.int64)
         if self.vacua:
             weights = np.nan_to_num(np.exp(self.vacua.log_weights))
-            self.shares, self.errors = (
-                weights / (weights.sum() or 1),
-                np.nan_to_num(self.vacua.errors),
-            )
+            self.shares = weights / (weights.sum() or 1)
+            self.errors = np.nan_to_num(self.vacua.errors)
         if self.vacua and self.vacua.allotted:
             free = [(a, b) for a, b in moves if min(moves[a, b], moves[b, a]) >= _FREE_PASSAGES]
             self.strata = occupancy.joined(free)

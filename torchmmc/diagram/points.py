@@ -15,12 +15,13 @@ from torchmmc.actions.base import Action
 from torchmmc.diagram.chart import Place
 from torchmmc.diagram.readings import Reading, from_minima, from_run
 from torchmmc.errors import InputError, StorageError
-from torchmmc.machine import CPU, using_threads
+from torchmmc.machine import CPU
 from torchmmc.runs.job import Job
 from torchmmc.runs.loop import run_in_folder
 from torchmmc.runs.run import load
 from torchmmc.storage import layout
 from torchmmc.targets import make_target
+from torchmmc.threads import using_threads
 from torchmmc.vacua.standalone import SearchOptions, vacua_of
 
 log = logging.getLogger("torchmmc")

@@ -119,10 +119,8 @@ def from_run(run: Run, even: bool) -> Reading:
         return Phase(quantiles, cuts, bool(broken) if tells else None, *weight, order, density)
 
     if not vacua:
-        phases, top = (
-            [phase(spectra, size, samples[name].mean(), (0, 0))],
-            np.ones_like(labels, bool),
-        )
+        phases = [phase(spectra, size, samples[name].mean(), (0, 0))]
+        top = np.ones_like(labels, bool)
     else:
         phases, top = [], labels == mixture.held().argmax()
         for members in _merged(vacua, several):

@@ -53,20 +53,14 @@ class Stencil(torch.nn.Module):
         onsite = self.weight @ (vectors.real**2 + vectors.imag**2)
         return torch.diag_embed(bonds.sum(-1) + onsite) - bonds
 
-    def blocks(self) -> tuple[Tensor, Tensor]:
-        """K as N tridiagonal blocks (N, N, N), and the flat indices (N, N) of each one's entries.
-
-        Block d holds the entries (i, (i + d) mod N): two diagonals of Φ, end to end.
-        """
+    def lowest_eigenvalue(self) -> float:
+        """K has N tridiagonal blocks. Block d holds the entries (i, (i + d) mod N) of Φ."""
         n = len(self.centre)
         rows = torch.arange(n, device=self.centre.device)
         entries = rows * n + (rows + rows[:, None]) % n
         links = pad(self.links, (0, 1, 0, 1)).flatten()[entries][:, :-1]
         blocks = torch.diag_embed(self.centre.flatten()[entries])
-        return blocks + torch.diag_embed(links, 1) + torch.diag_embed(links, -1), entries
-
-    def lowest_eigenvalue(self) -> float:
-        return float(torch.linalg.eigvalsh(self.blocks()[0]).min())
+        return float(torch.linalg.eigvalsh(blocks + torch.diag_embed(links, -1)).min())
 
 
 def sites(n: int) -> Tensor:

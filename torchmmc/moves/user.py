@@ -7,22 +7,12 @@ from torchmmc.chains.proposals import EigenvalueMove, Move, Outcome
 from torchmmc.checks import unused_name
 from torchmmc.moves.transition import Step, Transition
 
-_OUR_NAMES = (
-    "hmc",
-    "cluster",
-    "hop",
-    "jump",
-    "flip",
-    "joint",
-    "mirror",
-    "valley",
-    "eigenvalue_hmc",
-)
+_OUR_NAMES = "hmc cluster hop jump flip joint mirror valley eigenvalue_hmc"
 
 
 def named_apart(moves: Sequence[Move | EigenvalueMove]) -> list[Move | EigenvalueMove]:
     """Moves that share a name would share an acceptance rate, so later ones get a suffix."""
-    taken, result = set(_OUR_NAMES), []
+    taken, result = set(_OUR_NAMES.split()), []
     for move in moves:
         if (name := unused_name(str(move.name), taken)) != move.name:
             move = copy.copy(move)

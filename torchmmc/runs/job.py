@@ -19,7 +19,7 @@ from torchmmc.samplers.sampler import Sampler
 from torchmmc.settings import RunSettings, SamplerSettings
 from torchmmc.targets import make_target, target_type
 from torchmmc.targets.observables import Observables, Observer
-from torchmmc.targets.validation import check_action, forces_agree, usable
+from torchmmc.targets.validation import check_action, usable, with_single_force
 from torchmmc.vacua.minima.search import MinimaSearch
 from torchmmc.vacua.placement import MOST_FRAMES
 from torchmmc.vacua.sampled.search import SampledSearch, require_search_memory
@@ -94,11 +94,7 @@ def make_sampler(
     observer = Observer(target, job.observables, recorded)
     names = observer.check(start)
     if job.sampler.force_precision == "single":
-        single = make_target(job.action, device, single_force=True)
-        if forces_agree(single, target, start):
-            target = single
-        else:
-            log.info("the action does not run in single precision, so its force stays double")
+        target = with_single_force(target, start)
 
     if RECIPES[job.sampler.name][0].holds_matrices:
         check_eigh(device, target.N)

@@ -12,7 +12,7 @@ import torch
 
 from torchmmc.analysis.warnings import BIASED
 from torchmmc.errors import StorageError, first_line
-from torchmmc.machine import choose_device, hardware, out_of_memory, plain_torch, using_threads
+from torchmmc.machine import choose_device, hardware, out_of_memory, plain_torch
 from torchmmc.progress import RunProgress, SearchProgress
 from torchmmc.randomness import reseed
 from torchmmc.runs.interrupts import Interrupts
@@ -23,7 +23,7 @@ from torchmmc.runs.run import Run, make_run
 from torchmmc.runs.simulation import START_NUMBERS, Simulation
 from torchmmc.storage.start_files import checkpoint_start
 from torchmmc.storage.writer import RunWriter
-from torchmmc.threads import sharing_out
+from torchmmc.threads import sharing_out, using_threads
 
 log = logging.getLogger("torchmmc")
 

@@ -125,10 +125,7 @@ def read_tree(path: Path) -> dict[str, Any]:
         return arrays[node["array"]] if stands_in else node
 
     try:
-        tree: dict[str, Any] = json.loads(
-            arrays["tree"].tobytes(),
-            object_hook=restored,
-        )
+        tree: dict[str, Any] = json.loads(arrays["tree"].tobytes(), object_hook=restored)
     except DAMAGE as error:
         raise StorageError(f"{path} is damaged ({error})") from error
     return tree

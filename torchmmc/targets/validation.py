@@ -1,5 +1,7 @@
 """Checks that an action keeps its contract, made before the first step."""
 
+import contextlib
+import logging
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -12,6 +14,8 @@ from torchmmc.errors import InputError
 from torchmmc.hermitian import hermitian_part, pack, unpack
 from torchmmc.machine import out_of_memory
 from torchmmc.targets.general import Target
+
+log = logging.getLogger("torchmmc")
 
 
 def called(what: str, function: Callable[[Tensor], Any], argument: Tensor) -> Any:
@@ -117,16 +121,17 @@ def offered_starts(target: Target) -> dict[str, Tensor]:
     return found
 
 
-def forces_agree(single: Target, double: Target, start: Tensor) -> bool:
-    """Whether the action can give its force in single precision."""
+def with_single_force(double: Target, start: Tensor) -> Target:
+    """The same target with its force in single precision, if the action can give that."""
+    single = type(double)(double.action, double.device, True)
     packed = pack(start[0].to(torch.complex128) + 0.1 * double.probes())
     packed = packed if double.energy(packed).isfinite().all() else pack(double.finite_probes)
     expected = double.gradient(packed)
-    try:
-        error = (single.gradient(packed) - expected).norm()
-    except RuntimeError:  # its formula makes double-precision constants of its own
-        return False
-    return bool(error <= 1e-4 * expected.norm())
+    with contextlib.suppress(RuntimeError):  # its formula may make double-precision constants
+        if (single.gradient(packed) - expected).norm() <= 1e-4 * expected.norm():
+            return single
+    log.info("the action does not run in single precision, so its force stays double")
+    return double
 
 
 def given_matrices(given: Any, source: str, target: Target, chains: int | None) -> Tensor:

@@ -18,7 +18,7 @@ from torchmmc.progress import SearchProgress
 from torchmmc.randomness import reseed
 from torchmmc.settings import RunSettings, SamplerSettings
 from torchmmc.targets import make_target, target_type
-from torchmmc.targets.validation import check_action, forces_agree, usable
+from torchmmc.targets.validation import check_action, usable, with_single_force
 from torchmmc.threads import sharing_out
 from torchmmc.vacua.minima.search import MinimaSearch
 from torchmmc.vacua.sampled.search import SampledSearch, require_search_memory
@@ -63,9 +63,7 @@ def vacua_of(
     target = make_target(action, options.device)
     identity = target.identity.expand(1, *target.shape).to(torch.complex128)
     check_action(target, start := usable(target, target.physical(identity)))
-    single = make_target(action, options.device, single_force=True)
-    target = single if forces_agree(single, target, start) else target
-    given = [*starts, ("", pack(start[0]))]
+    target, given = with_single_force(target, start), [*starts, ("", pack(start[0]))]
     search = SampledSearch(
         target, given, options.budget, precise=options.precise, absolute=options.absolute
     )

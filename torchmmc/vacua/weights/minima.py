@@ -27,9 +27,8 @@ def weigh_minima(target: Target, vacua: Vacua, budget: int, generator: torch.Gen
     """
     share = shares(vacua.log_weights)
     count = min(int((share > _LEAST_SHARE).sum()), budget // (2 * priority.COARSE_STEPS)) or 1
-    spaces = [
-        EigenvalueCoordinates(target, target.identity.new_tensor(m)) for m in vacua.centres[:count]
-    ]
+    minima = target.identity.new_tensor(vacua.centres[:count])
+    spaces = [EigenvalueCoordinates(target, minimum) for minimum in minima]
     tethers: dict[int, Tether] = {}
     log_z, errors, steps = np.zeros((3, count))
 
@@ -37,16 +36,11 @@ def weigh_minima(target: Target, vacua: Vacua, budget: int, generator: torch.Gen
         return torch.as_tensor(vacua.label(spectra.cpu().numpy()) == index, device=spectra.device)
 
     def settled(index: int) -> Tensor:
-        coordinates, x = (
-            spaces[index],
-            target.identity.new_tensor(vacua.centres[index : index + 1]),
-        )
-        system = System(
-            coordinates.energy, coordinates.gradient, coordinates.mass, INTEGRATORS["omelyan"]
-        )
+        space, x = spaces[index], minima[index : index + 1]
+        system = System(space.energy, space.gradient, space.mass, INTEGRATORS["omelyan"])
         for _ in range(_SETTLING_STEPS):
             size = jittered_step_sizes(0.5 * target.N**-0.25, 1, generator)
-            outcome = hmc(system, x, coordinates.energy(x), size, 3, generator).outcome
+            outcome = hmc(system, x, space.energy(x), size, 3, generator).outcome
             x = outcome.choose(outcome.proposed, x) if inside(index, outcome.proposed) else x
         return x[0]
 

@@ -7,7 +7,7 @@ import contextlib
 import functools
 import os
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextvars import ContextVar
 from typing import TypeVar
 
@@ -15,7 +15,7 @@ import torch
 
 Result = TypeVar("Result")
 
-_LEAST_SECONDS = 1e-3  # of work for each thread, or waking it costs more than it saves
+_LEAST_SECONDS = 3e-4  # of work for each thread, or waking it costs more than it saves
 
 _threads = ContextVar("threads", default=1)
 
@@ -44,12 +44,24 @@ def _pool(process: int, workers: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, "torchmmc")
 
 
-def shared_out(work: Callable[[slice], Result], chains: int, seconds_each: float) -> list[Result]:
-    """`work` on consecutive slices of the chains. `seconds_each` is an estimate, never a timing."""
+def shared_out(
+    work: Callable[[slice], Result],
+    chains: int,
+    seconds_each: float,
+    meanwhile: Callable[[], None] | None = None,
+) -> list[Result]:
+    """`work` on consecutive slices of the chains. `seconds_each` is an estimate, never a timing.
+
+    With `meanwhile`, this thread does that, and leaves all the work to the others.
+    """
     threads = _threads.get()
-    parts = min(threads, chains, int(chains * seconds_each / _LEAST_SECONDS))
-    if parts < 2:
-        return [work(slice(0, chains))]
-    first, *rest = (slice(k * chains // parts, (k + 1) * chains // parts) for k in range(parts))
-    others = [_pool(os.getpid(), threads - 1).submit(work, part) for part in rest]
-    return [work(first), *(other.result() for other in others)]
+    parts = max(min(threads, chains, int(chains * seconds_each / _LEAST_SECONDS)), 1)
+    slices = [slice(k * chains // parts, (k + 1) * chains // parts) for k in range(parts)]
+    kept = 0 if meanwhile and threads > 1 else 1
+    others = [_pool(os.getpid(), threads).submit(work, part) for part in slices[kept:]]
+    try:
+        if meanwhile:
+            meanwhile()
+        return [*map(work, slices[:kept]), *(other.result() for other in others)]
+    finally:
+        wait(others)

@@ -59,9 +59,11 @@ class _LogDeterminant(torch.autograd.Function):
     def forward(ctx: Any, blocks: Tensor) -> Tensor:
         n, values, gradients = blocks.shape[-1], [], []
         for part in blocks.split(max(_ENTRIES // (4 * n**4), 1)):
-            factors, pivots, _ = torch.linalg.lu_factor_ex(_operator(part))
-            values.append(factors.diagonal(dim1=1, dim2=2).abs().log().sum(1))
-            if ctx.needs_input_grad[0]:
+            if not ctx.needs_input_grad[0]:
+                values.append(torch.linalg.slogdet(_operator(part)).logabsdet)
+            else:
+                factors, pivots, _ = torch.linalg.lu_factor_ex(_operator(part))
+                values.append(factors.diagonal(dim1=1, dim2=2).abs().log().sum(1))
                 half = torch.eye(2 * n * n, n * n, dtype=part.dtype, device=part.device)
                 rows = torch.linalg.lu_solve(factors, pivots, half.expand(len(part), -1, -1))
                 rows = rows.unflatten(1, (2, n, n)).unflatten(-1, (n, n))

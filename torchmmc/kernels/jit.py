@@ -2,8 +2,10 @@
 
 import functools
 import logging
+import zlib
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -12,12 +14,9 @@ from threadpoolctl import ThreadpoolController
 
 log = logging.getLogger("torchmmc")
 
-# Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
-_OPTIONS: dict[str, Any] = {
-    "fastmath": {"reassoc", "contract", "nsz"},
-    "error_model": "numpy",
-    "nogil": True,
-}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
+
+Function = Callable[..., Any]
 
 
 class _Notice(event.Listener):
@@ -35,11 +34,23 @@ class _Notice(event.Listener):
 event.register("numba:compile", _Notice())
 
 
-def jit(function: Callable[..., Any]) -> Callable[..., Any]:
+@functools.cache
+def _edition() -> str:
+    """Numba notices only a change to a function's own file, but kernels call each other."""
+    sources = sorted([*Path(__file__).parent.glob("jit*.py"), Path(__file__).with_name("lanes.py")])
+    return f"{zlib.crc32(b''.join(path.read_bytes() for path in sources)):08x}"
+
+
+def jit(function: Function | None = None, inline: bool = False) -> Function:
+    """A decorator. It allows no reordering of sums, which would differ between compilations."""
+    if function is None:
+        return functools.partial(jit, inline=inline)
+    options: dict[str, Any] = _OPTIONS | {"forceinline": inline}
+    function.__qualname__ += "_" + _edition()  # it names the file in the cache
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # there is no folder to write the cache to
-        return numba.njit(**_OPTIONS)(function)
+        return numba.njit(**options)(function)
 
 
 @functools.cache

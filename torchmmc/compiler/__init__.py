@@ -1,0 +1,1 @@
+"""From a formula in torch to programs for `kernels/jit_program.py`: its value and its gradient."""

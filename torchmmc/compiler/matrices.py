@@ -1,0 +1,84 @@
+"""Products, inverses and determinants of traced matrices, each in the cheapest way."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchmmc.compiler.multiples import adjoint, factor_between
+from torchmmc.compiler.rows import NotCompiled, Rows
+from torchmmc.compiler.tape import Inverse, Product, Tape
+from torchmmc.compiler.values import Value
+
+_LARGEST_INVERSE = 160  # beyond it LAPACK is faster than lanes
+
+
+def matmul(a: Value, b: Value) -> Value:
+    """Matrices, or batches of them of the same length."""
+    if len(a.shape) == 3:
+        products = [matmul(a[k], b[k]) for k in range(a.shape[0])]
+        return Value.concatenated(products).reshaped(*a.shape[:2], b.shape[2])
+    (m, k), n = a.shape, b.shape[1]
+    if (left := a.numbers()) is not None and (right := b.numbers()) is not None:
+        return Value.constant(a.tape, np.einsum("ik,kj->ij", left, right))
+    if _is_sparse(a) or min(m, k, n) == 1:
+        return _by_entries(a, b)
+    if _is_sparse(b.transposed()):
+        return _by_entries(b.transposed(), a.transposed()).transposed()
+    if bool(a.im) == bool(b.im):
+        return _dense(a, b)
+    if a.im:
+        return a.each(lambda part: _dense(Value(part), b).re)
+    return b.each(lambda part: _dense(a, Value(part)).re)
+
+
+def _present(a: Value) -> NDArray[np.bool_]:
+    return np.asarray(a.re.flat.lengths + a.imag.flat.lengths > 0).reshape(a.shape)
+
+
+def _is_sparse(a: Value) -> bool:
+    """Constants fold into the neighbouring sums, so more of them are worth it."""
+    each_row = _present(a).sum() / a.shape[0]
+    return bool(each_row <= (1 if a.numbers() is None else np.clip(a.shape[1] / 5, 3, 12)))
+
+
+def _by_entries(a: Value, b: Value) -> Value:
+    (rows, columns), n = _present(a).nonzero(), b.shape[1]
+    terms, places = a[rows, columns, None] * b[columns], rows[:, None] * n + np.arange(n)
+    return terms.each(lambda part: part.gathered(places, (a.shape[0], n)))
+
+
+def _dense(a: Value, b: Value) -> Value:
+    """A multiple of an earlier product, or of its adjoint, is not computed again."""
+    tape, (m, k), n, parts = a.tape, a.shape, b.shape[1], 2 if a.im else 1
+    rows = a.to_rows(parts), b.to_rows(parts)
+    samples = tape.matrix_samples(rows[0], m, parts) @ tape.matrix_samples(rows[1], k, parts)
+    if known := tape.products.find(samples):
+        return Value.from_rows(tape, known[0].results, (m, n), parts) * known[1]
+    if known := tape.products.find(adjoint(samples)):
+        return (Value.from_rows(tape, known[0].results, (n, m), parts) * known[1]).adjoint()
+    factor = factor_between(samples, adjoint(samples))
+    symmetry = (factor == 1) - (factor == -1)
+    tape.products.add(samples, product := Product(rows, (m, k, n), parts, symmetry))
+    results = tape.record(product, samples.view(np.float64).reshape(2, -1).T)
+    return Value.from_rows(tape, results, (m, n), parts)
+
+
+def inverted(a: Value) -> tuple[Value, Value, Value]:
+    """The inverses of a batch of matrices, the logs of |det|, and the phases of det."""
+    tape, (*batch, n, _), found = a.tape, a.shape, []
+    if n > _LARGEST_INVERSE:
+        raise NotCompiled(f"torch is as fast for a determinant or inverse of size {n}")
+    for k in np.ndindex(*batch):
+        operation = Inverse((a[k].to_rows(2),), n)
+        results = tape.record(operation, tape.unknown(2 * n * n + 3), partial=True)
+        found.append(split_inverse(tape, results, n))
+    inverses, logs, phases = (Value.concatenated(each) for each in zip(*found, strict=True))
+    if not a.im:
+        inverses, phases = Value(inverses.re), Value(phases.re)
+    return inverses.reshaped(*a.shape), logs.reshaped(*batch), phases.reshaped(*batch)
+
+
+def split_inverse(tape: Tape, rows: Rows, n: int) -> tuple[Value, Value, Value]:
+    """A row for each slot of an `Inverse`, as the matrix, the log and the phase."""
+    matrix, log, phase = (rows[k] for k in np.split(np.arange(len(rows)), [-3, -2]))
+    shapes = (matrix, (n, n), 2), (log, (), 1), (phase, (), 2)
+    return tuple(Value.from_rows(tape, *each) for each in shapes)  # type: ignore[return-value]

@@ -1,0 +1,242 @@
+"""Following a function of torch through one call, to write its formula on a tape.
+
+The function runs as usual, on real tensors. Beside each storage that depends on the input, the
+tracer keeps a row for each real number in it. So views and writes in place need no care: a tensor's
+strides say which rows it has. Whatever could let Python see such a number ends the trace.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from torchmmc.compiler.operations import BRANCHED, CONDITIONS, OPERATIONS, REARRANGING
+from torchmmc.compiler.rows import Indices, NotCompiled, Rows
+from torchmmc.compiler.tape import TOO_LARGE, Tape
+from torchmmc.compiler.values import Real, Value
+
+_MOST_CALLS, _MOST_ENTRIES = 30_000, 2**22
+_BRANCHES = "it reads the value of a tensor in Python, as an `if` or `.item()` does"
+_READERS = ("_local_scalar_dense", "is_nonzero", "equal", "allclose")
+_LEAKS = {"tolist", "numpy", "__array__", "__dlpack__", "data_ptr", "untyped_storage", "storage"}
+_LEAKS |= {"__reduce_ex__", "__deepcopy__", "__repr__", "__format__", "apply_", "map_"}
+_OF_SHAPE_ALONE = ("zeros", "ones", "full", "empty", "empty_strided")
+
+
+def traced(function: Callable[[Tensor], Tensor], example: Tensor) -> tuple[Tape, Rows]:
+    """The tape and the results, as functions of the entries of a real tensor like `example`."""
+    tracer = _Tracer(tape := Tape(example.numel()))
+    example = example.clone(memory_format=torch.contiguous_format)
+    tracer.write(example, Value(Real.of(tape, tape.inputs, example.shape)))
+    tracer.own[_key(example)] = example
+    try:
+        with torch.inference_mode(False), torch.no_grad(), _Watch(tracer), tracer:
+            result = function(example)
+    finally:
+        if tracer.refusal:  # even if the function has caught it
+            raise tracer.refusal
+    return tape, tracer.read(result).to_rows(1)
+
+
+def _key(tensor: Tensor) -> int:
+    with torch._C.DisableTorchFunction():
+        return int(tensor.untyped_storage()._cdata)
+
+
+def _tensors(tree: Any) -> list[Tensor]:
+    if isinstance(tree, list | tuple):
+        return [tensor for item in tree for tensor in _tensors(item)]
+    return [tree] if isinstance(tree, Tensor) else []
+
+
+def _places(tensor: Tensor) -> Indices:
+    """Of its entries in its storage."""
+    places = np.array(tensor.storage_offset())
+    for size, stride in zip(tensor.shape, tensor.stride(), strict=True):
+        places = places[..., None] + stride * np.arange(size)
+    return places
+
+
+class _Watch(TorchFunctionMode):
+    """For the ways out of torch that its dispatcher does not see."""
+
+    def __init__(self, tracer: "_Tracer") -> None:
+        super().__init__()
+        self.tracer = tracer
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name, tracer = getattr(func, "__name__", ""), self.tracer
+        # A list of tensors is read number by number.
+        copies = name in ("tensor", "as_tensor", "asarray", "new_tensor")
+        seen = (
+            [x for x in args if isinstance(x, list | tuple)]
+            if copies
+            else args[:1] * (name in _LEAKS)
+        )
+        if any(map(tracer.depends, _tensors(seen))):
+            tracer.refusal = NotCompiled(_BRANCHES)
+            raise tracer.refusal
+        return func(*args, **(kwargs or {}))
+
+
+class _Tracer(TorchDispatchMode):
+    """
+    Attributes:
+        contents: by storage, its rows; None for a result that the tape does not have.
+        own: the storages that the call has made. They are kept, so that no key comes twice.
+    """
+
+    def __init__(self, tape: Tape) -> None:
+        super().__init__()
+        self.tape, self.calls = tape, 0
+        self.contents: dict[int, Rows | None] = {}
+        self.own: dict[int, Tensor] = {}
+        self.refusal: NotCompiled | None = None
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        """Or else torch imports its compiler, which takes seconds."""
+        return False
+
+    def depends(self, tensor: Tensor) -> bool:
+        return tensor.layout == torch.strided and _key(tensor) in self.contents
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = func.overloadpacket.__name__
+        try:
+            with torch._C.DisableTorchFunction(), np.errstate(all="ignore"):
+                return self._follow(func, name, args, kwargs or {})
+        except NotCompiled as refusal:
+            self.refusal = refusal
+        except (TypeError, ValueError, IndexError, KeyError, NotImplementedError):
+            self.refusal = NotCompiled(f"it uses {name.strip('_').removesuffix('_ex')}")
+        raise self.refusal
+
+    def _follow(self, func: Any, name: str, args: Any, kwargs: dict[str, Any]) -> Any:
+        self.calls += 1
+        if self.calls > _MOST_CALLS:
+            raise NotCompiled(TOO_LARGE)
+        if torch.Tag.nondeterministic_seeded in func.tags:
+            raise NotCompiled("it draws random numbers")
+        writes = func._schema.is_mutable and torch.Tag.inplace_view not in func.tags
+        given = _tensors([args, list(kwargs.values())])
+        written = _tensors(kwargs.get("out", args[:1])) if writes else []
+        if any(_key(tensor) not in self.own for tensor in written):
+            raise NotCompiled("it changes a tensor that outlives the call")
+        of_shape = name.removeprefix("new_").removesuffix("_like") in _OF_SHAPE_ALONE
+        follows = any(map(self.depends, given)) and not of_shape and name != "_linalg_check_errors"
+        if follows and name in _READERS:
+            raise NotCompiled(_BRANCHES)
+        operands = (
+            self._operands(name.removesuffix("_"), args, kwargs) if follows and writes else None
+        )
+        for tensor in written if follows else ():
+            self._keep_constants(tensor)
+
+        result = func(*args, **kwargs)
+        results = written or _tensors(result)
+        viewed = {_key(tensor) for tensor in given if tensor.layout == torch.strided}
+        fresh = [tensor for tensor in results if _key(tensor) not in viewed]
+        self.own |= {
+            _key(tensor): tensor for tensor in (results if name == "lift_fresh" else fresh)
+        }
+        if func is torch.ops.aten.view.dtype and follows:
+            raise TypeError
+        if follows and (writes or fresh or not results):
+            if results[0].numel() > _MOST_ENTRIES:
+                raise NotCompiled(TOO_LARGE)
+            name = name.removesuffix("_")
+            values = self._apply(
+                name, *(operands or self._operands(name, args, kwargs)), results[0]
+            )
+            self.contents |= {_key(tensor): None for tensor in results[len(values) :]}
+            for tensor, value in zip(results, values, strict=False):
+                self.write(tensor, value)
+        return result
+
+    def _operands(self, name: str, args: Any, kwargs: dict[str, Any]) -> tuple[Any, Any]:
+        def converted(argument: Any) -> Any:
+            if isinstance(argument, list | tuple):
+                return [converted(item) for item in argument]
+            return self.read(argument) if isinstance(argument, Tensor) else argument
+
+        kwargs = {key: value for key, value in kwargs.items() if key != "out"}
+        if name not in REARRANGING:
+            if name not in OPERATIONS | BRANCHED | CONDITIONS:
+                raise KeyError(name)
+            return converted(args), {key: converted(value) for key, value in kwargs.items()}
+        others = [argument for k, argument in enumerate(args) if k not in REARRANGING[name]]
+        if any(map(self.depends, _tensors(others))):
+            raise NotCompiled("it takes indices or a mask from the values of a tensor")
+        return [converted(a) if k in REARRANGING[name] else a for k, a in enumerate(args)], kwargs
+
+    def _apply(self, name: str, args: Any, kwargs: Any, result: Tensor) -> tuple[Value, ...]:
+        if name in REARRANGING:
+            return (self._rearranged(name, args, kwargs),)
+        if name in BRANCHED:
+            return (BRANCHED[name](*args, **kwargs, is_complex=result.is_complex()),)
+        if result.dtype == torch.bool and name not in ("where", "masked_fill", "fill", "zero"):
+            return (CONDITIONS[name](*args, **kwargs),)
+        if not (result.is_floating_point() or result.is_complex() or name in ("sum", "where")):
+            raise TypeError
+        values = OPERATIONS[name](*args, **kwargs)
+        return values if isinstance(values, tuple) else (values,)
+
+    def _rearranged(self, name: str, args: Any, kwargs: dict[str, Any]) -> Value:
+        """torch itself moves the entries' numbers about. Number 0 is a zero."""
+        if args[{"constant_pad_nd": 2, "index_put": 3}.get(name, len(args)) :] not in ([], [0]):
+            raise TypeError  # it fills with another number, or adds
+        sources = [Value.constant(self.tape, [0.0])]
+
+        def numbered(argument: Any) -> Any:
+            if isinstance(argument, list):
+                return [numbered(item) for item in argument]
+            if not isinstance(argument, Value):
+                return argument
+            first = sum(source.re.index.size for source in sources)
+            sources.append(argument)
+            return torch.from_numpy(first + np.arange(argument.re.index.size)).view(argument.shape)
+
+        numbers = getattr(torch.ops.aten, name)(*map(numbered, args), **kwargs)
+        return Value.concatenated(sources)[numbers.numpy()]
+
+    def read(self, tensor: Tensor) -> Value:
+        if not self.depends(tensor):
+            if tensor.numel() > _MOST_ENTRIES:
+                raise NotCompiled(TOO_LARGE)
+            dense = tensor.detach().to_dense().resolve_conj().resolve_neg()
+            return Value.constant(self.tape, dense.numpy())
+        if (rows := self.contents[_key(tensor)]) is None:
+            raise NotCompiled("it uses the indices or factors that an operation gives on the side")
+        places = _places(tensor)
+        value = Value(Real(self.tape, rows, places))
+        if tensor.is_complex():
+            value = Value.of(*(Real(self.tape, rows, np.asarray(2 * places + k)) for k in (0, 1)))
+        value = value.conj() if tensor.is_conj() else value
+        return -value if tensor.is_neg() else value
+
+    def write(self, tensor: Tensor, value: Value) -> None:
+        value = value.conj() if tensor.is_conj() else value
+        parts = 1 + tensor.is_complex()
+        rows = (-value if tensor.is_neg() else value).to_rows(parts)
+        places = (parts * _places(tensor)[..., None] + np.arange(parts)).ravel()
+        if len(rows) != len(places):
+            raise ValueError
+        size = parts * tensor.untyped_storage().nbytes() // tensor.element_size()
+        if size != len(places) or not tensor.is_contiguous():
+            old = self.contents.get(_key(tensor)) or Rows.of_constants(np.zeros(size))
+            self.tape.charge(size)
+            rows = old.with_rows(places, rows)
+        self.contents[_key(tensor)] = rows
+
+    def _keep_constants(self, tensor: Tensor) -> None:
+        """Of a storage into a part of which traced values are about to be written."""
+        if not self.depends(tensor):
+            whole = torch.empty(0, dtype=tensor.dtype, device=tensor.device).set_(
+                tensor.untyped_storage()
+            )
+            self.write(whole, self.read(whole))

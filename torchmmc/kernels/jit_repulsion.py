@@ -1,0 +1,81 @@
+"""The repulsion Σ_{i≠j} log|λ_i − λ_j| of the n eigenvalues from the slot `first` on, in lanes."""
+
+import math
+
+import numpy as np
+
+from torchmmc.data import Array
+from torchmmc.kernels.jit import jit
+from torchmmc.kernels.lanes import LANES, Slots, filled, if_less, load, magnitude, store
+
+_SMALL = 2.0**-400
+
+
+@jit
+def _range(v: Slots, first: int, n: int) -> tuple[Slots, Slots]:
+    low = high = load(v, first)
+    for i in range(first, first + n):
+        x = load(v, i)
+        low, high = if_less(x, low, x, low), if_less(high, x, x, high)
+    return low, high
+
+
+@jit
+def repulsion(v: Slots, first: int, n: int, out: int, spare: int) -> None:
+    """Logarithms cost far more than products, so all differences share one. It needs 3 slots."""
+    low, high = _range(v, first, n)
+    scale = 1 / (high - low + 1e-300)
+    product, lifts = filled(low, 1), filled(low, 0)
+    for i in range(first + 1, first + n):
+        x = load(v, i)
+        for j in range(first, i, 4):
+            factor = (x - load(v, j)) * scale
+            for k in range(j + 1, min(j + 4, i)):
+                factor *= (x - load(v, k)) * scale
+            product *= magnitude(factor)
+            lifts += if_less(product, _SMALL, 1, 0)
+            product *= if_less(product, _SMALL, 1 / _SMALL, 1)
+    store(v, spare, product)
+    store(v, spare + 1, lifts)
+    store(v, spare + 2, scale)
+    for c in range(LANES):
+        logs = math.log(v[spare, c]) + v[spare + 1, c] * math.log(_SMALL)
+        v[out, c] = 2 * logs - n * (n - 1) * math.log(v[spare + 2, c])
+
+
+@jit
+def repulsion_force(v: Slots, first: int, n: int, out: int, room: Slots) -> None:
+    """Its gradient, with the sums in the precision of `room`, which has 2n slots."""
+    low, high = _range(v, first, n)
+    # From the end that is nearer to zero, where a wall would crowd the eigenvalues.
+    origin, scale = if_less(0, low, low, if_less(high, 0, high, 0)), 1 / (high - low + 1e-300)
+    for i in range(n):
+        store(room, i, (load(v, first + i) - origin) * scale)
+    for i in range(n):
+        x, total = load(room, i), filled(load(room, i), 0)
+        for j in range(i):
+            push = 1 / (x - load(room, j))
+            total += push
+            store(room, n + j, load(room, n + j) - push)
+        store(room, n + i, total)
+    for i in range(n):
+        store(v, out + i, 2 * scale * load(room, n + i))
+
+
+@jit
+def of_spectra(spectra: Array, room: Slots, out: Array) -> None:
+    """For (chains, N): the repulsion (chains, 1), or else its gradient."""
+    n = spectra.shape[1]
+    v = np.empty((2 * n + 4, LANES))
+    for first in range(0, len(spectra), LANES):
+        chains = min(LANES, len(spectra) - first)
+        for i in range(n):
+            for c in range(LANES):
+                v[i, c] = spectra[first + min(c, chains - 1), i]
+        if len(room):
+            repulsion_force(v, 0, n, n, room)
+        else:
+            repulsion(v, 0, n, n, n + 1)
+        for c in range(chains):
+            for i in range(out.shape[1]):
+                out[first + c, i] = v[n + i, c]

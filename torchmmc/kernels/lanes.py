@@ -1,0 +1,179 @@
+"""Vectors for Numba that hold one number of each of eight chains.
+
+An array in lanes has the chains as its last axis, and a *slot* is one row of it. Vectors have the
+usual arithmetic, with each other and with scalars. Every operation rounds as written, so a chain's
+result depends neither on its neighbours nor on what the compiler makes of a loop.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import extending, types
+from numba.core import cgutils
+from numba.extending import lower_builtin, models, register_model, type_callable
+from numpy.typing import DTypeLike, NDArray
+
+LANES = 8
+_REGISTER_BITS = 256
+
+Slots = NDArray[Any]
+intrinsic: Any = extending.intrinsic  # its functions are called without their first argument
+
+
+def zeros(count: int, dtype: DTypeLike) -> Slots:
+    """So many slots, of which none straddles two lines of the cache."""
+    raw = np.zeros((count + 2) * LANES, dtype)
+    skipped = -raw.ctypes.data % 64 // raw.itemsize
+    return raw[skipped : skipped + count * LANES].reshape(count, LANES)
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: Any, count: int = LANES) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(f"Vector({dtype}, {count})")
+
+
+@register_model(Vector)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Vector) -> None:
+        element = manager.lookup(kind.dtype).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(element, kind.count))
+
+
+def _converted(context: Any, builder: Any, value: Any, given: Any, kind: Vector) -> Any:
+    """A scalar in every lane, or a vector in another precision."""
+    wanted = context.get_value_type(kind)
+    if not isinstance(given, Vector):
+        scalar = context.cast(builder, value, given, kind.dtype)
+        first = builder.insert_element(wanted(None), scalar, ir.IntType(32)(0))
+        everywhere = ir.VectorType(ir.IntType(32), kind.count)(None)
+        return builder.shuffle_vector(first, wanted(None), everywhere)
+    if given == kind:
+        return value
+    widens = given.dtype.bitwidth < kind.dtype.bitwidth
+    return (builder.fpext if widens else builder.fptrunc)(value, wanted)
+
+
+def _widest(kinds: Any) -> Vector | None:
+    vectors = [kind for kind in kinds if isinstance(kind, Vector)]
+    return max(vectors, key=lambda kind: kind.dtype.bitwidth, default=None)
+
+
+def _elementwise(build: Callable[..., Any]) -> Callable[..., Any]:
+    """Code that gives `build` all arguments as vectors of the widest type among them."""
+
+    def code(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind, pairs = _widest(signature.args), zip(values, signature.args, strict=True)
+        assert kind
+        return build(builder, *(_converted(context, builder, *pair, kind) for pair in pairs))
+
+    return code
+
+
+def _define(operation: Any, instruction: str) -> None:
+    type_callable(operation)(lambda context: lambda a, b: _widest((a, b)))
+    code = _elementwise(lambda builder, a, b: getattr(builder, instruction)(a, b))
+    for pair in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
+        lower_builtin(operation, *pair)(code)
+
+
+for _name in ("add", "sub", "mul", "truediv"):
+    for _operation in (_name, "i" + _name):
+        _define(getattr(operator, _operation), "f" + _name.removeprefix("true"))
+
+
+def _call(builder: Any, name: str, *values: Any) -> Any:
+    kind = values[0].type
+    signature = ir.FunctionType(kind, [kind] * len(values))
+    name = f"llvm.{name}.v{kind.count}{kind.element.intrinsic_name}"
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), values)
+
+
+@intrinsic
+def plus(_: Any, total: Any, a: Any, b: Any) -> Any:
+    """total + a b, fused where the processor can."""
+    code = _elementwise(lambda builder, total, a, b: _call(builder, "fmuladd", a, b, total))
+    return _widest((total, a, b))(total, a, b), code  # type: ignore[misc]
+
+
+@intrinsic
+def minus(_: Any, total: Any, a: Any, b: Any) -> Any:
+    """total − a b."""
+    code = _elementwise(lambda builder, t, a, b: _call(builder, "fmuladd", builder.fneg(a), b, t))
+    return _widest((total, a, b))(total, a, b), code  # type: ignore[misc]
+
+
+@intrinsic
+def root(_: Any, a: Any) -> Any:
+    return a(a), _elementwise(lambda builder, a: _call(builder, "sqrt", a))
+
+
+@intrinsic
+def magnitude(_: Any, a: Any) -> Any:
+    return a(a), _elementwise(lambda builder, a: _call(builder, "fabs", a))
+
+
+@intrinsic
+def if_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """Lane by lane. NaN is not less."""
+    code = _elementwise(lambda own, a, b, x, y: own.select(own.fcmp_ordered("<", a, b), x, y))
+    return _widest((a, b, then, otherwise))(a, b, then, otherwise), code  # type: ignore[misc]
+
+
+@intrinsic
+def any_less(_: Any, a: Any, b: Any) -> Any:
+    def build(builder: Any, a: Any, b: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered("<", a, b), ir.IntType(a.type.count))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(a, b), _elementwise(build)
+
+
+@intrinsic
+def filled(_: Any, like: Any, number: Any) -> Any:
+    """A vector of the type of `like`, with this number in every lane."""
+    return like(like, number), _elementwise(lambda builder, like, number: number)
+
+
+def _address(context: Any, builder: Any, kind: Any, values: Any, item: Any) -> Any:
+    data, index = context.make_array(kind)(context, builder, values[0]).data, values[1]
+    return builder.gep(builder.bitcast(data, context.get_value_type(item).as_pointer()), [index])
+
+
+def _loading(array: Any, item: Any) -> Any:
+    def code(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, array, values, item), align=4)
+
+    return (item(array, types.int64), code) if array.layout == "C" else None
+
+
+@intrinsic
+def load(_: Any, array: Any, slot: Any) -> Any:
+    return _loading(array, Vector(array.dtype))
+
+
+@intrinsic
+def load_register(_: Any, array: Any, index: Any) -> Any:
+    """In double precision a slot fills two registers, which `index` counts."""
+    return _loading(array, Vector(array.dtype, _REGISTER_BITS // array.dtype.bitwidth))
+
+
+@intrinsic
+def entry(_: Any, array: Any, index: Any) -> Any:
+    """array.flat[index], without the test for a negative index."""
+    return _loading(array, array.dtype)
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """`index` counts vectors as long as `value`, which is rounded to the array's precision."""
+    item = Vector(array.dtype, value.count)
+
+    def code(context: Any, builder: Any, _: Any, values: Any) -> None:
+        address = _address(context, builder, array, values, item)
+        builder.store(_converted(context, builder, values[2], value, item), address, align=4)
+
+    return (types.void(array, types.int64, value), code) if array.layout == "C" else None

@@ -1,22 +1,32 @@
 """The repulsion Σ_{i≠j} log|λ_i − λ_j| of eigenvalues (B, N), and its derivative."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchmmc.kernels import jit_eigenvalues
+from torchmmc.kernels import jit_repulsion
+from torchmmc.kernels.lanes import LANES
 
 
 def _compiled(eigenvalues: Tensor) -> bool:
     return eigenvalues.is_cpu
 
 
+def _in_lanes(eigenvalues: Tensor, force: bool) -> Tensor:
+    count, n = eigenvalues.shape
+    result, room = (
+        np.empty((count, n if force else 1)),
+        np.empty((2 * n * force, LANES), np.float32),
+    )
+    jit_repulsion.of_spectra(eigenvalues.detach().double().contiguous().numpy(), room, result)
+    return torch.from_numpy(result)
+
+
 def log_repulsion(eigenvalues: Tensor) -> Tensor:
     """(B,), and −∞ where two eigenvalues are equal. Needs float64."""
     if not _compiled(eigenvalues):
         return plain_log_repulsion(eigenvalues)
-    result = eigenvalues.new_empty(len(eigenvalues))
-    jit_eigenvalues.log_repulsion(eigenvalues.detach().contiguous().numpy(), result.numpy())
-    return result
+    return _in_lanes(eigenvalues, force=False).view(-1)
 
 
 def plain_log_repulsion(eigenvalues: Tensor) -> Tensor:
@@ -29,9 +39,7 @@ def repulsion_force(eigenvalues: Tensor, dtype: torch.dtype) -> Tensor:
     """The gradient of the repulsion, with its sums in this precision."""
     if not (_compiled(eigenvalues) and dtype == torch.float32):
         return 2 * inverse_differences(eigenvalues.to(dtype)).sum(2)
-    result = eigenvalues.new_empty(eigenvalues.shape)
-    jit_eigenvalues.repulsion_forces(eigenvalues.contiguous().numpy(), result.numpy())
-    return result
+    return _in_lanes(eigenvalues, force=True)
 
 
 def inverse_differences(eigenvalues: Tensor) -> Tensor:

@@ -13,14 +13,21 @@ import pytest
 import torch
 
 import torchmmc
-from torchmmc.kernels import jit_eigenvalues, repulsion
+from torchmmc.kernels import (
+    jit_eigenvalues,
+    jit_matrices,
+    jit_repulsion,
+    jit_spectra,
+    jit_trajectories,
+    repulsion,
+    spectra,
+)
 from torchmmc.runs.job import Job, make_search
 from torchmmc.runs.simulation import Simulation
 from torchmmc.samplers.sampler import Sampler
 from torchmmc.settings import RunSettings
-from torchmmc.targets.general import Target
+from torchmmc.targets.compilation import Compilation
 from torchmmc.targets.observables import Observer
-from torchmmc.targets.spectral import SpectralTarget
 
 ROOT = Path(__file__).parent.parent
 CPU = torch.device("cpu")
@@ -142,13 +149,14 @@ def begun(target, start, settings, generator, moves=(), warmup=0):
 
 
 def without_kernels(monkeypatch):
-    """Take the path of torch alone, as CUDA does."""
-    monkeypatch.setattr(Target, "quartic", None)
-    monkeypatch.setattr(SpectralTarget, "slopes", None)
-    monkeypatch.setattr(repulsion, "_compiled", lambda eigenvalues: False)
-    for name, kernel in list(vars(jit_eigenvalues).items()):
-        if hasattr(kernel, "py_func"):
-            monkeypatch.setattr(jit_eigenvalues, name, lambda *_, n=name: pytest.fail(f"{n} ran"))
+    """Take the path of torch alone, as CUDA does. Any kernel that still runs fails the test."""
+    monkeypatch.setattr(Compilation, "attempt", lambda self, *_: setattr(self, "reason", "off"))
+    for module in (repulsion, spectra):
+        monkeypatch.setattr(module, "_compiled", lambda like: False)
+    for module in (jit_eigenvalues, jit_matrices, jit_repulsion, jit_spectra, jit_trajectories):
+        for name, kernel in list(vars(module).items()):
+            if hasattr(kernel, "py_func"):
+                monkeypatch.setattr(module, name, lambda *_, n=name: pytest.fail(f"{n} ran"))
 
 
 class SpectrumFormula(torchmmc.EigenvalueAction):

@@ -7,7 +7,7 @@ from scipy.stats import norm
 
 import torchmmc
 from tests import formulas
-from tests.helpers import CPU, Formula, TraceFormula, assert_same_draws, begun, pull
+from tests.helpers import CPU, Formula, TraceFormula, assert_same_draws, begun, pull, wishart
 from torchmmc import (
     Commutator,
     Dirac,
@@ -18,10 +18,12 @@ from torchmmc import (
     Polynomial,
     threads,
 )
-from torchmmc.chains.compiled import matrix_kernel
+from torchmmc.chains.compiled import kernel
 from torchmmc.chains.integrators import INTEGRATORS
 from torchmmc.chains.trajectory import Dynamics, System
+from torchmmc.compiler import compiled
 from torchmmc.hermitian import pack, random_hermitian
+from torchmmc.kernels.masses import DirectionMass
 from torchmmc.settings import SamplerSettings
 from torchmmc.targets import make_target
 from torchmmc.threads import sharing_out, using_threads
@@ -46,6 +48,8 @@ def assert_same_flow(system, position, generator, steps, size):
         Dirac(4, 0, 3, -2),
         Commutator(4, 3, 0, 0, 1),
         Myers(5, 2.3, 0.1),
+        torchmmc.Chain(3, 6),
+        torchmmc.SusyYangMills(3),
         Formula(6, lambda phi: formulas.fuzzy_sphere(phi, 6, -1, 1, 1) + formulas.t(phi, 1) ** 2),
     ],
     ids=lambda action: type(action).__name__,
@@ -53,9 +57,12 @@ def assert_same_flow(system, position, generator, steps, size):
 def test_matrices(action, generator):
     target = make_target(action, CPU)
     position = pack(random_hermitian(generator, (3, *target.shape))) / 3
-    mass = target.mass(target.mass_knots(position))
+    direction = torch.nn.functional.normalize(position[:1].flatten(1))
+    mass = DirectionMass(
+        target.mass(target.mass_knots(position)), direction, direction.new_tensor([0.3])
+    )
     rule = target.energy, target.gradient, mass, INTEGRATORS["omelyan4"]
-    assert_same_flow(System(*rule, matrix_kernel(target, mass)), position, generator, 3, 1e-3)
+    assert_same_flow(System(*rule, kernel(target.compiled, mass)), position, generator, 3, 1e-3)
 
 
 def test_tethered_matrices_with_lengths_of_their_own(generator):
@@ -69,30 +76,22 @@ def test_tethered_matrices_with_lengths_of_their_own(generator):
         lambda x: target.gradient(x) + spring.gradient(x),
         mass,
         INTEGRATORS["omelyan"],
-        matrix_kernel(target, mass, (stiffness, centres)),
+        kernel(target.compiled, mass, (stiffness, centres)),
     )
     assert_same_flow(system, torch.cat(position), generator, [5, 2, 2], 0.1)
 
 
 @pytest.mark.parametrize(
-    "formula",
+    ("action", "integrator"),
     [
-        lambda phi: formulas.t(phi, 6),
-        lambda phi: formulas.t(phi, 2) + formulas.t(phi, 1) ** 4,
-        lambda phi: formulas.t(phi, 4) + phi[:, 0, 0].real ** 4,
-        lambda phi: formulas.t(phi, 4) + 1e-9 * formulas.t(phi, 6),
-        lambda phi: formulas.t(phi, 2) + (formulas.t(phi, 2) - 1e4).relu(),
-        lambda phi: formulas.t(phi, 2) - torch.linalg.eigvalsh(phi).log().sum(-1),
+        *((Dirac10(37, -3.3), integrator) for integrator in INTEGRATORS),
+        (TraceFormula(5, lambda t: t[..., 4] + t[..., 2].log() * t[..., 1] ** 2), "leapfrog"),
+        (wishart(6, 2), "leapfrog"),
     ],
 )
-def test_any_other_action_keeps_autograd(formula):
-    assert make_target(Formula(4, formula), CPU).quartic is None
-
-
-@pytest.mark.parametrize("integrator", INTEGRATORS)
-def test_eigenvalues(integrator, generator):
-    target = make_target(Dirac10(37, -3.3), CPU)
-    start = torch.eye(37, dtype=torch.complex128).expand(3, -1, -1)
+def test_eigenvalues(action, integrator, generator):
+    target = make_target(action, CPU)
+    start = torch.eye(action.N, dtype=torch.complex128).expand(3, -1, -1)
     sampler = begun(target, start, SamplerSettings("eigen"), generator, warmup=1)
     position = sampler.chains.position()
     system = sampler.chains.system(
@@ -109,37 +108,57 @@ def parts(monkeypatch):
     return given
 
 
-def test_sharing_the_chains_out_among_threads_changes_no_trajectory(generator, parts):
+@pytest.mark.parametrize("by_blas", [False, True])
+def test_sharing_the_chains_out_changes_no_trajectory(by_blas, generator, parts, monkeypatch):
+    monkeypatch.setattr(compiled, "_blas_from", lambda chains: 0 if by_blas else 2**60)
     target = make_target(FuzzySphere(24, -1, 0.5), CPU)
     x = pack(random_hermitian(generator, (21, 24, 24))) / 3
     mass = target.mass(target.mass_knots(x))
-    rule = target.energy, target.gradient, mass, INTEGRATORS["omelyan"], matrix_kernel(target, mass)
+    rule = (
+        target.energy,
+        target.gradient,
+        mass,
+        INTEGRATORS["omelyan"],
+        kernel(target.compiled, mass),
+    )
     start = x, 0 * x, torch.linspace(0.05, 0.1, 21, dtype=x.dtype), 20
     alone = System(*rule).flow(*start)
     assert not parts
     with using_threads(2), sharing_out(True):
-        torch.testing.assert_close(System(*rule).flow(*start), alone)
+        torch.testing.assert_close(System(*rule).flow(*start), alone, rtol=0, atol=0)
     assert parts
 
 
-@pytest.mark.parametrize("count", [1, 2])
-def test_where_a_call_of_many_steps_ends_changes_no_draw(count, tmp_path, parts):
-    job = {"warmup": 60, "seed": 1, "thin": 3, "threads": count, "cluster_interval": 60}
-    action, job["chains"] = Dirac10(30, -1), 24
+JOBS = {
+    "eigenvalues": (Dirac10(30, -1), {"sampler": "eigen"}),
+    "jumps": (torchmmc.Multitrace(8, -2.6, 1.7), {"sampler": "eigen"}),
+    "observables": (Dirac(4, 2, 0, -1), {"observables": {"exp": lambda x: (x @ x).exp().real}}),
+    "single": (FuzzySphere(7, 1, 1), {"dtype": "complex64", "thin": 1}),
+}
+
+
+@pytest.mark.parametrize("name", JOBS)
+def test_neither_threads_nor_where_a_call_of_many_steps_ends_change_a_draw(name, tmp_path, parts):
+    action, own = JOBS[name]
+    job = {"warmup": 40, "seed": 1, "thin": 3, "cluster_interval": 60, "chains": 19} | own
+    alone = torchmmc.sample(action, steps=150, threads=1, **job)
+    assert not parts and alone.summary["compiled"] is True
     for steps in (7, 100, 150):
-        run = torchmmc.sample(action, "eigen", steps=steps, folder=tmp_path, **job)
-    assert bool(parts) == (count > 1)
-    assert_same_draws(run, torchmmc.sample(action, "eigen", steps=150, **job))
-    # Threads that shared their random numbers would give chains that move alike.
-    together = np.corrcoef(run.samples["m2"])
-    assert np.diagonal(together, 12).mean() < 4 / np.sqrt(12 * 50)
+        run = torchmmc.sample(action, steps=steps, folder=tmp_path, threads=2, **job)
+    assert parts
+    assert_same_draws(run, alone)
+    # Groups of lanes that shared their random numbers would give chains that move alike.
+    together = np.diagonal(np.corrcoef(run.samples["m2"]), 8)
+    assert together.mean() < 4 / np.sqrt(together.size * 50)
 
 
-def test_many_steps_in_one_call_obey_a_term_that_the_kernel_does_not_know():
-    """A step of the potential has no slope. Without it, tr Φ is a standard normal."""
+def test_many_steps_in_one_call_obey_a_term_without_a_slope():
+    """Without the step in the potential, tr Φ is a standard normal."""
     action = TraceFormula(4, lambda t: 2 * t[..., 2] + 2.0 * (t[..., 1] > 0.5))
     job = {"warmup": 50, "steps": 400, "chains": 16, "seed": 1, "cluster_interval": 1000}
-    run = torchmmc.sample(action, "eigen", **job)
     cut = 1 - np.exp(-2)
-    assert pull(run, "m1", -cut * norm.pdf(0.5) / (1 - cut * norm.sf(0.5)) / 4) < 4
-    assert run.summary["observables"]["m1"]["error"] < 0.01
+    for sampler in ("eigen", "hmc"):
+        run = torchmmc.sample(action, sampler, **job)
+        assert run.summary["compiled"] is True
+        assert pull(run, "m1", -cut * norm.pdf(0.5) / (1 - cut * norm.sf(0.5)) / 4) < 4
+        assert run.summary["observables"]["m1"]["error"] < 0.01

@@ -6,7 +6,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from tests import formulas
 from tests.helpers import CPU, Formula
 from torchmmc import Dirac, Dirac10, FuzzySphere
-from torchmmc.chains.compiled import matrix_kernel
+from torchmmc.chains.compiled import kernel
 from torchmmc.chains.integrators import INTEGRATORS
 from torchmmc.chains.trajectory import System, hmc, jittered_step_sizes, jittered_steps
 from torchmmc.hermitian import pack, random_hermitian
@@ -24,9 +24,9 @@ ACTIONS = {
 def setting(name, generator, integrator="leapfrog", single=False, compiled=False):
     target = make_target(ACTIONS[name], CPU, single)
     mass = target.mass(np.array([[0, 3], [3, 6]])) if name == "laplacian" else Mass()
-    kernel = matrix_kernel(target, mass) if compiled else None
-    assert bool(kernel) == compiled
-    system = System(target.energy, target.gradient, mass, INTEGRATORS[integrator], kernel)
+    flow = kernel(target.compiled, mass) if compiled else None
+    assert bool(flow) == compiled
+    system = System(target.energy, target.gradient, mass, INTEGRATORS[integrator], flow)
     position = pack(random_hermitian(generator, (3, *target.shape))) / 3
     return system, position, system.draw_momentum(position, generator)
 

@@ -1,5 +1,6 @@
 import math
 
+import numpy as np
 import pytest
 import torch
 
@@ -7,8 +8,10 @@ import torchmmc
 from tests.exactness import LIMIT, largest_pull, repeated, tether_of, whole_steps
 from tests.helpers import slow, without_kernels
 from torchmmc.chains import orbits, spacings
+from torchmmc.compiler import compiled
 from torchmmc.hermitian import per_chain, unpack
-from torchmmc.kernels.masses import Mass
+from torchmmc.kernels.jit_operators import Operator
+from torchmmc.kernels.masses import BlockMass, HessianMass, Mass
 from torchmmc.kernels.walls import Walls
 from torchmmc.moves.cluster import PAPER_SETTINGS, Cluster, PaperCluster
 from torchmmc.moves.flip import Flip
@@ -71,20 +74,76 @@ def test_whole_samplers_are_exact(case, sampler, settings):
 
 
 @pytest.mark.parametrize(
-    ("case", "sampler"), [("fuzzy_sphere", "hmc_c"), ("user", "hmc"), ("multitrace", "eigen")]
+    ("case", "sampler"),
+    [("fuzzy_sphere", "hmc_c"), ("user", "hmc"), ("multitrace", "eigen"), ("tilted", "hmc_c")],
 )
 def test_whole_samplers_are_exact_without_compiled_kernels(case, sampler, monkeypatch):
     without_kernels(monkeypatch)
     assert largest_pull(case, whole_steps, sampler) < LIMIT
 
 
-@pytest.mark.parametrize("case", ["multitrace", "tilted"])
-def test_many_steps_in_one_call_are_exact(case):
-    def transition(sampler, generator):
-        seeds = [(seed, seed / 8) for seed in range(8)]
-        assert len(sampler.transitions["hmc"].many_steps(sampler.chains, seeds).accepted) == 8
+def many_steps(sampler, generator):
+    sampler.transitions.get("cadence", sampler).interval = 100
+    plan = sampler.plan(range(7, 17), key=1)
+    assert sampler.many_steps(plan).accepted.shape[1] == 10
 
-    assert largest_pull(case, transition, "eigen") < LIMIT
+
+@pytest.mark.parametrize(
+    ("case", "sampler", "settings"),
+    [
+        ("multitrace", "eigen", {}),
+        ("tilted", "eigen", {"force_precision": "double"}),
+        ("dirac10", "hmc", {"integrator": "leapfrog"}),
+        ("user", "hmc_c", {}),
+        ("fuzzy_sphere", "hmc_c", {}),
+        ("two_matrices", "hmc_c", {}),
+        ("susy", "hmc", {}),
+    ],
+)
+def test_many_steps_in_one_call_are_exact(case, sampler, settings):
+    assert largest_pull(case, many_steps, sampler, **settings) < LIMIT
+
+
+def test_many_steps_by_blas_are_exact(monkeypatch):
+    monkeypatch.setattr(compiled, "_blas_from", lambda chains: 0)
+    assert largest_pull("fuzzy_sphere", many_steps) < LIMIT
+
+
+@pytest.mark.parametrize("steps", [whole_steps, many_steps])
+def test_a_mass_with_directions_of_its_own_is_exact(steps):
+    def transition(sampler, generator):
+        hmc, noise = sampler.transitions["hmc"], torch.randn(9, 2, generator=generator).double()
+        learned = {"directions": torch.linalg.qr(noise).Q.T.numpy(), "ratios": np.array([0.4, 5])}
+        hmc.restore(hmc.state() | learned | {"knots": np.array([[0, 5], [2.0, 4]])})
+        assert isinstance(hmc.mass.base, BlockMass)
+        steps(sampler, generator)
+
+    assert largest_pull("fuzzy_sphere", transition) < LIMIT
+
+
+@pytest.mark.parametrize(("case", "sampler"), [("dirac10", "hmc"), ("multitrace", "eigen")])
+def test_the_harness_fails_many_steps_with_velocities_of_the_wrong_size(case, sampler, monkeypatch):
+    def slower(kind):
+        def operator(self, exponent, dtype, original=kind.operator):
+            if exponent != -0.5:
+                return original(self, exponent, dtype)
+            if isinstance(self, HessianMass):
+                return (own := original(self, exponent, dtype))._replace(blocks=0.9 * own.blocks)
+            return Operator.of([range(16)], 0.9 * np.eye(16)[None], *[np.zeros((0, 0))] * 2, dtype)
+
+        return operator
+
+    for kind in (Mass, HessianMass):
+        monkeypatch.setattr(kind, "operator", slower(kind))
+    assert largest_pull(case, many_steps, sampler) > LIMIT
+
+
+def test_the_harness_fails_compiled_jumps_without_their_jacobian():
+    def transition(sampler, generator):
+        sampler.setup.placement.mass.frames.log_determinants.mul_(-1)
+        many_steps(sampler, generator)
+
+    assert largest_pull("multitrace", transition, "eigen") > LIMIT
 
 
 def test_the_mirrored_trajectory_is_exact_even_for_an_action_that_is_not_even():

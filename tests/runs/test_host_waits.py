@@ -38,11 +38,10 @@ def test_a_kept_step_waits_at_most_twice(action, sampler, most, monkeypatch):
     without_kernels(monkeypatch)
     counts, advance = [], Simulation.advance
 
-    def counted(self):
+    def counted(self, record):
         with Counter() as counter:
-            done = advance(self)
+            advance(self, record)
         counts.append(counter.count)
-        return done
 
     monkeypatch.setattr(Simulation, "advance", counted)
     torchmmc.sample(action, sampler, chains=3, warmup=20, steps=16, seed=1, cluster_interval=8)

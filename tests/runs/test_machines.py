@@ -155,7 +155,7 @@ def test_a_signal_is_not_lost_in_work_without_end(
 
 def test_sigterm_saves_and_stops_a_submitit_job(submitit, tmp_path, monkeypatch):
     advance = Simulation.advance
-    monkeypatch.setattr(Simulation, "advance", lambda s: signal.raise_signal(15) or advance(s))
+    monkeypatch.setattr(Simulation, "advance", lambda *a: signal.raise_signal(15) or advance(*a))
     with pytest.raises(SystemExit, match="143"):
         torchmmc.sample(Dirac10(3, -2), folder=tmp_path, **JOB)
     assert torchmmc.load(tmp_path).summary["status"] == "interrupted"

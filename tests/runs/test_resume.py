@@ -23,6 +23,7 @@ from tests.helpers import (
     wishart,
 )
 from torchmmc import Dirac, Dirac10, FuzzySphere, InputError, Multitrace, StorageError
+from torchmmc.runs import simulation
 from torchmmc.runs.simulation import Simulation
 from torchmmc.storage.writer import RunWriter
 
@@ -50,6 +51,7 @@ def test_a_run_stopped_again_and_again_gives_the_same_draws(action, options, tmp
     for steps in [0, 1, *[6] * 6]:
         with monkeypatch.context() as patch, pytest.raises(Crash):
             fail_at(patch, Simulation, "advance", steps)
+            patch.setattr(simulation, "_MOST_STEPS", 1)
             torchmmc.sample(action, folder=tmp_path, **RUN, **OFTEN, **options)
         assert torchmmc.load(tmp_path).summary["status"] == "running"
     resumed = torchmmc.sample(action, folder=tmp_path, **RUN, **options)

@@ -25,7 +25,8 @@ def test_parameters_move_in_warm_up_and_are_frozen_after(monkeypatch):
         return step(self, *arguments)
 
     monkeypatch.setattr(Sampler, "step", spy)
-    torchmmc.sample(torchmmc.FuzzySphere(4, -1, 1), chains=4, warmup=40, steps=20, seed=1)
+    job = {"chains": 4, "warmup": 40, "steps": 20, "seed": 1, "cluster_interval": 2}
+    torchmmc.sample(torchmmc.FuzzySphere(4, -1, 1), **job)
     assert len(set(seen[:40])) > 20
     assert len(set(seen[40:])) == 1
 

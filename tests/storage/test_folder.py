@@ -167,20 +167,20 @@ def test_memory_does_not_grow_with_the_steps(tmp_path, monkeypatch):
     monkeypatch.setattr(recorders, "_BUFFER_BYTES", 2**17)
     held, advance = [], Simulation.advance
 
-    def watched(self):
-        if self.counts.steps in (50, 249):
+    def watched(self, record):
+        if len(held) < 2 and self.counts.steps > (200, 1800)[len(held)]:
             gc.collect()
             tensors = sum(type(item).__name__ == "Tensor" for item in gc.get_objects())
             held.append((tracemalloc.get_traced_memory()[0], tensors))
             tracemalloc.start() if len(held) == 1 else tracemalloc.stop()
-        return advance(self)
+        advance(self, record)
 
     monkeypatch.setattr(Simulation, "advance", watched)
     torchmmc.sample(
-        Dirac10(8, -2), "eigen", folder=tmp_path, chains=128, warmup=10, steps=240, seed=1
+        Dirac10(8, -2), "eigen", folder=tmp_path, chains=128, warmup=10, steps=2000, seed=1
     )
     assert held[1][1] <= held[0][1]
-    assert held[1][0] < 200 * 128 * 15 * 8 / 4  # a quarter of what those steps drew
+    assert held[1][0] < 1600 * 128 * 15 * 8 / 4  # a quarter of what those steps drew
 
 
 def test_the_real_tensorboard_serves_the_curves(folder):

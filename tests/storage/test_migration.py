@@ -137,4 +137,4 @@ def test_the_names_in_a_checkpoint_are_those_of_format_2_but_for_the_listed_ones
         torchmmc.sample(action, checkpoint_seconds=1e-6, **job)
     new, old = names_in(read_tree(tmp_path / "checkpoint.npz"), set()), names_in(old, set())
     assert "tether" in new and "class" in old - new
-    assert new - old == {"format", "proposals", "chosen"}
+    assert new - old == {"format", "proposals", "chosen", "withdrawn", "directions", "ratios"}

@@ -81,7 +81,6 @@ def test_an_action_that_is_stiff_alike_in_all_directions_keeps_the_unit_mass(act
 def test_a_stiffness_without_a_quadratic_term_is_found_at_the_identity():
     action = Formula(6, lambda phi: formulas.tr(field(6) @ torch.linalg.matrix_power(phi, 4)))
     target = make_target(action, CPU)
-    assert not target.stiffness.quadratic
     assert target.mass_knots(target.identity[None] / 2).size
 
 

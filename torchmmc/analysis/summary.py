@@ -27,6 +27,7 @@ def outline(status: str, draws: int, facts: dict[str, Any]) -> dict[str, Any]:
         "acceptance": {},
         "divergences": 0,
         "seconds": {"warmup": 0.0, "sampling": 0.0},
+        "compiled": None,
         "parameters": {},
         "search": None,
         "vacua": [],

@@ -7,12 +7,12 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchmmc.chains.many_steps import ManySteps
+from torchmmc.chains.many_steps import ManySteps, Plan
 from torchmmc.chains.proposals import EigenvalueMove, Move, Outcome
-from torchmmc.chains.spectrum import Spectrum
 from torchmmc.chains.trajectory import Dynamics, System, Trajectory, hmc
 from torchmmc.data import Array
 from torchmmc.randomness import uniform
+from torchmmc.targets.compilation import Compilation
 from torchmmc.targets.general import Target
 
 
@@ -35,9 +35,10 @@ class Chains(ABC):
     def system(self, position: Tensor, dynamics: Dynamics) -> System:
         """The Hamiltonian for trajectories that start at `position`."""
 
+    @property
     @abstractmethod
-    def compiled(self) -> bool:
-        """Whether trajectories run in compiled code."""
+    def compilation(self) -> Compilation:
+        """Of the energy that HMC sees."""
 
     def trajectory(
         self, dynamics: Dynamics, step_size: Tensor, steps: int, generator: torch.Generator
@@ -54,15 +55,17 @@ class Chains(ABC):
         system = self.system(start, dynamics)
         return hmc(system, start, self.energy(), step_size, steps, generator, either_image)
 
-    def many_steps(
-        self, dynamics: Dynamics, step_size: float, steps: Sequence[int], seeds: Sequence[int]
-    ) -> ManySteps | None:
-        """Follow up to one trajectory for each of `steps` and `seeds`, if one call can do that."""
-        return None
+    @property
+    def makes_many_steps(self) -> bool:
+        return self.compilation.compiled is not None
 
-    def at(self, spectrum: Spectrum) -> Self:
-        """Other chains of the same target, at the states that `many_steps` visited."""
-        raise NotImplementedError
+    @abstractmethod
+    def many_steps(self, plan: Plan) -> ManySteps[Self] | None:
+        """None if the compiled energy turns out not to be the true one; the chains then stay."""
+
+    @abstractmethod
+    def part(self, rows: Tensor) -> Self:
+        """Some of these chains."""
 
     @abstractmethod
     def follow(self, trajectory: Trajectory) -> None:

@@ -1,7 +1,6 @@
-"""Compiled trajectories, where the target has them. Each stands in for `System.flow`."""
+"""Trajectories and whole steps on the kernels, for an energy that is compiled."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,49 +9,96 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmmc.chains.integrators import Integrator
-from torchmmc.kernels import jit_eigenvalues
-from torchmmc.kernels.masses import HessianMass, Mass
-from torchmmc.targets.general import Target
-from torchmmc.targets.spectral import SpectralTarget
+from torchmmc.chains.many_steps import Plan
+from torchmmc.chains.trajectory import STEP_JITTER, Kernel
+from torchmmc.compiler.compiled import Compiled
+from torchmmc.data import Array
+from torchmmc.kernels import jit_trajectories
+from torchmmc.kernels.jit_trajectories import CHOICES, SIZES, SPRINGS, STEPS, Flow, Steps
+from torchmmc.kernels.lanes import LANES, zeros
+from torchmmc.kernels.masses import Mass
 
-# It moves positions and momenta in place, given them and the sizes, steps, drifts and kicks.
-Kernel = Callable[..., None]
+
+def _flows(
+    compiled: Compiled, mass: Mass, integrator: Integrator, chains: int, d: int, springs: bool
+) -> Callable[[], Flow]:
+    """Each thread makes one of its own."""
+    inverse = mass.operator(-1, compiled.force_dtype)
+    return lambda: Flow(
+        compiled.machine(compiled.slope, chains),
+        inverse,
+        np.array(integrator.drifts),
+        np.array(integrator.kicks),
+        not compiled.polynomial,
+        *(zeros(size, np.float64) for size in (d + 1, d + 1, CHOICES + 1, d * springs)),
+        *(zeros(size, compiled.force_dtype) for size in (d + 1, d + 1, inverse.room)),
+    )
 
 
-def matrix_kernel(
-    target: Target, mass: Mass, springs: tuple[Tensor, Tensor] | None = None
+def kernel(
+    compiled: Compiled | None, mass: Mass, springs: tuple[Tensor, Tensor] | None = None
 ) -> Kernel | None:
     """`springs` are each chain's λ and C in a further energy λ(X − C)ᵀM(X − C)/2."""
-    if target.quartic is None:
-        return None
-    arrays = springs and (springs[0].numpy(), springs[1].flatten(1).numpy())
-    return partial(target.quartic.flow, mass, arrays)
+
+    def flow(
+        integrator: Integrator,
+        position: Tensor,
+        momentum: Tensor,
+        sizes: Tensor,
+        steps: int | Sequence[int],
+    ) -> tuple[Tensor, Tensor]:
+        assert compiled
+        starts = position, mass.velocity(momentum.double())
+        x, u = (np.array(v.flatten(1).numpy(), np.float64, order="C") for v in starts)
+        own, centres = np.zeros((len(x), CHOICES + 1)), np.zeros((len(x), 0))
+        own[:, SIZES], own[:, STEPS], own[:, CHOICES] = sizes.numpy(), steps, mass.choices()
+        if springs:
+            own[:, SPRINGS], centres = (
+                springs[0].numpy(),
+                springs[1].flatten(1).contiguous().numpy(),
+            )
+        make = _flows(compiled, mass, integrator, len(x), x.shape[1], bool(springs))
+
+        def work(rows: slice) -> None:
+            jit_trajectories.trajectories(make(), x[rows], u[rows], own[rows], centres[rows])
+
+        compiled.shared_out(work, len(x), own[:, STEPS].mean() * len(integrator.kicks))
+        end, velocity = (torch.from_numpy(v).view(position.shape) for v in (x, u))
+        return end.to(position.dtype), mass.times(velocity).to(position.dtype)
+
+    return flow if compiled else None
 
 
-def eigenvalue_kernel(spectral: SpectralTarget, mass: HessianMass) -> Kernel | None:
-    if not (slopes := spectral.slopes):
-        return None
-    inverses = mass.frames.arrays(spectral.force_dtype)[-1]
-    return lambda *own: jit_eigenvalues.flow(*own, *slopes, inverses, mass.vacuum.numpy())
+def run_steps(
+    many_steps: Callable[..., None],
+    compiled: Compiled,
+    plan: Plan,
+    start: NDArray[Any],
+    columns: int,
+    *more: Any,
+) -> tuple[Tensor, Array]:
+    """What a kernel's `many_steps` visits and records. It gets `more` as its last arguments."""
+    mass, integrator, (chains, *shape) = plan.dynamics.mass, plan.dynamics.integrator, start.shape
+    visited = np.empty((chains, len(plan.lengths), *shape), start.dtype)
+    records, d = np.empty((chains, len(plan.lengths), columns)), start[0].size
+    make = _flows(compiled, mass, integrator, chains, d, springs=False)
+    masses = mass.operator(-0.5, np.float64), mass.operator(1, np.float64)
+
+    def work(rows: slice) -> None:
+        rule = plan.key, plan.first, plan.lengths, STEP_JITTER, plan.dynamics.mirror
+        room = zeros(d + 1, np.float64), zeros(masses[0].room, np.float64)
+        fixed = make(), Steps(*rule, compiled.machine(compiled.value, chains), *masses, *room)
+        for first in range(rows.start, rows.stop, LANES):
+            own = slice(first, min(first + LANES, rows.stop))
+            arrays = (each[own] for each in (plan.step_sizes, start, visited, records))
+            many_steps(*fixed, first, *arrays, *more)
+
+    compiled.shared_out(work, chains, plan.lengths.sum() * len(integrator.kicks), plan.meanwhile)
+    return torch.from_numpy(visited), records
 
 
-def rule_arrays(
-    integrator: Integrator, step_size: Tensor, steps: int | Sequence[int]
-) -> tuple[NDArray[Any], ...]:
-    sizes = np.ascontiguousarray(step_size.numpy(), np.float64)
-    counts = np.full(len(sizes), steps, np.int64)
-    return sizes, counts, np.array(integrator.drifts), np.array(integrator.kicks)
-
-
-def run_kernel(
-    kernel: Kernel,
-    integrator: Integrator,
-    position: Tensor,
-    momentum: Tensor,
-    step_size: Tensor,
-    steps: int | Sequence[int],
-) -> tuple[Tensor, Tensor]:
-    x, p = (np.array(v.flatten(1).numpy(), np.float64, order="C") for v in (position, momentum))
-    kernel(x, p, *rule_arrays(integrator, step_size, steps))
-    ends = [torch.from_numpy(v).view(position.shape).to(position.dtype) for v in (x, p)]
-    return ends[0], ends[1]
+def to_confirm(visited: Tensor, energies: Tensor | Array) -> Tensor:
+    """Of states (chains, time, ...), the last of each chain and the two of extreme energy."""
+    flat = visited.flatten(0, 1)
+    extremes = [flat[int(row)][None] for row in (energies.argmin(), energies.argmax())]
+    return torch.cat([visited[:, -1], *extremes])

@@ -4,23 +4,27 @@ import copy
 from collections.abc import Sequence
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchmmc.chains.base import Chains
-from torchmmc.chains.compiled import eigenvalue_kernel, rule_arrays
-from torchmmc.chains.many_steps import ManySteps, many_steps
-from torchmmc.chains.proposals import EigenvalueMove, Outcome, metropolis
+from torchmmc.chains.compiled import kernel, run_steps, to_confirm
+from torchmmc.chains.many_steps import ManySteps, Plan
+from torchmmc.chains.proposals import EigenvalueMove, Outcome
 from torchmmc.chains.spectrum import Spectrum, attempt, mirrored
 from torchmmc.chains.trajectory import Dynamics, System, Trajectory
 from torchmmc.data import Array
-from torchmmc.hermitian import compose, eigvalsh, random_unitary
+from torchmmc.hermitian import eigvalsh
 from torchmmc.kernels import jit_eigenvalues
+from torchmmc.kernels.jit_eigenvalues import JUMPED, REPULSION
+from torchmmc.kernels.jit_trajectories import HELD
 from torchmmc.kernels.masses import HessianMass, frames_of
 from torchmmc.kernels.repulsion import log_repulsion
+from torchmmc.kernels.spectra import with_spectra
 from torchmmc.kernels.traces import power_sums
-from torchmmc.randomness import integers
 from torchmmc.saving import from_tree, to_tree
+from torchmmc.targets.compilation import Compilation
 from torchmmc.targets.general import Target
 
 
@@ -40,10 +44,13 @@ class EigenvalueChains(Chains):
         self.landscape, self.walls = self.spectral.landscape, self.spectral.potential.walls
         self._place(eigvalsh(start).flatten(1) if start.ndim > 2 else start)
 
-    def at(self, spectrum: Spectrum) -> Self:
+    def _other(self, spectrum: Spectrum) -> Self:
         other = copy.copy(self)
         other.spectrum = spectrum
         return other
+
+    def part(self, rows: Tensor) -> Self:
+        return self._other(Spectrum(*(each[rows] for each in vars(self.spectrum).values())))
 
     def __len__(self) -> int:
         return len(self.spectrum.action)
@@ -56,47 +63,46 @@ class EigenvalueChains(Chains):
         return energy + self.walls.barrier(self.spectrum.eigenvalues) if self.walls else energy
 
     def system(self, position: Tensor, dynamics: Dynamics) -> System:
-        energy, gradient = self.spectral.free_energy, self.spectral.free_energy_gradient
-        if self.walls:
-            energy, gradient = self.spectral.walled_energy, self.spectral.walled_gradient
-        mass, integrator = HessianMass(frames_of(dynamics.mass), position), dynamics.integrator
-        return System(energy, gradient, mass, integrator, eigenvalue_kernel(self.spectral, mass))
+        mass = HessianMass(frames_of(dynamics.mass), position)
+        compiled = kernel(self.compilation.compiled, mass)
+        return System(*self.spectral.dynamics, mass, dynamics.integrator, compiled)
 
-    def compiled(self) -> bool:
-        return self.spectral.slopes is not None
+    @property
+    def compilation(self) -> Compilation:
+        return self.target.spectral_compilation
 
-    def trajectory(
-        self, dynamics: Dynamics, step_size: Tensor, steps: int, generator: torch.Generator
-    ) -> Trajectory:
-        """Where it can be, all is compiled but the action and the accept test."""
-        if not (slopes := self.spectral.slopes):
-            return super().trajectory(dynamics, step_size, steps, generator)
-        end = self.position().clone()
-        jit_eigenvalues.seed(integers(generator, 2**32, (1,)).numpy()[0])
-        frames = frames_of(dynamics.mass).arrays(self.spectral.force_dtype)
-        rule = rule_arrays(dynamics.integrator, step_size, steps)
-        rows = jit_eigenvalues.trajectories(end.numpy(), dynamics.mirror, frames, rule, slopes)
-        kinetic, barred, repulsion = map(torch.from_numpy, rows[:3])
-        energy = self.spectral.of_traces(torch.from_numpy(rows[3:].T)) - repulsion
-        error = energy - self.energy() + kinetic
-        outcome = metropolis("hmc", self.position(), end, barred - error, energy, generator)
-        return Trajectory(outcome, energy, error, kinetic, repulsion)
+    @property
+    def makes_many_steps(self) -> bool:
+        return not self.walls and super().makes_many_steps
 
-    def many_steps(
-        self, dynamics: Dynamics, step_size: float, steps: Sequence[int], seeds: Sequence[int]
-    ) -> ManySteps | None:
-        if not self.compiled():
+    def many_steps(self, plan: Plan) -> ManySteps[Self] | None:
+        frames, compiled = frames_of(plan.dynamics.mass), self.compilation.compiled
+        assert compiled
+        whitening = frames.operator(-0.5 if plan.jumps is None else 0.5, np.float64)
+        log_chances = np.zeros((0, 0)) if plan.jumps is None else plan.jumps.numpy()
+        more = (
+            frames.minima.contiguous().numpy(),
+            (whitening, frames.log_determinants.numpy(), log_chances),
+        )
+        start = self.spectrum.eigenvalues.contiguous().numpy()
+        visited, records = run_steps(
+            jit_eigenvalues.many_steps, compiled, plan, start, JUMPED + 1, *more
+        )
+        if not self.compilation.confirm(to_confirm(visited, records[..., HELD])):
             return None
-        made = many_steps(self.spectral, self.spectrum, dynamics, step_size, steps, seeds)
-        self.spectrum = Spectrum(*(v[-len(self) :].clone() for v in vars(made.visited).values()))
-        return made
+        energies, repulsions = (torch.from_numpy(records[..., k]) for k in (HELD, REPULSION))
+        states = visited, energies + repulsions, repulsions
+        self.spectrum = Spectrum(*(each[:, -1].clone() for each in states))
+        others = {} if plan.jumps is None else {"jump": records[..., JUMPED] > 0}
+        return ManySteps(
+            self._other(Spectrum(*(each.flatten(0, 1) for each in states))), records, others
+        )
 
     def follow(self, trajectory: Trajectory) -> None:
-        end, known = self.walls.confined(trajectory.outcome.proposed), trajectory.repulsion
-        repulsion = log_repulsion(end) if known is None else known
+        end = self.walls.confined(trajectory.outcome.proposed)
+        repulsion = log_repulsion(end)
         action = self.landscape.action(end) if self.walls else trajectory.energy + repulsion
-        new = Spectrum(end, action, repulsion)
-        self.spectrum = self.spectrum.updated(new, trajectory.outcome)
+        self.spectrum = self.spectrum.updated(Spectrum(end, action, repulsion), trajectory.outcome)
 
     def move_eigenvalues(
         self, moves: Sequence[EigenvalueMove], index: int, generator: torch.Generator
@@ -119,8 +125,7 @@ class EigenvalueChains(Chains):
 
     def matrices(self, generator: torch.Generator) -> Tensor:
         """Under a trace action the eigenvectors are Haar-distributed, so fresh ones are exact."""
-        eigenvalues = self.spectrum.eigenvalues
-        phi = compose(eigenvalues, random_unitary(generator, (*eigenvalues.shape, self.target.N)))
+        phi = with_spectra(self.spectrum.eigenvalues, generator)
         return self.target.physical(phi.view(-1, *self.target.shape))
 
     def features(self, position: Tensor) -> Tensor:

@@ -1,20 +1,28 @@
 """Chains of complex Hermitian matrices."""
 
+import copy
 from collections.abc import Sequence
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from torchmmc.chains.base import Chains
-from torchmmc.chains.compiled import matrix_kernel
+from torchmmc.chains.compiled import kernel, run_steps, to_confirm
+from torchmmc.chains.many_steps import ManySteps, Plan
 from torchmmc.chains.proposals import EigenvalueMove, Move, Outcome, check_proposal, metropolis
 from torchmmc.chains.spectrum import Spectrum, attempt
 from torchmmc.chains.trajectory import Dynamics, System, Trajectory
 from torchmmc.data import Array
 from torchmmc.errors import InputError
-from torchmmc.hermitian import compose, eigh, eigvalsh, hermitian_part, pack, random_unitary, unpack
+from torchmmc.hermitian import compose, eigh, hermitian_part, pack, unpack
+from torchmmc.kernels import jit_matrices
+from torchmmc.kernels.jit_trajectories import HELD
 from torchmmc.kernels.repulsion import log_repulsion
+from torchmmc.kernels.spectra import spectra, with_spectra
 from torchmmc.kernels.traces import Powers
+from torchmmc.machine import CPU
+from torchmmc.targets.compilation import Compilation
 from torchmmc.targets.general import Target
 
 
@@ -44,10 +52,40 @@ class MatrixChains(Chains):
 
     def system(self, position: Tensor, dynamics: Dynamics) -> System:
         target, rule = self.target, (dynamics.mass, dynamics.integrator)
-        return System(target.energy, target.gradient, *rule, matrix_kernel(target, dynamics.mass))
+        return System(target.energy, target.gradient, *rule, kernel(target.compiled, dynamics.mass))
 
-    def compiled(self) -> bool:
-        return self.target.quartic is not None
+    @property
+    def compilation(self) -> Compilation:
+        return self.target.compilation
+
+    def many_steps(self, plan: Plan) -> ManySteps[Self] | None:
+        assert self.target.compiled
+        elements, interval = plan.images or (torch.zeros(0, 2, 2, device=CPU), 1)
+        numbers = elements.new_tensor([*range(1, elements.shape[1]), 1])
+        start, rounded = (
+            self._stacked().to(torch.complex128).numpy(),
+            self.phi.dtype != torch.complex128,
+        )
+        more = rounded, (elements @ numbers).long().numpy(), interval
+        visited, records = run_steps(
+            jit_matrices.many_steps, self.target.compiled, plan, start, HELD + 1, *more
+        )
+        visited, energies = (
+            visited.view(len(self), -1, *self.target.shape),
+            torch.from_numpy(records[..., HELD]),
+        )
+        if not self.compilation.confirm(pack(to_confirm(visited, energies))):
+            return None
+        self._set(visited[:, -1].to(self.phi.dtype, copy=True), energies[:, -1].clone())
+        return ManySteps(self._other(visited.flatten(0, 1), energies.flatten()), records)
+
+    def _other(self, phi: Tensor, energy: Tensor) -> Self:
+        other = copy.copy(self)
+        other._set(phi, energy)
+        return other
+
+    def part(self, rows: Tensor) -> Self:
+        return self._other(self.phi[rows], self._energy[rows])
 
     def follow(self, trajectory: Trajectory) -> None:
         outcome = trajectory.outcome
@@ -69,8 +107,9 @@ class MatrixChains(Chains):
     def move_eigenvalues(
         self, moves: Sequence[EigenvalueMove], index: int, generator: torch.Generator
     ) -> list[Outcome]:
+        """Where S cannot tell eigenvectors apart, the moves that may do so get fresh ones."""
         vectors = None
-        if self.target.spectral and all(move._seldom_accepted for move in moves):
+        if self.target.spectral and not any(move._keeps_vectors for move in moves):
             eigenvalues, landscape = self.eigenvalues(), self.target.spectral.landscape
         else:
             eigenvalues, all_vectors = eigh(self._stacked())
@@ -80,13 +119,12 @@ class MatrixChains(Chains):
         spectrum = Spectrum(own, self._energy, log_repulsion(own))
         spectrum, outcomes = attempt(moves, spectrum, landscape, generator)
 
-        moved, phi = (spectrum.eigenvalues != own).any(1), self._stacked().clone()
-        if vectors is not None:
+        if vectors is None:
+            phi = with_spectra(spectrum.eigenvalues, generator).to(self.phi.dtype)
+        else:
+            moved, phi = (spectrum.eigenvalues != own).any(1), self._stacked().clone()
             new = compose(spectrum.eigenvalues, vectors).to(phi.dtype)
             phi[:, index] = torch.where(moved[:, None, None], new, phi[:, index])
-        elif len(rows := moved.nonzero().squeeze(1)):  # this wait spares most steps an eigh
-            basis = eigh(phi[rows, index])[1]
-            phi[rows, index] = compose(spectrum.eigenvalues[rows], basis).to(phi.dtype)
         eigenvalues = eigenvalues.clone()
         eigenvalues[:, index] = spectrum.eigenvalues.sort(1).values
         self._set(phi.view(self.phi.shape), spectrum.action, eigenvalues)
@@ -97,7 +135,7 @@ class MatrixChains(Chains):
 
     def eigenvalues(self) -> Tensor:
         if self._eigenvalues is None:
-            self._eigenvalues = eigvalsh(self._stacked())
+            self._eigenvalues = spectra(self._stacked())
         return self._eigenvalues
 
     def action_and_repulsion(self) -> tuple[Tensor, Tensor]:
@@ -115,8 +153,7 @@ class MatrixChains(Chains):
         return torch.stack([action, t1, t2, t4], 1)
 
     def relocate(self, eigenvalues: Tensor, generator: torch.Generator) -> None:
-        vectors = random_unitary(generator, (*eigenvalues.shape, self.target.N))
-        self.place(compose(eigenvalues, vectors).view(self.phi.shape))
+        self.place(with_spectra(eigenvalues, generator).view(self.phi.shape))
 
     def place(self, phi: Tensor) -> None:
         phi = phi.to(self.phi.dtype)

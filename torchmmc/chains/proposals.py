@@ -35,7 +35,7 @@ class EigenvalueMove:
     """
 
     name = "custom"
-    _seldom_accepted = False  # lets a trace action put off the eigenvectors until they are needed
+    _keeps_vectors = True  # if not, a trace action draws new eigenvectors, which is cheaper
 
     def propose(self, eigenvalues: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """Return new eigenvalues (chains, N), and log q(back)/q(forth) (chains,).

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchmmc.chains.compiled import Kernel, run_kernel
 from torchmmc.chains.integrators import Integrator, integrate
 from torchmmc.chains.proposals import Outcome, metropolis
 from torchmmc.hermitian import dot
@@ -20,6 +19,10 @@ _STEP_JITTER = 0.15
 _CAUTIOUS_SHARE, _CAUTIOUS_FACTOR = 1 / 16, 0.25
 STEP_JITTER = _STEP_JITTER, _CAUTIOUS_SHARE, _CAUTIOUS_FACTOR
 _DIVERGENCE = 1000.0
+
+
+# `System.flow` in compiled code: it is given the integrator, and then the same arguments.
+Kernel = Callable[[Integrator, Tensor, Tensor, Tensor, int | Sequence[int]], tuple[Tensor, Tensor]]
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ class System:
     ) -> tuple[Tensor, Tensor]:
         """`steps` may be a descending list, one for each chain. Chains that are done drop out."""
         if self.kernel:
-            return run_kernel(self.kernel, self.integrator, position, momentum, step_size, steps)
+            return self.kernel(self.integrator, position, momentum, step_size, steps)
         rule = self.integrator, self.gradient, self.mass.fast_velocity
         if isinstance(steps, int):
             return integrate(*rule, position, momentum, step_size, steps)
@@ -71,15 +74,18 @@ class Trajectory:
     energy: Tensor  # at the end, whether accepted or not
     energy_error: Tensor  # ΔH
     kinetic_change: Tensor
-    repulsion: Tensor | None = None  # at the end, where that comes free
 
     @property
     def overflowed(self) -> Tensor:
-        return ~(self.kinetic_change < _DIVERGENCE**4)
+        return overflowed(self.kinetic_change)
 
     @property
     def diverged(self) -> Tensor:
         return diverged(self.energy, self.energy_error, self.kinetic_change)
+
+
+def overflowed(kinetic_change: Tensor) -> Tensor:
+    return ~(kinetic_change < _DIVERGENCE**4)
 
 
 def diverged(energy: Tensor, error: Tensor, kinetic_change: Tensor) -> Tensor:

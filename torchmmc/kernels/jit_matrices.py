@@ -1,180 +1,111 @@
-"""Whole trajectories of small matrices under a quartic polynomial, compiled for the CPU.
+"""Whole steps of matrices under a compiled action."""
 
-The arithmetic is that of `words.py`, and the tables are those of `targets/quartic.py`.
-"""
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torchmmc.data import Array
 from torchmmc.kernels.jit import jit
-
-Room = tuple[Array, ...]
-
-
-@jit
-def _times_blocks(entries: Array, blocks: Array, vectors: Array, out: Array) -> None:
-    """See `Blocks`; with no blocks, a copy. Both arrays have one more column, for the padding."""
-    if not len(blocks):
-        for chain in range(len(vectors)):
-            for i in range(vectors.shape[1]):
-                out[chain, i] = vectors[chain, i]
-        return
-    part = np.empty((len(vectors), entries.shape[1]), blocks.dtype)
-    product = np.empty_like(part)
-    for b in range(len(blocks)):
-        for chain in range(len(vectors)):
-            for i in range(entries.shape[1]):
-                part[chain, i] = vectors[chain, entries[b, i]]
-        np.dot(part, blocks[b], product)
-        for chain in range(len(vectors)):
-            for i in range(entries.shape[1]):
-                out[chain, entries[b, i]] = product[chain, i]
+from torchmmc.kernels.jit_program import execute
+from torchmmc.kernels.jit_random import uniform
+from torchmmc.kernels.jit_trajectories import HELD, Flow, Steps, accepts, heads, propose, seed
+from torchmmc.kernels.lanes import Slots
 
 
 @jit
-def _products(x: Array, z: Array, traceless: Array, room: Room) -> None:
-    """Fill in z = (1, tr X_a, tr X_aX_b), and the `basis` of all X_aX_b, iX_aX_b and X_a."""
-    parts, _, both, blocks, _, basis, _ = room
-    count, n, _ = x.shape
-    size, pairs, letters, half = count * n, count**2, len(basis) - count, x.dtype.type(0.5)
-    z[1:] = 0
-    for a in range(count):
-        own = basis[letters + a]
-        for i in range(n):
-            z[1 + a] += x[a, i, i]
-        for i in range(n):
-            for j in range(n):
-                own[i, j] = x[a, i, j]
-            own[i, i] -= traceless[a] * z[1 + a] / n
-        for i in range(n):
-            for j in range(n):
-                both[0, i, a, j], both[1, i, a, j] = own[i, j], own[j, i]
-            for j in range(n):
-                parts[a, i, 0, j] = half * (both[0, i, a, j] + both[1, i, a, j])
-            for j in range(n):
-                parts[a, i, 1, j] = half * (both[0, i, a, j] - both[1, i, a, j])
-    np.dot(parts.reshape(size, 2 * n), both.reshape(2 * n, size), blocks.reshape(size, size))
-    for a in range(count):
-        for b in range(count):
-            word, turned = a * count + b, pairs + b * count + a
-            for i in range(n):
-                z[1 + count + word] += blocks[a, i, b, i]
-                for j in range(n):
-                    basis[word, i, j] = blocks[a, i, b, j]
-                for j in range(n if letters > pairs else 0):
-                    basis[turned, j, i] = blocks[a, i, b, j]
+def _pack(phi: NDArray[Any], sign: float, lanes: Slots, first: int, chain: int) -> None:
+    flat, own = phi.reshape(-1), lanes[first:, chain]
+    for i in range(len(flat)):
+        own[i] = sign * (flat[i].real + flat[i].imag)
 
 
 @jit
-def _gradient(x: Array, tables: Room, traceless: Array, room: Room, out: Array) -> None:
-    """X_a's is Σ_b Q_ab X_b + R_a + a multiple of 1, where Q and R are sums over the basis."""
-    quartic, cubic, form = tables
-    parts, stacked, _, _, wide, basis, mixed = room
-    count, n, _ = x.shape
-    size, pairs, letters = count * n, count**2, len(basis) - count
-    z, slopes = np.ones(len(form)), np.zeros(len(form))
-    _products(x, z, traceless, room)
-
-    for i in range(len(z)):
-        for j in range(len(z)):
-            slopes[i] += 2 * form[i, j] * z[j]
-    weights, flat = np.zeros((pairs + count, len(basis)), x.dtype), basis.reshape(-1, n * n)
-    for w in range(letters):
-        for ab in range(pairs):
-            weights[ab, w] = 4 * quartic[ab, w]
-        for a in range(count):
-            three = x.dtype.type(0)
-            for i in range(n * n):
-                three += flat[w, i] * flat[letters + a, i]
-            for k in range(1 + count):
-                weights[pairs + a, w] += 3 * z[k] * cubic[k, w * count + a]
-                slopes[k] += three * cubic[k, w * count + a]
+def _unpack(lanes: Slots, chain: int, sign: float, rounded: bool, phi: NDArray[Any]) -> None:
+    count, n, _ = phi.shape
     for a in range(count):
-        for b in range(count):
-            weights[pairs + a, letters + b] = 2 * slopes[1 + count + a * count + b]
-    np.dot(weights, flat, mixed.reshape(-1, n * n))
-
-    for a in range(count):
+        own = lanes[a * n * n :, chain]
         for i in range(n):
-            for b in range(count):
-                for j in range(n):
-                    wide[a, i, 0, b, j] = mixed[a * count + b, i, j]
-                for j in range(n):
-                    wide[a, i, 1, b, j] = mixed[b * count + a, j, i]
-            for part in range(2):
-                for j in range(n):
-                    stacked[part, a, i, j] = parts[a, i, part, j]
-    np.dot(wide.reshape(size, 2 * size), stacked.reshape(2 * size, n), out.reshape(size, n))
-    for a in range(count):
-        trace = 0.0
-        for i in range(n):
-            for j in range(n):
-                out[a, i, j] += mixed[pairs + a, i, j]
-            trace += out[a, i, i]
-        for i in range(n):
-            out[a, i, i] += slopes[1 + a] - traceless[a] * trace / n
+            for j in range(i + 1):
+                x, y = own[np.uint64(i * n + j)], own[np.uint64(j * n + i)]
+                z = complex(sign * (x + y) / 2, sign * (x - y) / 2)
+                z = np.complex128(np.complex64(z)) if rounded else z
+                phi[a, j, i], phi[a, i, j] = z.conjugate(), z
 
 
 @jit
-def flow(
-    position: Array,
-    momentum: Array,
+def _image(phi: NDArray[Any], element: NDArray[np.int64], out: NDArray[Any]) -> None:
+    for a in range(len(phi)):
+        source, target = phi[abs(element[a]) - 1].reshape(-1), out[a].reshape(-1)
+        sign = 1.0 if element[a] > 0 else -1.0
+        for i in range(len(source)):
+            target[i] = complex(sign * source[i].real, sign * element[-1] * source[i].imag)
+
+
+@jit
+def _copy(source: NDArray[Any], target: NDArray[Any]) -> None:
+    one, other = source.reshape(-1), target.reshape(-1)
+    for i in range(len(one)):
+        other[i] = one[i]
+
+
+@jit
+def many_steps(
+    flow: Flow,
+    steps: Steps,
+    first_chain: int,
     sizes: Array,
-    steps: Array,
-    drifts: Array,
-    kicks: Array,
-    tables: tuple[Array, ...],
-    traceless: Array,
-    entries: Array,
-    operators: tuple[Array, ...],
-    springs: Array,
-    centres: Array,
+    start: NDArray[Any],
+    visited: NDArray[Any],
+    records: Array,
+    rounded: bool,
+    images: NDArray[np.int64],
+    interval: int,
 ) -> None:
-    """Positions and momenta are (chains, M N²), and `steps` must not ascend.
+    """For up to eight chains: `hmc` with the coins of `MirroredHmc`, and now and then an `Image`.
 
     Args:
-        operators: the blocks of K, M⁻¹ and M, in the precision of the force.
-        springs, centres: none, or for each chain the λ and C of a further force −λM(X − C).
+        start, visited: (chains, M, N, N), and (chains, time, M, N, N) after each step.
+        records: (chains, time, 5), with the columns from `ACCEPTED` to `HELD`.
+        rounded: whether the matrices are kept in single precision.
+        images: (G, M + 1) for a group: the signed number, from 1, of the matrix that each becomes,
+            and −1 if they are transposed. One is tried in every step that `interval` divides.
     """
-    stiffness, inverse_mass, mass = operators
-    (chains, d), count, kind = position.shape, len(traceless), mass.dtype
-    n = round((d // count) ** 0.5)
-    room = (
-        np.empty((count, n, 2, n), kind),
-        np.empty((2, count, n, n), kind),
-        np.empty((2, n, count, n), kind),
-        np.empty((count, n, count, n), kind),
-        np.empty((count, n, 2, count, n), kind),
-        np.empty((tables[0].shape[1] + count, n, n), kind),
-        np.empty((count**2 + count, n, n), kind),
-    )
-    rounded, result = np.zeros((chains, d + 1), kind), np.zeros((chains, d + 1), kind)
-    gradient = np.empty((count, n, n), kind)
-    for stage in range(steps[0] * len(kicks) + 1):
-        k = stage % len(kicks)
-        drifting = (steps * len(kicks) >= stage).sum()
-        going = (steps * len(kicks) > stage).sum()
-        for c in range(drifting):
-            for i in range(d):
-                rounded[c, i] = momentum[c, i]
-        _times_blocks(entries, inverse_mass, rounded[:drifting], result)
-        for c in range(drifting):
-            drift = (drifts[k] if c < going else 0) + (drifts[-1] if stage and not k else 0)
-            for i in range(d):
-                position[c, i] += drift * sizes[c] * result[c, i]
-                rounded[c, i] = position[c, i]
-        if going and len(stiffness):
-            _times_blocks(entries, stiffness, rounded[:going], result)
-        for c in range(going):
-            _gradient(rounded[c, :d].reshape(count, n, n), tables, traceless, room, gradient)
-            flat, kick, linear = gradient.reshape(d), kicks[k] * sizes[c], len(stiffness) > 0
-            for i in range(d):
-                momentum[c, i] -= kick * (flat[i] + (result[c, i] if linear else 0))
-        if going and len(springs):
-            for c in range(going):
-                for i in range(d):
-                    rounded[c, i] = position[c, i] - centres[c, i]
-            _times_blocks(entries, mass, rounded[:going], result)
-            for c in range(going):
-                for i in range(d):
-                    momentum[c, i] -= kicks[k] * sizes[c] * springs[c] * result[c, i]
+    chains, v, result = len(start), steps.energy.memory, steps.energy.program.output
+    states, held, kinetic = np.empty(chains, np.uint64), np.empty(chains), np.empty(chains)
+    turned = np.empty_like(start)
+    for c in range(chains):
+        _pack(start[c], 1.0, v, 1, c)
+    execute(steps.energy, chains)
+    for c in range(chains):
+        held[c] = v[result, c]
+    for time in range(len(steps.lengths)):
+        seed(steps, time, first_chain, states)
+        for c in range(chains):
+            sign = -1.0 if heads(states, c, steps.mirror) else 1.0
+            _pack(visited[c, time - 1] if time else start[c], sign, flow.x, 0, c)
+        propose(flow, steps, time, sizes, states, kinetic)
+        for c in range(chains):
+            sign = -1.0 if heads(states, c, steps.mirror) else 1.0
+            _unpack(flow.x, c, sign, rounded, visited[c, time])
+            _pack(visited[c, time], 1.0, v, 1, c)
+        execute(steps.energy, chains)
+        for c in range(chains):
+            end, row = v[result, c], records[c, time]
+            error = end - held[c] + kinetic[c]
+            accepted = accepts(states, c, -error, end)
+            if accepted:
+                held[c] = end
+            else:
+                _copy(visited[c, time - 1] if time else start[c], visited[c, time])
+            row[0], row[1], row[2], row[3], row[HELD] = accepted, error, kinetic[c], end, held[c]
+
+        if len(images) and (steps.first + time) % interval == 0:
+            for c in range(chains):
+                _image(visited[c, time], images[int(uniform(states, c) * len(images))], turned[c])
+                _pack(turned[c], 1.0, v, 1, c)
+            execute(steps.energy, chains)
+            for c in range(chains):
+                if accepts(states, c, held[c] - v[result, c], v[result, c]):
+                    _copy(turned[c], visited[c, time])
+                    records[c, time, HELD] = held[c] = v[result, c]

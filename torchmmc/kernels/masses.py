@@ -2,10 +2,14 @@
 
 from functools import cached_property
 
+import numpy as np
 import torch
+from numpy.typing import DTypeLike
 from torch import Tensor
 
+from torchmmc.data import Array
 from torchmmc.kernels.blocks import Blocks
+from torchmmc.kernels.jit_operators import Operator
 from torchmmc.kernels.vacuum_frames import VacuumFrames, each_times
 
 
@@ -39,6 +43,27 @@ class Mass:
         """Whether a trajectory back from `position` would have this mass too; None if always."""
         return None
 
+    def power(self, exponent: float, vectors: Tensor) -> Tensor:
+        """A power of M times each vector."""
+        return vectors
+
+    def parts(self, exponent: float) -> tuple[Array, ...]:
+        """That power as `Operator.of` takes it. For −½, any root of M⁻¹ will do."""
+        return np.zeros((0, 0)), np.zeros((0, 0, 0)), np.zeros((0, 0)), np.zeros((0, 0))
+
+    def operator(self, exponent: float, dtype: DTypeLike) -> Operator:
+        if (exponent, dtype) not in self._operators:
+            self._operators[exponent, dtype] = Operator.of(*self.parts(exponent), dtype)  # type: ignore[call-arg]
+        return self._operators[exponent, dtype]
+
+    @cached_property
+    def _operators(self) -> dict[tuple[float, DTypeLike], Operator]:
+        return {}
+
+    def choices(self) -> Array | float:
+        """For each chain, which of the operator's blocks it has, where there is a choice."""
+        return 0.0
+
 
 class BlockMass(Mass):
     """M = V diag(masses) Vᵀ in each block, for the `modes` V."""
@@ -57,9 +82,12 @@ class BlockMass(Mass):
     def matrix(self) -> Tensor:
         return self._power(1)
 
-    @cached_property
-    def fast_matrix(self) -> Tensor:
-        return self.matrix.to(self.fast_dtype)
+    def power(self, exponent: float, vectors: Tensor) -> Tensor:
+        return self.blocks.apply(self._power(exponent), vectors)
+
+    def parts(self, exponent: float) -> tuple[Array, ...]:
+        own = self.blocks.entries.numpy(), self._power(exponent).numpy()
+        return *own, *super().parts(exponent)[2:]
 
     def momentum(self, noise: Tensor) -> Tensor:
         return self.blocks.apply(self.root, noise)
@@ -76,6 +104,44 @@ class BlockMass(Mass):
     def log_determinant(self) -> float:
         """The modes of the padding are zero, and do not count."""
         return float((self.masses.log() * self.modes.square().sum(1)).sum())
+
+
+class DirectionMass(Mass):
+    """Another mass R², changed along a few directions: M = R (1 + Vᵀ diag(ratios − 1) V) R.
+
+    The rows of V are the orthonormal `directions`.
+    """
+
+    def __init__(self, base: Mass, directions: Tensor, ratios: Tensor) -> None:
+        self.base, self.directions, self.ratios = base, directions, ratios
+        self.raised, self.lowered = (base.power(sign / 2, directions) for sign in (1, -1))
+
+    def _term(self, exponent: float) -> tuple[Tensor, Tensor]:
+        left = self.raised if exponent > 0 else self.lowered
+        right = left if abs(exponent) == 1 else self.directions
+        return left.T * (self.ratios**exponent - 1), right
+
+    def _added(self, exponent: float, vectors: Tensor, of_base: Tensor) -> Tensor:
+        left, right = (part.to(of_base.dtype) for part in self._term(exponent))
+        return of_base + (vectors.flatten(1).to(left.dtype) @ right.T @ left.T).view_as(vectors)
+
+    def momentum(self, noise: Tensor) -> Tensor:
+        return self._added(0.5, noise, self.base.momentum(noise))
+
+    def velocity(self, momentum: Tensor) -> Tensor:
+        return self._added(-1, momentum, self.base.velocity(momentum))
+
+    def fast_velocity(self, momentum: Tensor) -> Tensor:
+        return self._added(-1, momentum, self.base.fast_velocity(momentum))
+
+    def times(self, vector: Tensor) -> Tensor:
+        return self._added(1, vector, self.base.times(vector))
+
+    def log_determinant(self) -> float:
+        return self.base.log_determinant() + float(self.ratios.log().sum())
+
+    def parts(self, exponent: float) -> tuple[Array, ...]:
+        return *self.base.parts(exponent)[:2], *(part.numpy() for part in self._term(exponent))
 
 
 class DenseMass(Mass):
@@ -117,6 +183,15 @@ class HessianMass(Mass):
 
     def serves(self, position: Tensor) -> Tensor:
         return self.frames.holds(self.vacuum, position)
+
+    def times(self, vector: Tensor) -> Tensor:
+        return each_times(vector, self.frames.hessians, self.vacuum)
+
+    def operator(self, exponent: float, dtype: DTypeLike) -> Operator:
+        return self.frames.operator(exponent, dtype)
+
+    def choices(self) -> Array:
+        return self.vacuum.double().numpy()
 
 
 def frames_of(mass: Mass) -> VacuumFrames:

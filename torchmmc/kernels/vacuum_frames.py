@@ -2,10 +2,12 @@
 
 from functools import cached_property
 
+import numpy as np
 import torch
+from numpy.typing import DTypeLike
 from torch import Tensor
 
-from torchmmc.data import Array
+from torchmmc.kernels.jit_operators import Operator
 
 
 class VacuumFrames:
@@ -14,7 +16,7 @@ class VacuumFrames:
     def __init__(self, minima: Tensor, factors: Tensor) -> None:
         self.minima = minima
         self.factors = factors
-        self._arrays: dict[torch.dtype, tuple[Array, ...]] = {}
+        self._operators: dict[tuple[float, DTypeLike], Operator] = {}
         identity = torch.eye(minima.shape[1], dtype=minima.dtype, device=minima.device)
         self.inverse_factors = torch.linalg.solve_triangular(factors, identity, upper=False)
         self.log_determinants = factors.diagonal(dim1=1, dim2=2).log().sum(1)
@@ -24,12 +26,20 @@ class VacuumFrames:
         """H⁻¹."""
         return self.inverse_factors.mT @ self.inverse_factors
 
-    def arrays(self, dtype: torch.dtype) -> tuple[Array, ...]:
-        """For the compiled kernels, which may round the covariances."""
-        if dtype not in self._arrays:
-            parts = self.minima, self.factors, self.inverse_factors, self.covariances.to(dtype)
-            self._arrays[dtype] = tuple(part.contiguous().numpy() for part in parts)
-        return self._arrays[dtype]
+    @cached_property
+    def hessians(self) -> Tensor:
+        return self.factors @ self.factors.mT
+
+    def operator(self, exponent: float, dtype: DTypeLike) -> Operator:
+        """For the kernels, a choice of H, Lᵀ, its inverse or H⁻¹: the exponents 1, ½, −½ and −1."""
+        if (exponent, dtype) not in self._operators:
+            roots = self.factors.mT if exponent > 0 else self.inverse_factors.mT
+            whole = (
+                self.hessians if exponent == 1 else self.covariances if exponent == -1 else roots
+            )
+            none = np.zeros((0, 0))
+            self._operators[exponent, dtype] = Operator.of(none, whole.numpy(), none, none, dtype)
+        return self._operators[exponent, dtype]
 
     def nearest(self, ascending: Tensor) -> Tensor:
         """(chains,): the vacuum that each spectrum is in."""

@@ -12,7 +12,7 @@ from torchmmc.moves.transition import Setup, Step, Transition
 
 _STEERED_INTERVAL = 4  # in warm-up: chains that start in a known vacuum have nothing to escape
 # Eigenvalue moves that do less than this share of the moving run only every so many steps.
-# Beside a trajectory of eigenvalues alone they cost more, and jumps do their work.
+# Beside a trajectory that is compiled, or of eigenvalues alone, they cost more.
 _USEFUL_SHARE, _RARE_INTERVAL, _RARER_INTERVAL = 0.5, 32, 128
 
 
@@ -75,4 +75,5 @@ class TunedCadence(Cadence):
 
     def freeze(self) -> None:
         if self.moving[0] < _USEFUL_SHARE * self.moving[1]:
-            self.interval = _RARE_INTERVAL if self.chains.holds_matrices else _RARER_INTERVAL
+            quick = self.chains.compilation.compiled or not self.chains.holds_matrices
+            self.interval = _RARER_INTERVAL if quick else _RARE_INTERVAL

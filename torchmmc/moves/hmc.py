@@ -8,13 +8,16 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchmmc.chains.base import Chains
 from torchmmc.chains.integrators import INTEGRATORS
-from torchmmc.chains.many_steps import ManySteps
+from torchmmc.chains.many_steps import Plan
 from torchmmc.chains.proposals import Outcome
 from torchmmc.chains.trajectory import Dynamics, Trajectory, jittered_step_sizes, jittered_steps
 from torchmmc.data import Array
-from torchmmc.kernels.masses import Mass
+from torchmmc.errors import InputError
+from torchmmc.kernels.jit_random import chances
+from torchmmc.kernels.lanes import LANES
+from torchmmc.kernels.masses import DirectionMass, HessianMass, Mass
+from torchmmc.moves.directions import unusual_directions
 from torchmmc.moves.length import best_length, overhead, probe
 from torchmmc.moves.step_size import TARGET_ACCEPTANCE, StepSizeTuner, first_step_size
 from torchmmc.moves.transition import Setup, Step, Transition
@@ -22,6 +25,18 @@ from torchmmc.saving import from_tree, to_tree
 
 _FIRST_LENGTH = 4
 _GENTLE_STEPS = 20
+_MOST_DRAWS, _MOST_ENTRIES = 128, 2**20  # from which directions are learned
+_MOST_SECONDS, _MOST_VISITED = 0.5, 2**21  # of one call of many steps; the second counts entries
+_CONFIRMED = 8  # chains at which the compiled force is checked
+
+
+def _late_steps(ends: list[int], count: int) -> set[int]:
+    """So many in the last two thirds of each window."""
+    return {
+        int(number)
+        for first, last in itertools.pairwise(ends)
+        for number in np.linspace(first + (last - first) / 3, last - 1, count)
+    }
 
 
 class Hmc(Transition):
@@ -35,26 +50,33 @@ class Hmc(Transition):
         self.keys += ("fourier_acceleration",) * matrices
         self.needs_mass, self.step_scales = not matrices, setup.placement.step_scales
         self.mass, self.knots = Mass() if matrices else setup.placement.mass, np.zeros((2, 0))
+        self.directions, self.ratios, self.snapshots = np.zeros((0, 0)), np.zeros(0), list[Array]()
+        # Beside trajectories of the eigenvalues, those of the matrices have little left to do.
+        self.brief = matrices and isinstance(setup.placement.mass, HessianMass)
         self.integrator = self._integrator()
         self.step_size = settings.step_size or 0.1
-        self.leapfrog_steps = settings.leapfrog_steps or _FIRST_LENGTH
+        self.leapfrog_steps = settings.leapfrog_steps or self._first_length()
         self.tuner = StepSizeTuner()
         self.probes: list[Array] = []
         self.gentle_steps = min(_GENTLE_STEPS, ends[0] // 2)
         probes = min(max(32 // len(self.chains.energy()), 2), 6)
-        self.probe_steps = {
-            int(number)
-            for first, last in itertools.pairwise(ends)
-            for number in np.linspace(first + (last - first) / 3, last - 1, probes)
-        }
+        self.probe_steps = _late_steps(ends, probes)
+        target, chains = self.chains.target, len(self.chains)
+        learns = settings.fourier_acceleration and not (settings.step_size or target.on_eigenvalues)
+        draws = min(_MOST_DRAWS, _MOST_ENTRIES // math.prod(target.shape))
+        self.snapshot_steps = _late_steps([0, *ends[:-1]], max(draws // chains, 1) * learns)
+
+    def _first_length(self) -> int:
+        return 1 if self.brief else _FIRST_LENGTH
 
     def _integrator(self) -> str:
         """High orders pay for N² degrees of freedom, unless one long step will do anyway, and not
         among eigenvalues, whose force is singular."""
         usual = "omelyan" if self.knots.size else "omelyan4"
-        return self.settings.integrator or (usual if self.chains.holds_matrices else "leapfrog")
+        simple = self.brief or not self.chains.holds_matrices
+        return self.settings.integrator or ("leapfrog" if simple else usual)
 
-    def _fit_mass(self, first: bool = False) -> None:
+    def _fit_knots(self, first: bool = False) -> None:
         """A step size set by hand must keep its units: those of a Laplacian, or of a unit mass."""
         target, old, by_hand = self.chains.target, self.knots, bool(self.settings.step_size)
         if not self.settings.fourier_acceleration or (by_hand and not target.has_laplacian):
@@ -65,8 +87,25 @@ class Hmc(Transition):
         if not (old.size or first):  # the unit mass gives way
             self.step_size *= math.sqrt(new[1].max()) / 2
             self.tuner = StepSizeTuner()
-        self.knots, self.mass = new, target.mass(new)
+        self.knots = new
         self.integrator = self._integrator()
+
+    def _fit_directions(self) -> None:
+        target, draws = self.chains.target, np.concatenate(self.snapshots)[-_MOST_DRAWS:]
+        found = unusual_directions(
+            target, target.mass(self.knots), target.identity.new_tensor(draws)
+        )
+        if (found[1] > 1).any() != (self.ratios > 1).any():  # the step size is about to change much
+            self.tuner = StepSizeTuner()
+        (self.directions, self.ratios), self.snapshots = found, []
+
+    def _make_mass(self) -> None:
+        target = self.chains.target
+        if self.chains.holds_matrices:
+            self.mass = target.mass(self.knots)
+        if self.ratios.size:
+            parts = map(target.identity.new_tensor, (self.directions, self.ratios))
+            self.mass = DirectionMass(self.mass, *parts)
 
     def _dynamics(self) -> Dynamics:
         mirror = self.mirrors and self.chains.target.even
@@ -86,11 +125,17 @@ class Hmc(Transition):
         step.stats |= {"diverging": diverging, "energy_error": trajectory.energy_error}
         return [trajectory.outcome]
 
-    def many_steps(self, chains: Chains, seeds: list[tuple[int, float]]) -> ManySteps | None:
-        """Steps of HMC alone, given the seed and chance of each, if they can be compiled."""
-        steps = [jittered_steps(self.leapfrog_steps, chance) for _, chance in seeds]
-        words = [seed % 2**32 for seed, _ in seeds]
-        return chains.many_steps(self._dynamics(), self.step_size, steps, words)
+    def plan(self, numbers: range, key: int) -> Plan:
+        """The first of these steps: as many as are soon made, and fit into the cache."""
+        chains, dynamics, compiled = self.chains, self._dynamics(), self.chains.compilation.compiled
+        assert compiled
+        forces = self.leapfrog_steps * len(dynamics.integrator.kicks)
+        seconds = compiled.seconds * forces * math.ceil(len(chains) / LANES)
+        entries = len(chains) * chains.target.N ** (1 + chains.holds_matrices) * chains.target.count
+        count = 1 + int(min(len(numbers) - 1, _MOST_SECONDS / seconds, _MOST_VISITED / entries))
+        lengths = [jittered_steps(self.leapfrog_steps, c) for c in chances(key, numbers[0], count)]
+        sizes = np.full(len(chains), self.step_size) * np.asarray(self.step_scales)
+        return Plan(key, numbers[0], np.array(lengths), dynamics, sizes)
 
     def begin(self, generator: torch.Generator) -> None:
         """The first trajectories are short, so that a start sinks into its own vacuum.
@@ -98,7 +143,15 @@ class Hmc(Transition):
         A long one would turn all its excess action into momentum, and throw eigenvalues over
         barriers at random.
         """
-        self._fit_mass(first=True)
+        if not (self.chains.holds_matrices or isinstance(self.mass, HessianMass)):
+            raise InputError(
+                "HMC on the eigenvalues found no minimum of the free energy to take its mass "
+                "from; check that the action is bounded below, or use sampler=hmc"
+            )
+        self._fit_knots(first=True)
+        self._make_mass()
+        self.integrator = self._integrator()
+        self.leapfrog_steps = self.settings.leapfrog_steps or self._first_length()
         if self.settings.step_size is None:
             self.step_size = first_step_size(
                 lambda size: self._propose(size, 2, generator).outcome.probability, self.step_size
@@ -114,11 +167,17 @@ class Hmc(Transition):
             self.step_size = self.tuner.update(self.step_size, acceptance)
         # In a valley the length would grow without end, chasing what another move does better.
         due = self.settings.leapfrog_steps is None and step.number in self.probe_steps
-        if due and not any(transition.rescales() for transition in step.outcomes):
+        if (
+            due
+            and not self.brief
+            and not any(transition.rescales() for transition in step.outcomes)
+        ):
             now = self.integrator, self.step_size * self.step_scales, self.leapfrog_steps
             self.probes.append(probe(self.chains, self.mass, *now, step.generator))
         if step.number + 1 == self.gentle_steps:
-            self.leapfrog_steps = self.settings.leapfrog_steps or _FIRST_LENGTH
+            self.leapfrog_steps = self.settings.leapfrog_steps or self._first_length()
+        if step.number in self.snapshot_steps:
+            self.snapshots.append(self.chains.position()[:_MOST_DRAWS].double().cpu().numpy())
 
     def refit(self, last: bool) -> None:
         self.step_size = self.tuner.settled(self.step_size)
@@ -130,11 +189,17 @@ class Hmc(Transition):
             if last and steps % 1 and self.settings.step_size is None:  # shorter steps will do
                 self.step_size *= steps / self.leapfrog_steps
                 self.tuner.largest = self.step_size
-        self._fit_mass()
+        self.chains.compilation.confirm(self.chains.position()[:_CONFIRMED], forces=True)
+        self._fit_knots()
+        if self.snapshots:
+            self._fit_directions()
+        self._make_mass()
 
     def freeze(self) -> None:
         self.step_size, self.probes = self.tuner.settled(self.step_size), []
-        self.many_steps(copy.copy(self.chains), [(0, 0.0)])  # compiling is warm-up's job
+        self.chains.compilation.confirm(self.chains.position()[:_CONFIRMED], forces=True)
+        if self.chains.makes_many_steps:  # compiling the kernel is warm-up's job
+            copy.copy(self.chains).many_steps(self.plan(range(1), 0))
 
     def parameters(self) -> dict[str, Any]:
         return {key: getattr(self, key) for key in ("integrator", "step_size", "leapfrog_steps")}
@@ -142,14 +207,18 @@ class Hmc(Transition):
     def state(self) -> dict[str, Any]:
         rule = {"step_size": self.step_size, "leapfrog_steps": self.leapfrog_steps}
         tuning = {"knots": self.knots, "probes": self.probes, "tuner": to_tree(self.tuner)}
-        return {"integrator": self.integrator, **rule, **tuning}
+        learned = {"directions": self.directions, "ratios": self.ratios, "draws": self.snapshots}
+        return {"integrator": self.integrator, **rule, **tuning, **learned}
 
     def restore(self, state: dict[str, Any]) -> None:
         self.step_size, self.leapfrog_steps = state["step_size"], state["leapfrog_steps"]
         self.knots, self.probes = state["knots"], state["probes"]
         self.integrator = state["integrator"] or self._integrator()
         self.tuner = from_tree(StepSizeTuner, state["tuner"])
-        self.mass = self.chains.target.mass(self.knots) if self.knots.size else self.mass
+        if "directions" in state:  # formats 1 and 2 have none
+            self.directions, self.ratios = state["directions"], state["ratios"]
+            self.snapshots = state["draws"]
+        self._make_mass()
 
 
 class MirroredHmc(Hmc):

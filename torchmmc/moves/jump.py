@@ -5,10 +5,12 @@ to be accepted. A jump moves them all to where the new vacuum has them.
 """
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from torchmmc.chains.many_steps import Plan
 from torchmmc.chains.proposals import EigenvalueMove
 from torchmmc.kernels.vacuum_frames import VacuumFrames, each_times
 from torchmmc.moves.transition import Step, Transition
@@ -26,7 +28,7 @@ class Jump(EigenvalueMove):
     """
 
     name = "jump"
-    _seldom_accepted = True
+    _keeps_vectors = False
 
     def __init__(self, frames: VacuumFrames, log_chances: Tensor) -> None:
         self.frames = frames
@@ -55,4 +57,8 @@ class Jumps(Transition):
         return [Jump(*jumps)] if jumps else []
 
     def rests(self, number: int) -> bool:
-        return self.setup.placement.jumps is None
+        return self.setup.placement.jumps is None or not self.chains.holds_matrices
+
+    def joined(self, plan: Plan) -> Plan:
+        jumps = self.setup.placement.jumps
+        return replace(plan, jumps=jumps[1]) if jumps else plan

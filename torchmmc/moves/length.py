@@ -15,6 +15,7 @@ from torchmmc.moves.step_size import TARGET_ACCEPTANCE
 
 _PROBE_CHAINS = 32
 _MOST_STEPS = 200
+_SECONDS_EACH, _SECONDS_BY_TORCH = 3e-5, 1e-3  # that a step takes however small it is
 _BATCH_ENTRIES = 2**15  # small matrices from many times are measured together
 # A probe looks at half steps, which the next cheaper integrator takes at the same cost.
 _FINER = {"omelyan4": ("omelyan", 2), "omelyan": ("leapfrog", 2), "leapfrog": ("leapfrog", 1)}
@@ -57,9 +58,10 @@ def probe(
 
 def overhead(chains: Chains) -> float:
     """What the rest of a step costs, in forces. Timing it would make runs irreproducible."""
-    if not chains.compiled():
+    if not (compiled := chains.compilation.compiled):
         return 8.0
-    return 8 + 100 / (1 + chains.position()[0].numel() / 150) if chains.holds_matrices else 20.0
+    rest = _SECONDS_EACH if chains.makes_many_steps else _SECONDS_BY_TORCH
+    return 5 + rest / compiled.seconds
 
 
 def best_length(

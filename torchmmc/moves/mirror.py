@@ -1,8 +1,11 @@
 """Moves to symmetric images, so that the chains visit every image of a vacuum."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
+from torchmmc.chains.many_steps import Plan
 from torchmmc.chains.proposals import EigenvalueMove, Move, Outcome
 from torchmmc.hermitian import pack, unpack
 from torchmmc.moves.transition import Step, Transition
@@ -58,3 +61,9 @@ class Images(Transition):
         if step.number % _IMAGE_INTERVAL == 0:
             self.chains.move_matrices(Image(self.chains.target.symmetries), step.generator)
         return []
+
+    def rests(self, number: int) -> bool:
+        return True
+
+    def joined(self, plan: Plan) -> Plan:
+        return replace(plan, images=(self.chains.target.symmetries.elements, _IMAGE_INTERVAL))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmmc.chains.base import Chains
+from torchmmc.chains.many_steps import Plan
 from torchmmc.chains.placement import Placement
 from torchmmc.chains.proposals import EigenvalueMove, Move, Outcome
 from torchmmc.settings import SamplerSettings
@@ -79,8 +80,11 @@ class Transition:
         return []
 
     def rests(self, number: int) -> bool:
-        """Whether it does nothing in this step after warm-up, given that the cadence rests."""
-        return self.occasional
+        """Whether it does nothing in this step after warm-up, or only what it adds to a `Plan`."""
+        return False
+
+    def joined(self, plan: Plan) -> Plan:
+        return plan
 
     def begin(self, generator: torch.Generator) -> None:
         """Give every parameter a first value. This runs even without warm-up steps."""

@@ -26,7 +26,7 @@ class UserMoves(Transition):
     name = "user_moves"
 
     def rests(self, number: int) -> bool:
-        return not self.setup.user_moves
+        return not any(isinstance(move, Move) for move in self.setup.user_moves)
 
     def apply(self, step: Step) -> list[Outcome]:
         moves = [move for move in self.setup.user_moves if isinstance(move, Move)]
@@ -36,6 +36,9 @@ class UserMoves(Transition):
 class UserEigenvalueMoves(Transition):
     name = "user_eigenvalue_moves"
     occasional = on_eigenvalues = True
+
+    def rests(self, number: int) -> bool:
+        return not any(isinstance(move, EigenvalueMove) for move in self.setup.user_moves)
 
     def moves(self, step: Step) -> list[EigenvalueMove]:
         return [move for move in self.setup.user_moves if isinstance(move, EigenvalueMove)]

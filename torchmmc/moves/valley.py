@@ -76,6 +76,9 @@ class Valleys(Transition):
     def rescales(self) -> bool:
         return self.acceptance > _LEAST_ACCEPTANCE
 
+    def rests(self, number: int) -> bool:
+        return not self.rescales()
+
     def apply(self, step: Step) -> list[Outcome]:
         count = 2 * (step.warming_up or self.rescales())
         return [self.chains.move_matrices(Valley(), step.generator) for _ in range(count)]

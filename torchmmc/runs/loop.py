@@ -147,7 +147,7 @@ def _open(
 
 def _sharing_out(simulation: Simulation) -> contextlib.AbstractContextManager[None]:
     chains = simulation.sampler.chains
-    return sharing_out(len(chains) > 1 and chains.compiled())
+    return sharing_out(len(chains) > 1 and chains.compilation.compiled is not None)
 
 
 def _loop(recorder: Recorder, interrupts: Interrupts) -> None:
@@ -169,7 +169,7 @@ def _search(recorder: Recorder, interrupts: Interrupts) -> None:
         with contextlib.closing(SearchProgress(search.steps, search.budget, shown)) as progress:
             while not search.finished:
                 task = simulation.advance_search(search)
-                recorder.add([])
+                recorder.save_if_due()
                 progress.update(search.steps, task)
                 _obey(interrupts, recorder, f"step {search.steps} of the search")
 
@@ -179,9 +179,11 @@ def _sample(recorder: Recorder, interrupts: Interrupts) -> None:
     counts, total = simulation.counts, simulation.total
     with contextlib.closing(RunProgress(counts.steps, total, run.progress)) as progress:
         while counts.steps < total:
-            recorder.add(simulation.advance())
+            simulation.advance(recorder.add)
+            recorder.save_if_due()
             progress.update(counts.steps, run.warmup)
             _obey(interrupts, recorder, f"step {counts.steps} of {total}")
+        simulation.catch_up(recorder.add)
 
 
 def _obey(interrupts: Interrupts, recorder: Recorder, place: str) -> None:

@@ -6,34 +6,36 @@ from typing import Any
 
 import numpy as np
 
-from torchmmc.analysis.draws import Draws, MemoryDraws
+from torchmmc.analysis.draws import Chunk, Draws, MemoryDraws
 from torchmmc.analysis.summary import outline, summarise
-from torchmmc.runs.simulation import Done, Row, Simulation
+from torchmmc.runs.measurements import Done
+from torchmmc.runs.simulation import Simulation
 from torchmmc.samplers.sampler import tally
 from torchmmc.storage.events import Events
 from torchmmc.storage.writer import RunWriter
 
 _BUFFER_BYTES = 2**23
-_ROW_OVERHEAD = 2000
+_CHUNK_OVERHEAD = 2000
 _WATCHED = ("free_energy", "action", "abs_m1", "m2")
 
 
 class Recorder:
-    """Gathers rows into chunks, and keeps those in memory."""
+    """Gathers steps into larger chunks, and keeps those in memory."""
 
     def __init__(self, simulation: Simulation, record: dict[str, Any]) -> None:
         self.simulation = simulation
         self.record = record
         self.draws: Draws = MemoryDraws()
         self.warmup_draws: Draws = MemoryDraws()
-        self._rows: dict[bool, list[Row]] = {True: [], False: []}
+        self._chunks: dict[bool, list[Chunk]] = {True: [], False: []}
         self._bytes = 0
 
-    def add(self, steps: list[Done]) -> None:
-        for _, row, _ in steps:
-            if row is not None:
-                self._rows[self.simulation.warming_up].append(row)
-                self._bytes += _ROW_OVERHEAD + sum(values.nbytes for values in row.values())
+    def add(self, done: Done) -> None:
+        if done.chunk:
+            self._chunks[done.last <= self.simulation.job.run.warmup].append(done.chunk)
+            self._bytes += _CHUNK_OVERHEAD + sum(values.nbytes for values in done.chunk.values())
+
+    def save_if_due(self) -> None:
         if self._due():
             self.save("running")
 
@@ -41,15 +43,14 @@ class Recorder:
         return self._bytes > _BUFFER_BYTES
 
     def save(self, status: str) -> None:
+        self.simulation.catch_up(self.add)
+        self._keep_chunks()
+
+    def _keep_chunks(self) -> None:
         for warming_up, draws in ((True, self.warmup_draws), (False, self.draws)):
-            if rows := self._rows[warming_up]:
-                draws.append(
-                    {
-                        name: np.array([row[name] for row in rows]).swapaxes(0, 1).copy()
-                        for name in rows[0]
-                    }
-                )
-                rows.clear()
+            if chunks := self._chunks[warming_up]:
+                draws.append({k: np.concatenate([c[k] for c in chunks], 1) for k in chunks[0]})
+                chunks.clear()
         self._bytes = 0
 
     def finish(self) -> dict[str, Any]:
@@ -74,19 +75,22 @@ class FolderRecorder(Recorder):
         self._pause = min(1.0, simulation.job.run.checkpoint_seconds)
         self._saved_at = time.monotonic()
 
-    def add(self, steps: list[Done]) -> None:
+    def add(self, done: Done) -> None:
         size = self.simulation.sampler.parameters().get("step_size")
-        for step, row, proposals in steps:
-            tally(self._proposals, proposals)
-            if row is not None and self.events.wants(step):
-                scalars = {name: sum(row[name].tolist()) / len(row[name]) for name in _WATCHED}
+        means = {name: done.chunk[name].mean(0).tolist() for name in _WATCHED if done.chunk}
+        counts = {name: own.tolist() for name, own in done.proposals.items()}
+        length = max(map(len, counts.values()), default=1)
+        columns = {step: column for column, step in enumerate(done.kept.tolist())}
+        for index, step in enumerate(range(done.last - length + 1, done.last + 1)):
+            tally(self._proposals, {name: own[index] for name, own in counts.items()})
+            if step in columns and self.events.wants(step):
+                scalars = {name: own[columns[step]] for name, own in means.items()}
                 scalars |= {f"acceptance/{k}": a / n for k, (a, n) in self._proposals.items()}
-                self.events.add(
-                    step, scalars | ({"step_size": size} if size else {}), row["eigenvalues"]
-                )
+                scalars |= {"step_size": size} if size else {}
+                self.events.add(step, scalars, done.chunk["eigenvalues"][:, columns[step]])
                 self._proposals = {}
         self.events.flush()
-        super().add(steps)
+        super().add(done)
 
     def _due(self) -> bool:
         return super()._due() or time.monotonic() - self._saved_at > self._pause
@@ -103,7 +107,10 @@ class FolderRecorder(Recorder):
         """After a failure within a step. The chains are then in no state for a checkpoint."""
         with contextlib.suppress(Exception):
             self.writer.write_vacua(self.simulation.vacua)
-            super().save("failed")
+            try:
+                self.simulation.catch_up(self.add)
+            finally:
+                self._keep_chunks()
 
     def finish(self) -> dict[str, Any]:
         summary = super().finish()

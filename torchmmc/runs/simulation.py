@@ -1,26 +1,26 @@
 """A run in progress: its search, its sampler, and all else that a checkpoint must hold."""
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from torchmmc.analysis.draws import STATS
+from torchmmc.chains.base import Chains
 from torchmmc.chains.many_steps import ManySteps
-from torchmmc.chains.observables import observe
-from torchmmc.moves.transition import Step
 from torchmmc.randomness import reseed, step_seed
 from torchmmc.runs.job import Job
+from torchmmc.runs.measurements import Done, Measurer
 from torchmmc.runs.transfer import on_host
 from torchmmc.samplers.sampler import Sampler
 from torchmmc.saving import from_tree, stored, to_tree
 from torchmmc.targets.observables import Observer
 from torchmmc.vacua import placement
-from torchmmc.vacua.features import features
 from torchmmc.vacua.previews import with_previews
 from torchmmc.vacua.search import Search
 from torchmmc.vacua.vacua import Vacua
@@ -28,18 +28,7 @@ from torchmmc.vacua.vacua import Vacua
 # Numbers for `reseed`. The steps come after these.
 START_NUMBERS, _BEGIN_NUMBERS, _FIRST_STEP_NUMBERS = range(3)
 
-Row = dict[str, NDArray[Any]]
-
-_MOST_STEPS, _MOST_ENTRIES = 128, 2**18
-_VACUUM = STATS + "vacuum"
-
-
-class Done(NamedTuple):
-    """A step from 1, its measurements if it is kept, and [accepted, proposed] for each move."""
-
-    step: int
-    row: Row | None
-    proposals: dict[str, list[int]]
+_MOST_STEPS = 128  # in one call
 
 
 @dataclass
@@ -66,6 +55,8 @@ class Simulation:
         self.vacua: Vacua | None = None
         self.counts = Counts()
         self._clock = time.perf_counter()
+        self._key = step_seed(job.run.seed or 0, job.run.stream or 0, START_NUMBERS, 1)[0] >> 1
+        self._waiting: list[Callable[[], Done]] = []
 
     @property
     def total(self) -> int:
@@ -124,71 +115,70 @@ class Simulation:
             vacua = placement.with_occupied(self.vacua, self.sampler.chains)
             self.vacua = with_previews(vacua, self.observer) if vacua else None
 
-    def advance(self) -> list[Done]:
-        """One step, or several where they can be made at once."""
-        run, number = self.job.run, self.counts.steps
-        seeds = run.seed or 0, run.stream or 0
-        most = min(_MOST_STEPS, 1 + _MOST_ENTRIES // (run.chains * self.job.action.N))
-        ahead = range(number, min(number + most, self.total))
-        # A user's observable may draw on the step's generator, and need much memory.
-        made = not self.observer.needs_matrices and self.sampler.many_steps(
-            ahead, lambda n: step_seed(*seeds, _FIRST_STEP_NUMBERS + n)
-        )
-        done = self._measured(made) if made else [self._step()]
+    def advance(self, record: Callable[[Done], None]) -> None:
+        """One step, or many. Those are measured and recorded while the next many are made."""
+        first = self.counts.steps
+        # A user's observable of eigenvalue chains draws on the step's generator.
+        possible = self.sampler.chains.holds_matrices or not self.observer.needs_matrices
+        ahead = range(first, min(first + _MOST_STEPS, self.total))
+        plan = self.sampler.plan(ahead, self._key) if possible else None
+        meanwhile = partial(self.catch_up, record)
+        if made := plan and self.sampler.many_steps(replace(plan, meanwhile=meanwhile)):
+            stats = made.stats(self.sampler.target.has_walls)
+            self.counts.divergences += int(stats["diverging"].sum())
+            self.counts.steps += made.accepted.shape[1]
+            self._waiting.append(partial(self._measured, made, first))
+        else:
+            if len(self._waiting) > 1:
+                self.catch_up(record)
+            done = self._step()
+            self._waiting.append(lambda: done)
+        if len(self._waiting) == 1 and not made:
+            self.catch_up(record)
         self._charge_time()
-        return done
 
-    def _kept(self, number: int) -> bool:
+    def catch_up(self, record: Callable[[Done], None]) -> None:
+        """Record all steps that have been made."""
+        waiting, self._waiting = self._waiting, []  # after a failure, none may follow a gap
+        for measure in waiting:
+            record(measure())
+        self._charge_time()
+
+    def _kept(self, numbers: NDArray[np.int64]) -> NDArray[np.bool_]:
+        """They count from 1."""
         run = self.job.run
-        return number < run.warmup or (number + 1 - run.warmup) % run.thin == 0
+        return (numbers <= run.warmup) | ((numbers - run.warmup) % run.thin == 0)
 
-    def _measured(self, made: ManySteps) -> list[Done]:
-        accepted, errors, done = made.accepted, made.energy_errors, []
-        series = {
-            name: values.numpy().reshape(*accepted.shape, *values.shape[1:])
-            for name, values in observe(
-                self.sampler.chains.at(made.visited), self.observer, self.generator
-            ).items()
+    def _measured(self, made: ManySteps[Chains], first: int) -> Done:
+        run, (chains, length) = self.job.run, made.accepted.shape
+        numbers = first + 1 + np.arange(length)
+        times, before = np.flatnonzero(self._kept(numbers)), (first - run.warmup) // run.thin
+        chunk = Measurer(self.observer, self.vacua).chunk(made, times, before) if len(times) else {}
+        counts = {
+            k: np.stack([v.sum(0), np.full(length, chains)], 1) for k, v in made.moves.items()
         }
-        stats = {"accepted": accepted, "diverging": made.diverged}
-        series |= {STATS + k: values for k, values in (stats | {"energy_error": errors}).items()}
-        self.counts.divergences += int(stats["diverging"].sum())
-        for index, count in enumerate(accepted.sum(1).tolist()):
-            row = (
-                {k: v[index] for k, v in series.items()} if self._kept(self.counts.steps) else None
-            )
-            self.counts.steps += 1
-            done.append(Done(self.counts.steps, row, {"hmc": [count, accepted.shape[1]]}))
-        return done
+        return Done(first + length, numbers[times], chunk, counts)
 
     def _step(self) -> Done:
-        number = self.counts.steps
+        number, measurer = self.counts.steps, Measurer(self.observer, self.vacua)
         chance = self._reseed(_FIRST_STEP_NUMBERS + number)
         step = self.sampler.step(number, chance, self.generator)
         if self.sampler.ends_window(number + 1):
             self._end_window(number + 1)
-        measured = self._measure(step) if self._kept(number) else {}
+        kept, row = np.array([number + 1]), {}
+        if len(kept := kept[self._kept(kept)]):
+            row = measurer.row(self.sampler.chains, self.generator)
+            row |= {STATS + name: values for name, values in step.stats.items()}
         diverging = [step.stats["diverging"]] if "diverging" in step.stats else []
         accepted = [outcome.accepted for own in step.outcomes.values() for outcome in own]
-        arrays = iter(on_host([*measured.values(), *accepted, *diverging]))
-        row = {name: next(arrays) for name in measured}
-        if self.vacua and _VACUUM in row:
-            row[_VACUUM] = self.vacua.label(row[_VACUUM]).astype(np.int32)
+        arrays = iter(on_host([*row.values(), *accepted, *diverging]))
+        chunk = measurer.labelled({name: next(arrays)[:, None] for name in row})
 
         proposals = self.sampler.count(step, arrays)
         self.counts.steps += 1
         if diverging and not self.warming_up:
             self.counts.divergences += int(np.count_nonzero(next(arrays)))
-        return Done(self.counts.steps, row or None, proposals)
-
-    def _measure(self, step: Step) -> dict[str, Tensor]:
-        """One row of every series. For the vacuum it has the features, which the host labels."""
-        chains = self.sampler.chains
-        row = observe(chains, self.observer, step.generator)
-        row |= {STATS + name: values for name, values in step.stats.items()}
-        if self.vacua and self.vacua.sampled and len(self.vacua) > 1:
-            row[_VACUUM] = features(chains.target, chains.position())
-        return row
+        return Done(number + 1, kept, chunk, {k: np.array([v]) for k, v in proposals.items()})
 
     def _charge_time(self) -> None:
         """All time since the last call counts, so storage and logging are included."""
@@ -202,6 +192,7 @@ class Simulation:
             "acceptance": self.sampler.acceptance(),
             "divergences": self.counts.divergences,
             "seconds": dict(self.counts.seconds),
+            "compiled": self.sampler.chains.compilation.status,
             "parameters": self.sampler.parameters(),
         }
 

@@ -4,6 +4,7 @@ from torchmmc.chains.eigenvalues import EigenvalueChains
 from torchmmc.chains.matrices import MatrixChains
 from torchmmc.moves.cadence import Cadence, TunedCadence
 from torchmmc.moves.cluster_scan import Clusters, PaperClusters
+from torchmmc.moves.eigenvalue_hmc import EigenvalueHmc
 from torchmmc.moves.flip import Flips
 from torchmmc.moves.hmc import Hmc, MirroredHmc
 from torchmmc.moves.hop import Hops, ManyHops
@@ -13,7 +14,6 @@ from torchmmc.moves.mirror import Images, Mirror
 from torchmmc.moves.transition import Transition
 from torchmmc.moves.user import UserEigenvalueMoves, UserMoves
 from torchmmc.moves.valley import Valleys
-from torchmmc.moves.wall_hmc import WallHmc
 
 _EXACT: list[type[Transition]] = [Clusters, Hops, UserEigenvalueMoves, Jumps]
 
@@ -22,7 +22,7 @@ STEERED = ("hmc_c", "cluster", "eigen")  # the search may choose where their cha
 RECIPES: dict[str, tuple[type[MatrixChains | EigenvalueChains], list[type[Transition]]]] = {
     "hmc_c": (
         MatrixChains,
-        [MirroredHmc, UserMoves, TunedCadence, Images, JointFlips, Valleys, WallHmc, *_EXACT],
+        [MirroredHmc, UserMoves, TunedCadence, Images, JointFlips, Valleys, EigenvalueHmc, *_EXACT],
     ),
     "hmc": (MatrixChains, [Hmc, UserMoves, UserEigenvalueMoves]),
     "hmc_c_paper": (MatrixChains, [Hmc, UserMoves, Cadence, PaperClusters, UserEigenvalueMoves]),

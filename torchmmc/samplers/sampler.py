@@ -1,7 +1,7 @@
 """A sampler: an ordered list of transitions on one batch of chains, and the schedule of warm-up."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,9 +10,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmmc.chains.many_steps import ManySteps
+from torchmmc.chains.base import Chains
+from torchmmc.chains.many_steps import ManySteps, Plan
 from torchmmc.chains.placement import Placement
 from torchmmc.chains.proposals import EigenvalueMove, Move
+from torchmmc.moves.cadence import Cadence
 from torchmmc.moves.hmc import Hmc
 from torchmmc.moves.transition import Setup, Step, Transition
 from torchmmc.moves.user import named_apart
@@ -42,7 +44,8 @@ class Sampler:
         warmup: int = 0,
     ) -> None:
         make_chains, kinds = RECIPES[settings.name]
-        self.target, self.chains = target, make_chains(target, start)
+        self.target = target
+        self.chains: Chains = make_chains(target, start)
         ends = [round(share * warmup) for share in _WINDOW_ENDS]
         self.setup = Setup(self.chains, settings, named_apart(user_moves), warmup, ends)
         self.transitions = {kind.name: kind(self.setup) for kind in kinds if kind.serves(target)}
@@ -76,18 +79,31 @@ class Sampler:
             transition.learn(step)
         return step
 
-    def many_steps(
-        self, numbers: range, seed: Callable[[int], tuple[int, float]]
-    ) -> ManySteps | None:
-        """Some of these steps at once, if they are all after warm-up and only HMC acts in them."""
+    def plan(self, numbers: range, key: int) -> Plan | None:
+        """Some of these steps at once, if they are after warm-up and a kernel can make them."""
         hmc = self.transitions.get(Hmc.name)
-        if self.chains.holds_matrices or numbers[0] < self.setup.warmup or not isinstance(hmc, Hmc):
+        if numbers[0] < self.setup.warmup or not (
+            isinstance(hmc, Hmc) and self.chains.makes_many_steps
+        ):
             return None
-        others = [t for t in self.transitions.values() if t is not hmc]
-        quiet = list(itertools.takewhile(lambda n: all(t.rests(n) for t in others), numbers))
-        made = hmc.many_steps(self.chains, [seed(number) for number in quiet]) if quiet else None
-        if made:
-            tally(self.proposals, {hmc.name: [int(made.accepted.sum()), made.accepted.size]})
+        paced = Cadence.name in self.transitions  # which then answers for the occasional ones
+        others = [
+            t for t in self.transitions.values() if t is not hmc and not (paced and t.occasional)
+        ]
+        end = numbers.stop
+        for other in others:
+            end = next((n for n in range(numbers.start, end) if not other.rests(n)), end)
+        if end == numbers.start:
+            return None
+        plan = hmc.plan(range(numbers.start, end), key)
+        for other in others:
+            plan = other.joined(plan)
+        return plan
+
+    def many_steps(self, plan: Plan) -> ManySteps[Chains] | None:
+        if made := self.chains.many_steps(plan):
+            counts = {name: [int(flags.sum()), flags.size] for name, flags in made.moves.items()}
+            tally(self.proposals, counts)
         return made
 
     def _move_eigenvalues(self, due: dict[Transition, list[EigenvalueMove]], step: Step) -> None:
@@ -126,6 +142,7 @@ class Sampler:
         return {
             "chains": self.chains.state(),
             "proposals": self.proposals,
+            "withdrawn": self.target.withdrawn(),
             "transitions": {name: t.state() for name, t in self.transitions.items()},
         }
 
@@ -134,5 +151,6 @@ class Sampler:
         device = self.target.device
         self.chains.restore({k: torch.tensor(a, device=device) for k, a in state["chains"].items()})
         self.proposals = state["proposals"]
+        self.target.withdraw(state.get("withdrawn", {}))
         for name in self.transitions.keys() & state["transitions"].keys():
             self.transitions[name].restore(state["transitions"][name])

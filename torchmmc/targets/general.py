@@ -9,9 +9,11 @@ import torch
 from torch import Tensor
 
 from torchmmc.actions.base import Action
+from torchmmc.compiler.compiled import Compiled
 from torchmmc.data import Array
 from torchmmc.hermitian import (
     compose,
+    eigvalsh,
     pack,
     per_chain,
     random_hermitian,
@@ -21,16 +23,17 @@ from torchmmc.hermitian import (
 )
 from torchmmc.kernels.masses import Mass
 from torchmmc.machine import CPU
+from torchmmc.targets.compilation import Compilation
 from torchmmc.targets.copies import copied
 from torchmmc.targets.domain import nan_where_undefined
 from torchmmc.targets.landscape import Landscape
-from torchmmc.targets.quartic import Quartic
 from torchmmc.targets.rotations import Rotations
 from torchmmc.targets.spectral import SpectralTarget
 from torchmmc.targets.stiffness import Stiffness
 from torchmmc.targets.symmetries import Symmetries, element
 
 _SIZES = [1.0] + [2.0 ** (sign * k / 2) for k in range(1, 41) for sign in (-1, 1)]
+_COMPILATIONS = {"matrices": "compilation", "eigenvalues": "spectral_compilation"}
 
 
 class Target:
@@ -43,6 +46,7 @@ class Target:
     Energies are always float64. `gradient` only steers HMC, so it may be float32.
 
     Attributes:
+        single_wanted: whether a compiled force is single, which it may be where autograd's is not.
         scores_hops: whether a `landscape` can score many hops at once.
         spectral: the density of the eigenvalues alone, where S sees nothing else. The class
             says so in `on_eigenvalues`, for checks that come before any allocation.
@@ -58,6 +62,7 @@ class Target:
         self.N = action.N
         self.count = action.matrices or 1
         self.shape = (self.N, self.N) if action.matrices is None else (self.count, self.N, self.N)
+        self.single_wanted = single_force
         self.force_dtype = torch.float32 if single_force else torch.float64
         self.force_action = copied(action, device, self.force_dtype)
         self.identity = torch.eye(self.N, dtype=torch.float64, device=device)
@@ -130,14 +135,40 @@ class Target:
         return found.mass(knots, self.force_dtype) if found else Mass()
 
     @cached_property
-    def quartic(self) -> Quartic | None:
-        """The force in a form that compiled trajectories take, where it has one."""
-        if self.device != CPU:
-            return None
-        form = (self.count, self.N, self.N), self.action.traceless
-        return Quartic.fitted(
-            self._stacked_gradient, *form, lambda: self.stiffness, self.force_dtype
-        )
+    def compilation(self) -> Compilation:
+        """The trace runs on a copy of the action, so that it leaves no mark on this one."""
+        found = Compilation(self.energy, self.precise.gradient)
+        copy = Target(self.action, self.device, False)
+        found.attempt(copy._energy, pack(self.finite_probes), self.single_wanted)
+        return found
+
+    @cached_property
+    def spectral_compilation(self) -> Compilation:
+        """The same for the eigenvalues alone."""
+        copy = type(self)(self.action, self.device, False).spectral
+        assert self.spectral and copy
+        probes = eigvalsh(self.finite_probes).view(-1, self.N)
+        return self.spectral.compile(probes, copy.potential.of_eigenvalues, self.single_wanted)
+
+    def withdrawn(self) -> dict[str, str]:
+        """For a checkpoint: the compilations that the chains have shown to be wrong, and why."""
+        made = {key: vars(self).get(name) for key, name in _COMPILATIONS.items()}
+        return {key: each.reason for key, each in made.items() if each and each.withdrawn}
+
+    def withdraw(self, reasons: dict[str, str]) -> None:
+        for key, reason in reasons.items():
+            getattr(self, _COMPILATIONS[key]).withdraw(reason)
+
+    @property
+    def compiled(self) -> Compiled | None:
+        return self.compilation.compiled
+
+    def fast_energy(self, packed: Tensor) -> Tensor:
+        """Compiled, where it can be."""
+        return self.compiled.values(packed) if self.compiled else self.energy(packed)
+
+    def fast_gradient(self, packed: Tensor) -> Tensor:
+        return self.compiled.gradients(packed) if self.compiled else self.gradient(packed)
 
     def formula(self, phi: Tensor) -> tuple[Callable[[Tensor], Tensor], Tensor]:
         """The function that the user wrote, and what it is given for these matrices."""

@@ -1,13 +1,12 @@
 """The density exp(−A) of the eigenvalues, for an action that sees nothing else."""
 
-from functools import cached_property
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from torchmmc.data import Array
 from torchmmc.kernels.repulsion import log_repulsion, repulsion_force
-from torchmmc.machine import CPU
+from torchmmc.targets.compilation import Compilation
 from torchmmc.targets.landscape import Landscape
 from torchmmc.targets.potential import Potential
 from torchmmc.targets.symmetric_function import SymmetricFunction
@@ -26,16 +25,26 @@ class SpectralTarget:
         scores = potential.after_hops if scores_hops else None
         self.landscape = Landscape(potential.of_eigenvalues, scores)
 
-    @cached_property
-    def slopes(self) -> tuple[Array, ...] | None:
-        """(a, B) with ∂S/∂t = a + tB, if S is of that form and the compiled kernels can run."""
-        affine = self.potential.affine if self.potential.device == CPU else None
-        return affine and tuple(part.contiguous().numpy() for part in affine)
+    def compile(
+        self, probes: Tensor, formula: Callable[[Tensor], Tensor], single: bool
+    ) -> Compilation:
+        """The energy of HMC, given S as it is to be traced, and spectra at which it is finite."""
+        walls, precise = self.potential.walls, SpectralTarget(self.potential, torch.float64)
 
-    def of_traces(self, t: Tensor) -> Tensor:
-        """S, where there are `slopes`."""
-        assert isinstance(self.potential, Potential)
-        return self.potential.function(t)
+        def without_repulsion(free: Tensor) -> Tensor:
+            x = walls.confined(free)
+            return torch.cat([(formula(x) + walls.barrier(x))[:, None], x], 1)
+
+        found = Compilation(*precise.dynamics)
+        found.attempt(without_repulsion, walls.free(probes), single)
+        return found
+
+    @property
+    def dynamics(self) -> tuple[Callable[[Tensor], Tensor], Callable[[Tensor], Tensor]]:
+        """The energy in the coordinates that HMC moves in, and its gradient."""
+        if self.potential.walls:
+            return self.walled_energy, self.walled_gradient
+        return self.free_energy, self.free_energy_gradient
 
     def free_energy(self, eigenvalues: Tensor, /) -> Tensor:
         """A = S − Σ_{i≠j} log|λ_i − λ_j|."""

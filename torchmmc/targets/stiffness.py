@@ -35,11 +35,10 @@ class Stiffness:
     """
     Attributes:
         operator: the blocks of K.
-        quadratic: whether XᵀKX/2 is the whole quadratic part of the energy.
     """
 
-    def __init__(self, matrix: csr_array, quadratic: bool, origin: Tensor) -> None:
-        entries, self.quadratic, self.count = partition(matrix), quadratic, len(origin)
+    def __init__(self, matrix: csr_array, origin: Tensor) -> None:
+        entries, self.count = partition(matrix), len(origin)
         self.blocks = Blocks(torch.as_tensor(entries, device=origin.device), origin.numel())
         self.operator = origin.new_tensor(dense_blocks(matrix, entries))
 
@@ -74,10 +73,10 @@ class Stiffness:
         if (matrix := probed(times, size, widest)) is not None:
             count, width = partition(matrix).shape
             if width <= widest and _BYTES * count * width**2 < available_bytes(origin.device) / 2:
-                return cls(matrix, not origin.any(), origin)
+                return cls(matrix, origin)
         signs = (random.choice([-1.0, 1.0], (_BATCH, size)) for _ in range(8))
         diagonal = np.mean([(rows * times(rows)).mean(0) for rows in signs], 0)
-        return cls(csr_array(diags_array(diagonal)), False, origin)
+        return cls(csr_array(diags_array(diagonal)), origin)
 
     @cached_property
     def _spectrum(self) -> tuple[Tensor, Tensor]:

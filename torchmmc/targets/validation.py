@@ -130,7 +130,8 @@ def with_single_force(double: Target, start: Tensor) -> Target:
     with contextlib.suppress(RuntimeError):  # its formula may make double-precision constants
         if (single.gradient(packed) - expected).norm() <= 1e-4 * expected.norm():
             return single
-    log.info("the action does not run in single precision, so its force stays double")
+    log.debug("the action does not run in single precision, so autograd's force stays double")
+    double.single_wanted = True
     return double
 
 

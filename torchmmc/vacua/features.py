@@ -10,7 +10,8 @@ import itertools
 import torch
 from torch import Tensor
 
-from torchmmc.hermitian import eigvalsh, per_chain, trace, unpack
+from torchmmc.hermitian import per_chain, trace, unpack
+from torchmmc.kernels.spectra import spectra
 from torchmmc.targets.general import Target
 from torchmmc.targets.symmetries import element
 
@@ -32,7 +33,7 @@ def _actions(target: Target, position: Tensor) -> Tensor:
     )
     families = [family for family in families if not all(each in group for each in family)]
     images = [group.images(position, position.new_tensor(e)) for family in families for e in family]
-    values = torch.stack([target.energy(x) for x in (position, position / 2, *images)], 1)
+    values = torch.stack([target.fast_energy(x) for x in (position, position / 2, *images)], 1)
     changes = values[:, 2:] - values[:, :1]
     changes = torch.where(changes.abs() > 1e-9 * values[:, :1].abs(), changes, 0.0)  # rounding
     parts = [part.sort(1).values for part in changes.split([len(f) for f in families], 1)]
@@ -42,15 +43,15 @@ def _actions(target: Target, position: Tensor) -> Tensor:
 def _spectra(target: Target, position: Tensor) -> Tensor:
     x = unpack(position).view(len(position), target.count, target.N, target.N)
     if target.count == 1 and not target.mirrored:
-        return eigvalsh(x[:, 0])
+        return spectra(x[:, 0])
     # The matrix along the direction in which the traces point; for one matrix, ±Φ with tr ≥ 0.
     radii = (x @ x).sum(1)
     pointer = trace(x).real
     if all(target.action.traceless):
         pointer = (x * radii.conj()[:, None]).real.sum((2, 3))
     pointer = pointer / per_chain(pointer.norm(dim=1) + 1e-300, pointer)
-    along = eigvalsh((pointer[..., None, None] * x).sum(1))
+    along = spectra((pointer[..., None, None] * x).sum(1))
     if target.count == 1:
         return along
     flat = position.view(len(position), target.count, -1)
-    return torch.cat([along, eigvalsh(radii), torch.linalg.eigvalsh(flat @ flat.mT)], 1)
+    return torch.cat([along, spectra(radii), torch.linalg.eigvalsh(flat @ flat.mT)], 1)

@@ -13,7 +13,6 @@ from torch import Tensor
 from torchmmc.chains.base import Chains
 from torchmmc.chains.placement import Placement
 from torchmmc.data import Array
-from torchmmc.errors import InputError
 from torchmmc.hermitian import per_chain, unpack
 from torchmmc.kernels.masses import HessianMass
 from torchmmc.kernels.vacuum_frames import VacuumFrames
@@ -74,11 +73,6 @@ def with_occupied(vacua: Vacua | None, chains: Chains) -> Vacua | None:
 def choose(vacua: Vacua | None, chains: Chains, steered: bool, needs_mass: bool) -> list[int]:
     """Each chain's home, or the minima that get a frame: heavy ones, and for a mass the nearest."""
     if not vacua:
-        if needs_mass:
-            raise InputError(
-                "HMC on the eigenvalues found no minimum of the free energy to take its mass "
-                "from; check that the action is bounded below, or use sampler=hmc"
-            )
         return []
     if vacua.sampled:
         return _allot(vacua, len(chains))

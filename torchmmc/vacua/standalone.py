@@ -67,7 +67,7 @@ def vacua_of(
     search = SampledSearch(
         target, given, options.budget, precise=options.precise, absolute=options.absolute
     )
-    with sharing_out(target.quartic is not None):
+    with sharing_out(target.compiled is not None):
         return _finish(search, options, "no scout came to rest in a vacuum")
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmmc.chains.compiled import matrix_kernel
+from torchmmc.chains.compiled import kernel
 from torchmmc.chains.integrators import INTEGRATORS
 from torchmmc.chains.trajectory import System, Trajectory, hmc, jittered_step_sizes
 from torchmmc.data import Array
@@ -79,8 +79,8 @@ class Scouts:
     def _try(
         self, target: Target, mass: Mass, steps: int, generator: torch.Generator
     ) -> Trajectory:
-        kernel = matrix_kernel(target, mass)
-        system = System(target.energy, target.gradient, mass, INTEGRATORS["omelyan"], kernel)
+        rule = mass, INTEGRATORS["omelyan"], kernel(target.compiled, mass)
+        system = System(target.energy, target.gradient, *rule)
         sizes = jittered_step_sizes(self.sizes, len(self.sizes), generator)
         return hmc(system, self.position, target.energy(self.position), sizes, steps, generator)
 

@@ -206,6 +206,7 @@ class SampledSearch(Search):
     def _weigh(self, vacuum: Candidate, chance: float, generator: torch.Generator) -> None:
         coordinates = self._coordinates_of(vacuum)
         if vacuum.tether is None:
+            self.target.compilation.confirm(vacuum.draws, forces=True)
             draw = vacuum.draws[0]
             if isinstance(coordinates, EigenvalueCoordinates):  # in the orientation of the features
                 draw = features(self.target, draw[None])[0, -self.target.N :]

@@ -6,9 +6,10 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from torchmmc.chains.compiled import Kernel, matrix_kernel
+from torchmmc.chains.compiled import kernel
 from torchmmc.chains.proposals import metropolis
 from torchmmc.chains.spectrum import mirrored
+from torchmmc.chains.trajectory import Kernel
 from torchmmc.hermitian import (
     compose,
     dot,
@@ -85,7 +86,7 @@ class MatrixCoordinates(Coordinates):
         return self.target.energy(position).nan_to_num(math.nan, math.nan, math.nan)
 
     def gradient(self, position: Tensor) -> Tensor:
-        return self.target.gradient(position)
+        return self.target.fast_gradient(position)
 
     def along_symmetries(
         self, position: Tensor, spring: Spring, generator: torch.Generator
@@ -101,7 +102,7 @@ class MatrixCoordinates(Coordinates):
         centres = spring.anchor + self.mass.velocity(spring.kick) / per_chain(
             spring.stiffness, spring.kick
         )
-        return matrix_kernel(self.target, self.mass, (spring.stiffness, centres))
+        return kernel(self.target.compiled, self.mass, (spring.stiffness, centres))
 
     def controls(self, position: Tensor, gradient: Tensor, linear: Tensor) -> list[Tensor]:
         """f_a = [X_a, Σ_b [X_b, linear_b]] runs along the U(N) orbit, where most noise is."""
@@ -154,7 +155,7 @@ class EigenvalueCoordinates(Coordinates):
     def _force(self, x: Tensor) -> Tensor:
         if self.target.spectral:
             return self.target.spectral.action_gradient(x)
-        gradient = unpack(self.target.gradient(pack(compose(x, self.vectors))).double())
+        gradient = unpack(self.target.fast_gradient(pack(compose(x, self.vectors))).double())
         return (self.vectors.conj() * (gradient @ self.vectors)).real.sum(-2)
 
     def energy(self, position: Tensor) -> Tensor:

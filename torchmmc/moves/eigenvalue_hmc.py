@@ -1,7 +1,7 @@
-"""HMC on the eigenvalues of matrices, for an action with walls.
+"""HMC on the eigenvalues of matrices, for an action that sees nothing else.
 
-A trajectory of the matrices is rejected whenever it meets a wall, so it must be very short where
-eigenvalues press against one. This one moves in coordinates that have no walls.
+Its force costs O(N²), and its mass leaves no direction slow. It also moves in coordinates that have
+no walls, whereas a trajectory of the matrices is rejected whenever it meets one.
 """
 
 from dataclasses import replace
@@ -13,38 +13,59 @@ from torch import Tensor
 from torchmmc.chains.eigenvalues import EigenvalueChains
 from torchmmc.chains.proposals import EigenvalueMove
 from torchmmc.chains.trajectory import jittered_steps
-from torchmmc.kernels.masses import frames_of
+from torchmmc.kernels.masses import HessianMass, frames_of
 from torchmmc.moves.hmc import Hmc
 from torchmmc.moves.transition import Setup, Step
 from torchmmc.settings import SamplerSettings
 from torchmmc.targets.general import Target
 
+_TRAJECTORIES = 2  # in a step, since they cost little beside the matrices
 
-class WallHmc(Hmc, EigenvalueMove):
+
+class EigenvalueHmc(Hmc, EigenvalueMove):
     """It tunes itself on chains of eigenvalues of its own, and is the move that it gives."""
 
     name = "eigenvalue_hmc"
     keys = ()
     on_eigenvalues = True
+    _keeps_vectors = False
     chains: EigenvalueChains
 
     def __init__(self, setup: Setup) -> None:
         own = EigenvalueChains(setup.chains.target, setup.chains.eigenvalues()[:, 0])
         super().__init__(replace(setup, chains=own, settings=SamplerSettings()))
         self._steps = 1
+        # Without the search the matrices do all the moving that they can, as in the paper.
+        self.needs_mass = bool(own.walls) or setup.settings.search
+        self.active = isinstance(self.mass, HessianMass)
 
     @staticmethod
     def serves(target: Target) -> bool:
-        return bool(target.spectral and target.spectral.potential.walls)
+        return target.on_eigenvalues
+
+    def rests(self, number: int) -> bool:
+        return not self.active
 
     def begin(self, generator: torch.Generator) -> None:
-        minimum = self.chains.walls.confined(frames_of(self.mass).minima[:1])
-        self.chains.relocate(minimum.expand(len(self.chains), -1), generator)
-        super().begin(generator)
+        if self.active:
+            minimum = self.chains.walls.confined(frames_of(self.mass).minima[:1])
+            self.chains.relocate(minimum.expand(len(self.chains), -1), generator)
+            super().begin(generator)
 
     def moves(self, step: Step) -> list[EigenvalueMove]:
         self._steps = jittered_steps(self.leapfrog_steps, step.chance)
-        return [self]
+        return [self for _ in range(self.active * (1 if step.warming_up else _TRAJECTORIES))]
+
+    def learn(self, step: Step) -> None:
+        if self.active:
+            super().learn(step)
+
+    def refit(self, last: bool) -> None:
+        if self.active:
+            super().refit(last)
+
+    def freeze(self) -> None:
+        self.step_size, self.probes = self.tuner.settled(self.step_size), []
 
     def propose(self, eigenvalues: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """The sampler's test on ΔA completes that of the trajectory."""

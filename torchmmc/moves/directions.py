@@ -1,0 +1,63 @@
+"""The few directions in which the action is far softer or stiffer than a mass expects.
+
+The candidates are the trace of each matrix, and the directions in which the draws spread most. They
+are judged by the curvature of S at the draws, since their spread may be one between vacua.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmmc.data import Array
+from torchmmc.hermitian import dot, per_chain
+from torchmmc.kernels.masses import Mass
+from torchmmc.randomness import normal
+from torchmmc.targets.general import Target
+
+_POINTS = 16  # at which the curvature is taken
+_PRINCIPAL, _LEAST_DRAWS = 6, 32
+_SOFT, _STIFF = 0.5, 3.0  # between these ratios to the usual curvature, a direction is left alone
+
+
+def unusual_directions(target: Target, mass: Mass, draws: Tensor) -> tuple[Array, Array]:
+    """The `directions` and `ratios` of a `DirectionMass` on top of `mass`, from packed draws."""
+    whitened = mass.power(0.5, draws).flatten(1)
+    basis = _candidates(target, mass, whitened - whitened.mean(0))
+    x, gradient = draws[:: -(-len(draws) // _POINTS)], target.compilation.precise_gradient
+    force, nudge = gradient(x), 1e-6 * dot(x, mass.times(x)).sqrt().clamp(min=1e-6)
+
+    def hessian_times(shifts: Tensor) -> Tensor:
+        """At each point, in coordinates in which the mass is one."""
+        change = gradient(x + per_chain(nudge, x) * shifts.view(-1, *target.shape)) - force
+        return change.flatten(1) / nudge[:, None]
+
+    def lowered(vectors: Tensor) -> Tensor:
+        return mass.power(-0.5, vectors.reshape(-1, whitened.shape[1])).view(vectors.shape)
+
+    noise = normal(torch.Generator(x.device).manual_seed(0), (len(x), whitened.shape[1]))
+    shifts = lowered(noise / noise.norm(dim=1, keepdim=True))
+    usual = dot(hessian_times(shifts), shifts).abs().mean()
+    products = lowered(torch.stack([hessian_times(shift) for shift in lowered(basis)])) / usual
+    if not products.isfinite().all():
+        return np.zeros((0, whitened.shape[1])), np.zeros(0)
+    mean = products.mean(1) @ basis.T
+    turn = torch.linalg.eigh(mean + mean.T)[1].T
+    directions, products = turn @ basis, torch.tensordot(turn, products, 1)
+
+    ratios = (products * directions[:, None]).sum(2).square().mean(1).sqrt()
+    # A light direction must not shake the others, nor go far beyond where the draws have been.
+    coupling = products.square().sum(2).mean(1)
+    reach = 1 / (4 * usual * (whitened @ directions.T).var(0, correction=0))
+    ratios = torch.where(ratios > 1, ratios, ratios.maximum(coupling.maximum(reach).clamp(max=1)))
+    kept = (ratios < _SOFT) | (ratios > _STIFF)
+    return directions[kept].cpu().numpy(), ratios[kept].cpu().numpy()
+
+
+def _candidates(target: Target, mass: Mass, centred: Tensor) -> Tensor:
+    """Orthonormal rows. Under U(N) any direction but a trace turns with the chain, and is none."""
+    each = torch.eye(target.count, dtype=centred.dtype, device=centred.device)
+    rows = mass.power(-0.5, each[..., None, None] * target.identity).flatten(1)
+    if not target.invariant and len(centred) >= _LEAST_DRAWS:
+        rows = torch.cat([rows, torch.linalg.svd(centred, full_matrices=False).Vh[:_PRINCIPAL]])
+    _, sizes, basis = torch.linalg.svd(rows / rows.norm(dim=1, keepdim=True), full_matrices=False)
+    return basis[sizes > 1e-3]

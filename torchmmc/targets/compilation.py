@@ -1,0 +1,119 @@
+"""A compiled copy of an energy, which is used only for as long as it agrees with torch."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torchmmc.compiler.compiled import Compiled
+from torchmmc.compiler.rows import NotCompiled
+from torchmmc.errors import first_line
+from torchmmc.machine import CPU, out_of_memory
+from torchmmc.randomness import normal
+
+log = logging.getLogger("torchmmc")
+
+Function = Callable[[Tensor], Tensor]
+
+_SCALES = (1e-3, 3e-2, 0.3, -1.0, 3.0, 30.0, 1e3)
+
+
+@dataclass
+class Compilation:
+    """`energy` and `gradient` are torch's, in double precision.
+
+    Attributes:
+        compiled: what to run; None for the `reason`.
+        withdrawn: whether that reason turned up on the chains, and so must be saved.
+    """
+
+    energy: Function
+    gradient: Function
+    compiled: Compiled | None = None
+    reason: str = ""
+    withdrawn: bool = False
+    _double: Compiled | None = field(default=None, repr=False)
+
+    def attempt(self, formula: Function, probes: Tensor, single: bool) -> None:
+        """`formula` is the energy as it is traced; `probes` are points at which it is finite."""
+        if probes.device != CPU:
+            self.reason = "the kernels run on a CPU only"
+            return
+        try:
+            self.compiled = self._double = Compiled.of(formula, probes[:1])
+        except NotCompiled as refusal:
+            self._give_up(str(refusal))
+            return
+        except Exception as error:
+            cause = "lack of memory" if out_of_memory(error) else first_line(error)
+            self._give_up(f"tracing it failed ({cause})")
+            return
+        scaled = torch.cat(
+            [scale * probes[k % len(probes)][None] for k, scale in enumerate(_SCALES)]
+        )
+        for batch in (probes, *scaled.split(4)):
+            try:
+                if fault := self._fault(batch, forces=True):
+                    self._give_up(f"its compiled {fault} differs from torch's on test matrices")
+                    return
+            except Exception:  # far from where it is meant for, a user's code may refuse
+                if batch is probes:
+                    raise
+        rounded, expected = self.compiled.in_single_precision(), self.compiled.gradients(probes)
+        if single and (rounded.gradients(probes) - expected).norm() <= 1e-4 * expected.norm():
+            self.compiled = rounded
+
+    @property
+    def status(self) -> bool | str:
+        """As the summary gives it."""
+        return self.reason or True
+
+    def precise_gradient(self, x: Tensor) -> Tensor:
+        return self._double.gradients(x) if self.compiled and self._double else self.gradient(x)
+
+    def _give_up(self, reason: str) -> None:
+        self.compiled, self.reason = None, reason
+        log.info("the action is not compiled, and so is slower: %s", reason)
+
+    def withdraw(self, reason: str) -> None:
+        self._give_up(reason)
+        self.withdrawn = True
+
+    def confirm(self, x: Tensor, forces: bool = False) -> bool:
+        """Compare at the chains' own positions, and fall back for good where the two differ."""
+        if self.compiled and (fault := self._fault(x.double(), forces)):
+            self.withdraw(f"its compiled {fault} differs from torch's on the chains")
+        return self.compiled is not None
+
+    def _fault(self, x: Tensor, forces: bool) -> str | None:
+        assert self._double
+        ours, theirs = self._double.values(x), self.energy(x)
+        finite = theirs.isfinite()
+        if not torch.equal(ours.isfinite(), finite):
+            return "value"
+        if not (x := x[finite]).numel():
+            return None
+        if not _close(ours[finite], theirs[finite], self.energy, x):
+            return "value"
+        if forces and not _close(self._double.gradients(x), self.gradient(x), self.gradient, x):
+            return "force"
+        return None
+
+
+def _close(ours: Tensor, theirs: Tensor, function: Function, x: Tensor) -> bool:
+    """Up to rounding. Where terms cancel, a slight change of x shows how large that is."""
+
+    def sizes(values: Tensor) -> Tensor:
+        return values.reshape(len(x), -1).abs().amax(1)
+
+    misfits, allowed = sizes(ours - theirs), 1e-11 * sizes(theirs) + 1e-10
+    generator = torch.Generator(CPU).manual_seed(0)
+    for _ in range(3):
+        if (misfits <= allowed).all():
+            break
+        allowed = allowed + 10 * sizes(
+            function(x * (1 + 1e-12 * normal(generator, x.shape))) - theirs
+        )
+    return bool((misfits <= allowed).all())

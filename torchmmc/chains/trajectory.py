@@ -11,8 +11,9 @@ from torch import Tensor
 from torchmmc.chains.integrators import Integrator, integrate
 from torchmmc.chains.proposals import Outcome, metropolis
 from torchmmc.hermitian import dot
+from torchmmc.kernels.jit_random import normals
 from torchmmc.kernels.masses import Mass
-from torchmmc.randomness import normal, uniform
+from torchmmc.randomness import integers, normal, uniform
 
 LENGTH_JITTER = 0.3
 _STEP_JITTER = 0.15
@@ -48,7 +49,12 @@ class System:
     kernel: Kernel | None = None
 
     def draw_momentum(self, position: Tensor, generator: torch.Generator) -> Tensor:
-        return self.mass.momentum(normal(generator, position.shape)).to(position.dtype)
+        if self.kernel:  # several times as fast
+            key = integers(generator, 2**62, (1,)).numpy()[0]
+            noise = torch.from_numpy(normals(key, len(position), position[0].numel()))
+        else:
+            noise = normal(generator, position.shape)
+        return self.mass.momentum(noise.view(position.shape)).to(position.dtype)
 
     def flow(
         self, position: Tensor, momentum: Tensor, step_size: Tensor, steps: int | Sequence[int]

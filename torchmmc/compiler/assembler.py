@@ -107,7 +107,9 @@ class Assembler:
             [moved[own.indices].astype(np.uint32) for own in self.instructions]
         )
         weights = np.concatenate([own.weights for own in self.instructions])
-        return Program(code, indices, weights, int(moved[output]), size, size + self.spare)
+        return Program(
+            code, indices, weights, int(moved[output]), size, size + self.spare, self.bounds[1] - 1
+        )
 
     def _shifts(self, bounds: Indices) -> tuple[Indices, int]:
         """How far each result moves, and the size of the memory. The input stays."""

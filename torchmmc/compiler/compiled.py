@@ -29,7 +29,7 @@ from torchmmc.kernels.lanes import LANES, zeros
 from torchmmc.threads import shared_out
 
 # By the number of chains: the size of matrix from which BLAS beats lanes, some of which stand idle.
-_BLAS_FROM = (18, 26, 40, 52, 64, 72, 80, 88)
+_BLAS_FROM = (12, 22, 32, 44, 56, 68, 80, 88)
 _CYCLE = 4e-10  # seconds, roughly
 
 
@@ -88,7 +88,8 @@ class Compiled:
 
     def machine(self, program: Program, chains: int) -> Machine:
         """For one thread's part of a batch of so many chains."""
-        return Machine(program, zeros(program.size, program.weights.dtype), _blas_from(chains))
+        memory = zeros(program.size, program.weights.dtype, first=1 + program.inputs)
+        return Machine(program, memory, _blas_from(chains))
 
     def shared_out(
         self,

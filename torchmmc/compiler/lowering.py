@@ -41,6 +41,8 @@ class _Lowering:
 
     Attributes:
         uses: (slots, 2), two random mixtures of the weights with which each slot is used.
+        kept: by the hash of a row, the machine's slot that has it.
+        operands, sums: where matrices lie, by their values and by their `uses`.
     """
 
     def __init__(self, tape: Tape, results: Rows) -> None:
@@ -54,6 +56,7 @@ class _Lowering:
                     self._need(rows if whole else rows[wanted])
         self.places, self.factors = np.zeros((tape.size, 2), np.int64), np.ones(tape.size)
         self.places[tape.inputs.slots, 0] = tape.inputs.slots
+        self.kept: dict[int, int] = {}
         self.operands, self.sums = Multiples[int](), Multiples[int]()
 
     def _need(self, rows: Rows) -> None:
@@ -137,9 +140,11 @@ class _Lowering:
         for word in (rows.slots.astype(np.uint64), 0, 0):
             bits = (bits ^ bits >> 31) * np.uint64(0xBF58476D1CE4E5B9) + word
         hashes = np.diff(np.append(np.uint64(0), bits.cumsum())[rows.starts])
-        _, firsts, kinds = np.unique(hashes, return_index=True, return_inverse=True)
-        order = firsts.argsort()
-        return self.stored(rows[firsts[order]]) + order.argsort()[kinds]
+        keys = hashes.tolist()
+        if new := {key: row for row, key in enumerate(keys) if key not in self.kept}:
+            first = self.stored(rows[np.array(list(new.values()))])
+            self.kept.update(zip(new, range(first, first + len(new)), strict=True))
+        return np.array([self.kept[key] for key in keys])
 
     def _operand(self, rows: Rows, m: int, parts: int) -> tuple[int, complex]:
         """Where a matrix lies, and by what that must be multiplied."""
@@ -175,7 +180,9 @@ class _Lowering:
             self.factors[own] = 0
             return
         self.places[own, 0] = first + np.arange(product.count)
-        if not product.symmetry:
+        if product.symmetry:
+            self.operands.add(as_matrices(self.tape.samples[own], m, parts), first)
+        else:
             self.sums.add(uses, first)
 
     def _entries(self, product: Product, wanted: Indices) -> None:

@@ -52,14 +52,26 @@ def _dense(a: Value, b: Value) -> Value:
     rows = a.to_rows(parts), b.to_rows(parts)
     samples = tape.matrix_samples(rows[0], m, parts) @ tape.matrix_samples(rows[1], k, parts)
     if known := tape.products.find(samples):
-        return Value.from_rows(tape, known[0].results, (m, n), parts) * known[1]
+        return _result(tape, known[0]) * known[1]
     if known := tape.products.find(adjoint(samples)):
-        return (Value.from_rows(tape, known[0].results, (n, m), parts) * known[1]).adjoint()
+        return (_result(tape, known[0]) * known[1]).adjoint()
     factor = factor_between(samples, adjoint(samples))
-    symmetry = (factor == 1) - (factor == -1)
-    tape.products.add(samples, product := Product(rows, (m, k, n), parts, symmetry))
-    results = tape.record(product, samples.view(np.float64).reshape(2, -1).T)
-    return Value.from_rows(tape, results, (m, n), parts)
+    product = Product(rows, (m, k, n), parts, symmetry=(factor == 1) - (factor == -1))
+    tape.products.add(samples, product)
+    tape.record(product, samples.view(np.float64).reshape(2, -1).T)
+    return _result(tape, product)
+
+
+def _result(tape: Tape, product: Product) -> Value:
+    """With a symmetry, the lower triangle stands for both, so that their terms merge in sums."""
+    (m, _, n), parts = product.sizes, product.parts
+    slots, signs = product.results.slots.reshape(m, n, parts), np.ones((m, n, parts))
+    if product.symmetry:
+        upper = np.triu(np.ones((n, n), bool), 1)[..., None]
+        slots = np.where(upper, slots.swapaxes(0, 1), slots)
+        signs = np.where(upper, product.symmetry * np.array([1.0, -1.0][:parts]), signs)
+    rows = Rows(np.arange(slots.size + 1), slots.ravel(), signs.ravel())
+    return Value.from_rows(tape, rows, (m, n), parts)
 
 
 def inverted(a: Value) -> tuple[Value, Value, Value]:

@@ -93,8 +93,7 @@ class Tape:
         return self._random.normal(size=(count, 2))
 
     def charge(self, terms: int) -> None:
-        """The limit on a trace is one of work, since one of time would make runs differ."""
-        self._work += terms + 1000
+        self._work += terms + 500
         if self._work > _MOST_WORK or self.size > _MOST_SLOTS:
             raise NotCompiled(TOO_LARGE)
 
@@ -129,7 +128,7 @@ class Tape:
         return rows.with_rows(picks, self.record(Sum((own,)), own.at(self.samples)))
 
     def picked(self, rows: Rows, picks: Indices) -> Rows:
-        if len(picks) > 4 and rows.lengths[picks].max() > 1:
+        if len(picks) > 4 and rows.lengths[picks].max() > 2:
             used, places, uses = np.unique(picks, return_inverse=True, return_counts=True)
             if (heavy := (uses - 1) * (rows.lengths[used] - 1) > _MOST_COPIES).any():
                 rows, picks = self.named(rows[used], heavy), places

@@ -5,6 +5,7 @@ tracer keeps a row for each real number in it. So views and writes in place need
 strides say which rows it has. Whatever could let Python see such a number ends the trace.
 """
 
+import logging
 from collections.abc import Callable
 from typing import Any
 
@@ -19,7 +20,10 @@ from torchmmc.compiler.rows import Indices, NotCompiled, Rows
 from torchmmc.compiler.tape import TOO_LARGE, Tape
 from torchmmc.compiler.values import Real, Value
 
-_MOST_CALLS, _MOST_ENTRIES = 30_000, 2**22
+log = logging.getLogger("torchmmc")
+
+# Limits on the size, since one on the time would make runs differ. Each is worth some 15 seconds.
+_MOST_CALLS, _MOST_ENTRIES = 10_000, 2**24
 _BRANCHES = "it reads the value of a tensor in Python, as an `if` or `.item()` does"
 _READERS = ("_local_scalar_dense", "is_nonzero", "equal", "allclose")
 _LEAKS = {"tolist", "numpy", "__array__", "__dlpack__", "data_ptr", "untyped_storage", "storage"}
@@ -29,17 +33,12 @@ _OF_SHAPE_ALONE = ("zeros", "ones", "full", "empty", "empty_strided")
 
 def traced(function: Callable[[Tensor], Tensor], example: Tensor) -> tuple[Tape, Rows]:
     """The tape and the results, as functions of the entries of a real tensor like `example`."""
-    tracer = _Tracer(tape := Tape(example.numel()))
-    example = example.clone(memory_format=torch.contiguous_format)
-    tracer.write(example, Value(Real.of(tape, tape.inputs, example.shape)))
-    tracer.own[_key(example)] = example
-    try:
-        with torch.inference_mode(False), torch.no_grad(), _Watch(tracer), tracer:
-            result = function(example)
-    finally:
-        if tracer.refusal:  # even if the function has caught it
-            raise tracer.refusal
-    return tape, tracer.read(result).to_rows(1)
+    survey = _Survey()
+    survey.run(function, example)
+    if survey.calls > _MOST_CALLS / 8 or survey.entries > _MOST_ENTRIES / 8:
+        log.info("tracing the action, which is large: up to half a minute")
+    tracer = _Tracer(Tape(example.numel()))
+    return tracer.tape, tracer.read(tracer.run(function, example)).to_rows(1)
 
 
 def _key(tensor: Tensor) -> int:
@@ -64,7 +63,7 @@ def _places(tensor: Tensor) -> Indices:
 class _Watch(TorchFunctionMode):
     """For the ways out of torch that its dispatcher does not see."""
 
-    def __init__(self, tracer: "_Tracer") -> None:
+    def __init__(self, tracer: "_Survey") -> None:
         super().__init__()
         self.tracer = tracer
 
@@ -83,16 +82,17 @@ class _Watch(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
-class _Tracer(TorchDispatchMode):
-    """
+class _Survey(TorchDispatchMode):
+    """It only notes what depends on the input, and so refuses quickly what a trace would.
+
     Attributes:
-        contents: by storage, its rows; None for a result that the tape does not have.
+        contents: the storages that depend on the input. `_Tracer` has their rows here.
         own: the storages that the call has made. They are kept, so that no key comes twice.
     """
 
-    def __init__(self, tape: Tape) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self.tape, self.calls = tape, 0
+        self.calls = self.entries = 0
         self.contents: dict[int, Rows | None] = {}
         self.own: dict[int, Tensor] = {}
         self.refusal: NotCompiled | None = None
@@ -102,11 +102,24 @@ class _Tracer(TorchDispatchMode):
         """Or else torch imports its compiler, which takes seconds."""
         return False
 
+    def run(self, function: Callable[[Tensor], Tensor], example: Tensor) -> Tensor:
+        example = example.clone(memory_format=torch.contiguous_format)
+        self.own[_key(example)], self.contents[_key(example)] = example, self.inputs()
+        try:
+            with torch.inference_mode(False), torch.no_grad(), _Watch(self), self:
+                return function(example)
+        finally:
+            if self.refusal:  # even if the function has caught it
+                raise self.refusal
+
+    def inputs(self) -> Rows | None:
+        return None
+
     def depends(self, tensor: Tensor) -> bool:
         return tensor.layout == torch.strided and _key(tensor) in self.contents
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name = func.overloadpacket.__name__
+        name = func.overloadpacket.__name__.removesuffix("_")
         try:
             with torch._C.DisableTorchFunction(), np.errstate(all="ignore"):
                 return self._follow(func, name, args, kwargs or {})
@@ -117,9 +130,6 @@ class _Tracer(TorchDispatchMode):
         raise self.refusal
 
     def _follow(self, func: Any, name: str, args: Any, kwargs: dict[str, Any]) -> Any:
-        self.calls += 1
-        if self.calls > _MOST_CALLS:
-            raise NotCompiled(TOO_LARGE)
         if torch.Tag.nondeterministic_seeded in func.tags:
             raise NotCompiled("it draws random numbers")
         writes = func._schema.is_mutable and torch.Tag.inplace_view not in func.tags
@@ -131,48 +141,70 @@ class _Tracer(TorchDispatchMode):
         follows = any(map(self.depends, given)) and not of_shape and name != "_linalg_check_errors"
         if follows and name in _READERS:
             raise NotCompiled(_BRANCHES)
-        operands = (
-            self._operands(name.removesuffix("_"), args, kwargs) if follows and writes else None
-        )
-        for tensor in written if follows else ():
-            self._keep_constants(tensor)
+        if follows and func is torch.ops.aten.view.dtype:
+            raise TypeError
+        keys = {key: value for key, value in kwargs.items() if key != "out"}
+        operands = self.operands(name, args, keys, written) if follows and writes else None
 
         result = func(*args, **kwargs)
         results = written or _tensors(result)
         viewed = {_key(tensor) for tensor in given if tensor.layout == torch.strided}
-        fresh = [tensor for tensor in results if _key(tensor) not in viewed]
-        self.own |= {
-            _key(tensor): tensor for tensor in (results if name == "lift_fresh" else fresh)
-        }
-        if func is torch.ops.aten.view.dtype and follows:
-            raise TypeError
+        fresh = [x for x in results if _key(x) not in viewed or name == "lift_fresh"]
+        self.own |= {_key(tensor): tensor for tensor in fresh}
         if follows and (writes or fresh or not results):
-            if results[0].numel() > _MOST_ENTRIES:
+            if not any(name in table for table in (OPERATIONS, BRANCHED, CONDITIONS, REARRANGING)):
+                raise KeyError(name)
+            self.calls += 1
+            self.entries += sum(x.numel() * (1 + x.is_complex()) for x in results)
+            if self.calls > _MOST_CALLS or self.entries > _MOST_ENTRIES:
                 raise NotCompiled(TOO_LARGE)
-            name = name.removesuffix("_")
-            values = self._apply(
-                name, *(operands or self._operands(name, args, kwargs)), results[0]
-            )
-            self.contents |= {_key(tensor): None for tensor in results[len(values) :]}
-            for tensor, value in zip(results, values, strict=False):
-                self.write(tensor, value)
+            self.note(name, operands or self.operands(name, args, keys, []), results)
         return result
 
-    def _operands(self, name: str, args: Any, kwargs: dict[str, Any]) -> tuple[Any, Any]:
+    def operands(self, name: str, args: Any, kwargs: dict[str, Any], written: list[Tensor]) -> Any:
+        """They are taken before an operation in place changes them."""
+        others = [
+            argument for k, argument in enumerate(args) if k not in REARRANGING.get(name, [k])
+        ]
+        if any(map(self.depends, _tensors(others))):
+            raise NotCompiled("it takes indices or a mask from the values of a tensor")
+        return args, kwargs
+
+    def note(self, name: str, operands: Any, results: list[Tensor]) -> None:
+        self.contents |= {_key(tensor): None for tensor in results}
+
+
+class _Tracer(_Survey):
+    """A storage's `contents` are None if it holds a result that the tape does not have."""
+
+    def __init__(self, tape: Tape) -> None:
+        super().__init__()
+        self.tape = tape
+
+    def inputs(self) -> Rows:
+        return self.tape.inputs
+
+    def operands(self, name: str, args: Any, kwargs: dict[str, Any], written: list[Tensor]) -> Any:
         def converted(argument: Any) -> Any:
             if isinstance(argument, list | tuple):
                 return [converted(item) for item in argument]
             return self.read(argument) if isinstance(argument, Tensor) else argument
 
-        kwargs = {key: value for key, value in kwargs.items() if key != "out"}
-        if name not in REARRANGING:
-            if name not in OPERATIONS | BRANCHED | CONDITIONS:
-                raise KeyError(name)
-            return converted(args), {key: converted(value) for key, value in kwargs.items()}
-        others = [argument for k, argument in enumerate(args) if k not in REARRANGING[name]]
-        if any(map(self.depends, _tensors(others))):
-            raise NotCompiled("it takes indices or a mask from the values of a tensor")
-        return [converted(a) if k in REARRANGING[name] else a for k, a in enumerate(args)], kwargs
+        values = [
+            converted(a) if k in REARRANGING.get(name, [k]) else a for k, a in enumerate(args)
+        ]
+        operands = values, {key: converted(value) for key, value in kwargs.items()}
+        for tensor in written:
+            if not self.depends(tensor):  # the rest of its storage keeps its constants
+                whole = tensor.new_empty(0).set_(tensor.untyped_storage())
+                self.write(whole, self.read(whole))
+        return operands
+
+    def note(self, name: str, operands: Any, results: list[Tensor]) -> None:
+        values = self._apply(name, operands[0], operands[1], results[0])
+        super().note(name, operands, results[len(values) :])
+        for tensor, value in zip(results, values, strict=False):
+            self.write(tensor, value)
 
     def _apply(self, name: str, args: Any, kwargs: Any, result: Tensor) -> tuple[Value, ...]:
         if name in REARRANGING:
@@ -206,8 +238,7 @@ class _Tracer(TorchDispatchMode):
 
     def read(self, tensor: Tensor) -> Value:
         if not self.depends(tensor):
-            if tensor.numel() > _MOST_ENTRIES:
-                raise NotCompiled(TOO_LARGE)
+            self.tape.charge(4 * tensor.numel())
             dense = tensor.detach().to_dense().resolve_conj().resolve_neg()
             return Value.constant(self.tape, dense.numpy())
         if (rows := self.contents[_key(tensor)]) is None:
@@ -232,11 +263,3 @@ class _Tracer(TorchDispatchMode):
             self.tape.charge(size)
             rows = old.with_rows(places, rows)
         self.contents[_key(tensor)] = rows
-
-    def _keep_constants(self, tensor: Tensor) -> None:
-        """Of a storage into a part of which traced values are about to be written."""
-        if not self.depends(tensor):
-            whole = torch.empty(0, dtype=tensor.dtype, device=tensor.device).set_(
-                tensor.untyped_storage()
-            )
-            self.write(whole, self.read(whole))

@@ -23,7 +23,9 @@ class Real:
 
     @classmethod
     def of(cls, tape: Tape, rows: Rows, shape: Sequence[int] = (-1,)) -> Self:
-        return cls(tape, rows, np.arange(len(rows)).reshape(shape))
+        real = cls(tape, rows, np.arange(len(rows)).reshape(shape))
+        vars(real)["flat"] = rows
+        return real
 
     @classmethod
     def constant(cls, tape: Tape, values: ArrayLike) -> Self:

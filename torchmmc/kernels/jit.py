@@ -41,11 +41,16 @@ def _edition() -> str:
     return f"{zlib.crc32(b''.join(path.read_bytes() for path in sources)):08x}"
 
 
-def jit(function: Function | None = None, inline: bool = False) -> Function:
-    """A decorator. It allows no reordering of sums, which would differ between compilations."""
+def jit(
+    function: Function | None = None, inline: bool = False, allocates: bool = False
+) -> Function:
+    """A decorator. It allows no reordering of sums, which would differ between compilations.
+
+    Unless a function `allocates` arrays, it does not count references to them, which costs much.
+    """
     if function is None:
-        return functools.partial(jit, inline=inline)
-    options: dict[str, Any] = _OPTIONS | {"forceinline": inline}
+        return functools.partial(jit, inline=inline, allocates=allocates)
+    options: dict[str, Any] = _OPTIONS | {"forceinline": inline, "_nrt": allocates}
     function.__qualname__ += "_" + _edition()  # it names the file in the cache
     try:
         return numba.njit(cache=True, **options)(function)

@@ -57,7 +57,7 @@ def _pick(states: Slots, chain: int, log_chances: Array) -> int:
     return -1
 
 
-@jit
+@jit(allocates=True)
 def many_steps(
     flow: Flow,
     steps: Steps,

@@ -10,7 +10,7 @@ from torchmmc.kernels.lanes import LANES, Slots, filled, if_less, load, minus, p
 def _swap(v: Slots, one: int, other: int, count: int, stride: int, lane: int) -> None:
     """Complex entries of one chain."""
     for k in range(0, count * stride, stride):
-        for slot in (k, k + 1):
+        for slot in range(k, k + 2):
             v[one + slot, lane], v[other + slot, lane] = v[other + slot, lane], v[one + slot, lane]
 
 

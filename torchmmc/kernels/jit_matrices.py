@@ -49,7 +49,7 @@ def _copy(source: NDArray[Any], target: NDArray[Any]) -> None:
         other[i] = one[i]
 
 
-@jit
+@jit(allocates=True)
 def many_steps(
     flow: Flow,
     steps: Steps,

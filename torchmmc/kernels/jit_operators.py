@@ -65,9 +65,12 @@ def times_matrix(tables: Slots, which: int, source: Slots, target: Slots, first:
             s2, s3 = plus(s2, x, entry(tables, w + 2)), plus(s3, x, entry(tables, w + 3))
             s4, s5 = plus(s4, x, entry(tables, w + 4)), plus(s5, x, entry(tables, w + 5))
             w += _ROWS
-        sums = s0, s1, s2, s3, s4, s5
-        for k in range(_ROWS):
-            store(target, place + k, sums[k])
+        store(target, place, s0)
+        store(target, place + 1, s1)
+        store(target, place + 2, s2)
+        store(target, place + 3, s3)
+        store(target, place + 4, s4)
+        store(target, place + 5, s5)
 
 
 @jit

@@ -7,7 +7,17 @@ A matrix lies row by row, and a complex entry takes two slots. `sizes` are the m
 import numpy as np
 
 from torchmmc.kernels.jit import jit
-from torchmmc.kernels.lanes import LANES, Slots, filled, load, load_register, minus, plus, store
+from torchmmc.kernels.lanes import (
+    LANES,
+    Slots,
+    filled,
+    load,
+    load_register,
+    minus,
+    plus,
+    registers,
+    store,
+)
 
 Triple = tuple[int, int, int]
 
@@ -24,7 +34,7 @@ def complex_product(
     v: Slots, places: Triple, sizes: Triple, factor: complex, symmetry: int, adds: bool, panel: int
 ) -> None:
     """Two rows times two columns at a time, which fills the registers."""
-    (a, b, out), (m, k, n), w = places, sizes, v.itemsize // 4  # registers in a slot
+    (a, b, out), (m, k, n), w = places, sizes, registers(v)
     for j in range(0, n, 2):
         for column in range(2):
             for t in range(k):
@@ -80,9 +90,13 @@ def complex_product(
 
 @jit(inline=True)
 def _put_row(v: Slots, place: int, w: int, row: tuple[Slots, ...], count: int, adds: bool) -> None:
-    for column in range(4):
-        if column < count:
-            _put(v, place + column * w, row[column], adds)
+    _put(v, place, row[0], adds)
+    if count > 1:
+        _put(v, place + w, row[1], adds)
+    if count > 2:
+        _put(v, place + 2 * w, row[2], adds)
+    if count > 3:
+        _put(v, place + 3 * w, row[3], adds)
 
 
 @jit
@@ -90,7 +104,7 @@ def real_product(
     v: Slots, places: Triple, sizes: Triple, factor: complex, symmetry: int, adds: bool, panel: int
 ) -> None:
     """Two rows times four columns at a time."""
-    (a, b, out), (m, k, n), w = places, sizes, v.itemsize // 4
+    (a, b, out), (m, k, n), w = places, sizes, registers(v)
     for j in range(0, n, 4):
         for t in range(k):
             for column in range(4):
@@ -127,7 +141,7 @@ def real_product(
             store(v, out + j * n + i, load(v, out + i * n + j) * symmetry)
 
 
-@jit
+@jit(allocates=True)
 def product_by_blas(
     v: Slots,
     places: Triple,

@@ -42,6 +42,7 @@ class Program(NamedTuple):
     output: int
     spare: int
     size: int
+    inputs: int
 
 
 class Machine(NamedTuple):
@@ -113,7 +114,7 @@ def _function(v: Slots, indices: Slots, rows: int, function: int, first: int, ch
 @jit
 def execute(machine: Machine, chains: int) -> None:
     """Only the first `chains` lanes count."""
-    (code, indices, weights, _, spare, _), v, blas_from = machine
+    (code, indices, weights, _, spare, _, _), v, blas_from = machine
     store(v, 0, filled(load(v, 0), 1))
     for k in range(len(code)):
         kind, a, b, c = code[k, 0], code[k, 1], code[k, 2], code[k, 3]

@@ -52,7 +52,7 @@ def uniform(states: Slots, chain: int) -> float:
     return float((np.int64(_mixed(states[chain]) >> np.uint64(12)) + 0.5) * 2.0**-52)
 
 
-@jit
+@jit(allocates=True)
 def chances(key: int, first: int, count: int) -> Array:
     """A uniform number for each of some steps, which no chain uses."""
     result, states = np.empty(count), np.empty(1, np.uint64)
@@ -92,3 +92,12 @@ def fill_normal(states: Slots, chain: int, out: Slots, count: int) -> float:
         total, slot = total + z * z, slot + 1
     states[chain] = state
     return total
+
+
+@jit(allocates=True)
+def normals(key: int, chains: int, count: int) -> Array:
+    result, states = np.empty((chains, count, 1)), np.empty(1, np.uint64)
+    for chain in range(chains):
+        states[0] = stream(key, 0, chain)
+        fill_normal(states, np.int64(0), result[chain], count)
+    return result

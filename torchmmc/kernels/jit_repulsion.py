@@ -62,7 +62,7 @@ def repulsion_force(v: Slots, first: int, n: int, out: int, room: Slots) -> None
         store(v, out + i, 2 * scale * load(room, n + i))
 
 
-@jit
+@jit(allocates=True)
 def of_spectra(spectra: Array, room: Slots, out: Array) -> None:
     """For (chains, N): the repulsion (chains, 1), or else its gradient."""
     n = spectra.shape[1]

@@ -1,6 +1,7 @@
 """The eigenvalues of Hermitian matrices, and random matrices with given eigenvalues, in lanes.
 
-Only the lower triangle of a matrix is kept: row by row, with two slots for each entry.
+Only the lower triangle of a matrix is kept: row by row, with two slots for each entry. A slot holds
+four matrices here, so that eight chains have work for two threads.
 """
 
 import math
@@ -13,18 +14,18 @@ from torchmmc.data import Array
 from torchmmc.kernels.jit import jit
 from torchmmc.kernels.jit_random import fill_normal, stream
 from torchmmc.kernels.lanes import (
-    LANES,
+    DOUBLES,
     Slots,
     any_less,
     filled,
     if_less,
-    load,
     magnitude,
     minus,
     plus,
     root,
     store,
 )
+from torchmmc.kernels.lanes import load_register as load
 
 _NEGLIGIBLE = 1e-32  # the square of an entry, in a matrix whose largest is one
 _MOST_SWEEPS = 60
@@ -114,9 +115,9 @@ def _diagonalise(d: Slots, e: Slots, n: int) -> None:
 def eigenvalues(phi: NDArray[Any], room: tuple[Slots, ...], out: Array) -> None:
     """(matrices, N) in any order, and NaN where they were not found, for (matrices, N, N)."""
     (a, v, p, d, e), n = room, phi.shape[1]
-    for first in range(0, len(phi), LANES):
-        count = min(LANES, len(phi) - first)
-        for c in range(LANES):
+    for first in range(0, len(phi), DOUBLES):
+        count = min(DOUBLES, len(phi) - first)
+        for c in range(DOUBLES):
             own = phi[first + min(c, count - 1)]
             for i in range(n):
                 row = a[i * (i + 1) :, c]
@@ -144,14 +145,14 @@ def eigenvalues(phi: NDArray[Any], room: tuple[Slots, ...], out: Array) -> None:
                 out[first + c, i] = d[i, c]
 
 
-@jit
+@jit(allocates=True)
 def with_eigenvalues(
     spectra: Array, key: int, first_matrix: int, room: tuple[Slots, ...], out: NDArray[Any]
 ) -> None:
     """U diag(λ) U† for Haar-distributed U, which Stewart builds from random reflections."""
-    (a, v, p, _, _), n, states = room, spectra.shape[1], np.empty(LANES, np.uint64)
-    for first in range(0, len(spectra), LANES):
-        count = min(LANES, len(spectra) - first)
+    (a, v, p, _, _), n, states = room, spectra.shape[1], np.empty(DOUBLES, np.uint64)
+    for first in range(0, len(spectra), DOUBLES):
+        count = min(DOUBLES, len(spectra) - first)
         for i in range(len(a)):
             store(a, i, filled(load(v, 0), 0))
         for c in range(count):

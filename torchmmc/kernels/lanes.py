@@ -18,16 +18,19 @@ from numpy.typing import DTypeLike, NDArray
 
 LANES = 8
 _REGISTER_BITS = 256
+DOUBLES = _REGISTER_BITS // 64  # in a register
 
 Slots = NDArray[Any]
 intrinsic: Any = extending.intrinsic  # its functions are called without their first argument
 
 
-def zeros(count: int, dtype: DTypeLike) -> Slots:
-    """So many slots, of which none straddles two lines of the cache."""
-    raw = np.zeros((count + 2) * LANES, dtype)
-    skipped = -raw.ctypes.data % 64 // raw.itemsize
-    return raw[skipped : skipped + count * LANES].reshape(count, LANES)
+def zeros(count: int, dtype: DTypeLike, lanes: int = LANES, first: int | None = None) -> Slots:
+    """So many slots, which begin on a line of the cache. With `first`, only so many are zero."""
+    raw = np.empty(count * lanes + 16, dtype)
+    skipped = -raw.__array_interface__["data"][0] % 64 // raw.itemsize
+    slots = raw[skipped : skipped + count * lanes].reshape(count, lanes)
+    slots[:first] = 0
+    return slots
 
 
 class Vector(types.Type):
@@ -145,6 +148,8 @@ def _address(context: Any, builder: Any, kind: Any, values: Any, item: Any) -> A
 
 def _loading(array: Any, item: Any) -> Any:
     def code(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        # Loops over slots are short. Unrolled, they start more slowly and take long to compile.
+        builder.function.attributes.add("optsize")
         return builder.load(_address(context, builder, array, values, item), align=4)
 
     return (item(array, types.int64), code) if array.layout == "C" else None
@@ -159,6 +164,13 @@ def load(_: Any, array: Any, slot: Any) -> Any:
 def load_register(_: Any, array: Any, index: Any) -> Any:
     """In double precision a slot fills two registers, which `index` counts."""
     return _loading(array, Vector(array.dtype, _REGISTER_BITS // array.dtype.bitwidth))
+
+
+@intrinsic
+def registers(_: Any, array: Any) -> Any:
+    """How many a slot of this array fills, as a constant."""
+    count = LANES * array.dtype.bitwidth // _REGISTER_BITS
+    return types.int64(array), lambda context, *_: context.get_constant(types.int64, count)
 
 
 @intrinsic

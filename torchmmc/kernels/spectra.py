@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchmmc.hermitian import compose, eigvalsh, random_unitary
 from torchmmc.kernels import jit_spectra
-from torchmmc.kernels.lanes import LANES, Slots, zeros
+from torchmmc.kernels.lanes import DOUBLES, Slots, zeros
 from torchmmc.randomness import integers
 from torchmmc.threads import shared_out
 
@@ -21,10 +21,10 @@ def _compiled(like: Tensor) -> bool:
 
 def _in_lanes(kernel: Callable[[slice, tuple[Slots, ...]], None], count: int, n: int) -> None:
     def part(groups: slice) -> None:
-        room = tuple(zeros(size, np.float64) for size in jit_spectra.room_for(n))
-        kernel(slice(LANES * groups.start, LANES * groups.stop), room)
+        room = tuple(zeros(size, np.float64, DOUBLES) for size in jit_spectra.room_for(n))
+        kernel(slice(DOUBLES * groups.start, DOUBLES * groups.stop), room)
 
-    shared_out(part, -(-count // LANES), 1e-9 * n**2 * (30 + n))
+    shared_out(part, -(-count // DOUBLES), 5e-10 * n**2 * (30 + n))
 
 
 def spectra(phi: Tensor) -> Tensor:

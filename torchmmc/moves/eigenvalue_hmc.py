@@ -16,10 +16,11 @@ from torchmmc.chains.trajectory import jittered_steps
 from torchmmc.kernels.masses import HessianMass, frames_of
 from torchmmc.moves.hmc import Hmc
 from torchmmc.moves.transition import Setup, Step
+from torchmmc.randomness import integers
 from torchmmc.settings import SamplerSettings
 from torchmmc.targets.general import Target
 
-_TRAJECTORIES = 2  # in a step, since they cost little beside the matrices
+_TRAJECTORIES = 4  # in a step, where they are compiled and so cost little beside the matrices
 
 
 class EigenvalueHmc(Hmc, EigenvalueMove):
@@ -34,7 +35,7 @@ class EigenvalueHmc(Hmc, EigenvalueMove):
     def __init__(self, setup: Setup) -> None:
         own = EigenvalueChains(setup.chains.target, setup.chains.eigenvalues()[:, 0])
         super().__init__(replace(setup, chains=own, settings=SamplerSettings()))
-        self._steps = 1
+        self._steps, self._many = 1, False
         # Without the search the matrices do all the moving that they can, as in the paper.
         self.needs_mass = bool(own.walls) or setup.settings.search
         self.active = isinstance(self.mass, HessianMass)
@@ -54,7 +55,8 @@ class EigenvalueHmc(Hmc, EigenvalueMove):
 
     def moves(self, step: Step) -> list[EigenvalueMove]:
         self._steps = jittered_steps(self.leapfrog_steps, step.chance)
-        return [self for _ in range(self.active * (1 if step.warming_up else _TRAJECTORIES))]
+        self._many = not step.warming_up and self.active and self.chains.makes_many_steps
+        return [self] if self.active else []
 
     def learn(self, step: Step) -> None:
         if self.active:
@@ -65,12 +67,20 @@ class EigenvalueHmc(Hmc, EigenvalueMove):
             super().refit(last)
 
     def freeze(self) -> None:
-        self.step_size, self.probes = self.tuner.settled(self.step_size), []
+        if self.active:
+            super().freeze()
 
     def propose(self, eigenvalues: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """The sampler's test on ΔA completes that of the trajectory."""
         ascending, order = eigenvalues.sort(1)
         self.chains.relocate(ascending, generator)
+        before = self.chains.spectrum
+        key = int(integers(generator, 2**62, (1,)).numpy()[0]) if self._many else 0
+        if self._many and (made := self.chains.many_steps(self.plan(range(_TRAJECTORIES), key))):
+            # They have had their own tests, so the sampler's must pass.
+            after, moved = self.chains.spectrum, torch.from_numpy(made.accepted.any(1))
+            gain = (after.free_energy - before.free_energy).where(moved, -torch.inf)
+            return eigenvalues.scatter(1, order, after.eigenvalues), gain
         trajectory = self._propose(self.step_size, self._steps, generator)
         walls = self.chains.walls
         end = walls.confined(trajectory.outcome.proposed)

@@ -16,6 +16,7 @@ import torch
 Result = TypeVar("Result")
 
 _LEAST_SECONDS = 3e-4  # of work for each thread, or waking it costs more than it saves
+LARGEST_THREADED_LU = 128  # see `targets/factorisations.py`
 
 _threads = ContextVar("threads", default=1)
 

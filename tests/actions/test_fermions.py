@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import pytest
 import torch
 
@@ -5,6 +8,7 @@ import torchmmc
 from tests import formulas
 from tests.actions.test_formulas import value_and_force
 from tests.formulas import PAULI
+from tests.helpers import ROOT
 from torchmmc import SusyYangMills, adjoint
 from torchmmc.hermitian import random_hermitian
 
@@ -45,3 +49,22 @@ def test_a_determinant_that_cannot_fit_is_refused():
         SusyYangMills(1000)
     with pytest.raises(torchmmc.InputError, match=r"lower model\.N"):
         adjoint(torch.zeros(2000, 2000))
+
+
+def test_large_determinants_are_right_on_several_threads():
+    """A batch of them is not, in torch with MKL. It may hang, so this has a process of its own."""
+    script = """
+import numpy as np, torch, torchmmc
+class Doubled(torchmmc.Action):
+    def forward(self, phi):
+        shifted = torch.eye(162, dtype=phi.dtype).roll(1, 0) + 0.1 * torch.eye(162)
+        operator = torch.kron(phi @ phi, torch.eye(81, dtype=phi.dtype)[None]) + 1j * shifted
+        return (phi @ phi).diagonal(dim1=1, dim2=2).real.sum(1) - operator.slogdet()[1] / 500
+job = dict(chains=4, warmup=0, steps=2, seed=1, step_size=0.1, init="random")
+one, two = (torchmmc.sample(Doubled(2), "hmc", threads=k, **job).samples["action"] for k in (1, 2))
+np.testing.assert_allclose(one, two)
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, timeout=120, cwd=ROOT
+    )
+    assert done.returncode == 0 and b"MKL" not in done.stdout, done.stderr[-500:]

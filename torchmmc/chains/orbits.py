@@ -12,6 +12,7 @@ from torch import Tensor
 from torchmmc.chains.proposals import Outcome, metropolis
 from torchmmc.hermitian import pack, squared_norm, torque, unpack
 from torchmmc.randomness import normal
+from torchmmc.threads import LARGEST_THREADED_LU
 
 
 def orbit_hmc(
@@ -33,7 +34,8 @@ def orbit_hmc(
     one, step_size = torch.eye(n, dtype=x.dtype, device=x.device), step_size[:, None, None]
     for step in range(steps + 1):
         half = (0.5j if 0 < step < steps else 0.25j) * step_size * momentum
-        u = torch.linalg.solve_ex(one - half, one + half)[0].unsqueeze(1)
+        parts = half.split(1 if n > LARGEST_THREADED_LU else chains)
+        u = torch.cat([torch.linalg.solve_ex(one - h, one + h)[0] for h in parts]).unsqueeze(1)
         x = u @ x @ u.mH
         end = pack(x).view_as(position)
         if step < steps:

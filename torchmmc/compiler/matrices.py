@@ -8,7 +8,7 @@ from torchmmc.compiler.rows import NotCompiled, Rows
 from torchmmc.compiler.tape import Inverse, Product, Tape
 from torchmmc.compiler.values import Value
 
-_LARGEST_INVERSE = 160  # beyond it LAPACK is faster than lanes
+_LARGEST_INVERSE = 128  # beyond it LAPACK is as fast as lanes
 
 
 def matmul(a: Value, b: Value) -> Value:

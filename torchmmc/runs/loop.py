@@ -23,6 +23,7 @@ from torchmmc.runs.run import Run, make_run
 from torchmmc.runs.simulation import START_NUMBERS, Simulation
 from torchmmc.storage.start_files import checkpoint_start
 from torchmmc.storage.writer import RunWriter
+from torchmmc.targets.factorisations import safe_threads
 from torchmmc.threads import sharing_out, using_threads
 
 log = logging.getLogger("torchmmc")
@@ -33,7 +34,7 @@ def run_in_memory(job: Job) -> Run:
     device = choose_device(job.run.device)
     check_job(job, device, in_memory=True)
     job = _settled(job, None)
-    with _memory_errors(None), using_threads(job.run.threads or torch.get_num_threads()):
+    with _memory_errors(None), _threads(job, device, torch.get_num_threads()):
         simulation, record = _prepare(job, device, None)
         recorder = Recorder(simulation, record)
         _loop(recorder, Interrupts())
@@ -49,8 +50,8 @@ def run_in_folder(job: Job, folder: Path) -> dict[str, Any]:
     with _memory_errors(folder), RunWriter(folder) as writer:
         old = writer.read_record()
         job = _settled(job, old)
-        threads = job.run.threads or (old["threads"] if old else torch.get_num_threads())
-        with using_threads(threads), Interrupts() as interrupts:
+        usual = old["threads"] if old else torch.get_num_threads()
+        with _threads(job, device, usual), Interrupts() as interrupts:
             simulation, record = _open(job, device, writer, old)
             with writer.keeping_log():
                 recorder = FolderRecorder(simulation, record, writer)
@@ -67,6 +68,11 @@ def run_in_folder(job: Job, folder: Path) -> dict[str, Any]:
                     recorder.events.close()
             interrupts.deliver()
             return summary
+
+
+def _threads(job: Job, device: torch.device, usual: int) -> contextlib.AbstractContextManager[None]:
+    wanted = job.run.threads or usual
+    return using_threads(safe_threads(wanted, job.action, device, job.observables.values()))
 
 
 @contextlib.contextmanager

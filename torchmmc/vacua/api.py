@@ -16,7 +16,9 @@ from torchmmc.machine import CPU, plain_torch
 from torchmmc.randomness import reseed
 from torchmmc.settings import SamplerSettings
 from torchmmc.targets import make_target, target_type
+from torchmmc.targets.factorisations import safely_threaded
 from torchmmc.vacua.coexistence import at_one_loop, by_weighing
+from torchmmc.vacua.sampled.search import require_search_memory
 from torchmmc.vacua.standalone import SearchOptions, vacua_of
 from torchmmc.vacua.weights.minima import weigh_minima
 
@@ -72,7 +74,9 @@ def log_partition(
     vacua = vacua_of(action, replace(options, absolute=True))
     if not vacua.sampled:
         reseed(generator := torch.Generator(options.device), options.seed, 0, 0)
-        vacua = weigh_minima(make_target(action, options.device), vacua, options.budget, generator)
+        with safely_threaded(action, options.device):
+            target = make_target(action, options.device)
+            vacua = weigh_minima(target, vacua, options.budget, generator)
     if np.isnan(vacua.log_z):
         raise InputError(f"search_steps={search_steps} left no steps for weighing; raise it")
     log_weight, error = vacua.total()
@@ -110,7 +114,9 @@ def locate(
 ) -> tuple[float, float | None] | None:
     """A transition, with its error unless it is from one loop."""
     low, high = checks.finite("low", low), checks.finite("high", high)
-    if target_type(build(low)).on_eigenvalues:
+    if target_type(action := build(low)).on_eigenvalues:
         place = at_one_loop(build, low, high)
         return None if place is None else (place, None)
-    return by_weighing(build, low, high, options) if low != high else None
+    require_search_memory(action, options.device)
+    with safely_threaded(action, options.device):
+        return by_weighing(build, low, high, options) if low != high else None

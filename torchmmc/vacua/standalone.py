@@ -18,6 +18,7 @@ from torchmmc.progress import SearchProgress
 from torchmmc.randomness import reseed
 from torchmmc.settings import RunSettings, SamplerSettings
 from torchmmc.targets import make_target, target_type
+from torchmmc.targets.factorisations import safely_threaded
 from torchmmc.targets.validation import check_action, usable, with_single_force
 from torchmmc.threads import sharing_out
 from torchmmc.vacua.minima.search import MinimaSearch
@@ -54,12 +55,21 @@ def vacua_of(
     action: Action, options: SearchOptions, starts: Sequence[tuple[str, Tensor]] = ()
 ) -> Vacua:
     """`starts` are named and packed, for an action that must be sampled."""
-    if target_type(action).on_eigenvalues:
+    if on_eigenvalues := target_type(action).on_eigenvalues:
         require_memory(200 * action.N**2, CPU, "lower model.N")
-        target = make_target(action, CPU)
-        check_action(target, usable(target, target.probes()))
-        return _finish(MinimaSearch(target), options, "the free energy has no minimum")
-    require_search_memory(action, options.device)
+    else:
+        require_search_memory(action, options.device)
+    with safely_threaded(action, CPU if on_eigenvalues else options.device):
+        return _by_minima(action, options) if on_eigenvalues else _sampled(action, options, starts)
+
+
+def _by_minima(action: Action, options: SearchOptions) -> Vacua:
+    target = make_target(action, CPU)
+    check_action(target, usable(target, target.probes()))
+    return _finish(MinimaSearch(target), options, "the free energy has no minimum")
+
+
+def _sampled(action: Action, options: SearchOptions, starts: Sequence[tuple[str, Tensor]]) -> Vacua:
     target = make_target(action, options.device)
     identity = target.identity.expand(1, *target.shape).to(torch.complex128)
     check_action(target, start := usable(target, target.physical(identity)))

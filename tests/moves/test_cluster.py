@@ -3,7 +3,11 @@ import math
 import pytest
 import torch
 
+import torchmmc
+from tests.helpers import CPU
 from torchmmc.moves.cluster import PAPER_SETTINGS, Cluster, PaperCluster
+from torchmmc.moves.valley import Valleys
+from torchmmc.targets import make_target
 
 
 def test_the_pick_chance_matches_how_often_each_cluster_is_picked(generator):
@@ -30,3 +34,18 @@ def test_the_papers_rule_is_the_printed_one():
     log_factor = PaperCluster(**PAPER_SETTINGS).log_hastings(None, None, members, alpha)
     printed = math.exp(-((1 / 0.8 - 1) ** 2 - (0.8 - 1) ** 2) / (2 * 0.5**2)) * 0.8**-3
     assert log_factor.exp().item() == pytest.approx(printed)
+
+
+@pytest.mark.parametrize(
+    ("action", "heavy"),
+    [
+        (torchmmc.Commutator(4, 3, 0, 0, 1), True),
+        (torchmmc.Commutator(8, 3, 0, 0, 1), True),  # the power is 2N(D − 2) − 3D + 4 = 11
+        (torchmmc.Commutator(10, 3, 0, 0, 1), False),
+        (torchmmc.Commutator(8, 10, 0, 0, 1), False),
+        (torchmmc.Commutator(4, 3, 1e-3, 0, 1), False),
+        (torchmmc.SusyYangMills(5, 0), True),
+    ],
+)
+def test_only_heavy_tails_get_the_valley_move(action, heavy):
+    assert Valleys.serves(make_target(action, CPU)) == heavy

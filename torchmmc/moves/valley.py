@@ -18,6 +18,7 @@ from torchmmc.randomness import normal
 from torchmmc.targets.general import Target
 
 _LEAST_ACCEPTANCE = 0.02
+_LIGHT_TAIL = 13.5  # from this power on, what lies beyond HMC's reach moves no mean and no error
 
 
 class Valley(Move):
@@ -62,16 +63,17 @@ class Valleys(Transition):
 
     @staticmethod
     def serves(target: Target) -> bool:
-        """Where S stays moderate as a point goes very far out."""
+        """Where the chance that a point lies beyond s falls as a low power of s."""
         if target.count == 1:
             return False
         phi = target.finite_probes
         weights = target.identity.new_ones(3, target.count).cumsum(1)
-        far, farther = (
-            target.energy(pack(Valley().scaled(phi, weights, weights[:, 0] * log)[0]))
-            for log in (6, 9)
-        )
-        return bool(((farther - far).abs() < 100 * phi[0].numel()).all())
+
+        def log_density(log_factor: float) -> Tensor:
+            far, log_jacobian = Valley().scaled(phi, weights, weights[:, 0] * log_factor)
+            return log_jacobian - target.energy(pack(far))
+
+        return bool(((log_density(6) - log_density(9)).abs() / 3 < _LIGHT_TAIL).any())
 
     def rescales(self) -> bool:
         return self.acceptance > _LEAST_ACCEPTANCE

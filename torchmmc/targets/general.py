@@ -134,12 +134,18 @@ class Target:
         found = self.stiffness if knots.size else None
         return found.mass(knots, self.force_dtype) if found else Mass()
 
+    def gains_by_compiling(self) -> bool:
+        return self.N <= 256
+
     @cached_property
     def compilation(self) -> Compilation:
         """The trace runs on a copy of the action, so that it leaves no mark on this one."""
         found = Compilation(self.energy, self.precise.gradient)
-        copy = Target(self.action, self.device, False)
-        found.attempt(copy._energy, pack(self.finite_probes), self.single_wanted)
+        if self.gains_by_compiling():
+            copy = Target(self.action, self.device, False)
+            found.attempt(copy._energy, pack(self.finite_probes), self.single_wanted)
+        else:
+            found.reason = "torch is as fast at this size"
         return found
 
     @cached_property

@@ -11,6 +11,9 @@ class PackedTarget(Target):
     action: PackedAction
     force_action: PackedAction
 
+    def gains_by_compiling(self) -> bool:
+        return self.count**2 * self.N**3 < 2**20
+
     def energy(self, packed: Tensor) -> Tensor:
         packed = packed.double()
         return self.action.of_packed(self.physical(packed)) + self.trace_energy(packed)

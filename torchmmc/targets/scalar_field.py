@@ -30,6 +30,9 @@ class ScalarFieldTarget(Target):
         kinetic = self.force_action.stencil(packed)
         return trace_gradient(self.potential, packed).add_(kinetic, alpha=2)
 
+    def gains_by_compiling(self) -> bool:
+        return self.N <= 160
+
     def landscape(self, phi: Tensor, vectors: Tensor, index: int) -> Landscape:
         form = self.action.stencil.in_eigenbasis(vectors)
 

@@ -25,7 +25,7 @@ Gradient = Callable[[Tensor], Tensor]
 
 _DENSE = 1200  # up to this many coordinates, K may be one block
 _WIDEST = 8  # beyond, a block has at most this many times M N
-_BYTES = 56  # for each entry of a block
+_BYTES = 72  # for each entry of a block
 _BATCH, _FIT_CHAINS = 16, 4
 _BANDS = 2.0 ** np.arange(-2, 40, 2)  # edges, in units of the curvature of the softest modes
 _WORTHWHILE = 2.0  # a smaller ratio of masses does not pay for applying them

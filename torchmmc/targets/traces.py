@@ -41,6 +41,9 @@ class TraceTarget(Target):
         plain = packed.to(self.force_dtype).reshape(-1, self.N, self.N)
         return trace_gradient(self.potential, plain).view(packed.shape)
 
+    def gains_by_compiling(self) -> bool:
+        return self.N <= 110
+
     def landscape(self, phi: Tensor, vectors: Tensor, index: int) -> Landscape:
         return self.spectral.landscape
 

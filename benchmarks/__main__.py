@@ -13,6 +13,7 @@ PARTS = {
     "efficiency": "effective samples per second, against BlackJAX NUTS",
     "small": "effective samples per second of small Dirac ensembles, against RFL",
     "wishart": "an EigenvalueAction against the same formula as a plain Action",
+    "compiled": "tracing, and compiled forces against autograd, by N and by matrices",
     "forces": "time per force, against bare products and plain autograd, by N and by chains",
     "memory": "peak memory against run.steps",
     "scaling": "time and memory of a learned mass, by N",

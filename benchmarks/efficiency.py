@@ -1,6 +1,7 @@
 """Effective samples per second of sampling: BlackJAX and torchmmc in turn on the same models."""
 
 import math
+import statistics
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,6 +26,29 @@ class Work:
     peer_start: Any  # in the vacuum, which NUTS cannot be relied on to find
     peer_draws: int
     best_chains: dict[str, int]  # by sampler
+
+
+def plain_works() -> list[Work]:
+    """Users' actions with one vacuum, near zero."""
+    pairs: list[tuple[torchmmc.Action, Any]] = [
+        (user_actions.YangMills(8, 10), peer.yang_mills(8, 10)),
+        (user_actions.SexticPair(12), peer.sextic_pair(12)),
+        (user_actions.Source(24), peer.source(24)),
+        (user_actions.Quarks(16), peer.quarks(16)),
+        (user_actions.PlaneWave(6), peer.plane_wave(6)),
+        (user_actions.Vector(10), peer.vector(10)),
+    ]
+    return [
+        Work(
+            f"a user's {type(action).__name__} N={action.N}",
+            action,
+            theirs,
+            np.zeros(make_target(action, CPU).shape),
+            2000,
+            {"hmc_c": 32},
+        )
+        for action, theirs in pairs
+    ]
 
 
 def works() -> list[Work]:
@@ -74,8 +98,8 @@ def works() -> list[Work]:
 
 
 def run(device: torch.device) -> None:
-    comparison = Comparison("BlackJAX", NAMES)
-    for work in works():
+    comparison, plain = Comparison("BlackJAX", NAMES), plain_works()
+    for work in plain + works():
         target = make_target(work.action, CPU)
         phi = target.physical(target.probes())
         np.testing.assert_allclose(
@@ -86,4 +110,6 @@ def run(device: torch.device) -> None:
             theirs = peer.nuts(work.peer_action, *job, traceless=all(work.action.traceless))
         for sampler, chains in work.best_chains.items():
             comparison.add(work.name, theirs, work.action, chains, sampler=sampler, device=device)
+    mean = statistics.geometric_mean(comparison.ratios[: len(plain)])
+    print(f"the geometric mean of the first {len(plain)} ratios is {mean:.1f}\n")
     comparison.show()

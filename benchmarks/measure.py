@@ -49,6 +49,7 @@ class Comparison:
     def __init__(self, peer: str, names: Sequence[str]) -> None:
         self.peer, self.names, self.worst = peer, names, 0.0
         self.rows: list[list[str]] = []
+        self.ratios: list[float] = []
 
     def add(
         self,
@@ -69,13 +70,14 @@ class Comparison:
                 rates.append(least_ess(ours.samples, self.names) / seconds)
                 pulls.append(largest_pull(ours.samples, theirs, self.names))
         self.worst = max(self.worst, *pulls)
+        self.ratios.append(rates[0] / their_rate)
         figures = (their_rate, rates[0], rates[0] / their_rate, rates[1] / their_rate, max(pulls))
         row = [work, ours.config["sampler"]["name"], *(f"{x:.1f}" for x in figures)]
         self.rows.append([*row[:-1], str(best_chains), row[-1]])
 
     def show(self) -> None:
         header = ["work", "sampler", f"{self.peer} ESS/s", "default ESS/s", "ratio"]
-        print(table([*header, "best ratio", "at chains", "largest pull"], self.rows), flush=True)
+        print(table([*header, "best ratio", "at chains", "errors apart"], self.rows), flush=True)
         if self.worst > 4:
             raise SystemExit("the means of the samplers differ by more than four standard errors")
 

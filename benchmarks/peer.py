@@ -83,6 +83,60 @@ def external_field(n: int) -> Callable[[Array], Array]:
     return action
 
 
+def yang_mills(n: int, count: int) -> Callable[[Array], Array]:
+    left, right = np.triu_indices(count, 1)
+
+    def action(x: Array) -> Array:
+        halves = x[left] @ x[right]
+        commutators = halves - halves.mT.conj()
+        return n / 2 * (dot(x, x).sum() + dot(commutators, commutators).sum())
+
+    return action
+
+
+def sextic_pair(n: int) -> Callable[[Array], Array]:
+    def action(x: Array) -> Array:
+        cubes, mixed = x @ x @ x, x[0] @ x[1]
+        each = dot(x, x) / 2 + dot(cubes, cubes) / 6
+        return n * (each.sum() + dot(mixed, mixed) - trace(mixed @ mixed) / 2)
+
+    return action
+
+
+def source(n: int) -> Callable[[Array], Array]:
+    def action(phi: Array) -> Array:
+        square, linear = phi @ phi, jnp.diagonal(phi).real @ np.linspace(-1, 1, n)
+        return n * (dot(phi, phi) / 2 + dot(square, square) / 4 - linear)
+
+    return action
+
+
+def quarks(n: int) -> Callable[[Array], Array]:
+    constant = (np.roll(np.eye(n), 1, 0) + np.roll(np.eye(n), -1, 0)) / 4 + 0.5j * np.eye(n)
+    return lambda phi: n * trace(phi @ phi) / 2 - 4 * jnp.linalg.slogdet(phi + constant)[1]
+
+
+def plane_wave(n: int) -> Callable[[Array], Array]:
+    def action(x: Array) -> Array:
+        total = trace(1j * x[0] @ (x[1] @ x[2] - x[2] @ x[1]))
+        for a in range(6):
+            total += (1 if a < 3 else 0.25) * trace(x[a] @ x[a])
+            for b in range(a):
+                commutator = x[a] @ x[b] - x[b] @ x[a]
+                total -= trace(commutator @ commutator) / 2
+        return n * total
+
+    return action
+
+
+def vector(n: int) -> Callable[[Array], Array]:
+    def action(x: Array) -> Array:
+        r = jnp.einsum("aij,ajk->ik", x, x)
+        return n * trace(r / 2 + r @ r / 8) + n**2 * jnp.sqrt(1 + trace(r) / n)
+
+    return action
+
+
 def susy_yang_mills(n: int, mass: float) -> Callable[[Array], Array]:
     """The identity's two zero modes get a 1, which leaves the determinant on traceless matrices."""
     one, spin = np.eye(n), np.array([[[0, 1j], [1j, 0]], [[0, 1], [-1, 0]], [[1j, 0], [0, -1j]]])

@@ -43,3 +43,86 @@ class ExternalField(torchmmc.Action):
     def forward(self, phi: Tensor) -> Tensor:
         square = phi @ phi
         return self.N * (trace(self.field @ square) + trace(square @ square) / 4)
+
+
+def squares(matrix: Tensor) -> Tensor:
+    return (matrix.conj() * matrix).real.sum((-2, -1))
+
+
+class YangMills(torchmmc.Action):
+    """N tr(Σ X_a² − Σ_{a<b} [X_a, X_b]²)/2."""
+
+    def __init__(self, N: int, matrices: int) -> None:
+        super().__init__(N, matrices=matrices)
+        self.left, self.right = torch.triu_indices(matrices, matrices, 1)
+
+    def forward(self, phi: Tensor) -> Tensor:
+        halves = phi[:, self.left] @ phi[:, self.right]
+        return self.N / 2 * (squares(phi).sum(1) + squares(halves - halves.mH).sum(1))
+
+
+class SexticPair(torchmmc.Action):
+    """N tr((A² + B²)/2 + (A⁶ + B⁶)/6 + A²B² − ABAB/2)."""
+
+    def __init__(self, N: int) -> None:
+        super().__init__(N, matrices=2)
+
+    def forward(self, phi: Tensor) -> Tensor:
+        a, b = phi.unbind(1)
+        each, mixed = squares(phi) / 2 + squares(phi @ phi @ phi) / 6, a @ b
+        return self.N * (each.sum(1) + squares(mixed) - trace(mixed @ mixed) / 2)
+
+
+class Source(torchmmc.Action):
+    """N tr(Φ²/2 + Φ⁴/4 − AΦ), with A = diag(−1 … 1)."""
+
+    def __init__(self, N: int) -> None:
+        super().__init__(N)
+        self.source = torch.linspace(-1, 1, N, dtype=torch.float64)
+
+    def forward(self, phi: Tensor) -> Tensor:
+        linear = phi.diagonal(dim1=1, dim2=2).real @ self.source
+        return self.N * (squares(phi) / 2 + squares(phi @ phi) / 4 - linear)
+
+
+# The sampler was not tuned on the next three.
+
+
+class Quarks(torchmmc.Action):
+    """N tr Φ²/2 − 2 log det((Φ + T)² + 1/4), where T hops between neighbouring indices."""
+
+    def __init__(self, N: int) -> None:
+        super().__init__(N)
+        self.hopping = (torch.eye(N).roll(1, 0) + torch.eye(N).roll(-1, 0)) / 4
+
+    def forward(self, phi: Tensor) -> Tensor:
+        operator = phi + self.hopping + 0.5j * torch.eye(self.N)
+        return self.N * trace(phi @ phi) / 2 - 4 * torch.linalg.slogdet(operator).logabsdet
+
+
+class PlaneWave(torchmmc.Action):
+    """N tr(Σ m_a X_a² − Σ_{a<b} [X_a, X_b]²/2 + i X₁[X₂, X₃]), with m_a = 1, 1, 1, ¼, ¼, ¼."""
+
+    def __init__(self, N: int) -> None:
+        super().__init__(N, matrices=6)
+
+    def forward(self, phi: Tensor) -> Tensor:
+        x = phi.unbind(1)
+        total = trace(1j * x[0] @ (x[1] @ x[2] - x[2] @ x[1]))
+        for a in range(6):
+            total = total + (1 if a < 3 else 0.25) * trace(x[a] @ x[a])
+            for b in range(a):
+                commutator = x[a] @ x[b] - x[b] @ x[a]
+                total = total - trace(commutator @ commutator) / 2
+        return self.N * total
+
+
+class Vector(torchmmc.Action):
+    """N tr(R/2 + R²/8) + N² √(1 + tr R/N), with R = Σ X_a² over twelve matrices."""
+
+    def __init__(self, N: int) -> None:
+        super().__init__(N, matrices=12)
+
+    def forward(self, phi: Tensor) -> Tensor:
+        r = torch.einsum("caij,cajk->cik", phi, phi)
+        return self.N * trace(r / 2 + r @ r / 8) + self.N**2 * (1 + trace(r) / self.N).sqrt()

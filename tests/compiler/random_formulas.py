@@ -85,6 +85,7 @@ PATTERNS = {
         "torch.linalg.det(R + one)",
         "sum(trace(phi[:, a] @ phi[:, a - 1] @ A).real for a in range(phi.shape[1]))",
         "(s * s)",
+        "(s + 0.3 * (s > 0.05))",
         "(s + s)",
         "(s / (1 + s**2))",
         "(s**2).log1p()",

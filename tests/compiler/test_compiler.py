@@ -71,6 +71,7 @@ def products(action):
         lambda x: t(x, 4) + t(x, 3) + t(x, 2),
         lambda x: torch.einsum("cij,cjk,ckl,cli->c", x, x, x, x).real,
         lambda x: torch.linalg.matrix_norm(x @ x) ** 2,
+        lambda x: (x.mT @ x.mT * (x @ x)).real.sum((1, 2)),
         lambda x: (x @ x).abs().square().sum((1, 2)) * tr(x @ x).log(),
     ],
 )

@@ -127,7 +127,7 @@ def test_a_trace_that_is_too_large_stops_where_it_passes_a_limit(module, limit, 
     done = []
 
     def formula(phi):
-        total = 0
+        total, done[:] = 0, []
         for k in range(200):
             done.append(k)
             total = total + t(phi, 2)
@@ -137,3 +137,12 @@ def test_a_trace_that_is_too_large_stops_where_it_passes_a_limit(module, limit, 
     with pytest.raises(tracer.NotCompiled, match="too large"):
         Compiled.of(lambda x: formula(x + 0j), torch.ones(1, 5, 5, dtype=torch.float64))
     assert len(done) < 10
+
+
+def test_the_command_line_prints_the_reason(cli):
+    job = "sampler=hmc run.warmup=0 run.steps=1 run.chains=1"
+    assert (
+        "not compiled: torch is as fast"
+        in cli(job, "model=fuzzy_sphere model.N=161 sampler.fourier_acceleration=false")[1]
+    )
+    assert "not compiled" not in cli(job, "model=fuzzy_sphere model.N=4")[1]

@@ -66,7 +66,7 @@ def test_a_crash_between_any_two_file_operations_loses_nothing(renames, tmp_path
         torchmmc.sample(Dirac10(3, -2), folder=tmp_path, **job, **OFTEN)
     resumed = torchmmc.sample(Dirac10(3, -2), folder=tmp_path, **job)
     assert_same_draws(resumed, torchmmc.sample(Dirac10(3, -2), **job))
-    assert logged_steps(tmp_path) == list(range(1, 10))
+    assert logged_steps(tmp_path, "action") == list(range(1, 10))  # A is infinite at the start
 
 
 def test_steps_is_a_total_and_an_unset_seed_is_the_recorded_one(tmp_path):

@@ -168,7 +168,7 @@ def test_memory_does_not_grow_with_the_steps(tmp_path, monkeypatch):
     held, advance = [], Simulation.advance
 
     def watched(self, record):
-        if len(held) < 2 and self.counts.steps > (200, 1800)[len(held)]:
+        if len(held) < 2 and self.counts.steps > (200, 5800)[len(held)]:
             gc.collect()
             tensors = sum(type(item).__name__ == "Tensor" for item in gc.get_objects())
             held.append((tracemalloc.get_traced_memory()[0], tensors))
@@ -177,10 +177,10 @@ def test_memory_does_not_grow_with_the_steps(tmp_path, monkeypatch):
 
     monkeypatch.setattr(Simulation, "advance", watched)
     torchmmc.sample(
-        Dirac10(8, -2), "eigen", folder=tmp_path, chains=128, warmup=10, steps=2000, seed=1
+        Dirac10(8, -2), "eigen", folder=tmp_path, chains=128, warmup=10, steps=6000, seed=1
     )
     assert held[1][1] <= held[0][1]
-    assert held[1][0] < 1600 * 128 * 15 * 8 / 4  # a quarter of what those steps drew
+    assert held[1][0] < 5600 * 128 * 15 * 8 / 4  # a quarter of what those steps drew
 
 
 def test_the_real_tensorboard_serves_the_curves(folder):

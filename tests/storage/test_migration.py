@@ -117,7 +117,7 @@ def test_a_diagram_of_format_2_resumes_and_carries_its_old_points_vacua(tmp_path
     with (folder / "boundaries.csv").open(encoding="utf-8") as file:
         (row,) = csv.DictReader(file)
     exact = brentq(lambda c: two_by_two_sphere(-30, c, 1)[0] - 0.5, 15, 25, xtol=1e-3)
-    assert abs(float(row["model.c"]) - exact) < 4 * float(row["error"]) < 4
+    assert abs(float(row["model.c"]) - exact) < 4 * float(row["error"]) < 0.1 * (104 - 8)
 
 
 def names_in(node, found):

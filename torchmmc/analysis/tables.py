@@ -97,6 +97,8 @@ def summary_text(summary: dict[str, Any]) -> str:
         f"{summary['status']}: {summary['draws']} draws a chain, after {seconds['warmup']:.1f} s "
         f"of warm-up and {seconds['sampling']:.1f} s of sampling\nacceptance: {acceptance or '-'}"
     )
+    if isinstance(reason := summary.get("compiled"), str):
+        parts[-1] += f"\nnot compiled: {reason}"
     if summary["warnings"]:
         parts.append("\n".join(f"warning: {warning}" for warning in summary["warnings"]))
     return "\n\n".join(parts)

@@ -42,6 +42,7 @@ class Compiled:
     force_dtype: Any = np.float64
 
     @classmethod
+    @np.errstate(all="ignore")  # a formula may have infinite constants
     def of(cls, function: Callable[[Tensor], Tensor], example: Tensor) -> Self:
         """`function` takes a batch, such as `example`, of one point. It may be `NotCompiled`.
 

@@ -1,5 +1,7 @@
 """Products, inverses and determinants of traced matrices, each in the cheapest way."""
 
+import itertools
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -47,14 +49,16 @@ def _by_entries(a: Value, b: Value) -> Value:
 
 
 def _dense(a: Value, b: Value) -> Value:
-    """A multiple of an earlier product, or of its adjoint, is not computed again."""
+    """A multiple of an earlier product, its conjugate or their transposes is not computed again."""
     tape, (m, k), n, parts = a.tape, a.shape, b.shape[1], 2 if a.im else 1
     rows = a.to_rows(parts), b.to_rows(parts)
     samples = tape.matrix_samples(rows[0], m, parts) @ tape.matrix_samples(rows[1], k, parts)
-    if known := tape.products.find(samples):
-        return _result(tape, known[0]) * known[1]
-    if known := tape.products.find(adjoint(samples)):
-        return (_result(tape, known[0]) * known[1]).adjoint()
+    for conjugated, transposed in itertools.product((False, True), repeat=2):
+        turned = samples.swapaxes(1, 2) if transposed else samples
+        if known := tape.products.find(turned.conj() if conjugated else turned):
+            result = _result(tape, known[0]) * known[1]
+            result = result.conj() if conjugated else result
+            return result.transposed() if transposed else result
     factor = factor_between(samples, adjoint(samples))
     product = Product(rows, (m, k, n), parts, symmetry=(factor == 1) - (factor == -1))
     tape.products.add(samples, product)

@@ -1,4 +1,4 @@
-"""Finding a matrix that is a constant multiple of an earlier one, or of its adjoint.
+"""Finding a matrix that is a constant multiple of an earlier one.
 
 Matrices are known by their values at two random points. Polynomials that agree there are equal.
 One point would not do: there a multiple by a trace looks like a multiple by a constant.

@@ -121,7 +121,7 @@ class _Survey(TorchDispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = func.overloadpacket.__name__.removesuffix("_")
         try:
-            with torch._C.DisableTorchFunction(), np.errstate(all="ignore"):
+            with torch._C.DisableTorchFunction():
                 return self._follow(func, name, args, kwargs or {})
         except NotCompiled as refusal:
             self.refusal = refusal
@@ -209,6 +209,8 @@ class _Tracer(_Survey):
     def _apply(self, name: str, args: Any, kwargs: Any, result: Tensor) -> tuple[Value, ...]:
         if name in REARRANGING:
             return (self._rearranged(name, args, kwargs),)
+        if result.dtype == torch.float32:  # as a mask times a number is
+            args = [float(np.float32(a)) if isinstance(a, float) else a for a in args]
         if name in BRANCHED:
             return (BRANCHED[name](*args, **kwargs, is_complex=result.is_complex()),)
         if result.dtype == torch.bool and name not in ("where", "masked_fill", "fill", "zero"):

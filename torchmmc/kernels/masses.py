@@ -185,7 +185,7 @@ class HessianMass(Mass):
         return self.frames.holds(self.vacuum, position)
 
     def times(self, vector: Tensor) -> Tensor:
-        return each_times(vector, self.frames.hessians, self.vacuum)
+        return self.momentum(each_times(vector, self.frames.factors, self.vacuum))
 
     def operator(self, exponent: float, dtype: DTypeLike) -> Operator:
         return self.frames.operator(exponent, dtype)

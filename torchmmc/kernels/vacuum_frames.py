@@ -26,19 +26,16 @@ class VacuumFrames:
         """H⁻¹."""
         return self.inverse_factors.mT @ self.inverse_factors
 
-    @cached_property
-    def hessians(self) -> Tensor:
-        return self.factors @ self.factors.mT
-
     def operator(self, exponent: float, dtype: DTypeLike) -> Operator:
         """For the kernels, a choice of H, Lᵀ, its inverse or H⁻¹: the exponents 1, ½, −½ and −1."""
         if (exponent, dtype) not in self._operators:
-            roots = self.factors.mT if exponent > 0 else self.inverse_factors.mT
-            whole = (
-                self.hessians if exponent == 1 else self.covariances if exponent == -1 else roots
-            )
+            matrices = self.covariances if exponent == -1 else self.inverse_factors.mT
+            if exponent > 0:
+                matrices = self.factors @ self.factors.mT if exponent == 1 else self.factors.mT
             none = np.zeros((0, 0))
-            self._operators[exponent, dtype] = Operator.of(none, whole.numpy(), none, none, dtype)
+            self._operators[exponent, dtype] = Operator.of(
+                none, matrices.numpy(), none, none, dtype
+            )
         return self._operators[exponent, dtype]
 
     def nearest(self, ascending: Tensor) -> Tensor:

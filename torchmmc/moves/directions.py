@@ -35,6 +35,7 @@ def unusual_directions(target: Target, mass: Mass, draws: Tensor) -> tuple[Array
         return mass.power(-0.5, vectors.reshape(-1, whitened.shape[1])).view(vectors.shape)
 
     noise = normal(torch.Generator(x.device).manual_seed(0), (len(x), whitened.shape[1]))
+    noise = noise - noise @ basis.T @ basis
     shifts = lowered(noise / noise.norm(dim=1, keepdim=True))
     usual = dot(hessian_times(shifts), shifts).abs().mean()
     products = lowered(torch.stack([hessian_times(shift) for shift in lowered(basis)])) / usual
@@ -58,6 +59,7 @@ def _candidates(target: Target, mass: Mass, centred: Tensor) -> Tensor:
     each = torch.eye(target.count, dtype=centred.dtype, device=centred.device)
     rows = mass.power(-0.5, each[..., None, None] * target.identity).flatten(1)
     if not target.invariant and len(centred) >= _LEAST_DRAWS:
-        rows = torch.cat([rows, torch.linalg.svd(centred, full_matrices=False).Vh[:_PRINCIPAL]])
+        count = min(_PRINCIPAL, centred.shape[1] // 4)
+        rows = torch.cat([rows, torch.linalg.svd(centred, full_matrices=False).Vh[:count]])
     _, sizes, basis = torch.linalg.svd(rows / rows.norm(dim=1, keepdim=True), full_matrices=False)
     return basis[sizes > 1e-3]

@@ -198,7 +198,7 @@ class Hmc(Transition):
     def freeze(self) -> None:
         self.step_size, self.probes = self.tuner.settled(self.step_size), []
         self.chains.compilation.confirm(self.chains.position()[:_CONFIRMED], forces=True)
-        if self.chains.makes_many_steps:  # compiling the kernel is warm-up's job
+        if self.chains.makes_many_steps and not self.brief:  # compiling the kernel is warm-up's job
             copy.copy(self.chains).many_steps(self.plan(range(1), 0))
 
     def parameters(self) -> dict[str, Any]:

@@ -70,7 +70,7 @@ def check_job(job: Job, device: torch.device, in_memory: bool) -> None:
     n, count, chains = job.action.N, job.action.matrices or 1, job.run.chains
     per_entry = 48 if not matrices else 260 + 60 * count
     needed = chains * n * (per_entry * count * n + 2000)
-    needed += (100 + 48 * MOST_FRAMES) * n**2 if kind.on_eigenvalues else 0
+    needed += (100 + 72 * MOST_FRAMES) * n**2 if kind.on_eigenvalues else 0
     require_memory(needed, device, "lower model.N or run.chains")
     if job.searches() and not kind.on_eigenvalues:
         require_search_memory(job.action, device)

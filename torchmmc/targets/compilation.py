@@ -17,6 +17,7 @@ log = logging.getLogger("torchmmc")
 
 Function = Callable[[Tensor], Tensor]
 
+_HUGE = 1e100  # beyond it, the order of the operations decides what overflows
 _SCALES = (1e-3, 3e-2, 0.3, -1.0, 3.0, 30.0, 1e3)
 
 
@@ -90,25 +91,27 @@ class Compilation:
     def _fault(self, x: Tensor, forces: bool) -> str | None:
         assert self._double
         ours, theirs = self._double.values(x), self.energy(x)
-        finite = theirs.isfinite()
-        if not torch.equal(ours.isfinite(), finite):
+        finite = theirs.abs() < _HUGE
+        if not torch.equal(ours.abs() < _HUGE, finite):
             return "value"
         if not (x := x[finite]).numel():
             return None
-        if not _close(ours[finite], theirs[finite], self.energy, x):
+        if not _close(ours[finite], theirs[finite], self.energy, x, 1e-11):
             return "value"
-        if forces and not _close(self._double.gradients(x), self.gradient(x), self.gradient, x):
+        if forces and not _close(
+            self._double.gradients(x), self.gradient(x), self.gradient, x, 1e-8
+        ):
             return "force"
         return None
 
 
-def _close(ours: Tensor, theirs: Tensor, function: Function, x: Tensor) -> bool:
+def _close(ours: Tensor, theirs: Tensor, function: Function, x: Tensor, tolerance: float) -> bool:
     """Up to rounding. Where terms cancel, a slight change of x shows how large that is."""
 
     def sizes(values: Tensor) -> Tensor:
         return values.reshape(len(x), -1).abs().amax(1)
 
-    misfits, allowed = sizes(ours - theirs), 1e-11 * sizes(theirs) + 1e-10
+    misfits, allowed = sizes(ours - theirs), tolerance * (sizes(theirs) + 10)
     generator = torch.Generator(CPU).manual_seed(0)
     for _ in range(3):
         if (misfits <= allowed).all():

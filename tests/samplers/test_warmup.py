@@ -106,3 +106,13 @@ def test_two_matrices_in_a_double_well_leave_the_one_cut_vacuum(sampler, escapes
     run = torchmmc.sample(action, sampler, search=False, chains=3, warmup=100, steps=10, seed=1)
     # Each matrix has |m₁| near √6 with one cut, and near 0 with two.
     assert (run.samples["abs_m1"].max() < 0.7) if escapes else (run.samples["abs_m1"].min() > 2)
+
+
+def test_hmc_c_moves_a_trace_action_by_its_eigenvalues_unless_told_how_to_move_the_matrices():
+    job = {"chains": 4, "warmup": 60, "steps": 100, "seed": 1}
+    observables = {"corner": lambda phi: phi[:, 0, 0].real ** 2}
+    run = torchmmc.sample(Dirac10(24, -2), observables=observables, **job)
+    assert run.summary["parameters"]["leapfrog_steps"] == 1
+    assert min(run.summary["observables"][k]["ess"] for k in ("m2", "action", "corner")) > 200
+    by_hand = torchmmc.sample(Dirac10(24, -2), step_size=0.04, **job).summary
+    assert by_hand["parameters"]["integrator"] == "omelyan4" and by_hand["acceptance"]["hmc"] > 0.8

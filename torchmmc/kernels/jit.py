@@ -25,7 +25,7 @@ class _Notice(event.Listener):
     def on_start(self, compiling: event.Event) -> None:
         if not self.given and compiling.data["dispatcher"].__module__.startswith("torchmmc"):
             self.given = True
-            log.info("compiling CPU kernels: up to half a minute, on first use only")
+            log.info("compiling CPU kernels: up to a minute, on first use only")
 
     def on_end(self, compiling: event.Event) -> None:
         pass

@@ -4,23 +4,52 @@ The candidates are the trace of each matrix, and the directions in which the dra
 are judged by the curvature of S at the draws, since their spread may be one between vacua.
 """
 
+import math
+from dataclasses import dataclass
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchmmc.data import Array
 from torchmmc.hermitian import dot, per_chain
-from torchmmc.kernels.masses import Mass
+from torchmmc.kernels.masses import DirectionMass, Mass
 from torchmmc.randomness import normal
+from torchmmc.saving import stored
 from torchmmc.targets.general import Target
 
+_MOST_DRAWS, _MOST_ENTRIES = 128, 2**20
 _POINTS = 16  # at which the curvature is taken
 _PRINCIPAL, _LEAST_DRAWS = 6, 32
 _SOFT, _STIFF = 0.5, 3.0  # between these ratios to the usual curvature, a direction is left alone
 
 
-def unusual_directions(target: Target, mass: Mass, draws: Tensor) -> tuple[Array, Array]:
-    """The `directions` and `ratios` of a `DirectionMass` on top of `mass`, from packed draws."""
+@dataclass
+class Directions:
+    """What a `DirectionMass` is made of, and the draws that it will next be fitted to."""
+
+    vectors: Array = stored("directions", factory=lambda: np.zeros((0, 0)))
+    ratios: Array = stored("ratios", factory=lambda: np.zeros(0))
+    draws: list[Array] = stored("draws", factory=list)
+
+    @staticmethod
+    def steps_wanted(target: Target, chains: int) -> int:
+        """From how many steps of a window to keep the draws."""
+        return max(min(_MOST_DRAWS, _MOST_ENTRIES // math.prod(target.shape)) // chains, 1)
+
+    def keep(self, position: Tensor) -> None:
+        self.draws.append(position[:_MOST_DRAWS].double().cpu().numpy())
+
+    def refitted(self, target: Target, mass: Mass) -> "Directions":
+        draws = target.identity.new_tensor(np.concatenate(self.draws)[-_MOST_DRAWS:])
+        return Directions(*_unusual(target, mass, draws))
+
+    def added_to(self, mass: Mass, target: Target) -> Mass:
+        parts = map(target.identity.new_tensor, (self.vectors, self.ratios))
+        return DirectionMass(mass, *parts) if self.ratios.size else mass
+
+
+def _unusual(target: Target, mass: Mass, draws: Tensor) -> tuple[Array, Array]:
     whitened = mass.power(0.5, draws).flatten(1)
     basis = _candidates(target, mass, whitened - whitened.mean(0))
     x, gradient = draws[:: -(-len(draws) // _POINTS)], target.compilation.precise_gradient

@@ -16,8 +16,8 @@ from torchmmc.data import Array
 from torchmmc.errors import InputError
 from torchmmc.kernels.jit_random import chances
 from torchmmc.kernels.lanes import LANES
-from torchmmc.kernels.masses import DirectionMass, HessianMass, Mass
-from torchmmc.moves.directions import unusual_directions
+from torchmmc.kernels.masses import HessianMass, Mass
+from torchmmc.moves.directions import Directions
 from torchmmc.moves.length import best_length, overhead, probe
 from torchmmc.moves.step_size import TARGET_ACCEPTANCE, StepSizeTuner, first_step_size
 from torchmmc.moves.transition import Setup, Step, Transition
@@ -25,7 +25,6 @@ from torchmmc.saving import from_tree, to_tree
 
 _FIRST_LENGTH = 4
 _GENTLE_STEPS = 20
-_MOST_DRAWS, _MOST_ENTRIES = 128, 2**20  # from which directions are learned
 _MOST_SECONDS, _MOST_VISITED = 0.5, 2**21  # of one call of many steps; the second counts entries
 _CONFIRMED = 8  # chains at which the compiled force is checked
 
@@ -50,9 +49,10 @@ class Hmc(Transition):
         self.keys += ("fourier_acceleration",) * matrices
         self.needs_mass, self.step_scales = not matrices, setup.placement.step_scales
         self.mass, self.knots = Mass() if matrices else setup.placement.mass, np.zeros((2, 0))
-        self.directions, self.ratios, self.snapshots = np.zeros((0, 0)), np.zeros(0), list[Array]()
+        self.directions = Directions()
         # Beside trajectories of the eigenvalues, those of the matrices have little left to do.
-        self.brief = matrices and isinstance(setup.placement.mass, HessianMass)
+        by_hand = settings.step_size or settings.leapfrog_steps
+        self.brief = matrices and isinstance(setup.placement.mass, HessianMass) and not by_hand
         self.integrator = self._integrator()
         self.step_size = settings.step_size or 0.1
         self.leapfrog_steps = settings.leapfrog_steps or self._first_length()
@@ -63,8 +63,9 @@ class Hmc(Transition):
         self.probe_steps = _late_steps(ends, probes)
         target, chains = self.chains.target, len(self.chains)
         learns = settings.fourier_acceleration and not (settings.step_size or target.on_eigenvalues)
-        draws = min(_MOST_DRAWS, _MOST_ENTRIES // math.prod(target.shape))
-        self.snapshot_steps = _late_steps([0, *ends[:-1]], max(draws // chains, 1) * learns)
+        self.kept_steps = _late_steps(
+            [0, *ends[:-1]], learns * Directions.steps_wanted(target, chains)
+        )
 
     def _first_length(self) -> int:
         return 1 if self.brief else _FIRST_LENGTH
@@ -91,21 +92,15 @@ class Hmc(Transition):
         self.integrator = self._integrator()
 
     def _fit_directions(self) -> None:
-        target, draws = self.chains.target, np.concatenate(self.snapshots)[-_MOST_DRAWS:]
-        found = unusual_directions(
-            target, target.mass(self.knots), target.identity.new_tensor(draws)
-        )
-        if (found[1] > 1).any() != (self.ratios > 1).any():  # the step size is about to change much
-            self.tuner = StepSizeTuner()
-        (self.directions, self.ratios), self.snapshots = found, []
+        target, old = self.chains.target, self.directions
+        self.directions = old.refitted(target, target.mass(self.knots)) if old.draws else old
+        if (self.directions.ratios > 1).any() != (old.ratios > 1).any():
+            self.tuner = StepSizeTuner()  # a stiff direction sets the step size
 
     def _make_mass(self) -> None:
         target = self.chains.target
         if self.chains.holds_matrices:
-            self.mass = target.mass(self.knots)
-        if self.ratios.size:
-            parts = map(target.identity.new_tensor, (self.directions, self.ratios))
-            self.mass = DirectionMass(self.mass, *parts)
+            self.mass = self.directions.added_to(target.mass(self.knots), target)
 
     def _dynamics(self) -> Dynamics:
         mirror = self.mirrors and self.chains.target.even
@@ -166,18 +161,14 @@ class Hmc(Transition):
             acceptance = float(step.outcomes[self][0].probability.mean())
             self.step_size = self.tuner.update(self.step_size, acceptance)
         # In a valley the length would grow without end, chasing what another move does better.
-        due = self.settings.leapfrog_steps is None and step.number in self.probe_steps
-        if (
-            due
-            and not self.brief
-            and not any(transition.rescales() for transition in step.outcomes)
-        ):
+        due = not (self.settings.leapfrog_steps or self.brief) and step.number in self.probe_steps
+        if due and not any(transition.rescales() for transition in step.outcomes):
             now = self.integrator, self.step_size * self.step_scales, self.leapfrog_steps
             self.probes.append(probe(self.chains, self.mass, *now, step.generator))
         if step.number + 1 == self.gentle_steps:
             self.leapfrog_steps = self.settings.leapfrog_steps or self._first_length()
-        if step.number in self.snapshot_steps:
-            self.snapshots.append(self.chains.position()[:_MOST_DRAWS].double().cpu().numpy())
+        if step.number in self.kept_steps:
+            self.directions.keep(self.chains.position())
 
     def refit(self, last: bool) -> None:
         self.step_size = self.tuner.settled(self.step_size)
@@ -191,12 +182,12 @@ class Hmc(Transition):
                 self.tuner.largest = self.step_size
         self.chains.compilation.confirm(self.chains.position()[:_CONFIRMED], forces=True)
         self._fit_knots()
-        if self.snapshots:
-            self._fit_directions()
+        self._fit_directions()
         self._make_mass()
 
     def freeze(self) -> None:
         self.step_size, self.probes = self.tuner.settled(self.step_size), []
+        self.directions.draws = []
         self.chains.compilation.confirm(self.chains.position()[:_CONFIRMED], forces=True)
         if self.chains.makes_many_steps and not self.brief:  # compiling the kernel is warm-up's job
             copy.copy(self.chains).many_steps(self.plan(range(1), 0))
@@ -207,17 +198,14 @@ class Hmc(Transition):
     def state(self) -> dict[str, Any]:
         rule = {"step_size": self.step_size, "leapfrog_steps": self.leapfrog_steps}
         tuning = {"knots": self.knots, "probes": self.probes, "tuner": to_tree(self.tuner)}
-        learned = {"directions": self.directions, "ratios": self.ratios, "draws": self.snapshots}
-        return {"integrator": self.integrator, **rule, **tuning, **learned}
+        return {"integrator": self.integrator, **rule, **tuning, **to_tree(self.directions)}
 
     def restore(self, state: dict[str, Any]) -> None:
         self.step_size, self.leapfrog_steps = state["step_size"], state["leapfrog_steps"]
         self.knots, self.probes = state["knots"], state["probes"]
         self.integrator = state["integrator"] or self._integrator()
         self.tuner = from_tree(StepSizeTuner, state["tuner"])
-        if "directions" in state:  # formats 1 and 2 have none
-            self.directions, self.ratios = state["directions"], state["ratios"]
-            self.snapshots = state["draws"]
+        self.directions = from_tree(Directions, state)  # formats 1 and 2 have none
         self._make_mass()
 
 

@@ -137,3 +137,25 @@ def test_a_singular_matrix_has_the_determinant_zero_and_no_inverse():
     determinant = compile_action(Formula(3, lambda x: torch.linalg.det(x).real))[0]
     assert determinant.values(zero) == 0
     assert compile_action(Formula(3, lambda x: tr(x.inverse())))[0].values(zero).isnan()
+
+
+@pytest.mark.parametrize(
+    "entries",
+    [
+        lambda x: x.var(1) + x.real.std(2),
+        lambda x: x.cumsum(1).abs() + x.real.cumsum(-1).exp2(),
+        lambda x: (x + 2).angle() + (x + 2).log().real + (x + 2).sqrt().imag,
+        lambda x: x.real.tan() + x.imag.cosh() + x.real.sgn() * x.real**3,
+        lambda x: torch.linalg.matrix_norm(x, 1) + torch.linalg.vector_norm(x.flatten(1), 3, 1),
+        lambda x: torch.stack([(a[0].dot(a[1]) + a[0].vdot(a[2]) + a.trace()).real for a in x]),
+        lambda x: torch.vmap(lambda a: torch.linalg.multi_dot([a, a, a]).real)(x),
+        lambda x: torch.minimum(x.real, x.imag + 0.01).flatten(1).max(1).values,
+        lambda x: torch.linalg.solve(x + 3j * torch.eye(4), x[:, 0]).real,
+        lambda x: torch.linalg.matrix_power(x + 2j * torch.eye(4), -2).imag,
+        lambda x: torch.nn.functional.pad(x.real, (1, 1)).repeat_interleave(2, 1).diff(dim=1),
+        lambda x: torchmmc.adjoint(x).abs(),
+        lambda x: x[:, torch.eye(4).bool()].real ** torch.arange(4),
+    ],
+)
+def test_rarer_operations(entries):
+    assert_agrees(Formula(4, lambda x: entries(x).reshape(len(x), -1).square().sum(1)))

@@ -141,6 +141,12 @@ def _variance(a: Value, dim: Axes = None, correction: Any = None, keepdim: bool 
     return _sum(squares, dim) / (count - (1 if correction is None else correction))
 
 
+def _cumsum(a: Value, dim: int, dtype: Any = None) -> Value:
+    size, turn = a.shape[dim], functools.partial(np.swapaxes, axis1=-1, axis2=dim)
+    terms = a.rearranged(turn)[..., None, :] * a.lifted(np.tri(size))
+    return terms.summed([-1])[..., 0].rearranged(turn)
+
+
 def _reduction(combine: Callable[[Value, Value], Value]) -> Callable[..., Value]:
     def reduce(a: Value, dim: Axes = None, keepdim: bool = False, dtype: Any = None) -> Value:
         for axis in _axes(a, dim):
@@ -226,7 +232,8 @@ OPERATIONS: dict[str, Callable[..., Value | tuple[Value, ...]]] = {
     "clamp_min": _maximum,
     "clamp_max": _minimum,
     "minimum": _minimum,
-    "sign": lambda a: _less(0, a) - _less(a, 0),
+    **dict.fromkeys(("sign", "sgn"), lambda a: _less(0, a) - _less(a, 0)),
+    "exp2": lambda a: _exp(a * math.log(2)),
     "nan_to_num": _nan_to_num,
     **{
         name: _function(name) for name in ("expm1", "sin", "cos", "tanh", "erf", "atan2", "maximum")
@@ -236,6 +243,8 @@ OPERATIONS: dict[str, Callable[..., Value | tuple[Value, ...]]] = {
     "sum": _sum,
     "mean": _mean,
     "var": _variance,
+    "std": lambda *given, **more: Value(_variance(*given, **more).re.apply("modulus")),
+    "cumsum": _cumsum,
     "trace": lambda a: _sum(a.rearranged(np.diagonal)),
     "prod": _reduction(Value.__mul__),
     "amax": _amax,

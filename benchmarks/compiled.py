@@ -18,17 +18,18 @@ def _row(action: Action, products: float, device: torch.device) -> list[str]:
     target, n = make_target(action, device, single_force=True), action.N
     begun, compiled = time.perf_counter(), target.compiled
     tracing = time.perf_counter() - begun
-    x = pack(random_hermitian(torch.Generator(device).manual_seed(0), (8, *target.shape)))
+    chains = 128 if n <= 16 else 8  # or the call would cost more than the forces
+    x = pack(random_hermitian(torch.Generator(device).manual_seed(0), (chains, *target.shape)))
     cells = [str(n), str(target.count), f"{tracing:.1f}"]
     if not compiled:
         return [*cells, target.compilation.reason, "-", "-", "-"]
     ours, theirs = seconds_each([lambda: compiled.gradients(x), lambda: target.gradient(x)], device)
     program = compiled.slope
     size = 32 * program.size + program.indices.nbytes + program.weights.nbytes
-    rate = 8 * 8 * products * n**3 / ours / 1e9
+    rate = 8 * chains * products * n**3 / ours / 1e9
     return [
         *cells,
-        f"{ours / 8 * 1e6:.1f}",
+        f"{ours / chains * 1e6:.1f}",
         f"{rate:.0f}",
         f"{theirs / ours:.1f}",
         f"{size / 1e6:.2f}",

@@ -138,11 +138,12 @@ def test_a_terminal_gets_a_bar_with_the_time_left(tmp_path):
     reader, terminal = pty.openpty()
     termios.tcsetwinsize(terminal, (24, 100))
     command = [sys.executable, "-m", "torchmmc", *TINY.split(), f"hydra.run.dir={tmp_path}"]
+    command[command.index("run.steps=20")] = "run.steps=590"  # the bar waits for half a second
     subprocess.run(command, cwd=ROOT, stdout=subprocess.DEVNULL, stderr=terminal, check=True)
     os.close(terminal)
     shown = os.read(reader, 4000).decode(errors="replace")
     os.close(reader)
-    assert re.search(r"\d+/30 \[\d\d:\d\d<\d\d:\d\d", shown)
+    assert re.search(r"\d+/600 \[\d\d:\d\d<\d\d:\d\d", shown)
 
 
 def test_the_manuals_example_runs_from_python_and_from_the_command_line(cli, tmp_path, monkeypatch):

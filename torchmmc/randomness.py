@@ -39,6 +39,11 @@ def integers(generator: torch.Generator, below: int, shape: Sequence[int]) -> Te
     return torch.randint(below, shape, generator=generator, device=generator.device)
 
 
+def kernel_key(generator: torch.Generator) -> int:
+    """What the kernels' own random numbers are made from. The generator is on the CPU."""
+    return int(integers(generator, 2**62, (1,)).numpy()[0])
+
+
 def categorical(generator: torch.Generator, log_weights: Tensor) -> Tensor:
     """One index along the last axis for each row, by the Gumbel trick. NaN raises no error."""
     return (log_weights - (-uniform(generator, log_weights.shape).log()).log()).argmax(-1)

@@ -39,6 +39,8 @@ def kernel(
     compiled: Compiled | None, mass: Mass, springs: tuple[Tensor, Tensor] | None = None
 ) -> Kernel | None:
     """`springs` are each chain's λ and C in a further energy λ(X − C)ᵀM(X − C)/2."""
+    if compiled is None:
+        return None
 
     def flow(
         integrator: Integrator,
@@ -47,7 +49,6 @@ def kernel(
         sizes: Tensor,
         steps: int | Sequence[int],
     ) -> tuple[Tensor, Tensor]:
-        assert compiled
         starts = position, mass.velocity(momentum.double())
         x, u = (np.array(v.flatten(1).numpy(), np.float64, order="C") for v in starts)
         own, centres = np.zeros((len(x), CHOICES + 1)), np.zeros((len(x), 0))
@@ -66,7 +67,7 @@ def kernel(
         end, velocity = (torch.from_numpy(v).view(position.shape) for v in (x, u))
         return end.to(position.dtype), mass.times(velocity).to(position.dtype)
 
-    return flow if compiled else None
+    return flow
 
 
 def run_steps(
@@ -97,7 +98,7 @@ def run_steps(
     return torch.from_numpy(visited), records
 
 
-def to_confirm(visited: Tensor, energies: Tensor | Array) -> Tensor:
+def to_confirm(visited: Tensor, energies: Tensor) -> Tensor:
     """Of states (chains, time, ...), the last of each chain and the two of extreme energy."""
     flat = visited.flatten(0, 1)
     extremes = [flat[int(row)][None] for row in (energies.argmin(), energies.argmax())]

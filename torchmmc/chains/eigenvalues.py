@@ -88,9 +88,9 @@ class EigenvalueChains(Chains):
         visited, records = run_steps(
             jit_eigenvalues.many_steps, compiled, plan, start, JUMPED + 1, *more
         )
-        if not self.compilation.confirm(to_confirm(visited, records[..., HELD])):
-            return None
         energies, repulsions = (torch.from_numpy(records[..., k]) for k in (HELD, REPULSION))
+        if not self.compilation.confirm(to_confirm(visited, energies)):
+            return None
         states = visited, energies + repulsions, repulsions
         self.spectrum = Spectrum(*(each[:, -1].clone() for each in states))
         others = {} if plan.jumps is None else {"jump": records[..., JUMPED] > 0}

@@ -13,7 +13,7 @@ from torchmmc.chains.proposals import Outcome, metropolis
 from torchmmc.hermitian import dot
 from torchmmc.kernels.jit_random import normals
 from torchmmc.kernels.masses import Mass
-from torchmmc.randomness import integers, normal, uniform
+from torchmmc.randomness import kernel_key, normal, uniform
 
 LENGTH_JITTER = 0.3
 _STEP_JITTER = 0.15
@@ -50,7 +50,7 @@ class System:
 
     def draw_momentum(self, position: Tensor, generator: torch.Generator) -> Tensor:
         if self.kernel:  # several times as fast
-            key = integers(generator, 2**62, (1,)).numpy()[0]
+            key = kernel_key(generator)
             noise = torch.from_numpy(normals(key, len(position), position[0].numel()))
         else:
             noise = normal(generator, position.shape)

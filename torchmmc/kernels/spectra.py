@@ -9,7 +9,7 @@ from torch import Tensor
 from torchmmc.hermitian import compose, eigvalsh, random_unitary
 from torchmmc.kernels import jit_spectra
 from torchmmc.kernels.lanes import DOUBLES, Slots, zeros
-from torchmmc.randomness import integers
+from torchmmc.randomness import kernel_key
 from torchmmc.threads import shared_out
 
 _LARGEST = 128  # beyond this N, LAPACK is as fast
@@ -48,7 +48,7 @@ def with_spectra(eigenvalues: Tensor, generator: torch.Generator) -> Tensor:
     chains, n = eigenvalues.shape
     if not _compiled(eigenvalues):
         return compose(eigenvalues, random_unitary(generator, (chains, n, n)))
-    key, given = integers(generator, 2**62, (1,)).numpy()[0], eigenvalues.contiguous().numpy()
+    key, given = kernel_key(generator), eigenvalues.contiguous().numpy()
     phi = np.empty((chains, n, n), np.complex128)
 
     def kernel(own: slice, room: tuple[Slots, ...]) -> None:

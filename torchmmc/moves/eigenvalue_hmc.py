@@ -16,7 +16,7 @@ from torchmmc.chains.trajectory import jittered_steps
 from torchmmc.kernels.masses import HessianMass, frames_of
 from torchmmc.moves.hmc import Hmc
 from torchmmc.moves.transition import Setup, Step
-from torchmmc.randomness import integers
+from torchmmc.randomness import kernel_key
 from torchmmc.settings import SamplerSettings
 from torchmmc.targets.general import Target
 
@@ -75,7 +75,7 @@ class EigenvalueHmc(Hmc, EigenvalueMove):
         ascending, order = eigenvalues.sort(1)
         self.chains.relocate(ascending, generator)
         before = self.chains.spectrum
-        key = int(integers(generator, 2**62, (1,)).numpy()[0]) if self._many else 0
+        key = kernel_key(generator) if self._many else 0
         if self._many and (made := self.chains.many_steps(self.plan(range(_TRAJECTORIES), key))):
             # They have had their own tests, so the sampler's must pass.
             after, moved = self.chains.spectrum, torch.from_numpy(made.accepted.any(1))

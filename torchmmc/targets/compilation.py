@@ -62,9 +62,10 @@ class Compilation:
             except Exception:  # far from where it is meant for, a user's code may refuse
                 if batch is probes:
                     raise
-        rounded, expected = self.compiled.in_single_precision(), self.compiled.gradients(probes)
-        if single and (rounded.gradients(probes) - expected).norm() <= 1e-4 * expected.norm():
-            self.compiled = rounded
+        if single:
+            rounded, expected = self.compiled.in_single_precision(), self.compiled.gradients(probes)
+            if (rounded.gradients(probes) - expected).norm() <= 1e-4 * expected.norm():
+                self.compiled = rounded
 
     @property
     def status(self) -> bool | str:

@@ -134,3 +134,23 @@ def test_tails_that_are_too_heavy_get_no_error():
     ]
     assert run.summary["observables"]["heavy"]["mean"] is None
     assert warned(run, "tails of heavy") and not warned(run, "not finite")
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "a", "b"), [(0, 1, 2, -0.5), slow(1, 2, -0.5, 1), slow(-51, -50, 1, 1)]
+)
+def test_a_start_on_a_wall_or_far_from_a_narrow_range(low, high, a, b):
+    action = SpectrumFormula(6, lambda x: -(a * (x - low).log() + b * (high - x).log()).sum(-1))
+    assert pull(torchmmc.sample(action, **JOB), "m1", low + (a + 6) / (a + b + 12)) < 4
+
+
+def test_plain_hmc_does_not_start_on_a_wall():
+    """The weight of r = tr Φ² is r dr up to 2, where Φ = 1 lies."""
+    action = Formula(2, lambda phi: torch.where((r := formulas.t(phi, 2)) <= 2, 0 * r, math.inf))
+    assert pull(torchmmc.sample(action, "hmc", **JOB), "m2", 2 / 3) < 4
+
+
+@pytest.mark.parametrize(("low", "high"), [(-2.5, math.inf), (-20, 70), (-3, 3)])
+def test_walls_that_the_first_probes_do_not_reach_decide_on_evenness(low, high):
+    action = SpectrumFormula(4, lambda x: (x**2).where((x > low) & (x < high), math.inf).sum(-1))
+    assert make_target(action, CPU).even == (low == -high)

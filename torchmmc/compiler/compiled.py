@@ -81,7 +81,7 @@ class Compiled:
         kinds, first, second, third = self.slope.code[:, :4].T
         others = 40 * first[kinds == FUNCTION].sum() + 5 * (second[kinds == INVERSE] ** 3).sum()
         others += 3 * (third[kinds == REPULSION] ** 2).sum()
-        return float(_CYCLE * (3 * len(self.slope.weights) + self._products[1].sum() + others))
+        return float(_CYCLE * (3 * len(self.slope.weights) + self._products[1].sum() + others + 1))
 
     @cached_property
     def polynomial(self) -> bool:

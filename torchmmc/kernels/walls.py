@@ -87,7 +87,7 @@ def _wall(action: Callable[[Tensor], Tensor], inside: Tensor, side: int) -> floa
     def allowed(places: Tensor) -> Tensor:
         spectra = inside.repeat(len(places), 1)
         spectra[:, int((side * inside).argmax())] = places
-        return torch.cat([action(part) for part in spectra.split(16)]) < math.inf
+        return torch.cat([action(part) for part in spectra.split(16)]).isfinite()
 
     places = torch.cat([edge[None], edge + side * inside.abs().max() * _SCAN.to(inside.device)])
     for _ in range(20):

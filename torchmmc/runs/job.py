@@ -88,7 +88,7 @@ def make_sampler(
     target = make_target(job.action, device)
     start = make_start(init, target, job.run.chains, generator)
     if is_named(init) and (other := usable(target, start)) is not start:
-        log.info("S is not finite at init=%s, so the chains start from other matrices", init)
+        log.info("init=%s is on a wall or beyond it, so the chains start from other matrices", init)
         start = other
     check_action(target, start)
     observer = Observer(target, job.observables, recorded)

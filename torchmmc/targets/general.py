@@ -1,7 +1,8 @@
 """The target of an action of which only `forward` is known."""
 
+import contextlib
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -30,9 +31,12 @@ from torchmmc.targets.landscape import Landscape
 from torchmmc.targets.rotations import Rotations
 from torchmmc.targets.spectral import SpectralTarget
 from torchmmc.targets.stiffness import Stiffness
-from torchmmc.targets.symmetries import Symmetries, element
+from torchmmc.targets.symmetries import Symmetries, alike, element
 
 _SIZES = [1.0] + [2.0 ** (sign * k / 2) for k in range(1, 41) for sign in (-1, 1)]
+_FINE_SIZES = torch.logspace(-3, 4, 1600, dtype=torch.float64, device=CPU)
+_LARGEST_SCANNED = 128
+_FAR_SCALES = (0.03, 0.3, 2.0, 4.0, 10.0, 30.0, 1e3)
 _COMPILATIONS = {"matrices": "compilation", "eigenvalues": "spectral_compilation"}
 
 
@@ -206,22 +210,35 @@ class Target:
         noise = random_hermitian(generator, (3, *self.shape)).to(self.device) / 2.5
         places = itertools.product(_SIZES, (1, -1, 0), (0.5, 0.02))
         others = (size * (shift * self.identity + width * noise) for size, shift, width in places)
-        for phi in itertools.chain([self.probes()], others):
+        for phi in itertools.chain([self.probes()], others, self._between_close_walls(noise)):
             if self.energy(pack(phi)).isfinite().all():
                 return phi
         return self.probes()
 
+    def _between_close_walls(self, noise: Tensor) -> Iterator[Tensor]:
+        """Near the middle of the multiples of the identity at which S is finite."""
+        for sign in (1, -1) if self.N <= _LARGEST_SCANNED else ():
+            sizes, shape = sign * _FINE_SIZES.to(self.device), pack(self.identity + 1e-4 * noise[0])
+            energies = [self.energy(torch.tensordot(s, shape, 0)) for s in sizes.split(64)]
+            if len(inside := sizes[torch.cat(energies).isfinite()]):
+                yield inside.median() * (self.identity + 1e-3 * noise)
+
     def check_form(self) -> None:
         """Raise if the action is not of the form that its class promises."""
 
+    def is_even_at(self, packed: Tensor) -> bool:
+        """Whether S(−Φ) = S(Φ), walls included."""
+        return alike(self.energy(packed), self.energy(-packed), 1e-11)
+
     @cached_property
     def even(self) -> bool:
-        """Whether S(−Φ) = S(Φ), judged on the probes."""
-        phi = self.physical(self.finite_probes)
-        try:
-            return torch.allclose(self.action(phi), self.action(-phi), rtol=1e-12, atol=0)
-        except torch.linalg.LinAlgError:
-            return False
+        """A guess from the probes. A search checks it on what it finds."""
+        probes = pack(self.finite_probes)
+        for scale in _FAR_SCALES:
+            with contextlib.suppress(Exception):  # far from where it is meant for, it may refuse
+                if not self.is_even_at(scale * probes[:1]):
+                    return False
+        return self.is_even_at(probes)
 
     @cached_property
     def has_walls(self) -> bool:

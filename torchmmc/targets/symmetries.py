@@ -68,6 +68,14 @@ class Symmetries:
         return torch.where(self.elements[:, -1, -1] < 0, transposed, plain)
 
 
+def alike(one: Tensor, other: Tensor, tolerance: float) -> bool:
+    """Whether two energies are the same, or both beyond a wall."""
+    inside = one.isfinite()
+    return torch.equal(inside, other.isfinite()) and torch.allclose(
+        one[inside], other[inside], tolerance, 0
+    )
+
+
 def element(count: int, negated: object = (), swapped: tuple[int, ...] = ()) -> Array:
     """Index `count` among the `negated` stands for transposition."""
     matrix = np.diag(np.where(np.isin(np.arange(count + 1), np.array(negated)), -1.0, 1.0))

@@ -83,7 +83,7 @@ def check_action(target: Target, start: Tensor) -> None:
 
 
 def usable(target: Target, start: Tensor) -> Tensor:
-    """The start, or where S is not finite there, other matrices for as many chains."""
+    """The start, or where that lies on a wall or beyond it, other matrices for as many chains."""
 
     def candidates() -> Iterator[Tensor]:
         yield start
@@ -93,7 +93,9 @@ def usable(target: Target, start: Tensor) -> Tensor:
 
     for phi in candidates():
         try:
-            if _values(target, phi).isfinite().all():
+            nudge = 1e-9 * target.probes()[2] * (phi[0].abs().max() + 1e-3)
+            around = (phi, *((phi[:1] + sign * nudge for sign in (1, -1)) if phi is start else ()))
+            if all(_values(target, each).isfinite().all() for each in around):
                 rows = torch.arange(len(start), device=start.device) % len(phi)
                 return start if phi is start else phi[rows]
         except InputError as error:

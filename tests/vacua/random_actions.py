@@ -8,7 +8,7 @@ from tests.helpers import Formula, SpectrumFormula
 
 
 def moments(n, potential, grid):
-    """m1 and m2 under exp(−Σ potential(λ)), from its orthogonal polynomials on an ascending grid."""
+    """m1 and m2 under exp(−Σ potential(λ)), by orthogonal polynomials on an ascending grid."""
     values = potential(torch.from_numpy(grid)).numpy()
     rows = [np.sqrt(np.gradient(grid)) * np.exp((values.min() - values) / 2)]
     rows[0] /= np.linalg.norm(rows[0])

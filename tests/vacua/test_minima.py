@@ -4,10 +4,11 @@ import torch
 from scipy.special import roots_hermitenorm
 
 import torchmmc
-from tests.helpers import CPU, TraceFormula
+from tests.helpers import CPU, SpectrumFormula, TraceFormula
 from tests.reference import EQUILIBRIUM
 from torchmmc import Dirac10, Multitrace, Polynomial, find_transition, find_vacua
 from torchmmc.targets import make_target
+from torchmmc.vacua.minima.descent import minimise
 from torchmmc.vacua.minima.log_gas import LogGas
 
 
@@ -69,7 +70,7 @@ def test_three_cuts_are_filled_as_an_exhaustive_scan_fills_them():
         np.concatenate([c + np.linspace(-0.1, 0.1, k) for c, k in zip((-2, 0, 2), f, strict=True)])
         for f in fillings
     ]
-    minima, half_log_det = gas.minimise(torch.tensor(np.array(starts)))
+    minima, half_log_det = minimise(gas, torch.tensor(np.array(starts)))
     assert (
         tuple(find_vacua(action)[0]["filling"])
         == fillings[(gas.value(minima) + half_log_det).argmin()]
@@ -87,3 +88,32 @@ def test_the_search_does_not_depend_on_the_scale_of_the_matrix(scale):
 def test_an_action_without_a_minimum_gets_a_message():
     with pytest.raises(torchmmc.InputError, match="no minimum"):
         find_vacua(TraceFormula(4, lambda t: -t[..., 4]))
+
+
+@pytest.mark.parametrize("n", [24, 64])
+def test_a_spectrum_over_many_decades_is_one_vacuum(n):
+    """A is convex in log λ."""
+    (vacuum,) = find_vacua(SpectrumFormula(n, lambda x: x.log().square().sum(-1)))
+    assert vacuum["filling"] == [n] and vacuum["eigenvalues"][-1] > 1e9 * vacuum["eigenvalues"][0]
+
+
+@pytest.mark.parametrize(("origin", "scale"), [(0, 1), (1e3, 1e-2), (-5e4, 1e3)])
+def test_narrow_wells_are_found_wherever_the_spectrum_lies(origin, scale):
+    def formula(x):
+        y = (x - origin) / scale
+        return 6 * (40 * (y**3 - y) ** 2 + 0.3 * y).sum(-1)
+
+    assert find_vacua(SpectrumFormula(6, formula))[0]["filling"] == [2, 2, 2]
+
+
+@pytest.mark.parametrize(
+    "action",
+    [
+        TraceFormula(16, lambda t: torch.where(t[..., 2] < 8, -t[..., 2], torch.inf)),
+        TraceFormula(12, lambda t: torch.where(t[..., 1] > 10, 10 * t[..., 2], torch.inf)),
+        SpectrumFormula(7, lambda x: x.abs().sum(-1)),
+    ],
+)
+def test_a_minimum_against_a_wall_or_on_a_kink_is_one_vacuum(action):
+    (vacuum,) = find_vacua(action)
+    assert vacuum["filling"] == [action.N]

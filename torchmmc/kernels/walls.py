@@ -76,7 +76,7 @@ class Walls:
             return inside.clamp(self.low + 1e-9 * width, self.high - 1e-9 * width)
         for sign, distance in self._distances(x):
             least = 1e-9 * distance.abs().amax(-1, keepdim=True)
-            x = x + sign * (distance.abs().maximum(least) - distance)
+            x = x.where(distance > 0, x + sign * (distance.abs().maximum(least) - distance))
         return x
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from torchmmc.saving import to_tree
+from torchmmc.vacua.fillings import cuts
 from torchmmc.vacua.vacua import Vacua
 
 Tree = dict[str, Any]
@@ -63,8 +64,9 @@ def upgraded_vacua(old: Tree) -> Tree:
     if "format" in old:
         return old
     if "minima" in old:
-        keys = ("minima", "free_energies", "log_weights", "phases", "even")
-        new = to_tree(Vacua.at_minima(*(old[key] for key in keys)))
+        parts = [old[key] for key in ("minima", "free_energies", "log_weights", "phases", "even")]
+        parts.append([[len(cut) for cut in cuts(minimum)] for minimum in old["minima"]])
+        new = to_tree(Vacua.at_minima(*parts))
         return {**new, "previews": old.get("previews", {})}
     seen = {"free_energies": old["previews"]["free_energy"], "abs_m1": old["previews"]["abs_m1"]}
     return old | seen | {"step_scales": [1.0] * len(old["phases"])}

@@ -68,11 +68,11 @@ class Symmetries:
         return torch.where(self.elements[:, -1, -1] < 0, transposed, plain)
 
 
-def alike(one: Tensor, other: Tensor, tolerance: float) -> bool:
+def alike(one: Tensor, other: Tensor, tolerance: float, floor: float = 0.0) -> bool:
     """Whether two energies are the same, or both beyond a wall."""
     inside = one.isfinite()
     return torch.equal(inside, other.isfinite()) and torch.allclose(
-        one[inside], other[inside], tolerance, 0
+        one[inside], other[inside], tolerance, floor
     )
 
 

@@ -10,8 +10,9 @@ from torchmmc.data import Array
 _GAP, _OUTER_GAP, _OUTER = 1.5, 3.0, 2
 # A spacing this many times the sum of its neighbours is a gap at any N.
 _CLEAR = 10.0
-# In a minimum, so is one that is this many times its smaller neighbour.
-_GAP_RATIO = 3.0
+# In a minimum, so is one that is this many times its smaller neighbour, or this many times the
+# width of the eigenvalues at its ends.
+_GAP_RATIO, _GAP_WIDTHS = 3.0, 7.0
 
 
 def gaps(spectra: Array) -> NDArray[np.bool_]:
@@ -30,9 +31,18 @@ def filling(gap_pattern: NDArray[np.bool_]) -> list[int]:
     return list(np.diff([0, *np.flatnonzero(gap_pattern) + 1, len(gap_pattern) + 1]).tolist())
 
 
-def cuts(minimum: Array) -> list[Array]:
-    """Split a minimum of A, whose spacings vary smoothly within a cut, at its gaps."""
+def cuts(minimum: Array, widths: Array | None = None) -> list[Array]:
+    """Split a minimum of A, whose spacings vary smoothly within a cut, at its gaps.
+
+    `widths` are how far each eigenvalue fluctuates with the others held.
+    """
     spacings = np.diff(minimum)
     padded = np.pad(spacings, 1, constant_values=np.inf)
     wide = spacings > _GAP_RATIO * np.minimum(padded[:-2], padded[2:])
+    # Spacings that grow by a steady factor, as over many decades, have no gaps.
+    growth = np.diff(np.log(spacings))
+    if len(growth) > 2 and np.abs(np.diff(growth)).max() < np.log(_GAP_RATIO) / 2:
+        wide[:] = False
+    if widths is not None:
+        wide |= spacings > _GAP_WIDTHS * np.maximum(widths[1:], widths[:-1])
     return np.split(minimum, np.flatnonzero(wide) + 1)

@@ -19,6 +19,7 @@ from torchmmc.kernels.vacuum_frames import VacuumFrames
 from torchmmc.targets.general import Target
 from torchmmc.vacua.distances import distances, leverage
 from torchmmc.vacua.features import features
+from torchmmc.vacua.minima.descent import minimise
 from torchmmc.vacua.minima.graph import RELEVANT
 from torchmmc.vacua.minima.log_gas import LogGas, log_gas, separated
 from torchmmc.vacua.minima.search import including
@@ -51,7 +52,7 @@ def start(chains: Chains, vacua: Vacua | None, steered: bool, generator: torch.G
         if not torch.equal(separated(spectra, gas.walls), spectra):
             # Equal eigenvalues cannot move: let them slide apart to the nearest minimum.
             distinct, index = spectra.unique(dim=0, return_inverse=True)
-            minima, found = gas.minimise(distinct)
+            minima, found = minimise(gas, distinct)
             slid = torch.where(found.isfinite()[:, None], minima, separated(distinct, gas.walls))
             chains.relocate(slid[index].to(target.device), generator)
 
@@ -132,7 +133,7 @@ def _spectra(chains: Chains) -> Array:
 
 
 def _frames(gas: LogGas, minima: Tensor, device: torch.device) -> VacuumFrames:
-    factors = [torch.linalg.cholesky(gas.derivatives(x)[1]) for x in minima.split(1)]
+    factors = [torch.linalg.cholesky(gas.curvature(x)) for x in minima.split(1)]
     return VacuumFrames(minima.to(device), torch.cat(factors).to(device))
 
 

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from torchmmc.data import Array
 from torchmmc.saving import stored
 from torchmmc.vacua.distances import distances, nearest
-from torchmmc.vacua.fillings import cuts
 
 RARE = math.log(0.01)  # a log weight below this is negligible
 # ⟨A⟩ − A_min for each eigenvalue of a log-gas at the temperature of Hermitian matrices.
@@ -58,7 +57,13 @@ class Vacua:
 
     @classmethod
     def at_minima(
-        cls, minima: Array, values: Array, log_weights: Array, phases: NDArray[np.int64], even: bool
+        cls,
+        minima: Array,
+        values: Array,
+        log_weights: Array,
+        phases: NDArray[np.int64],
+        even: bool,
+        fillings: list[list[int]],
     ) -> Self:
         """Ascending minima (K, N) of A, with its `values` there and their weights at one loop."""
         count, n = minima.shape
@@ -66,7 +71,7 @@ class Vacua:
             log_weights=log_weights,
             errors=np.full(count, _ONE_LOOP_ERROR),
             phases=phases,
-            fillings=[[len(cut) for cut in cuts(minimum)] for minimum in minima],
+            fillings=fillings,
             free_energies=(values + _THERMAL_ENERGY * n) / n**2,
             abs_m1=np.abs(minima.mean(1)),
             search={"method": "minima", "vacua": count},

@@ -6,22 +6,30 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from torchmmc.chains.spectrum import mirrored
 from torchmmc.data import Array
 from torchmmc.targets.general import Target
+from torchmmc.targets.symmetries import alike
 from torchmmc.vacua.minima import starts
-from torchmmc.vacua.minima.log_gas import log_gas
+from torchmmc.vacua.minima.descent import cooled, minimise
+from torchmmc.vacua.minima.log_gas import log_gas, stiffness
 from torchmmc.vacua.vacua import Vacua, ranked_phases
 
 _MOST_MINIMA, _MOST_ROUNDS = 2000, 1000
 _BEAM = 8  # minima expanded in one round
 # Minima this close to the heaviest in log Z have all their neighbours looked at.
 RELEVANT = 9.0
+_SAME, _ROUGHLY_SAME = 0.03, 2.0  # mean squares: of minima, and of means that cooling gave
+_COOLED, _MOST_COOLINGS = 4, 3  # starts at a time, and times
+_SCANNED = 3e5  # eigenvalues in all the spectra of a fine scan
 
 
 @dataclass
 class _Minimum:
     eigenvalues: Array
+    cuts: starts.Cuts
     free_energy: float
     log_weight: float
     neighbours: set[int] = field(default_factory=set)
@@ -29,35 +37,66 @@ class _Minimum:
 
 
 class MinimaGraph:
-    """A phase is all minima from which those links, always to more weight, lead to one peak."""
+    """A phase is all minima from which those links, always to more weight, lead to one peak.
 
-    def __init__(self, target: Target, points: int) -> None:
-        self.gas, self.even = log_gas(target, points), target.even
+    Attributes:
+        even: whether a minimum stands for its mirror image too.
+        uneven: whether a minimum has shown that to be wrong.
+    """
+
+    def __init__(self, target: Target, points: int, even: bool) -> None:
+        self.gas, self.even, self.uneven = log_gas(target, points), even, False
         self.found: list[_Minimum] = []
+        self._places, self._wells = np.zeros((0, points)), np.zeros(0)
+        self._coolings = 0
 
     def add(self, spectra: Array) -> list[int | None]:
         """Descend from each spectrum, and return the minimum that each reached, if any."""
-        points, half_log_det = self.gas.minimise(torch.from_numpy(np.array(spectra)))
-        values = self.gas.value(points) - self.gas.charge * self.gas.walls.barrier(points)
+        gas = self.gas
+        points, half_log_det = minimise(gas, torch.from_numpy(np.array(spectra)))
+        rough = torch.zeros_like(half_log_det, dtype=torch.bool)
+        if (stuck := half_log_det == torch.inf).any() and self._coolings < _MOST_COOLINGS:
+            self._coolings += 1
+            lowest = gas.value(points).where(stuck, torch.inf).argsort(stable=True)
+            rough[lowest[: min(int(stuck.sum()), _COOLED)]] = True
+            points[rough], half_log_det[rough] = cooled(gas, points[rough])
+        values = gas.value(points) - gas.charge * gas.walls.barrier(points)
         # With fewer points than eigenvalues the determinant means nothing.
-        log_weights = -values - half_log_det * (self.gas.charge == 1)
-        return [
-            self._insert(point, value, log_weight) if math.isfinite(log_weight) else None
-            for point, value, log_weight in zip(
-                points.numpy(), values.tolist(), log_weights.tolist(), strict=True
-            )
-        ]
+        log_weights = -values - half_log_det * (gas.charge == 1)
+        reached: list[int | None] = [None] * len(points)
+        for rows in log_weights.isfinite().nonzero()[:, 0].split(max(1, 2**22 // gas.n**2)):
+            for k, widths in zip(rows.tolist(), self.widths(points[rows]), strict=True):
+                own = points[k].numpy(), widths, float(values[k]), float(log_weights[k])
+                reached[k] = self._insert(*own, _ROUGHLY_SAME if rough[k] else _SAME)
+            self.check_mirror(points[rows])
+        return reached
 
-    def _insert(self, point: Array, value: float, log_weight: float) -> int:
-        tolerance = (0.05 * np.diff(point).min()) ** 2
-        for index, known in enumerate(self.found):
-            close = abs(known.free_energy - value) < 1e-5 + 1e-11 * abs(value)
-            if close and self._apart(point, known.eigenvalues) ** 2 < tolerance:
-                return index
-        if self.even and np.abs(point + point[::-1]).max() ** 2 > tolerance:
+    def widths(self, points: Tensor) -> Array:
+        """How far each eigenvalue fluctuates with the others held."""
+        found = (
+            stiffness(points, self.gas.derivatives(points)[1].nan_to_num())
+            if len(points)
+            else points
+        )
+        return (found / self.gas.charge).rsqrt().numpy()
+
+    def check_mirror(self, spectra: Tensor) -> None:
+        if self.even and not alike(
+            self.gas.value(spectra), self.gas.value(mirrored(spectra)), 1e-9, 1e-7
+        ):
+            self.uneven = True
+
+    def _insert(
+        self, point: Array, widths: Array, value: float, log_weight: float, tolerance: float
+    ) -> int:
+        if (known := match(point, widths, self._places, self.even, tolerance)) is not None:
+            return known
+        if self.even and match(point, widths, -point[None, ::-1], False, tolerance) is None:
             log_weight += math.log(2)
-            point = point if point.sum() >= 0 else -point[::-1]
-        self.found.append(_Minimum(point.copy(), value, log_weight))
+            point, widths = (point, widths) if point.sum() >= 0 else (-point[::-1], widths[::-1])
+        point = point.copy()
+        self.found.append(_Minimum(point, starts.Cuts.of(point, widths), value, log_weight))
+        self._places = np.vstack([self._places, point])
         return len(self.found) - 1
 
     def _apart(self, one: Array, other: Array) -> float:
@@ -80,17 +119,17 @@ class MinimaGraph:
             self._expand(sorted(due, key=lambda k: -self.found[k].log_weight)[:_BEAM])
             yield round
 
-    def peaks(self) -> list[Array]:
+    def peaks(self) -> list[starts.Cuts]:
         """The minima that outweigh all their neighbours, heaviest first."""
         tops = [m for k, m in enumerate(self.found) if m.expanded and self._uphill(k) == k]
-        return [m.eigenvalues for m in sorted(tops, key=lambda m: -m.log_weight)]
+        return [m.cuts for m in sorted(tops, key=lambda m: -m.log_weight)]
 
     def _expand(self, due: list[int]) -> None:
-        moved = []
+        moved: list[tuple[int, Array]] = []
         for index in due:
-            self.found[index].expanded = True
-            nearby = starts.neighbours(self.gas, self.found[index].eigenvalues)
-            moved += [(index, start) for start in nearby]
+            minimum = self.found[index]
+            nearby = minimum.cuts.neighbours(self._scan(minimum, fine=index == due[0]))
+            minimum.expanded, moved = True, moved + [(index, start) for start in nearby]
         reached = self.add(np.array([start for _, start in moved])) if moved else []
         for (index, _), other in zip(moved, reached, strict=True):
             if other is None or other == index:
@@ -100,6 +139,13 @@ class MinimaGraph:
             if self._apart(*pair) < 4 * max(np.ptp(spectrum) for spectrum in pair) / self.gas.n:
                 self.found[index].neighbours.add(other)
                 self.found[other].neighbours.add(index)
+
+    def _scan(self, minimum: _Minimum, fine: bool) -> Array:
+        """A coarse scan also looks where the last fine one found wells."""
+        count = int(np.clip(_SCANNED / self.gas.potential.N, 600, 8000)) if fine else 400
+        wells = starts.wells(self.gas, minimum.eigenvalues, count, self._wells)
+        self._wells = wells if fine else self._wells
+        return wells
 
     def _uphill(self, index: int) -> int:
         choices = {index} | self.found[index].neighbours
@@ -122,4 +168,15 @@ class MinimaGraph:
             log_weights=log_weights[order] - log_weights.max(),
             phases=ranked_phases(log_weights, groups)[order],
             even=self.even,
+            fillings=[self.found[k].cuts.filling for k in order],
         )
+
+
+def match(
+    point: Array, widths: Array, among: Array, even: bool, tolerance: float = _SAME
+) -> int | None:
+    """Which of the minima this one is. Distances are in its own fluctuations."""
+    images = np.stack([among, -among[:, ::-1]] if even else [among])
+    with np.errstate(over="ignore"):
+        misfits = np.square((images - point) / widths).mean(2).min(0)
+    return int(misfits.argmin()) if (misfits < tolerance).any() else None

@@ -1,6 +1,6 @@
-"""Newton's method for the free energy of the eigenvalues, on a batch of starts."""
+"""The free energy A of the eigenvalues, with its gradient and Hessian."""
 
-from collections.abc import Callable
+import math
 from typing import Any, cast
 
 import numpy as np
@@ -14,11 +14,6 @@ from torchmmc.kernels.walls import Walls
 from torchmmc.machine import CPU
 from torchmmc.targets.general import Target
 from torchmmc.targets.potential import Potential
-
-_ITERATIONS = 200
-_DECREMENT = 1e-8  # the fall in A that a further Newton step may still promise
-_RUNAWAY = 1e12
-_BATCH_ENTRIES = 2**22
 
 
 class LogGas:
@@ -38,6 +33,9 @@ class LogGas:
     def action(self, x: Tensor) -> Tensor:
         return cast(Tensor, self.potential.function(self.traces(x)))
 
+    def action_gradient(self, x: Tensor) -> Tensor:
+        return evaluate(self.charge * derivative(self.potential.slopes(self.traces(x))), x)
+
     def action_derivatives(self, x: Tensor) -> tuple[Tensor, Tensor]:
         traces = self.traces(x)
         force = self.charge * derivative(self.potential.slopes(traces))
@@ -47,62 +45,49 @@ class LogGas:
         hessian.diagonal(dim1=1, dim2=2).add_(evaluate(derivative(force), x))
         return evaluate(force, x), hessian
 
-    def felt(self, minimum: Array) -> tuple[Callable[[Array], Array], float]:
-        """What S is to one more eigenvalue, against its place; and how far its wells may lie."""
+    def felt(self, minimum: Array, places: Array) -> Array:
+        """What S is to one more eigenvalue at each place."""
         slopes = self.potential.slopes(self.traces(torch.from_numpy(minimum)[None]))[0].numpy()
-        potential = np.polynomial.Polynomial(np.nan_to_num(slopes))
-        turning = potential.deriv().trim().roots().real
-        return potential, float(np.abs(np.append(turning, minimum)).max())
+        with np.errstate(all="ignore"):
+            return np.asarray(np.polynomial.polynomial.polyval(places, np.nan_to_num(slopes)))
 
     def value(self, x: Tensor) -> Tensor:
         value = self.action(x) - self.charge**2 * log_repulsion(x)
         return value + self.charge * self.walls.barrier(x) if self.walls else value
 
+    def gradient(self, x: Tensor) -> Tensor:
+        return self.action_gradient(x) + self._push(x, inverse_differences(x))
+
+    def _push(self, x: Tensor, inverse: Tensor) -> Tensor:
+        slope = self.walls.barrier_derivatives(x)[0]
+        return self.charge * (slope - 2 * self.charge * inverse.sum(2))
+
     def derivatives(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The gradient (B, n) and the Hessian (B, n, n)."""
         gradient, hessian = self.action_derivatives(x)
-        inverse, (slope, bend) = inverse_differences(x), self.walls.barrier_derivatives(x)
-        gradient = gradient + self.charge * (slope - 2 * self.charge * inverse.sum(2))
+        inverse, bend = inverse_differences(x), self.walls.barrier_derivatives(x)[1]
+        gradient = gradient + self._push(x, inverse)
         pairs = inverse.square_().mul_(2 * self.charge**2)
         hessian.diagonal(dim1=1, dim2=2).add_(pairs.sum(2) + self.charge * bend)
         return gradient, hessian.sub_(pairs)
 
-    def minimise(self, starts: Tensor) -> tuple[Tensor, Tensor]:
-        """The points reached, and ½ log det of the Hessian there; NaN where no minimum was."""
-        parts = [self._descend(x) for x in starts.split(max(1, _BATCH_ENTRIES // self.n**2))]
-        return torch.cat([x for x, _ in parts]), torch.cat([half for _, half in parts])
+    def curvature(self, x: Tensor, temperature: float = 1.0) -> Tensor:
+        """The Hessian at a minimum, and elsewhere a positive matrix that stands in for it.
 
-    def _descend(self, starts: Tensor) -> tuple[Tensor, Tensor]:
-        """Levenberg's damping grows where a step fails and fades where steps succeed."""
-        result = separated(starts, self.walls)
-        half_log_det = torch.full_like(result[:, 0], torch.nan)
-        active = torch.arange(len(result), device=result.device)
-        x, value, damping = result, self.value(result), torch.zeros_like(half_log_det)
-        for _ in range(_ITERATIONS):
-            gradient, hessian = self.derivatives(x)
-            diagonal = hessian.diagonal(dim1=1, dim2=2)
-            least_damping = 1e-3 * diagonal.abs().median(1).values
-            diagonal.add_(damping[:, None])
-            factor, failed = torch.linalg.cholesky_ex(hessian)
-            step = -torch.cholesky_solve(gradient.unsqueeze(2), factor).squeeze(2)
-            flat = (failed == 0) & (-(step * gradient).sum(1) < _DECREMENT)
-            done = flat & (damping == 0)
-            result[active] = torch.where(done[:, None], x + step, x)
-            half_log_det[active[done]] = factor.diagonal(dim1=1, dim2=2)[done].log().sum(1)
-
-            trial = x + _safe_length(x, step, self.walls) * step
-            trial_value = self.value(trial)
-            better = (failed == 0) & (trial_value <= value + 1e-13 * value.abs())
-            x = torch.where(better[:, None], trial, x)
-            value = torch.where(better, trial_value, value)
-            faded = torch.where(flat | (damping < 1e-2 * least_damping), 0.0, damping / 3)
-            damping = torch.where(better, faded, torch.maximum(5 * damping, least_damping))
-
-            going = ~done & value.isfinite() & (x.abs().amax(1) < _RUNAWAY)
-            active, x, value, damping = active[going], x[going], value[going], damping[going]
-            if not len(active):
-                break
-        return result, half_log_det
+        Against a wall the weight falls off exponentially, at the rate of the gradient. The wall is
+        taken to be as curved as a sphere around the eigenvalues' mean.
+        """
+        gradient, hessian = (each.nan_to_num(0, 0, 0) for each in self.derivatives(x))
+        radii = x - x.mean(1, keepdim=True)
+        bend = (gradient * radii).sum(1, keepdim=True).abs() / radii.square().sum(1, keepdim=True)
+        hessian.diagonal(dim1=1, dim2=2).add_(bend)
+        unsound = torch.linalg.cholesky_ex(hessian).info > 0
+        if unsound.any():
+            unit = stiffness(x, hessian).sqrt()[unsound, :, None]
+            values, modes = torch.linalg.eigh(hessian[unsound] / unit / unit.mT)
+            root = unit * modes * values.abs().clamp(min=0.1 / self.n).sqrt()[:, None]
+            hessian[unsound] = root @ root.mT
+        return hessian.baddbmm_(gradient[..., None], gradient[:, None], alpha=1 / temperature)
 
 
 class SymmetricGas(LogGas):
@@ -115,7 +100,7 @@ class SymmetricGas(LogGas):
     def action(self, x: Tensor) -> Tensor:
         return cast(Tensor, self.potential.of_eigenvalues(x[:, self.points]))
 
-    def _gradient(self, x: Tensor) -> Tensor:
+    def action_gradient(self, x: Tensor) -> Tensor:
         each = self.potential.eigenvalue_gradient(x[:, self.points])
         return torch.zeros_like(x).index_add_(1, self.points, each)
 
@@ -123,18 +108,15 @@ class SymmetricGas(LogGas):
         """The Hessian is from differences of the gradient, all in one batch."""
         room = _spacings(x, self.walls)
         nudges = 1e-4 * room[:, 1:].minimum(room[:, :-1])
-        gradient, nudged = self._gradient(x), x[:, None] + torch.diag_embed(nudges)
-        change = self._gradient(nudged.flatten(0, 1)).view_as(nudged) - gradient[:, None]
+        gradient, nudged = self.action_gradient(x), x[:, None] + torch.diag_embed(nudges)
+        change = self.action_gradient(nudged.flatten(0, 1)).view_as(nudged) - gradient[:, None]
         hessian = change / nudges[..., None]
         return gradient, (hessian + hessian.mT) / 2
 
-    def felt(self, minimum: Array) -> tuple[Callable[[Array], Array], float]:
-        def action(places: Array) -> Array:
-            spectra = np.tile(minimum[self.points.numpy()], (len(places), 1))
-            spectra[:, len(self.points) // 2] = places
-            return cast(Array, self.potential.of_eigenvalues(torch.from_numpy(spectra)).numpy())
-
-        return action, 3 * float(np.abs(minimum).max())
+    def felt(self, minimum: Array, places: Array) -> Array:
+        spectra = np.tile(minimum[self.points.numpy()], (len(places), 1))
+        spectra[:, len(self.points) // 2] = places
+        return cast(Array, self.potential.of_eigenvalues(torch.from_numpy(spectra)).numpy())
 
 
 def log_gas(target: Target, n: int) -> LogGas:
@@ -150,7 +132,8 @@ def separated(spectra: Tensor, walls: Walls) -> Tensor:
     spectra = walls.folded(spectra).sort(1).values
     size = spectra.abs().amax(1, keepdim=True)
     size = torch.where(size > 0, size, 1.0)
-    crowded = spectra.diff(dim=1).amin(1, keepdim=True) < 1e-9 * size
+    crowded = (spectra.diff(dim=1) <= 1e-11 * spectra[:, 1:].abs()).any(1, keepdim=True)
+    crowded |= (spectra.abs() < 1e-14 * size).sum(1, keepdim=True) > (1 if not walls else math.inf)
     # Lopsided, so that a descent does not stop on a saddle that symmetry protects.
     ramp = torch.linspace(-0.9, 1.1, spectra.shape[1], dtype=spectra.dtype, device=spectra.device)
     return walls.folded(spectra + crowded * 1e-2 * size * ramp).sort(1).values
@@ -161,7 +144,7 @@ def _spacings(x: Tensor, walls: Walls) -> Tensor:
     return torch.cat([x[:, :1] - walls.low, x.diff(dim=1), walls.high - x[:, -1:]], 1)
 
 
-def _safe_length(x: Tensor, step: Tensor, walls: Walls) -> Tensor:
-    """The share of a step that closes no spacing by more than nine tenths."""
-    closing = -torch.nn.functional.pad(step, (1, 1)).diff(dim=1) / _spacings(x, walls)
-    return 0.9 / closing.amax(1, keepdim=True).clamp(min=0.9)
+def stiffness(x: Tensor, hessian: Tensor) -> Tensor:
+    """(B, n): the size of the Hessian's diagonal, but no less than the nearest neighbour gives."""
+    room = _spacings(x, Walls())
+    return hessian.diagonal(dim1=1, dim2=2).abs().maximum(room[:, 1:].minimum(room[:, :-1]) ** -2)

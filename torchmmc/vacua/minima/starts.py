@@ -1,20 +1,26 @@
 """Starts for the minimiser: at random, from a coarser minimum, or one eigenvalue away."""
 
 import itertools
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import torch
 
 from torchmmc.data import Array
+from torchmmc.vacua import scan
 from torchmmc.vacua.fillings import cuts
 from torchmmc.vacua.minima.log_gas import LogGas
+
+_MOST_WELLS = 24  # besides those between neighbouring eigenvalues
 
 
 def scattered(gas: LogGas, count: int) -> Array:
     """Starts with every likely number of cuts, in random places and with random fillings."""
     random = np.random.default_rng(0)
-    reach = _size(gas)
-    starts = []
+    even = evenly_spaced(gas)
+    reach, starts = float(np.abs(even).max()), [even, (even + even.mean()) / 2]
     for index in range(count):
         groups = min(gas.n, 1 + index % (gas.potential.degree // 2 + 1))
         sizes = 1 + random.multinomial(gas.n - groups, random.dirichlet(np.full(groups, 0.7)))
@@ -28,66 +34,73 @@ def scattered(gas: LogGas, count: int) -> Array:
     return np.array(starts)
 
 
-def _size(gas: LogGas) -> float:
-    """The scale of the eigenvalues: the extent of the best evenly spaced spectrum."""
+def evenly_spaced(gas: LogGas) -> Array:
+    """The best such spectrum. If A falls without end, the one at which it falls least."""
     scales = np.logspace(-6, 6, 193)[:, None, None]
     offsets = np.array([0, 1, -1, 3, -3, 10, -10, 100, -100])[:, None]
     trials = (scales * (np.linspace(-1, 1, gas.n) + offsets)).reshape(-1, gas.n)
-    values = gas.value(gas.walls.folded(torch.from_numpy(trials))).numpy()
+    trials = gas.walls.folded(torch.from_numpy(trials)).sort(1).values
+    values = gas.value(trials).numpy()
     values = np.where(np.isfinite(values), values, np.inf).reshape(len(scales), -1)
     # A dip between two scales; an action unbounded below also falls towards the last one.
     dips = np.zeros_like(values, dtype=bool)
     dips[1:-1] = (values[1:-1] < values[:-2]) & (values[1:-1] <= values[2:])
-    if not dips.any():
-        return 1.0
-    return float(np.abs(trials[np.where(dips, values, np.inf).argmin()]).max())
+    if dips.any():
+        return trials[np.where(dips, values, np.inf).argmin()].numpy()
+    with np.errstate(invalid="ignore"):
+        return trials[np.nan_to_num(np.diff(values, axis=0), nan=-np.inf).argmax()].numpy()
 
 
-def _resampled(cut: Array, size: int, spacing: float) -> Array:
-    """`size` points that follow the density of a cut; `spacing` spreads a lone point."""
+def _resampled(cut: Array, size: int, width: float) -> Array:
+    """`size` points that follow the density of a cut; `width` is that of a lone point."""
     if len(cut) == 1:
-        return cut[0] + spacing * np.linspace(-1, 1, size + 2)[1:-1]
+        return cut[0] + 2 * width * size**0.5 * np.linspace(-1, 1, size + 2)[1:-1]
     ends = np.concatenate([[1.5 * cut[0] - 0.5 * cut[1]], cut, [1.5 * cut[-1] - 0.5 * cut[-2]]])
     quantiles = np.concatenate([[0], (np.arange(len(cut)) + 0.5) / len(cut), [1]])
     return np.interp((np.arange(size) + 0.5) / max(size, 1), quantiles, ends)
 
 
-def _refilled(minimum: Array, sizes: list[int]) -> Array:
-    spacing = float(np.diff(minimum).min())
-    parts = [_resampled(c, s, spacing) for c, s in zip(cuts(minimum), sizes, strict=True)]
-    return np.concatenate(parts)
+@dataclass(frozen=True)
+class Cuts:
+    """A minimum, split at its gaps. `widths` has that of the first eigenvalue of each cut."""
+
+    parts: list[Array]
+    widths: list[float]
+
+    @classmethod
+    def of(cls, minimum: Array, widths: Array) -> Self:
+        parts = cuts(minimum, widths)
+        return cls(parts, widths[np.searchsorted(minimum, [part[0] for part in parts])].tolist())
+
+    @property
+    def filling(self) -> list[int]:
+        return [len(part) for part in self.parts]
+
+    def refilled(self, sizes: Iterable[int]) -> Array:
+        triples = zip(self.parts, sizes, self.widths, strict=True)
+        return np.concatenate([c if len(c) == k else _resampled(c, k, w) for c, k, w in triples])
+
+    def refined(self, n: int) -> list[Array]:
+        """Starts of n eigenvalues. The second is narrower, in case a barrier is close."""
+        edges = np.round(np.cumsum([0, *self.filling]) * n / sum(self.filling))
+        start = self.refilled(np.diff(edges).astype(int).tolist())
+        return [start, 0.9 * start + 0.1 * start.mean()]
+
+    def neighbours(self, wells: Array) -> list[Array]:
+        """Starts with one eigenvalue moved from a cut to another cut, or to an empty well."""
+        filling, one = np.array(self.filling), np.eye(len(self.parts), dtype=int)
+        moves = itertools.permutations(range(len(filling)), 2)
+        starts = [self.refilled(filling - one[source] + one[sink]) for source, sink in moves]
+        for part, width in zip(self.parts, self.widths, strict=True):
+            margins = 2 * np.diff(part)[[0, -1]] if len(part) > 1 else [3 * width] * 2
+            wells = wells[(wells < part[0] - margins[0]) | (wells > part[-1] + margins[1])]
+        rests = [self.refilled(filling - source) for source in one]
+        return starts + [np.append(rest, well) for rest in rests for well in wells]
 
 
-def refined(coarse: Array, n: int) -> Array:
-    """A start of n eigenvalues with the cuts of a minimum of fewer."""
-    edges = np.round(np.cumsum([0] + [len(cut) for cut in cuts(coarse)]) * n / len(coarse))
-    return _refilled(coarse, np.diff(edges).astype(int).tolist())
-
-
-def neighbours(gas: LogGas, minimum: Array) -> list[Array]:
-    """Starts with one eigenvalue moved from a cut to another cut, or to an empty well."""
-    filling = [len(cut) for cut in cuts(minimum)]
-    indices = range(len(filling))
-    starts = [
-        _refilled(minimum, [size - (k == source) + (k == sink) for k, size in enumerate(filling)])
-        for source, sink in itertools.permutations(indices, 2)
-    ]
-    for source, well in itertools.product(indices, _empty_wells(gas, minimum)):
-        rest = _refilled(minimum, [size - (k == source) for k, size in enumerate(filling)])
-        starts.append(np.append(rest, well))
-    return starts
-
-
-def _empty_wells(gas: LogGas, minimum: Array) -> Array:
-    """The places away from all cuts where one more eigenvalue would come to rest."""
-    potential, reach = gas.felt(minimum)
-    near = np.linspace(minimum[0], minimum[-1], 400) * 4 - 1.5 * (minimum[0] + minimum[-1])
-    grid = np.unique(np.concatenate([near, 1.5 * np.linspace(-reach, reach, 801)]).round(12))
-    offsets = np.abs(grid[:, None] - minimum) + 1e-300
-    felt = potential(grid) - 2 * gas.charge * np.log(offsets).sum(1)
-    wells = grid[1:-1][(felt[1:-1] < felt[:-2]) & (felt[1:-1] < felt[2:])]
-    for cut in cuts(minimum):
-        spacings = np.diff(cut if len(cut) > 1 else minimum)
-        margin = 2 * (spacings.max() if len(cut) > 1 else spacings.min())
-        wells = wells[(wells < cut[0] - margin) | (wells > cut[-1] + margin)]
-    return wells
+def wells(gas: LogGas, minimum: Array, count: int, known: Array) -> Array:
+    """The lowest places where one more eigenvalue would rest, among `count` and the `known`."""
+    places = np.union1d(scan.grid(minimum, gas.walls, count), known)
+    felt = gas.felt(minimum, places) - gas.charge * scan.repulsion_on(places, minimum)
+    found = scan.dips(places, felt)
+    return found[np.argsort(felt[np.searchsorted(places, found)])[: gas.n + _MOST_WELLS]]

@@ -28,10 +28,10 @@ def wells(random):
     n, count = int(random.integers(2, 13)), int(random.integers(2, 9))
     scale, far = 10 ** random.uniform(-2, 2), random.random() < 0.3
     origin = scale * random.uniform(-50, 50) * far
-    places = torch.from_numpy(random.uniform(-1, 1, count))
-    widths = torch.from_numpy(10 ** random.uniform(-2.3, -1, count))
-    depths = torch.from_numpy(random.uniform(0, 15, count))
-    height, tilt = 10 ** random.uniform(1.5, 3) * 4.0 ** (count - 1), random.normal(0, 3)
+    places = torch.from_numpy(random.uniform(-1, 1, count) ** random.choice([1, 3]))
+    widths = torch.from_numpy(10 ** random.uniform(-3, -1.5, count))
+    depths = torch.from_numpy(random.uniform(0, 5 * n, count))
+    height, tilt = 10 ** random.uniform(2, 6) * 4.0 ** (count - 1), random.normal(0, 3 * n)
 
     def gaussians(x):
         y = ((x - origin) / scale)[..., None]
@@ -42,7 +42,7 @@ def wells(random):
         return height * (y[..., None] - places).prod(-1) ** 2 + tilt * y
 
     potential = gaussians if random.random() < 0.5 else polynomial
-    exact = moments(n, potential, origin + scale * np.linspace(-3, 3, 120_001))
+    exact = moments(n, potential, origin + scale * np.linspace(-3, 3, 240_001))
     return SpectrumFormula(n, lambda x: potential(x).sum(-1)), exact
 
 

@@ -158,10 +158,13 @@ def _observables(case, phi):
     return torch.cat([*values, case.rest(phi)[None]] if case.rest else values)
 
 
-def largest_pull(name, transition, sampler="hmc_c", moves=(), tethered=False, **settings):
+def largest_pull(
+    name, transition, sampler="hmc_c", moves=(), tethered=False, inside=None, **settings
+):
     """The largest shift, in standard errors, that `transition(sampler, generator)` gives a mean."""
     case, before, generator = CASES[name], exact_draws(name), torch.Generator().manual_seed(1)
     before = _under_the_tether(before) if tethered else before
+    before = before[inside(before)] if inside else before
     with torch.no_grad():
         target = make_target(case.action, CPU, single_force=True)
         chosen = begun(

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
 
-FORMAT = 3  # of the run folder
+FORMAT = 4  # of the run folder
 
 
 def strict(value: Any) -> Any:

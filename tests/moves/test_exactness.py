@@ -1,13 +1,16 @@
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
 
 import torchmmc
-from tests.exactness import LIMIT, largest_pull, repeated, tether_of, whole_steps
+from tests.exactness import CASES, LIMIT, largest_pull, repeated, tether_of, whole_steps
 from tests.helpers import slow, without_kernels
 from torchmmc.chains import orbits, spacings
+from torchmmc.chains.confinement import nearness
+from torchmmc.chains.well import Well
 from torchmmc.compiler import compiled
 from torchmmc.hermitian import per_chain, unpack
 from torchmmc.kernels.jit_operators import Operator
@@ -28,6 +31,7 @@ from torchmmc.vacua.weights.coordinates import EigenvalueCoordinates
 MOVES = {
     "cluster": lambda sampler: Cluster(**PAPER_SETTINGS),
     "hop": lambda sampler: Hop(reach=1.2, tries=4),  # some eigenvalues are out of reach
+    "aimed_hop": lambda sampler: Hop(1.2, 4, marks=np.array([-0.9, -0.8, -0.7, 0.2, 0.5, 0.6, 2])),
     "flip": lambda sampler: Flip(0.3),
 }
 
@@ -323,3 +327,26 @@ def test_the_valley_move_is_exact_and_caught_with_a_wrong_jacobian(move, exact):
             sampler.chains.move_matrices(move, generator)
 
     assert (largest_pull("two_matrices", transition) < LIMIT) == exact
+
+
+def test_the_harness_fails_an_aimed_hop_that_takes_its_cells_to_be_alike(monkeypatch):
+    monkeypatch.setattr(Hop, "_log_widths", lambda self, places: 0 * places)
+    assert largest_pull("dirac10", repeated(MOVES["aimed_hop"])) > LIMIT
+
+
+@pytest.mark.parametrize("exact", [True, False])
+@pytest.mark.parametrize(
+    ("case", "sampler"), [("tilted", "eigen"), slow("tilted", "hmc_c"), ("two_matrices", "hmc_c")]
+)
+def test_chains_in_a_well_are_exact_there_and_caught_if_they_may_leave(case, sampler, exact):
+    count = CASES[case].action.matrices or 1
+    well = Well(
+        np.ones((1, count)) / count, np.zeros(1), np.ones(1) * 1.3, np.zeros(count), 0, 4 / count
+    )
+
+    def transition(chosen, generator):
+        chosen.rebuild(replace(chosen.setup.placement, well=well if exact else None))
+        whole_steps(chosen, generator)
+
+    pull = largest_pull(case, transition, sampler, inside=lambda phi: nearness(well, phi) < 1)
+    assert (pull < LIMIT) == exact

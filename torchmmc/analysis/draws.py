@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 Chunk = dict[str, NDArray[Any]]
 
 STATS = "stats."  # the prefix of series that describe the sampler and not the model
+VACUUM, NEARNESS = STATS + "vacuum", STATS + "nearness"
 
 
 class Draws(ABC):

@@ -36,8 +36,16 @@ def function_of_means(
     blocks = np.arange(chains)[:, None] % apart * parts + np.arange(draws) * parts // draws
     shares = np.bincount(blocks.ravel(), weights.ravel())
 
-    sums = [_sums(pieces, blocks, weights, labels, len(mixture.visits)) for pieces in series]
-    means = [by_block.sum(0) for by_block, _ in sums]
+    everywhere = np.zeros_like(labels)
+    groupings = [
+        (weights, blocks, len(shares)),
+        (np.ones_like(weights), labels, len(mixture.visits)),
+    ]
+    groupings += [(other, everywhere, 1) for other in mixture.alternatives]
+    by_block, by_vacuum, *others = zip(
+        *(_sums(pieces, groupings) for pieces in series), strict=True
+    )
+    means = [own.sum(0) for own in by_block]
 
     def at(*values: Array) -> Array:
         return np.asarray(function(*values), dtype=np.float64)
@@ -45,15 +53,17 @@ def function_of_means(
     with np.errstate(all="ignore"):  # one draw, or a trace that is always zero
         whole = at(*means)
         without = [
-            at(*((mean - own[k]) / (1 - share) for mean, (own, _) in zip(means, sums, strict=True)))
+            at(*((mean - own[k]) / (1 - share) for mean, own in zip(means, by_block, strict=True)))
             for k, share in enumerate(shares)
         ]
         # hypot, since the squares may be out of range.
         error = np.hypot.reduce(without - np.mean(without, 0)) * math.sqrt(1 - 1 / len(shares))
         weighed = mixture.weight_error(
-            lambda each: at(*(np.tensordot(each, v, 1) for _, v in sums))
+            lambda each: at(*(np.tensordot(each, v, 1) for v in by_vacuum))
         )
         error = np.hypot(error, weighed) if len(shares) > 1 else error * np.nan
+        for other in others:
+            error = np.hypot(error, at(*(mean[0] for mean in other)) - whole)
         if previews:
             shifts = zip(*map(mixture.shifts, previews), strict=True)
             moved = [at(*map(np.add, means, shift)) - whole for shift in shifts if any(shift)]
@@ -61,23 +71,15 @@ def function_of_means(
     return whole, error
 
 
-def _sums(
-    pieces: Iterable[Array], blocks: NDArray[Any], weights: Array, labels: NDArray[Any], vacua: int
-) -> tuple[Array, Array]:
-    """The weighted sum over each block, and the plain sum over each vacuum."""
-    done, by_block, by_vacuum = 0, np.zeros(()), np.zeros(())
+def _sums(pieces: Iterable[Array], groupings: list[tuple[Array, NDArray[Any], int]]) -> list[Array]:
+    """For each grouping, of factors, groups and their number, the sum over each group."""
+    done, totals = 0, [np.zeros(())] * len(groupings)
     for piece in pieces:
         own, shape = slice(done, done + piece.shape[1]), piece.shape[2:]
         done = own.stop
         flat = piece.reshape(-1, math.prod(shape)).astype(np.float64)
-        columns = np.arange(len(flat))
-        into = [
-            csr_array((factors, (groups[:, own].ravel(), columns)), (count, len(flat)))
-            for factors, groups, count in (
-                (weights[:, own].ravel(), blocks, blocks.max() + 1),
-                (np.ones(len(flat)), labels, vacua),
-            )
-        ]
-        by_block = by_block + (into[0] @ flat).reshape(-1, *shape)
-        by_vacuum = by_vacuum + (into[1] @ flat).reshape(-1, *shape)
-    return by_block, by_vacuum
+        for index, (factors, groups, count) in enumerate(groupings):
+            places = groups[:, own].ravel(), np.arange(len(flat))
+            into = csr_array((factors[:, own].ravel(), places), (count, len(flat)))
+            totals[index] = totals[index] + (into @ flat).reshape(-1, *shape)
+    return totals

@@ -6,9 +6,11 @@ in proportion. Unless chains were allotted to vacua, all vacua are one stratum.
 
 import math
 from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.ndimage import label
 
 from torchmmc.analysis.estimates import Estimate, estimate
 from torchmmc.analysis.occupancy import Labels, Occupancy
@@ -18,6 +20,7 @@ Pieces = Callable[[], Iterable[Array]]
 
 _FREE_PASSAGES = 25  # each way; then the draws give a ratio of weights to better than 0.3
 _FEW_ENTRIES = 10  # fewer say little about how often a vacuum should be entered
+_LASTING = 10  # draws; a shorter stay far from the known vacua is one in their tails
 _LEAST_VISITS = 20  # for an error of a vacuum's own
 
 
@@ -57,6 +60,39 @@ class Mixture:
     def weights(self) -> Array:
         """(chains, draws), with a sum of one."""
         return np.asarray(self._each(self._chances(self.shares))[self.occupancy.labels])
+
+    @cached_property
+    def lasting_strays(self) -> NDArray[np.bool_]:
+        """Those of long stays, if they are too few to say how much weight is there."""
+        strays = self.occupancy.strays
+        if not strays.any():
+            return strays
+        stays, _ = label(strays, [[0, 0, 0], [1, 1, 1], [0, 0, 0]])
+        lasting = np.append(False, np.bincount(stays.ravel())[1:] >= _LASTING)
+        returns = np.count_nonzero(strays[:, :-1] & ~strays[:, 1:])
+        passing = returns >= _FEW_ENTRIES and not lasting[stays[:, -1]].mean() > 0.25
+        return np.asarray(lasting[stays] & (not passing))
+
+    @cached_property
+    def alternatives(self) -> list[Array]:
+        """Other weights of the draws that are as plausible. What they do to a mean is an error.
+
+        The walls of a well might stand nearer, and the share of an unknown vacuum be off by a half.
+        """
+        found = []
+        for part, share in ((self.occupancy.near_wall, 0.0), (self.lasting_strays, 0.5)):
+            if part.any() and not part.all():
+                inside, outside = self.weights() * part + 1e-300 * part, self.weights() * ~part
+                share = share and (inside.sum() + share) % 1
+                found.append(share * inside / inside.sum() + (1 - share) * outside / outside.sum())
+        return found
+
+    def _shift_by(self, weights: Array, pieces: Pieces) -> float:
+        change, done, total = weights - self.weights(), 0, 0.0
+        for piece in pieces():
+            total += float((change[:, done : done + piece.shape[1]] * piece).sum())
+            done += piece.shape[1]
+        return total
 
     def weight_error(self, value: Callable[[Array], Array]) -> Array:
         """What the errors of the weights do to `value`, a function of each vacuum's draw weight.
@@ -150,7 +186,10 @@ class Mixture:
                     scale = (np.arange(len(means)) == index) * self.visits.sum() / visits
                     each[index]["error"] = self._error(pieces, means, scale)
         if whole["error"] is not None:
-            whole["error"] = math.hypot(whole["error"], np.abs(self.shifts(previews)).sum())
+            doubts = [self._shift_by(weights, pieces) for weights in self.alternatives]
+            whole["error"] = math.hypot(
+                whole["error"], np.abs(self.shifts(previews)).sum(), *doubts
+            )
         return whole, each
 
     def _error(self, pieces: Pieces, centres: Array, scales: Array) -> float | None:

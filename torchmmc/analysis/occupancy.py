@@ -6,21 +6,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchmmc.analysis.draws import STATS, Draws
+from torchmmc.analysis.draws import NEARNESS, VACUUM, Draws
 from torchmmc.data import Array
 from torchmmc.vacua.fillings import filling, gaps
-from torchmmc.vacua.vacua import Vacua
+from torchmmc.vacua.vacua import UNKNOWN, Vacua
 
 Labels = NDArray[np.int32]
 
 _MOST_LISTED = 20
+_NEAR = 0.7  # of the way from the vacua to a wall
 
 
 class Occupancy:
     """A draw belongs to the nearest known vacuum, or if none is known, to its own filling.
 
     Attributes:
-        labels: (chains, draws), the vacuum of each draw.
+        labels: (chains, draws), the vacuum of each draw; for a stray, the one its chain has left.
+        strays: (chains, draws), the draws that are far from every known vacuum.
+        near_wall: those of a metastable model that are close to a wall of its well.
         visits: (chains, vacua), the number of draws.
         moves: how often a chain went from one vacuum to another between two draws.
         phases: (vacua,). Where none is known, vacua between which a chain moved are one phase.
@@ -29,7 +32,9 @@ class Occupancy:
     def __init__(self, draws: Draws, vacua: Vacua | None, even: bool) -> None:
         self.vacua, self.even = vacua, even
         self.fillings: dict[tuple[tuple[int, ...], ...], int] = {}
-        self.labels = labels = self._labels(draws)
+        labels = self._labels(draws)
+        self.strays, self.near_wall = labels == UNKNOWN, _near_wall(draws, labels.shape)
+        self.labels = labels = _carried_on(labels) if self.strays.any() else labels
         count = len(vacua or self.fillings)
         self.visits = np.array([np.bincount(row, minlength=count) for row in labels])
         changed = labels[:, 1:] != labels[:, :-1]
@@ -38,8 +43,8 @@ class Occupancy:
         self.phases = vacua.phases if vacua else self._linked()
 
     def _labels(self, draws: Draws) -> Labels:
-        if STATS + "vacuum" in draws.layout:  # the run noted what its eigenvalues cannot tell
-            return draws.series(STATS + "vacuum")
+        if VACUUM in draws.layout:  # the run noted what its eigenvalues cannot tell
+            return draws.series(VACUUM)
         if self.vacua and len(self.vacua) == 1:
             return np.zeros((len(draws.layout["action"]), draws.count), dtype=np.int32)
         label = self.vacua.label if self.vacua else self._by_filling
@@ -93,3 +98,18 @@ class Occupancy:
                 for index in np.argsort(-visits, kind="stable")[:_MOST_LISTED].tolist()
             }
         return {k: entry | {"occupancy": visits[k] / visits.sum()} for k, entry in entries.items()}
+
+
+def _carried_on(labels: Labels) -> Labels:
+    """An unknown one becomes the last known before it, or else the first, or else the heaviest."""
+    known = labels != UNKNOWN
+    times = np.maximum.accumulate(np.where(known, np.arange(labels.shape[1]), 0), 1)
+    times = np.maximum(times, known.argmax(1)[:, None])
+    return np.asarray(np.take_along_axis(labels, times, 1).clip(min=0))
+
+
+def _near_wall(draws: Draws, shape: tuple[int, ...]) -> NDArray[np.bool_]:
+    if NEARNESS not in draws.layout:
+        return np.zeros(shape, bool)
+    nearness = draws.series(NEARNESS)
+    return np.asarray(nearness > _NEAR + (1 - _NEAR) * np.median(nearness))

@@ -4,9 +4,11 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from torchmmc.vacua.vacua import audit_text
+
 _MOST_VACUA = 8
 
-SEARCH_LIMIT = "A vacuum that no start leads to is missed, however heavy."
+SEARCH_LIMIT = "A vacuum that neither a start nor the audit leads to is missed, however heavy."
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
@@ -65,13 +67,14 @@ def search_text(summary: dict[str, Any]) -> str:
             "\nmay exist: use sampler=hmc_c with the search on."
         )
     if not search or search["method"] == "minima":
-        return f"The search minimised A from many starts, and weighed at one loop.\n{SEARCH_LIMIT}"
+        opening = "The search minimised A from many starts, and weighed at one loop."
+        return f"{opening}\n{audit_text(search or {})}\n{SEARCH_LIMIT}"
     count = f"{search['vacua']} {'vacuum' if search['vacua'] == 1 else 'vacua'}"
     dropped = f", dropped {search['unstable']} as unstable," if search["unstable"] else ""
     ending = ", all that sampler.search_steps allows" if search["out_of_steps"] else ""
     return (
         f"The search found {count} from {search['starts']} starts{dropped} and took "
-        f"{search['steps']} steps{ending}.\n{SEARCH_LIMIT}"
+        f"{search['steps']} steps{ending}.\n{audit_text(search)}\n{SEARCH_LIMIT}"
     )
 
 
@@ -97,6 +100,8 @@ def summary_text(summary: dict[str, Any]) -> str:
         f"{summary['status']}: {summary['draws']} draws a chain, after {seconds['warmup']:.1f} s "
         f"of warm-up and {seconds['sampling']:.1f} s of sampling\nacceptance: {acceptance or '-'}"
     )
+    if summary.get("escapes") is not None:
+        parts[-1] += f"\nescapes: {summary['escapes']:.2g} of the proposals left the well"
     if isinstance(reason := summary.get("compiled"), str):
         parts[-1] += f"\nnot compiled: {reason}"
     if summary["warnings"]:

@@ -19,7 +19,6 @@ WEIGHTED = (
     "them with run.weights. The summary and report do, and export writes them"
 )
 
-_ASTRAY = 6.0  # standard deviations of S
 _R_HAT = 1.05
 _LEAST_ESS = 100
 _LEAST_TAUS = 50  # the length of a chain, in autocorrelation times
@@ -59,6 +58,11 @@ def convergence_warnings(summary: dict[str, Any], even: bool) -> list[str]:
             f"the tails of {name} are too heavy for it to have {lacks} (Pareto k = "
             f"{value['pareto_k']:.2f}), so none is quoted; use its quantiles or its logarithm"
         )
+    if skewed := [name for name, value in summary["observables"].items() if "skewed" in value]:
+        found.append(
+            f"a few draws make up much of the mean of {', '.join(skewed)}. It is bounded, but its "
+            "error may be too small; raise run.steps"
+        )
     judged = {k: v for k, v in judged.items() if k not in heavy or k == "action"}
     if broken := [name for name, value in judged.items() if value["mean"] is None]:
         found.append(f"some draws of {', '.join(broken)} are not finite, so there is no mean")
@@ -83,7 +87,7 @@ def convergence_warnings(summary: dict[str, Any], even: bool) -> list[str]:
     return found
 
 
-def vacuum_warnings(mixture: Mixture, summary: dict[str, Any], n: int) -> list[str]:
+def vacuum_warnings(mixture: Mixture) -> list[str]:
     occupancy, vacua = mixture.occupancy, mixture.vacua
     found = []
     homes = set(occupancy.phases[occupancy.visits.argmax(1)].tolist())
@@ -94,8 +98,14 @@ def vacuum_warnings(mixture: Mixture, summary: dict[str, Any], n: int) -> list[s
             "the chains sit in different phases and do not tunnel between them, "
             "so the pooled means have no meaning; read `vacua` instead"
         )
+    found += vacua.warnings() if vacua else []
+    if mixture.lasting_strays.any() or (vacua and vacua.search.get("strayed")):
+        found.append(
+            "the chains have moved on to a vacuum that the search did not find, and that was "
+            "not weighed; run again with init=file and this run's folder as init.path"
+        )
     if vacua and vacua.sampled:
-        found += vacua.warnings() + _unsampled(mixture, vacua) + _strays(summary, vacua, n)
+        found += _unsampled(mixture, vacua)
     elif vacua:
         found += _coexistence(occupancy, vacua) + _misplaced(occupancy, vacua)
     return found
@@ -109,18 +119,6 @@ def _unsampled(mixture: Mixture, vacua: Vacua) -> list[str]:
         f"no chain sampled vacua that hold {missed.sum():.0%} of the weight, such as the filling "
         f"{vacua.fillings[missed.argmax()]}, so they enter only the errors; raise run.chains"
     ]
-
-
-def _strays(summary: dict[str, Any], vacua: Vacua, n: int) -> list[str]:
-    """The moves may reach a vacuum that no scout did. Its draws then pass for the nearest one's."""
-    for vacuum, centre, scale in zip(summary["vacua"], vacua.centres, vacua.scales, strict=True):
-        mean = vacuum["observables"]["action"]["mean"] if vacuum["occupancy"] else None
-        if mean is not None and abs(mean * n**2 - centre[0]) > _ASTRAY * scale[0] > 0:
-            return [
-                "the chains have moved on to a vacuum that the search did not find, and that was "
-                "not weighed; run again with init=file and this run's folder as init.path"
-            ]
-    return []
 
 
 def _coexistence(occupancy: Occupancy, vacua: Vacua) -> list[str]:

@@ -2,14 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Self
 
 import torch
 from torch import Tensor
 
+from torchmmc.chains.confinement import confined
 from torchmmc.chains.many_steps import ManySteps, Plan
 from torchmmc.chains.proposals import EigenvalueMove, Move, Outcome
 from torchmmc.chains.trajectory import Dynamics, System, Trajectory, hmc
+from torchmmc.chains.well import Well
 from torchmmc.data import Array
 from torchmmc.randomness import uniform
 from torchmmc.targets.compilation import Compilation
@@ -19,6 +22,7 @@ from torchmmc.targets.general import Target
 class Chains(ABC):
     holds_matrices: bool
     target: Target
+    well: Well | None = None
 
     @abstractmethod
     def __len__(self) -> int: ...
@@ -53,11 +57,19 @@ class Chains(ABC):
 
         start = either_image(self.position())
         system = self.system(start, dynamics)
-        return hmc(system, start, self.energy(), step_size, steps, generator, either_image)
+        made = hmc(system, start, self.energy(), step_size, steps, generator, either_image)
+        if self.well is None:
+            return made
+        inside, fell = self.nearness(made.outcome.proposed) < 1, ~(made.energy > self.energy())
+        return replace(made, outcome=confined(made.outcome, inside, fell))
+
+    @abstractmethod
+    def nearness(self, position: Tensor) -> Tensor:
+        """To the walls of the `well`: 1 there, and less inside."""
 
     @property
     def makes_many_steps(self) -> bool:
-        return self.compilation.compiled is not None
+        return self.well is None and self.compilation.compiled is not None
 
     @abstractmethod
     def many_steps(self, plan: Plan) -> ManySteps[Self] | None:

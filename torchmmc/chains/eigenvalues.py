@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchmmc.chains.base import Chains
 from torchmmc.chains.compiled import kernel, run_steps, to_confirm
+from torchmmc.chains.confinement import nearness
 from torchmmc.chains.many_steps import ManySteps, Plan
 from torchmmc.chains.proposals import EigenvalueMove, Outcome
 from torchmmc.chains.spectrum import Spectrum, attempt, mirrored
@@ -107,9 +108,14 @@ class EigenvalueChains(Chains):
     def move_eigenvalues(
         self, moves: Sequence[EigenvalueMove], index: int, generator: torch.Generator
     ) -> list[Outcome]:
-        new, outcomes = attempt(moves, self.spectrum, self.landscape, generator)
+        inside = (lambda x: nearness(well, x) < 1) if (well := self.well) else None
+        new, outcomes = attempt(moves, self.spectrum, self.landscape, generator, inside)
         self.spectrum = Spectrum(new.eigenvalues.sort(1).values, new.action, new.repulsion)
         return outcomes
+
+    def nearness(self, position: Tensor) -> Tensor:
+        assert self.well
+        return nearness(self.well, self.walls.confined(position))
 
     def mirrored(self, position: Tensor) -> Tensor:
         return mirrored(position)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchmmc.chains.base import Chains
 from torchmmc.chains.compiled import kernel, run_steps, to_confirm
+from torchmmc.chains.confinement import confined, nearness
 from torchmmc.chains.many_steps import ManySteps, Plan
 from torchmmc.chains.proposals import EigenvalueMove, Move, Outcome, check_proposal, metropolis
 from torchmmc.chains.spectrum import Spectrum, attempt
@@ -101,6 +102,7 @@ class MatrixChains(Chains):
         energy = self.target.energy(pack(hermitian))
         log_ratio = self._energy - energy + log_hastings
         outcome = metropolis(move.name, self.phi, hermitian, log_ratio, energy, generator)
+        outcome = confined(outcome, self.nearness(pack(hermitian)) < 1) if self.well else outcome
         self._set(outcome.choose(hermitian, self.phi), outcome.choose(energy, self._energy))
         return outcome
 
@@ -117,7 +119,18 @@ class MatrixChains(Chains):
             landscape = self.target.landscape(self.phi, vectors, index)
         own = eigenvalues[:, index]
         spectrum = Spectrum(own, self._energy, log_repulsion(own))
-        spectrum, outcomes = attempt(moves, spectrum, landscape, generator)
+
+        def inside(new: Tensor) -> Tensor:
+            assert self.well
+            if vectors is None:
+                return nearness(self.well, new) < 1
+            phi = self._stacked().to(torch.complex128, copy=True)
+            phi[:, index] = compose(new, vectors)
+            return self.nearness(pack(phi).view(self.phi.shape)) < 1
+
+        spectrum, outcomes = attempt(
+            moves, spectrum, landscape, generator, inside if self.well else None
+        )
 
         if vectors is None:
             phi = with_spectra(spectrum.eigenvalues, generator).to(self.phi.dtype)
@@ -129,6 +142,10 @@ class MatrixChains(Chains):
         eigenvalues[:, index] = spectrum.eigenvalues.sort(1).values
         self._set(phi.view(self.phi.shape), spectrum.action, eigenvalues)
         return outcomes
+
+    def nearness(self, position: Tensor) -> Tensor:
+        assert self.well
+        return nearness(self.well, self.target.physical(unpack(position)))
 
     def mirrored(self, position: Tensor) -> Tensor:
         return -position

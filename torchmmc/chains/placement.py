@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
+from torchmmc.chains.well import Well
+from torchmmc.data import Array
 from torchmmc.kernels.masses import Mass
 from torchmmc.kernels.vacuum_frames import VacuumFrames
 
@@ -19,6 +21,9 @@ class Placement:
         mass: for HMC on eigenvalues.
         jumps: the frames that jumps connect, and the log of the chance of each aiming at each.
         extent: the largest eigenvalue of any minimum.
+        marks: ascending places, closest where the vacua have eigenvalues. Hops aim between them.
+        even: false if the search has seen that S is not.
+        well: what the chains must not leave, if S has no bottom.
     """
 
     chosen: list[int] = field(default_factory=list)
@@ -27,3 +32,6 @@ class Placement:
     mass: Mass = field(default_factory=Mass)
     jumps: tuple[VacuumFrames, Tensor] | None = None
     extent: float = 0.0
+    marks: Array | None = None
+    even: bool = True
+    well: Well | None = None

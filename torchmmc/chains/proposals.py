@@ -61,6 +61,7 @@ class Outcome:
     accepted: Tensor
     before: Tensor
     proposed: Tensor
+    escaped: Tensor | None = None  # in a `Well`
 
     def choose(self, new: Tensor, old: Tensor) -> Tensor:
         accepted = self.accepted if new.ndim == 1 else per_chain(self.accepted, new)

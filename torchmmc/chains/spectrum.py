@@ -1,11 +1,12 @@
 """Eigenvalue moves at fixed eigenvectors, where the eigenvalues have the weight exp(−A)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from torchmmc.chains.confinement import confined
 from torchmmc.chains.proposals import EigenvalueMove, Outcome, check_proposal, metropolis
 from torchmmc.kernels.repulsion import log_repulsion
 from torchmmc.saving import stored
@@ -37,16 +38,24 @@ class Spectrum:
 
 
 def attempt(
-    moves: Sequence[EigenvalueMove], old: Spectrum, landscape: Landscape, generator: torch.Generator
+    moves: Sequence[EigenvalueMove],
+    old: Spectrum,
+    landscape: Landscape,
+    generator: torch.Generator,
+    inside: Callable[[Tensor], Tensor] | None = None,
 ) -> tuple[Spectrum, list[Outcome]]:
-    """Propose each move once to each chain, and accept on exp(−ΔA) times its Hastings factor."""
+    """Propose each move once to each chain, and accept on exp(−ΔA) times its Hastings factor.
+
+    `inside` tells the spectra that are in a `Well`.
+    """
     outcomes = []
     for move in moves:
         proposed, log_hastings = move._propose_on(landscape, old.eigenvalues.clone(), generator)
         check_proposal(move, old.eigenvalues, proposed, log_hastings)
         new = Spectrum.on(landscape, proposed)
         test = old.free_energy - new.free_energy + log_hastings, new.free_energy
-        outcomes.append(metropolis(move.name, old.eigenvalues, proposed, *test, generator))
+        outcome = metropolis(move.name, old.eigenvalues, proposed, *test, generator)
+        outcomes.append(confined(outcome, inside(proposed)) if inside else outcome)
         old = old.updated(new, outcomes[-1])
     return old, outcomes
 

@@ -34,6 +34,7 @@ class EigenvalueHmc(Hmc, EigenvalueMove):
 
     def __init__(self, setup: Setup) -> None:
         own = EigenvalueChains(setup.chains.target, setup.chains.eigenvalues()[:, 0])
+        own.well = setup.placement.well
         super().__init__(replace(setup, chains=own, settings=SamplerSettings()))
         self._steps, self._many = 1, False
         # Without the search the matrices do all the moving that they can, as in the paper.

@@ -103,7 +103,7 @@ class Hmc(Transition):
             self.mass = self.directions.added_to(target.mass(self.knots), target)
 
     def _dynamics(self) -> Dynamics:
-        mirror = self.mirrors and self.chains.target.even
+        mirror = self.mirrors and self.chains.target.even and self.setup.placement.even
         return Dynamics(self.mass, INTEGRATORS[self.integrator], mirror)
 
     def _propose(self, step_size: float, steps: int, generator: torch.Generator) -> Trajectory:
@@ -117,6 +117,8 @@ class Hmc(Transition):
         step.stats["accepted"] = trajectory.outcome.accepted
         # Close to a wall the force may be singular, and a kick from it is no fault of the step.
         diverging = trajectory.overflowed if self.chains.target.has_walls else trajectory.diverged
+        if trajectory.outcome.escaped is not None:
+            diverging = diverging & ~trajectory.outcome.escaped
         step.stats |= {"diverging": diverging, "energy_error": trajectory.energy_error}
         return [trajectory.outcome]
 

@@ -100,9 +100,8 @@ def make_sampler(
         check_eigh(device, target.N)
         start = start.to(getattr(torch, job.run.dtype))
     sampler = Sampler(target, start, job.sampler, job.moves, job.run.warmup)
-    scouts = job.sampler.name in STEERED and not target.on_eigenvalues
     # A sampler without a search already does as `search=false` asks.
-    used = {"name", "search", *sampler.keys, *["search_steps"] * scouts}
+    used = {"name", "search", *sampler.keys, *["search_steps"] * (job.sampler.name in STEERED)}
     for key in fields(job.sampler):
         if key.name not in used and getattr(job.sampler, key.name) != key.default:
             log.warning("sampler.%s does not apply to sampler=%s", key.name, job.sampler.name)
@@ -121,7 +120,7 @@ def make_sampler(
 def make_search(job: Job, chains: Chains) -> Search | None:
     """Minima are sought for every sampler, so that the summary can say where the chains sit."""
     if chains.target.on_eigenvalues:
-        return MinimaSearch(chains.target)
+        return MinimaSearch(chains.target, job.sampler.search_steps * job.searches())
     if not job.searches():
         return None
     starts = [("init", x) for x in chains.position().double().unique(dim=0)[:_MOST_STARTS]]

@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmmc.analysis.draws import STATS, Chunk
+from torchmmc.analysis.draws import NEARNESS, STATS, VACUUM, Chunk
 from torchmmc.chains.base import Chains
 from torchmmc.chains.many_steps import ManySteps
 from torchmmc.chains.observables import observe, standard_observables
@@ -17,7 +17,6 @@ from torchmmc.targets.observables import Observer
 from torchmmc.vacua.features import features
 from torchmmc.vacua.vacua import Vacua
 
-VACUUM = STATS + "vacuum"
 _BATCH_ENTRIES = 2**15  # a user's observable may need much memory for each
 
 
@@ -43,7 +42,8 @@ class Measurer:
 
     def row(self, chains: Chains, generator: torch.Generator) -> dict[str, Tensor]:
         """For the vacuum it has the features, which `labelled` turns into labels on the host."""
-        return observe(chains, self.observer, generator) | self._features(chains)
+        row = observe(chains, self.observer, generator) | self._features(chains)
+        return row | ({NEARNESS: chains.nearness(chains.position())} if chains.well else {})
 
     def _features(self, chains: Chains) -> dict[str, Tensor]:
         return {VACUUM: features(chains.target, chains.position())} if self.vacua else {}

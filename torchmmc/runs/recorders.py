@@ -56,7 +56,8 @@ class Recorder:
     def finish(self) -> dict[str, Any]:
         self.save("running")
         self.simulation.finish()
-        return summarise(self.outline("finished"), self.record, self.draws, self.simulation.vacua)
+        known = self.simulation.vacua, self.simulation.is_bounded
+        return summarise(self.outline("finished"), self.record, self.draws, *known)
 
     def outline(self, status: str) -> dict[str, Any]:
         return outline(status, self.draws.count, self.simulation.facts())

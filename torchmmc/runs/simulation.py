@@ -1,5 +1,7 @@
 """A run in progress: its search, its sampler, and all else that a checkpoint must hold."""
 
+import contextlib
+import logging
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -12,6 +14,7 @@ from numpy.typing import NDArray
 
 from torchmmc.analysis.draws import STATS
 from torchmmc.chains.base import Chains
+from torchmmc.chains.bounds import is_bounded
 from torchmmc.chains.many_steps import ManySteps
 from torchmmc.randomness import reseed, step_seed
 from torchmmc.runs.job import Job
@@ -23,7 +26,9 @@ from torchmmc.targets.observables import Observer
 from torchmmc.vacua import placement
 from torchmmc.vacua.previews import with_previews
 from torchmmc.vacua.search import Search
-from torchmmc.vacua.vacua import Vacua
+from torchmmc.vacua.vacua import Vacua, audit_text
+
+log = logging.getLogger("torchmmc")
 
 # Numbers for `reseed`. The steps come after these.
 START_NUMBERS, _BEGIN_NUMBERS, _FIRST_STEP_NUMBERS = range(3)
@@ -84,7 +89,9 @@ class Simulation:
             self._reseed(_BEGIN_NUMBERS)
             vacua, self.search = self.search.result() if self.search else None, None
             placement.start(self.sampler.chains, vacua, self.job.searches(), self.generator)
-            self._place(vacua)
+            self._place(placement.with_well_if_inside(vacua, self.sampler.chains))
+            if vacua and "audit_needs" in vacua.search:
+                log.warning(audit_text(vacua.search))
             self.sampler.begin(self.generator)
             self.counts.begun = True
             self._charge_time()
@@ -112,7 +119,7 @@ class Simulation:
     def finish(self) -> None:
         """The summary must know the minima that the chains have ended in."""
         if self.sampler.target.on_eigenvalues:
-            vacua = placement.with_occupied(self.vacua, self.sampler.chains)
+            vacua = placement.with_occupied(self.vacua, self.sampler.chains, late=True)
             self.vacua = with_previews(vacua, self.observer) if vacua else None
 
     def advance(self, record: Callable[[Done], None]) -> None:
@@ -185,12 +192,18 @@ class Simulation:
         before, self._clock = self._clock, time.perf_counter()
         self.counts.seconds["warmup" if self.warming_up else "sampling"] += self._clock - before
 
+    def is_bounded(self, name: str, drawn: tuple[float, float]) -> bool:
+        with contextlib.suppress(Exception):  # far from where it is meant for, it may refuse
+            return is_bounded(self.sampler.chains, self.observer, name, drawn)
+        return False
+
     def facts(self) -> dict[str, Any]:
         """The part of the summary that does not come from the draws."""
         return {
             "steps": max(0, self.counts.steps - self.job.run.warmup),
             "acceptance": self.sampler.acceptance(),
             "divergences": self.counts.divergences,
+            "escapes": self.sampler.escape_rate(),
             "seconds": dict(self.counts.seconds),
             "compiled": self.sampler.chains.compilation.status,
             "parameters": self.sampler.parameters(),

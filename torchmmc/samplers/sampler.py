@@ -53,10 +53,11 @@ class Sampler:
         self.needs_mass = any(transition.needs_mass for transition in self.transitions.values())
         self.steered = settings.search and settings.name in STEERED
         self.proposals: Proposals = {}  # after warm-up
+        self.escapes = 0  # of those, from the well
 
     def rebuild(self, placement: Placement) -> None:
         """Make the transitions anew from a placement. They keep their tuning."""
-        self.setup = replace(self.setup, placement=placement)
+        self.setup, self.chains.well = replace(self.setup, placement=placement), placement.well
         for name, old in self.transitions.items():
             self.transitions[name] = type(old)(self.setup)
             self.transitions[name].restore(old.state())
@@ -129,11 +130,17 @@ class Sampler:
         proposals: Proposals = {}
         for outcome, flags in zip(itertools.chain(*step.outcomes.values()), accepted, strict=False):
             tally(proposals, {outcome.name: [int(np.count_nonzero(flags)), len(flags)]})
+            if outcome.escaped is not None and not step.warming_up:
+                self.escapes += int(outcome.escaped.sum())
         tally(self.proposals, {} if step.warming_up else proposals)
         return proposals
 
     def acceptance(self) -> dict[str, float]:
         return {name: accepted / proposed for name, (accepted, proposed) in self.proposals.items()}
+
+    def escape_rate(self) -> float | None:
+        proposed = sum(proposed for _, proposed in self.proposals.values())
+        return self.escapes / max(proposed, 1) if self.chains.well else None
 
     def parameters(self) -> dict[str, Any]:
         return {k: v for t in self.transitions.values() for k, v in t.parameters().items()}
@@ -142,6 +149,7 @@ class Sampler:
         return {
             "chains": self.chains.state(),
             "proposals": self.proposals,
+            "escapes": self.escapes,
             "withdrawn": self.target.withdrawn(),
             "transitions": {name: t.state() for name, t in self.transitions.items()},
         }
@@ -150,7 +158,7 @@ class Sampler:
         """A transition that is newer than the checkpoint stays as it was made."""
         device = self.target.device
         self.chains.restore({k: torch.tensor(a, device=device) for k, a in state["chains"].items()})
-        self.proposals = state["proposals"]
+        self.proposals, self.escapes = state["proposals"], state.get("escapes", 0)
         self.target.withdraw(state.get("withdrawn", {}))
         for name in self.transitions.keys() & state["transitions"].keys():
             self.transitions[name].restore(state["transitions"][name])

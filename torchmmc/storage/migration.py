@@ -15,7 +15,9 @@ def upgraded(checkpoint: Tree) -> Tree:
     """By its content, since a folder's record is upgraded before its checkpoint is."""
     if "warmup" in checkpoint:
         checkpoint = _from_format_1(checkpoint)
-    return checkpoint if "format" in checkpoint else _from_format_2(checkpoint)
+    if "format" not in checkpoint:
+        checkpoint = _from_format_2(checkpoint)
+    return checkpoint if checkpoint["format"] > 3 else _from_format_3(checkpoint)
 
 
 def _from_format_1(checkpoint: Tree) -> Tree:
@@ -47,7 +49,7 @@ def _from_format_2(checkpoint: Tree) -> Tree:
     counts = [own.pop("counts", {}) for own in transitions.values()]
     guide = transitions.pop("guide", {})
     found = guide.get("atlas") or guide.get("catalogue")
-    vacua = upgraded_vacua(found) if found else {}
+    vacua = _vacua_from_format_2(found) if found else {}
     for home, step_scale in zip(guide.get("homes", ()), guide.get("paces", ()), strict=True):
         vacua["step_scales"][home] = float(step_scale)
     return checkpoint | {
@@ -59,10 +61,24 @@ def _from_format_2(checkpoint: Tree) -> Tree:
     }
 
 
+def _from_format_3(checkpoint: Tree) -> Tree:
+    vacua = checkpoint["vacua"] and _vacua_from_format_3(checkpoint["vacua"])
+    return checkpoint | {"format": 4, "vacua": vacua}
+
+
 def upgraded_vacua(old: Tree) -> Tree:
-    """Before format 3, minima and sampled vacua had different keys."""
-    if "format" in old:
+    if old.get("format", 2) > 3:
         return old
+    return _vacua_from_format_3(old if "format" in old else _vacua_from_format_2(old))
+
+
+def _vacua_from_format_3(old: Tree) -> Tree:
+    """Sampled vacua did not say whether they were even, and so leave that to the run's record."""
+    return old | {"even": True} if old["search"]["method"] == "scouts" else old
+
+
+def _vacua_from_format_2(old: Tree) -> Tree:
+    """Minima and sampled vacua had different keys."""
     if "minima" in old:
         parts = [old[key] for key in ("minima", "free_energies", "log_weights", "phases", "even")]
         parts.append([[len(cut) for cut in cuts(minimum)] for minimum in old["minima"]])

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchmmc.chains.base import Chains
+from torchmmc.chains.confinement import nearness
 from torchmmc.chains.placement import Placement
 from torchmmc.data import Array
 from torchmmc.hermitian import per_chain, unpack
@@ -28,7 +29,7 @@ from torchmmc.vacua.weights.priority import NOTICEABLE
 
 log = logging.getLogger("torchmmc")
 
-MOST_FRAMES = 8
+MOST_FRAMES, _FRAME_ENTRIES = 8, 2**15  # small matrices may have more frames
 
 
 def start(chains: Chains, vacua: Vacua | None, steered: bool, generator: torch.Generator) -> None:
@@ -66,9 +67,19 @@ def send_home(chains: Chains, vacua: Vacua, homes: list[int], everyone: bool = F
     chains.place(unpack(torch.where(moved, position.new_tensor(np.array(draws)), position)))
 
 
-def with_occupied(vacua: Vacua | None, chains: Chains) -> Vacua | None:
+def with_occupied(vacua: Vacua | None, chains: Chains, late: bool = False) -> Vacua | None:
     """With the minima added that the chains are in now."""
-    return including(chains.target, vacua, _spectra(chains))
+    return including(chains.target, vacua, _spectra(chains), late)
+
+
+def with_well_if_inside(vacua: Vacua | None, chains: Chains) -> Vacua | None:
+    """Chains that keep a start outside the well cannot be confined to it."""
+    if not (vacua and vacua.well):
+        return vacua
+    states = (
+        chains.matrices(torch.Generator()) if chains.holds_matrices else chains.eigenvalues()[:, 0]
+    )
+    return vacua if (nearness(vacua.well, states) < 1).all() else replace(vacua, well=None)
 
 
 def choose(vacua: Vacua | None, chains: Chains, steered: bool, needs_mass: bool) -> list[int]:
@@ -85,7 +96,9 @@ def choose(vacua: Vacua | None, chains: Chains, steered: bool, needs_mass: bool)
     if steered:
         heavy = np.flatnonzero(vacua.log_weights > -RELEVANT).tolist()
         heavy = [*map(vacua.peak, vacua.phases[heavy]), *heavy]
-    return list(dict.fromkeys(heavy[:1] + occupied + heavy))[:MOST_FRAMES]
+    return list(dict.fromkeys(heavy[:1] + occupied + heavy))[
+        : max(MOST_FRAMES, min(_FRAME_ENTRIES // chains.target.N**2, 64))
+    ]
 
 
 def place(
@@ -94,7 +107,8 @@ def place(
     """It depends on no state of the chains, so a checkpoint need hold only what was `chosen`."""
     if vacua.sampled:
         return Placement(chosen, steered, target.identity.new_tensor(vacua.step_scales)[chosen])
-    placement = Placement(chosen, steered, extent=float(np.abs(vacua.centres).max()))
+    extent = float(np.abs(vacua.centres).max())
+    placement = Placement(chosen, steered, extent=extent, even=vacua.even, well=vacua.well)
     if not chosen:
         return placement
     minima, log_weights = vacua.centres[chosen], vacua.log_weights[chosen]
@@ -105,11 +119,14 @@ def place(
         log_weights = np.concatenate([log_weights, log_weights[lopsided]])
     log_chances = _log_chances(minima, log_weights, vacua.even).to(target.device)
     jumping = steered and log_chances.isfinite().any()
-    if not (jumping or needs_mass):
-        return placement
     gas = log_gas(target, target.N)
     frames = _frames(gas, torch.from_numpy(minima), target.device)
     jumps = (frames, log_chances) if jumping else None
+    if steered:
+        widths = frames.covariances.diagonal(dim1=1, dim2=2).sqrt().cpu().numpy()
+        placement = replace(placement, marks=_marks(minima, widths))
+    if not (jumping or needs_mass):
+        return placement
     if gas.walls:
         jacobian = gas.walls.jacobian(frames.minima).unsqueeze(2)
         frames = VacuumFrames(gas.walls.free(frames.minima), jacobian * frames.factors)
@@ -126,6 +143,16 @@ def _allot(vacua: Vacua, chains: int) -> list[int]:
     while len(homes) < chains:
         homes.append(int((share / (1 + np.bincount(homes, minlength=len(share)))).argmax()))
     return sorted(homes)
+
+
+def _marks(spectra: Array, widths: Array) -> Array:
+    """Places about a width apart wherever a vacuum has eigenvalues, however rare it is."""
+    places = (spectra[..., None] + widths[..., None] * np.array([-2.5, -1, 0, 1, 2.5])).ravel()
+    order, marks = np.argsort(places), [-np.inf]
+    for place, width in zip(places[order], np.repeat(widths.ravel(), 5)[order], strict=True):
+        if place > marks[-1] + 0.7 * width:
+            marks.append(place)
+    return np.array(marks[1:])
 
 
 def _spectra(chains: Chains) -> Array:

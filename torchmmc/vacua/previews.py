@@ -14,13 +14,14 @@ from torchmmc.data import Array
 from torchmmc.hermitian import unpack
 from torchmmc.targets.general import Target
 from torchmmc.targets.observables import Observer
+from torchmmc.vacua.tails import tail_shapes
 from torchmmc.vacua.vacua import Vacua
 
 _NEGLIGIBLE, _MOST_PREVIEWS = -25.0, 200  # the first is a log weight
 
 
 def with_previews(vacua: Vacua, observer: Observer) -> Vacua:
-    """They are NaN at the minima that are too light to move a mean."""
+    """They are NaN at the minima that are too light to move a mean. It adds the `tails` too."""
     if vacua.previews:
         return vacua
     previews: dict[str, Array] = {}
@@ -31,7 +32,10 @@ def with_previews(vacua: Vacua, observer: Observer) -> Vacua:
             previews.setdefault(name, np.full(len(vacua), np.nan))[index] = (
                 row[name].double().mean()
             )
-    return replace(vacua, previews=previews)
+    point = vacua.draws[0][0] if vacua.sampled else vacua.centres[0]
+    return replace(
+        vacua, previews=previews, tails={} if vacua.well else tail_shapes(observer, point)
+    )
 
 
 def _chains_in(vacua: Vacua, index: int, target: Target) -> Chains:

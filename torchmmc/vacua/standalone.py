@@ -24,7 +24,7 @@ from torchmmc.threads import sharing_out
 from torchmmc.vacua.minima.search import MinimaSearch
 from torchmmc.vacua.sampled.search import SampledSearch, require_search_memory
 from torchmmc.vacua.search import Search
-from torchmmc.vacua.vacua import Vacua
+from torchmmc.vacua.vacua import Vacua, audit_text
 
 log = logging.getLogger("torchmmc")
 
@@ -66,7 +66,7 @@ def vacua_of(
 def _by_minima(action: Action, options: SearchOptions) -> Vacua:
     target = make_target(action, CPU)
     check_action(target, usable(target, target.probes()))
-    return _finish(MinimaSearch(target), options, "the free energy has no minimum")
+    return _finish(MinimaSearch(target, options.budget), options, "the free energy has no minimum")
 
 
 def _sampled(action: Action, options: SearchOptions, starts: Sequence[tuple[str, Tensor]]) -> Vacua:
@@ -91,4 +91,6 @@ def _finish(search: Search, options: SearchOptions, failure: str) -> Vacua:
         raise InputError(f"{failure}; is the action bounded below?")
     for warning in vacua.warnings() if options.precise else ():
         log.warning(warning)
+    if options.precise and "audit_needs" in vacua.search:
+        log.warning(audit_text(vacua.search))
     return vacua

@@ -7,10 +7,12 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from torchmmc.chains.well import Well
 from torchmmc.data import Array
 from torchmmc.saving import stored
 from torchmmc.vacua.distances import distances, nearest
 
+UNKNOWN = -1  # the label of a draw that is far from every vacuum
 RARE = math.log(0.01)  # a log weight below this is negligible
 # ⟨A⟩ − A_min for each eigenvalue of a log-gas at the temperature of Hermitian matrices.
 _THERMAL_ENERGY = 1 - np.euler_gamma
@@ -35,6 +37,8 @@ class Vacua:
             size relative to the first one's, and the named starts that led to it.
         log_z: of the first vacuum, if that was measured.
         previews: by observable (K,), its mean over the draws or its value at the minimum.
+        well: what the chains must not leave, if the action has no bottom.
+        tails: by observable, the Pareto shape k that the rays to infinity give it, if any.
         allotted: whether a run put its chains in several vacua, so that its draws need weights.
     """
 
@@ -54,6 +58,8 @@ class Vacua:
     log_z: float = stored("log_z", math.nan)
     previews: dict[str, Array] = stored("previews", factory=dict)
     allotted: bool = stored("allotted", False)
+    well: Well | None = stored("well", None)
+    tails: dict[str, Array] = stored("tails", factory=dict)
 
     @classmethod
     def at_minima(
@@ -130,11 +136,27 @@ class Vacua:
     def warnings(self) -> list[str]:
         """The reasons not to trust the search itself."""
         found = []
-        if (runaways := self.search.get("runaways")) or self.search.get("falls"):
+        if self.well:
+            found.append(
+                "the action is unbounded below, so this is a metastable model: the results are "
+                "those of its well, with walls on top of the barrier"
+            )
+        elif (runaways := self.search.get("runaways")) or self.search.get("falls"):
             sign = f"{runaways} scouts ran off to infinity" if runaways else "S falls far out"
             found.append(
                 f"{sign}, so the action seems unbounded below; "
-                "the means are those of its metastable vacua"
+                "the means are those of its metastable vacua, until a chain leaves them"
+            )
+        elif self.search.get("flat"):
+            found.append(
+                "the weight does not fall off along some direction, so it cannot be normalised, "
+                "and nothing that changes along it has a mean"
+            )
+        if excess := self.search.get("audit_excess"):
+            doubt = "a vacuum may be missing" if excess > 0 else "their weights may be wrong"
+            found.append(
+                f"the audit's log Z differs by {excess:+.1f} from that of the known vacua, so "
+                f"{doubt}; raise sampler.search_steps, or offer backgrounds in starts()"
             )
         near = self.log_weights + 2 * self.errors > RARE
         rough = near.sum() > 1 and self.errors[near].max() > 1
@@ -145,6 +167,17 @@ class Vacua:
                 "heaviest; raise sampler.search_steps"
             )
         return found
+
+
+def audit_text(search: dict[str, Any]) -> str:
+    """What the audit has checked, from the record of a search."""
+    if search.get("audit") == "passed":
+        return "An audit by annealing found no further vacuum."
+    if search.get("audit") == "found more":
+        return "An audit by annealing found more than the first starts had."
+    needs = search.get("audit_needs")
+    remedy = f"; sampler.search_steps={needs} pays for it" if needs else ""
+    return f"The audit for further vacua was skipped{remedy}."
 
 
 def shares(log_z: Array) -> Array:

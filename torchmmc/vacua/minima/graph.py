@@ -1,5 +1,6 @@
 """The minima of A that are known so far, linked where they differ by one eigenvalue."""
 
+import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -23,6 +24,7 @@ _BEAM = 8  # minima expanded in one round
 RELEVANT = 9.0
 _SAME, _ROUGHLY_SAME = 0.03, 2.0  # mean squares: of minima, and of means that cooling gave
 _COOLED, _MOST_COOLINGS = 4, 3  # starts at a time, and times
+_SPARED = 4
 _SCANNED = 3e5  # eigenvalues in all the spectra of a fine scan
 
 
@@ -47,11 +49,15 @@ class MinimaGraph:
     def __init__(self, target: Target, points: int, even: bool) -> None:
         self.gas, self.even, self.uneven = log_gas(target, points), even, False
         self.found: list[_Minimum] = []
-        self._places, self._wells = np.zeros((0, points)), np.zeros(0)
+        self.minima, self._wells = np.zeros((0, points)), np.zeros(0)
         self._coolings = 0
 
-    def add(self, spectra: Array) -> list[int | None]:
-        """Descend from each spectrum, and return the minimum that each reached, if any."""
+    def add(self, spectra: Array, sparing: bool = False) -> list[int | None]:
+        """Descend from each spectrum, and return the minimum that each reached, if any.
+
+        Every light minimum starts a climb. With `sparing`, most are left out that only fill the
+        known wells in another way.
+        """
         gas = self.gas
         points, half_log_det = minimise(gas, torch.from_numpy(np.array(spectra)))
         rough = torch.zeros_like(half_log_det, dtype=torch.bool)
@@ -64,12 +70,20 @@ class MinimaGraph:
         # With fewer points than eigenvalues the determinant means nothing.
         log_weights = -values - half_log_det * (gas.charge == 1)
         reached: list[int | None] = [None] * len(points)
-        for rows in log_weights.isfinite().nonzero()[:, 0].split(max(1, 2**22 // gas.n**2)):
+        ranked = log_weights.nan_to_num(-math.inf).argsort(descending=True, stable=True)
+        enough = len(self.found) + _SPARED if sparing else math.inf
+        for rows in ranked[log_weights[ranked].isfinite()].split(max(1, 2**22 // gas.n**2)):
             for k, widths in zip(rows.tolist(), self.widths(points[rows]), strict=True):
+                if len(self.found) >= enough and self._in_known_wells(points[k].numpy(), widths):
+                    continue
                 own = points[k].numpy(), widths, float(values[k]), float(log_weights[k])
                 reached[k] = self._insert(*own, _ROUGHLY_SAME if rough[k] else _SAME)
             self.check_mirror(points[rows])
         return reached
+
+    def _in_known_wells(self, point: Array, widths: Array) -> bool:
+        places = np.append(self.minima, -self.minima) if self.even else self.minima.ravel()
+        return bool((np.abs(point[:, None] - places).min(1) < 5 * widths).all())
 
     def widths(self, points: Tensor) -> Array:
         """How far each eigenvalue fluctuates with the others held."""
@@ -89,14 +103,14 @@ class MinimaGraph:
     def _insert(
         self, point: Array, widths: Array, value: float, log_weight: float, tolerance: float
     ) -> int:
-        if (known := match(point, widths, self._places, self.even, tolerance)) is not None:
+        if (known := match(point, widths, self.minima, self.even, tolerance)) is not None:
             return known
         if self.even and match(point, widths, -point[None, ::-1], False, tolerance) is None:
             log_weight += math.log(2)
             point, widths = (point, widths) if point.sum() >= 0 else (-point[::-1], widths[::-1])
         point = point.copy()
         self.found.append(_Minimum(point, starts.Cuts.of(point, widths), value, log_weight))
-        self._places = np.vstack([self._places, point])
+        self.minima = np.vstack([self.minima, point])
         return len(self.found) - 1
 
     def _apart(self, one: Array, other: Array) -> float:
@@ -156,6 +170,12 @@ class MinimaGraph:
             index = higher
         return index
 
+    def log_z(self) -> tuple[float, float]:
+        """Of ascending eigenvalues, and its error. Each cut is corrected as a Gaussian one is."""
+        logs = [m.log_weight + sum(map(_beyond_one_loop, m.cuts.filling)) for m in self.found]
+        n = self.gas.n
+        return float(np.logaddexp.reduce(logs) + n * math.log(2 * math.pi) / 2), 0.5 + n / 100
+
     def vacua(self) -> Vacua | None:
         if not self.found:
             return None
@@ -180,3 +200,11 @@ def match(
     with np.errstate(over="ignore"):
         misfits = np.square((images - point) / widths).mean(2).min(0)
     return int(misfits.argmin()) if (misfits < tolerance).any() else None
+
+
+@functools.cache
+def _beyond_one_loop(n: int) -> float:
+    """The exact log Z of n eigenvalues in a Gaussian well, less that at one loop."""
+    exact = sum(math.lgamma(k + 1) for k in range(n))
+    minimum = n * (n - 1) / 2 - sum(k * math.log(k) for k in range(1, n + 1))
+    return exact + minimum + math.lgamma(n + 1) / 2

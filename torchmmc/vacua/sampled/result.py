@@ -42,6 +42,7 @@ def result(candidates: list[Candidate], target: Target, record: dict[str, Any]) 
         search=record,
         centres=centres,
         scales=scales,
+        even=target.mirrored,
         draws=[vacuum.draws.cpu().numpy() for vacuum in found],
         step_scales=[vacuum.step_size / found[0].step_size for vacuum in found],
         starts=[sorted({n for n in vacuum.names if n and n[0] != MARK}) for vacuum in found],

@@ -1,0 +1,1 @@
+"""A check of a search that assumes no wells, symmetries or smoothness."""

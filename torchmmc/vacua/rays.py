@@ -1,0 +1,114 @@
+"""Rays from a vacuum to infinity: one eigenvalue goes out, or a group of them.
+
+Far along a ray the weight of a distance t falls as t^(−p). If p ≤ 1 it cannot be normalised, and if
+p < 0 the action has no bottom.
+"""
+
+import contextlib
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmmc.data import Array
+from torchmmc.hermitian import compose, eigh, pack, unpack
+from torchmmc.kernels.repulsion import log_repulsion
+from torchmmc.targets.general import Target
+
+DECADES = 10.0 ** np.arange(7)  # of distance, in units of the spectrum's size
+_BATCH_ENTRIES = 2**20
+_MOST_PAIRS = 6
+
+
+@dataclass(frozen=True)
+class Section:
+    """The action against the ascending `spectrum` of Σ_a n_a X_a, with all else held fixed.
+
+    `states` takes spectra to what the target's energy is a function of.
+    """
+
+    direction: Array
+    spectrum: Array
+    states: Callable[[Tensor], Tensor]
+    action: Callable[[Tensor], Tensor]
+    entries: int  # of a state
+
+    @cached_property
+    def rays(self) -> tuple[Array, Array]:
+        """Their velocities (R, N), and how many eigenvalues spread out. The first moves one."""
+        x, n = self.spectrum, len(self.spectrum)
+        found = []
+        for k in sorted({1, 2, n // 4, n // 2, n - n // 4, n - 1, n} - {0}):
+            top = np.arange(n) >= n - k
+            found += [(np.where(top, 1.0, rest), 1) for rest in (0, -1, -0.3)[: 3 if k < n else 1]]
+            spread = top * (x - (x[n - k - 1] if k < n else x.mean()))
+            found += [(spread / (np.abs(spread).max() or 1), k)] * (k > 1)
+        return np.array([v for v, _ in found]), np.array([k for _, k in found])
+
+    @property
+    def size(self) -> float:
+        return max(float(np.abs(self.spectrum).max()), float(np.ptp(self.spectrum)))
+
+    def at(self, rays: list[int], distances: Array) -> Tensor:
+        """The spectra (R, T, N) along some of the rays."""
+        return torch.from_numpy(self.spectrum + distances[:, None] * self.rays[0][rays][:, None])
+
+    def profile(self, rays: list[int], distances: Array) -> Array:
+        """(R, T): minus the log of the weight of each distance; NaN where S is not defined."""
+        parts = []
+        for x in self.at(rays, distances).flatten(0, 1).split(_BATCH_ENTRIES // self.entries + 1):
+            parts.append(torch.full((len(x),), torch.nan, dtype=x.dtype))
+            with contextlib.suppress(Exception):  # far from where it is meant for, it may refuse
+                parts[-1] = self.action(self.states(x)).cpu() - log_repulsion(x)
+        volume = (self.rays[1][rays][:, None] - 1) * np.log1p(distances / np.ptp(self.spectrum))
+        return np.asarray(torch.cat(parts).numpy().reshape(volume.shape) - volume)
+
+    @cached_property
+    def powers(self) -> Array:
+        """(R,): p, which is ±∞ where the profile rises or falls faster than a logarithm."""
+        values = self.profile(list(range(len(self.rays[1]))), self.size * DECADES)
+        with np.errstate(invalid="ignore"):
+            nearer, farther = np.diff(values[:, -3:]).T / np.log(10)
+            steady = np.abs(farther - nearer) < 0.01 * (1 + np.abs(farther))
+            plunges = ((farther < 2 * nearer) & (nearer < -1)) | (values < -1e100).any(1)
+        return np.where(steady, farther, np.where(plunges, -np.inf, np.inf))
+
+
+def directions(count: int) -> Array:
+    """Each matrix alone, a few pairs, and all alike; each followed by its opposite."""
+    axes = np.eye(count)[np.unique(np.linspace(0, count - 1, 4).round().astype(int))]
+    pairs = [a + s * b for a, b in itertools.combinations(axes, 2) for s in (1, -1)]
+    found = np.array([*axes, *pairs[:_MOST_PAIRS], *[np.ones(count)] * (count > 2)])
+    found /= np.linalg.norm(found, axis=1, keepdims=True)
+    return np.stack([found, -found], 1).reshape(-1, count)
+
+
+def sections(target: Target, point: Array) -> list[Section]:
+    """One for each of the `directions`, through a minimum of A or a packed draw."""
+    if point.ndim == 1:
+        return [_of_spectrum(target.on_cpu, point, sense) for sense in directions(1)]
+    draw = target.physical(target.identity.new_tensor(point))
+    return [_of_draw(target, draw, direction) for direction in directions(target.count)]
+
+
+def _of_spectrum(target: Target, spectrum: Array, sense: Array) -> Section:
+    assert target.spectral
+    own = np.sort(sense * spectrum), lambda x: (sense[0] * x).sort(1).values
+    return Section(sense, *own, target.spectral.landscape.action, target.N)
+
+
+def _of_draw(target: Target, draw: Tensor, direction: Array) -> Section:
+    weights = draw.new_tensor(direction)
+    spectrum, vectors = eigh(unpack(torch.tensordot(weights, draw.view(-1, *draw.shape[-2:]), 1)))
+
+    def states(x: Tensor) -> Tensor:
+        change = pack(compose(x.to(draw.device) - spectrum, vectors))
+        return target.physical(
+            draw + (weights[:, None, None] * change[:, None]).view(-1, *draw.shape)
+        )
+
+    return Section(direction, spectrum.cpu().numpy(), states, target.fast_energy, draw.numel())

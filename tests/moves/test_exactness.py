@@ -279,10 +279,12 @@ def test_the_symmetry_move_keeps_a_tethered_chain_exact_and_is_caught_without_it
 ):
     def transition(sampler, generator):
         target, x = sampler.target, sampler.chains.position()
-        rotations = Rotations(target.gradient, x[0])
+        rotations = Rotations.found(target.gradient, x[:1])
         assert len(rotations) == 3  # those of the sphere
         for _ in range(3):
-            x = symmetry_move.SymmetryMove(target, rotations, tether_of(x))(x, generator)
+            x = symmetry_move.SymmetryMove(target, target.symmetries, rotations, tether_of(x))(
+                x, generator
+            )
         sampler.chains.place(unpack(x))
 
     if not exact:
@@ -296,7 +298,7 @@ def test_the_symmetry_move_keeps_a_tethered_chain_exact_and_is_caught_without_it
 def test_scaling_a_spacing_is_exact_and_caught_without_its_jacobian(exact, monkeypatch):
     def transition(sampler, generator):
         x = sampler.chains.position()
-        coordinates = EigenvalueCoordinates(sampler.target, x.mean(0))
+        coordinates = EigenvalueCoordinates(sampler.target, x.mean(0), True)
         for _ in range(20):
             outcome = spacings.scale_spacing(coordinates.energy, x, generator)
             x = outcome.choose(outcome.proposed, x)

@@ -110,3 +110,14 @@ def test_a_metastable_run_resumes(tmp_path, monkeypatch):
     resumed = torchmmc.sample(quartic(4, -0.08), folder=tmp_path, **job)
     assert_same_draws(resumed, whole)
     assert resumed.summary["escapes"] == whole.summary["escapes"] > 0
+
+
+def test_a_flat_direction_is_named_and_the_rest_is_sampled():
+    def formula(phi):
+        return t(phi, 2) - tr(phi) ** 2 / 3
+
+    run = torchmmc.sample(Formula(3, formula), **JOB)
+    assert warned(run, "cannot be normalised") and not warned(run, "metastable")
+    assert pull(run, "action", 4 / 9) < 4
+    with pytest.raises(torchmmc.InputError, match="Z is infinite"):
+        torchmmc.log_partition(Formula(3, formula), seed=1)

@@ -68,7 +68,9 @@ class Mixture:
         if not strays.any():
             return strays
         stays, _ = label(strays, [[0, 0, 0], [1, 1, 1], [0, 0, 0]])
-        lasting = np.append(False, np.bincount(stays.ravel())[1:] >= _LASTING)
+        unfinished = np.isin(np.arange(stays.max() + 1), stays[:, -1])
+        least = np.where(unfinished, _LASTING, max(_LASTING, strays.shape[1] / 20))
+        lasting = np.append(False, (np.bincount(stays.ravel()) >= least)[1:])
         returns = np.count_nonzero(strays[:, :-1] & ~strays[:, 1:])
         passing = returns >= _FEW_ENTRIES and not lasting[stays[:, -1]].mean() > 0.25
         return np.asarray(lasting[stays] & (not passing))

@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 
 from torchmmc.analysis.draws import NEARNESS, VACUUM, Draws
 from torchmmc.data import Array
+from torchmmc.vacua.distances import separation
 from torchmmc.vacua.fillings import filling, gaps
-from torchmmc.vacua.vacua import UNKNOWN, Vacua
+from torchmmc.vacua.vacua import ASTRAY, UNKNOWN, Vacua
 
 Labels = NDArray[np.int32]
 
@@ -38,6 +39,8 @@ class Occupancy:
         count = len(vacua or self.fillings)
         self.visits = np.array([np.bincount(row, minlength=count) for row in labels])
         changed = labels[:, 1:] != labels[:, :-1]
+        if vacua and vacua.turn:  # a change of turn is no move
+            changed[:, vacua.turn - 1 :: vacua.turn] = False
         pairs = zip(labels[:, :-1][changed].tolist(), labels[:, 1:][changed].tolist(), strict=True)
         self.moves = Counter(pairs)
         self.phases = vacua.phases if vacua else self._linked()
@@ -45,6 +48,17 @@ class Occupancy:
     def _labels(self, draws: Draws) -> Labels:
         if VACUUM in draws.layout:  # the run noted what its eigenvalues cannot tell
             return draws.series(VACUUM)
+        if (
+            self.vacua and self.vacua.symmetry and not self.vacua.search.get("flat")
+        ):  # alone, it is known by the first features
+            seen = (
+                draws.series("action") * draws.layout["eigenvalues"].shape[-1] ** 2,
+                draws.series("m2"),
+            )
+            apart = separation(
+                np.stack(seen, 2), self.vacua.centres[0, :2], self.vacua.scales[0, :2]
+            )
+            return np.where(apart < ASTRAY, 0, UNKNOWN).astype(np.int32)
         if self.vacua and len(self.vacua) == 1:
             return np.zeros((len(draws.layout["action"]), draws.count), dtype=np.int32)
         label = self.vacua.label if self.vacua else self._by_filling

@@ -117,7 +117,8 @@ def _unsampled(mixture: Mixture, vacua: Vacua) -> list[str]:
         return []
     return [
         f"no chain sampled vacua that hold {missed.sum():.0%} of the weight, such as the filling "
-        f"{vacua.fillings[missed.argmax()]}, so they enter only the errors; raise run.chains"
+        f"{vacua.fillings[missed.argmax()]}, so they enter only the errors; "
+        "raise run.steps or run.chains"
     ]
 
 

@@ -165,19 +165,19 @@ def _loop(recorder: Recorder, interrupts: Interrupts) -> None:
     with _sharing_out(simulation):
         simulation.start_clock()
         _search(recorder, interrupts)
-        simulation.begin()
         _sample(recorder, interrupts)
 
 
 def _search(recorder: Recorder, interrupts: Interrupts) -> None:
     simulation, shown = recorder.simulation, recorder.simulation.job.run.progress
-    if search := simulation.search:
+    if (search := simulation.search) and not search.finished:
         with contextlib.closing(SearchProgress(search.steps, search.budget, shown)) as progress:
             while not search.finished:
                 task = simulation.advance_search(search)
                 recorder.save_if_due()
                 progress.update(search.steps, task)
                 _obey(interrupts, recorder, f"step {search.steps} of the search")
+    simulation.begin()
 
 
 def _sample(recorder: Recorder, interrupts: Interrupts) -> None:
@@ -189,6 +189,8 @@ def _sample(recorder: Recorder, interrupts: Interrupts) -> None:
             recorder.save_if_due()
             progress.update(counts.steps, run.warmup)
             _obey(interrupts, recorder, f"step {counts.steps} of {total}")
+            if not counts.begun:  # strays have reopened the search
+                _search(recorder, interrupts)
         simulation.catch_up(recorder.add)
 
 

@@ -9,13 +9,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmmc.analysis.draws import NEARNESS, STATS, VACUUM, Chunk
+from torchmmc.analysis.draws import STATS, VACUUM, Chunk
 from torchmmc.chains.base import Chains
 from torchmmc.chains.many_steps import ManySteps
 from torchmmc.chains.observables import observe, standard_observables
 from torchmmc.targets.observables import Observer
-from torchmmc.vacua.features import features
-from torchmmc.vacua.vacua import Vacua
+from torchmmc.vacua.regions import Regions
 
 _BATCH_ENTRIES = 2**15  # a user's observable may need much memory for each
 
@@ -36,21 +35,20 @@ class Done(NamedTuple):
 
 
 class Measurer:
-    def __init__(self, observer: Observer, vacua: Vacua | None) -> None:
+    def __init__(self, observer: Observer, regions: Regions | None) -> None:
         self.observer = observer
-        self.vacua = vacua if vacua and vacua.sampled and len(vacua) > 1 else None
+        self.regions = regions if regions and len(regions.centres) > 1 else None
 
     def row(self, chains: Chains, generator: torch.Generator) -> dict[str, Tensor]:
         """For the vacuum it has the features, which `labelled` turns into labels on the host."""
-        row = observe(chains, self.observer, generator) | self._features(chains)
-        return row | ({NEARNESS: chains.nearness(chains.position())} if chains.well else {})
+        return observe(chains, self.observer, generator) | self._features(chains)
 
     def _features(self, chains: Chains) -> dict[str, Tensor]:
-        return {VACUUM: features(chains.target, chains.position())} if self.vacua else {}
+        return {VACUUM: self.regions.features(chains.position())} if self.regions else {}
 
     def labelled(self, chunk: Chunk) -> Chunk:
-        if self.vacua and VACUUM in chunk:
-            chunk[VACUUM] = self.vacua.label(chunk[VACUUM]).astype(np.int32)
+        if self.regions and VACUUM in chunk:
+            chunk[VACUUM] = self.regions.label(chunk[VACUUM]).astype(np.int32)
         return chunk
 
     def chunk(self, made: ManySteps[Chains], times: NDArray[np.int64], first_draw: int) -> Chunk:
@@ -70,7 +68,7 @@ class Measurer:
             wanted = self.observer.needs_matrices
             return (self.observer(own.matrices(generator)) if wanted else {}) | self._features(own)
 
-        if not (self.observer.needs_matrices or self.vacua):
+        if not (self.observer.needs_matrices or self.regions):
             chunk = measured(lambda own: self.row(own, generator), times)
         else:
             # Rounding may depend on the batch. So a draw has a fixed place in one of a fixed size.

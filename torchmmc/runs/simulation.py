@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torchmmc.analysis.draws import STATS
+from torchmmc.analysis.draws import NEARNESS, STATS
 from torchmmc.chains.base import Chains
 from torchmmc.chains.bounds import is_bounded
 from torchmmc.chains.many_steps import ManySteps
@@ -20,13 +20,15 @@ from torchmmc.randomness import reseed, step_seed
 from torchmmc.runs.job import Job
 from torchmmc.runs.measurements import Done, Measurer
 from torchmmc.runs.transfer import on_host
+from torchmmc.runs.turns import Turns
 from torchmmc.samplers.sampler import Sampler
 from torchmmc.saving import from_tree, stored, to_tree
 from torchmmc.targets.observables import Observer
 from torchmmc.vacua import placement
 from torchmmc.vacua.previews import with_previews
+from torchmmc.vacua.regions import Regions
 from torchmmc.vacua.search import Search
-from torchmmc.vacua.vacua import Vacua, audit_text
+from torchmmc.vacua.vacua import UNKNOWN, Vacua, audit_text
 
 log = logging.getLogger("torchmmc")
 
@@ -58,7 +60,8 @@ class Simulation:
         self.job, self.search, self.sampler = job, search, sampler
         self.observer, self.generator = observer, generator
         self.vacua: Vacua | None = None
-        self.counts = Counts()
+        self.regions: Regions | None = None
+        self.counts, self.turns = Counts(), Turns()
         self._clock = time.perf_counter()
         self._key = step_seed(job.run.seed or 0, job.run.stream or 0, START_NUMBERS, 1)[0] >> 1
         self._waiting: list[Callable[[], Done]] = []
@@ -84,36 +87,63 @@ class Simulation:
         return task
 
     def begin(self) -> None:
-        """Once the search is finished."""
-        if not self.counts.begun:
-            self._reseed(_BEGIN_NUMBERS)
-            vacua, self.search = self.search.result() if self.search else None, None
-            placement.start(self.sampler.chains, vacua, self.job.searches(), self.generator)
-            self._place(placement.with_well_if_inside(vacua, self.sampler.chains))
-            if vacua and "audit_needs" in vacua.search:
-                log.warning(audit_text(vacua.search))
+        """Whenever the search has finished."""
+        if self.counts.begun:
+            return
+        self._reseed(_BEGIN_NUMBERS)
+        vacua, chains = self.search.result() if self.search else None, self.sampler.chains
+        self.search = self.search if vacua and vacua.sampled else None  # strays may reopen it
+        placement.start(chains, vacua, self.job.searches(), self.generator)
+        self._choose(placement.with_well_if_inside(vacua, chains))
+        if vacua and "audit_needs" in vacua.search and not self.counts.steps:
+            log.warning(audit_text(vacua.search))
+        if not self.counts.steps:
             self.sampler.begin(self.generator)
-            self.counts.begun = True
-            self._charge_time()
+        self.counts.begun = True
+        self._charge_time()
 
-    def _place(self, vacua: Vacua | None, chosen: list[int] | None = None) -> None:
+    def _choose(self, vacua: Vacua | None) -> None:
+        sampler, chains = self.sampler, self.sampler.chains
+        vacua = placement.with_occupied(vacua, chains) if sampler.needs_mass else vacua
+        self.turns = Turns(placement.choose(vacua, chains, sampler.steered, sampler.needs_mass))
+        if vacua and vacua.sampled and len(homes := self.turns.homes) > len(chains):
+            self.turns.waiting = (
+                placement.at_home(vacua, homes).unflatten(0, (-1, len(chains))).numpy()
+            )
+        self._take(vacua)
+
+    def _take(self, vacua: Vacua | None) -> None:
+        if vacua:
+            self.vacua = replace(
+                with_previews(vacua, self.observer),
+                allotted=vacua.sampled and any(self.turns.homes),
+                turn=self.turns.draws,
+            )
+            self.regions = placement.regions_of(vacua, self.sampler.target)
+            self._place(self.vacua)
+
+    def _place(self, vacua: Vacua) -> None:
         sampler = self.sampler
         uses = sampler.steered, sampler.needs_mass
-        if chosen is None:
-            vacua = placement.with_occupied(vacua, sampler.chains) if sampler.needs_mass else vacua
-            chosen = placement.choose(vacua, sampler.chains, *uses)
-        if vacua:
-            allotted = vacua.sampled and any(chosen)
-            self.vacua = replace(with_previews(vacua, self.observer), allotted=allotted)
-            sampler.rebuild(placement.place(vacua, chosen, sampler.target, *uses))
+        sampler.rebuild(placement.place(vacua, self.turns.chosen, sampler.target, *uses))
 
     def _end_window(self, done: int) -> None:
         """A mass follows the chains, and a light vacuum must keep its chain until draws begin."""
-        if self.sampler.needs_mass and done < self.job.run.warmup:
-            self._place(self.vacua)
-        elif self.vacua and self.vacua.allotted:
-            homes = self.sampler.setup.placement.chosen
-            placement.send_home(self.sampler.chains, self.vacua, homes)
+        chains, last = self.sampler.chains, done == self.job.run.warmup
+        if self.sampler.needs_mass and not last:
+            self._choose(self.vacua)
+        elif self.vacua and self.regions:
+            position = chains.position().double()
+            labels = self.regions.of(position)
+            strays = [x for x, label in zip(position, labels, strict=True) if label == UNKNOWN]
+            if strays and self.search and not last and self.search.reopen(strays):
+                log.info("search: %d chains are in no known vacuum, so it goes on", len(strays))
+                self.counts.begun = False
+            elif self.vacua.allotted:
+                placement.send_home(
+                    chains, self.vacua, self.turns.chosen, labels != self.turns.chosen
+                )
+        self.search = None if last else self.search
         self.sampler.end_window(done)
 
     def finish(self) -> None:
@@ -125,9 +155,13 @@ class Simulation:
     def advance(self, record: Callable[[Done], None]) -> None:
         """One step, or many. Those are measured and recorded while the next many are made."""
         first = self.counts.steps
+        turn, following = self.turns.at(first, self.job.run)
+        if self.vacua and turn != self.turns.current:
+            self.turns.change(self.sampler.chains, turn)
+            self._place(self.vacua)
         # A user's observable of eigenvalue chains draws on the step's generator.
         possible = self.sampler.chains.holds_matrices or not self.observer.needs_matrices
-        ahead = range(first, min(first + _MOST_STEPS, self.total))
+        ahead = range(first, int(min(first + _MOST_STEPS, self.total, following)))
         plan = self.sampler.plan(ahead, self._key) if possible else None
         meanwhile = partial(self.catch_up, record)
         if made := plan and self.sampler.many_steps(replace(plan, meanwhile=meanwhile)):
@@ -160,14 +194,17 @@ class Simulation:
         run, (chains, length) = self.job.run, made.accepted.shape
         numbers = first + 1 + np.arange(length)
         times, before = np.flatnonzero(self._kept(numbers)), (first - run.warmup) // run.thin
-        chunk = Measurer(self.observer, self.vacua).chunk(made, times, before) if len(times) else {}
+        chunk = (
+            Measurer(self.observer, self.regions).chunk(made, times, before) if len(times) else {}
+        )
         counts = {
             k: np.stack([v.sum(0), np.full(length, chains)], 1) for k, v in made.moves.items()
         }
         return Done(first + length, numbers[times], chunk, counts)
 
     def _step(self) -> Done:
-        number, measurer = self.counts.steps, Measurer(self.observer, self.vacua)
+        number = self.counts.steps
+        measurer = Measurer(self.observer, self.regions if number >= self.job.run.warmup else None)
         chance = self._reseed(_FIRST_STEP_NUMBERS + number)
         step = self.sampler.step(number, chance, self.generator)
         if self.sampler.ends_window(number + 1):
@@ -175,6 +212,8 @@ class Simulation:
         kept, row = np.array([number + 1]), {}
         if len(kept := kept[self._kept(kept)]):
             row = measurer.row(self.sampler.chains, self.generator)
+            if (chains := self.sampler.chains).well and number >= self.job.run.warmup:
+                row[NEARNESS] = chains.nearness(chains.position())
             row |= {STATS + name: values for name, values in step.stats.items()}
         diverging = [step.stats["diverging"]] if "diverging" in step.stats else []
         accepted = [outcome.accepted for own in step.outcomes.values() for outcome in own]
@@ -214,15 +253,16 @@ class Simulation:
             "counts": to_tree(self.counts),
             "search": self.search.state() if self.search else None,
             "vacua": to_tree(self.vacua),
-            "chosen": self.sampler.setup.placement.chosen,
+            "turns": to_tree(self.turns),
             **self.sampler.state(),
         }
 
     def restore(self, state: dict[str, Any]) -> None:
         self.counts = from_tree(Counts, state["counts"])
-        if self.counts.begun:
-            self.search = None
-            self._place(from_tree(Vacua | None, state["vacua"]), state["chosen"])
-        elif self.search and state["search"]:
+        self.turns = from_tree(Turns, state["turns"])
+        self._take(from_tree(Vacua | None, state["vacua"]))
+        if self.search and state["search"]:
             self.search.restore(state["search"])
+        elif self.counts.begun:
+            self.search = None
         self.sampler.restore(state)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from torchmmc.analysis.draws import Chunk, Draws
+from torchmmc.analysis.draws import VACUUM, Chunk, Draws
 from torchmmc.errors import StorageError
 from torchmmc.storage.files import read_arrays, write_arrays, writing
 
@@ -24,7 +24,9 @@ class FolderDraws(Draws):
                 break
             try:
                 chunk = read_arrays(self._next_path())
-                if "action" not in chunk or (self.layout and chunk.keys() != self.layout.keys()):
+                # Until format 3, warm-up was labelled too.
+                lacking = (chunk.keys() ^ (self.layout or chunk).keys()) - {VACUUM}
+                if "action" not in chunk or lacking:
                     raise StorageError(f"{path} is damaged (some series are missing)")
             except StorageError as error:
                 self.damage = str(error)

@@ -62,8 +62,15 @@ def _from_format_2(checkpoint: Tree) -> Tree:
 
 
 def _from_format_3(checkpoint: Tree) -> Tree:
+    """Its search did not tell copies apart. So it begins again, from all that it had found."""
     vacua = checkpoint["vacua"] and _vacua_from_format_3(checkpoint["vacua"])
-    return checkpoint | {"format": 4, "vacua": vacua}
+    search = old = checkpoint["search"]
+    if old:
+        starts = [vacuum["draws"][0] for vacuum in old["vacua"]] + old["escapees"]
+        starts += list(old["scouts"]["position"]) if old["scouts"] else []
+        search = {"steps": 0, "finished": False, "escapees": starts}
+    turns = {"homes": checkpoint.pop("chosen")}
+    return checkpoint | {"format": 4, "vacua": vacua, "search": search, "turns": turns}
 
 
 def upgraded_vacua(old: Tree) -> Tree:

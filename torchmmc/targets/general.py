@@ -257,7 +257,7 @@ class Target:
 
     @cached_property
     def symmetries(self) -> Symmetries:
-        return Symmetries(self.energy, pack(self.finite_probes), self.count)
+        return Symmetries.found(self.energy, pack(self.finite_probes), self.count)
 
     @property
     def mirrored(self) -> bool:
@@ -267,7 +267,9 @@ class Target:
     @cached_property
     def rotated(self) -> list[bool]:
         """For each matrix, whether a continuous symmetry mixes it with others."""
-        turns = Rotations(self.gradient, pack(self.finite_probes)[1], colours=False).flavours
+        turns = Rotations.found(
+            self.gradient, pack(self.finite_probes)[1:2], colours=False
+        ).flavours
         return list((turns.abs().sum((0, 1)) > 1e-2).tolist())
 
     def _screened(self, packed: Tensor) -> tuple[Tensor, Tensor]:

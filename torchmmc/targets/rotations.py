@@ -5,11 +5,13 @@ T and A, vanishes at every X. So the generators are the null space of the charge
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
 
 import torch
 from torch import Tensor
 
-from torchmmc.hermitian import pack, torque, unpack
+from torchmmc.hermitian import pack, per_chain, torque, unpack
 from torchmmc.randomness import normal
 
 LARGEST_N = 56  # the null space costs N⁶
@@ -18,47 +20,56 @@ _MOST = 64
 _BATCH = 32
 
 
+@dataclass(frozen=True)
 class Rotations:
     """
     Attributes:
         colours, flavours: the generators, T packed (k, N, N) and A (k, M, M).
         complete: false if the matrices were too large to look for subgroups of U(N).
+        unitary: whether all of U(N) is a symmetry besides, or nearly one.
     """
 
-    def __init__(
-        self, gradient: Callable[[Tensor], Tensor], typical: Tensor, colours: bool = True
-    ) -> None:
-        """`typical` is one chain's packed matrices. Without `colours`, T = 0 and A is exact."""
-        n, generator = typical.shape[-1], torch.Generator(typical.device).manual_seed(0)
-        self.shape = count, _, _ = (typical.numel() // n**2, n, n)
+    colours: Tensor
+    flavours: Tensor
+    complete: bool = True
+    unitary: bool = False
 
-        def charges(batch: int) -> tuple[Tensor, Tensor]:
+    @classmethod
+    def found(
+        cls, gradient: Callable[[Tensor], Tensor], typical: Tensor, colours: bool = True
+    ) -> Self:
+        """At and around some packed matrices. Without `colours`, T = 0 and A is exact."""
+        n, generator = typical.shape[-1], torch.Generator(typical.device).manual_seed(0)
+        shape = count, _, _ = (typical[0].numel() // n**2, n, n)
+        spreads = per_chain(typical.flatten(1).std(1), typical)
+
+        def charges(rows: Tensor, noise: float) -> tuple[Tensor, Tensor]:
             """In units in which a change of S that is slight, or only rounding, is one."""
-            x = typical + typical.std() * normal(generator, (batch, *typical.shape)) / 2
-            x, g = (v.double().view(batch, *self.shape) for v in (x, gradient(x).nan_to_num()))
+            x = typical[rows] + noise * spreads[rows] * normal(generator, typical[rows].shape)
+            x, g = (v.double().view(len(rows), *shape) for v in (x, gradient(x).nan_to_num()))
             rounding = 1e-5 / n * x.flatten(1).norm(dim=1) * g.flatten(1).norm(dim=1)
             unit = (rounding + (_SLIGHT / n**0.5 if colours else 1e-300))[:, None, None]
             overlap = x.flatten(2) @ g.flatten(2).mT
             return pack(torque(unpack(x), unpack(g))) / unit, (overlap - overlap.mT) / unit
 
-        wanted = colours and bool(charges(4)[0].std() > 1)
-        self.complete = not wanted or n <= LARGEST_N
-        searched = n**2 if wanted and self.complete else 0
-        batches = 1 + int(1.2 * (searched + count**2) / _BATCH)
-        colour, flavour = (
-            torch.cat(part).flatten(1)
-            for part in zip(*(charges(_BATCH) for _ in range(batches)), strict=True)
-        )
+        each = torch.arange(len(typical), device=typical.device)
+        first = [charges(each, 0), charges(each.repeat(4)[: max(len(each), 4)], 0.5)]
+        wanted = colours and any(bool(part[0].flatten(1).std(1).max() > 1) for part in first)
+        complete = not wanted or n <= LARGEST_N
+        searched = n**2 if wanted and complete else 0
+        rows = torch.arange(_BATCH + int(1.2 * (searched + count**2)), device=typical.device)
+        parts = [*first, *(charges(batch % len(each), 0.5) for batch in rows.split(_BATCH))]
+        colour, flavour = (torch.cat(part).flatten(1) for part in zip(*parts, strict=True))
         # The identity and symmetric A rotate nothing: give them charges too.
         colour[:, :: n + 1] += 100 * normal(generator, (len(colour), 1))
         noise = 100 * normal(generator, (len(colour), count, count))
         rows = torch.cat([colour[:, :searched], flavour + (noise + noise.mT).flatten(1)], 1)
         squares, vectors = torch.linalg.eigh(rows.T @ rows / len(rows))
         null = vectors.T[squares < 0.1][:_MOST]
-        self.colours = null.new_zeros(len(null), n, n)
-        self.colours.view(len(null), n * n)[:, :searched] = null[:, :searched]
+        turns = null.new_zeros(len(null), n, n)
+        turns.view(len(null), n * n)[:, :searched] = null[:, :searched]
         flavours = null[:, searched:].reshape(len(null), count, count)
-        self.flavours = (flavours - flavours.mT) / 2
+        return cls(turns, (flavours - flavours.mT) / 2, complete, colours and not wanted)
 
     def __len__(self) -> int:
         return len(self.colours)
@@ -71,5 +82,5 @@ class Rotations:
     def turned(self, packed: Tensor, unitary: Tensor, mixing: Tensor) -> Tensor:
         """Packed matrices, of one chain or of many, turned by each of the elements."""
         u = unitary.unsqueeze(1)
-        x = pack(u @ unpack(packed.view(-1, *self.shape)) @ u.mH)
+        x = pack(u @ unpack(packed.view(-1, mixing.shape[-1], *packed.shape[-2:])) @ u.mH)
         return (mixing @ x.flatten(2)).view(-1, *packed.shape[1:])

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable
+from typing import Self
 
 import numpy as np
 import torch
@@ -12,7 +13,8 @@ from torchmmc.hermitian import per_chain
 
 _LARGEST = 1024
 # Loose, because every move to an image has an accept test.
-_TOLERANCE = 1e-7
+_TOLERANCE, _FLOOR = 1e-7, 1e-9
+_CHECKED = 16
 
 
 class Symmetries:
@@ -25,23 +27,34 @@ class Symmetries:
         elements: (G, M + 1, M + 1), the identity first.
     """
 
-    def __init__(self, energy: Callable[[Tensor], Tensor], probes: Tensor, count: int) -> None:
-        self.count = count
+    def __init__(self, elements: Tensor) -> None:
+        self.elements, self.count = elements, elements.shape[1] - 1
+        self._members = set(map(_key, elements.cpu().numpy()))
+
+    @classmethod
+    def found(cls, energy: Callable[[Tensor], Tensor], probes: Tensor, count: int) -> Self:
+        """Those that hold at the packed `probes`."""
         before = energy(probes)
         probes, before = probes[before.isfinite()], before[before.isfinite()]
-        group = [np.eye(count + 1)]
-        generators: list[Array] = []
-        self._members = {_key(group[0])}
+        group, generators = cls(probes.new_tensor(np.eye(count + 1)[None])), list[Array]()
         for candidate in _candidates(count) if len(probes) else ():
-            if candidate in self:
+            if candidate in group:
                 continue
-            after = energy(self.images(probes, probes.new_tensor(candidate)))
-            if torch.allclose(after, before, rtol=_TOLERANCE, atol=0) and (
+            after = energy(group.images(probes, probes.new_tensor(candidate)))
+            if alike(after, before, _TOLERANCE, _FLOOR) and (
                 larger := _closure([*generators, candidate])
             ):
-                group, generators = larger, [*generators, candidate]
-                self._members = set(map(_key, group))
-        self.elements = probes.new_tensor(np.array(group))
+                group, generators = (
+                    cls(probes.new_tensor(np.array(larger))),
+                    [*generators, candidate],
+                )
+        return group
+
+    def hold_at(self, energy: Callable[[Tensor], Tensor], packed: Tensor) -> bool:
+        """A proper subgroup has at most half of the elements, so a few of them tell."""
+        order = np.random.default_rng(0).permutation(len(self) - 1)[:_CHECKED] + 1
+        before, images = energy(packed), (self.images(packed, self.elements[k]) for k in order)
+        return all(alike(energy(image), before, _TOLERANCE, _FLOOR) for image in images)
 
     def __contains__(self, element: Array) -> bool:
         return _key(element) in self._members

@@ -77,6 +77,8 @@ def log_partition(
         with safely_threaded(action, options.device):
             target = make_target(action, options.device)
             vacua = weigh_minima(target, vacua, options.budget, generator)
+    if vacua.search.get("flat"):
+        raise InputError("Z is infinite: the weight does not fall off along some direction")
     if np.isnan(vacua.log_z):
         raise InputError(f"search_steps={search_steps} left no steps for weighing; raise it")
     log_weight, error = vacua.total()

@@ -1,7 +1,6 @@
 """How far apart configurations are: by their features, or by their spectra."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from torchmmc.data import Array
 
@@ -18,13 +17,6 @@ def leverage(centres: Array, scales: Array, top: int) -> Array:
     A feature that only just leaves zero is infinitely far, but tells of nothing large.
     """
     return separation(centres, centres[top], np.maximum(scales, scales[top])).clip(1, 1e4)
-
-
-def nearest(features: Array, centres: Array, scales: Array) -> NDArray[np.int64]:
-    """The vacuum that each row of features belongs to. Every matrix belongs to exactly one."""
-    scales = np.maximum(scales, 1e-6 * scales.max(0) + 1e-100)
-    misfits = np.square((features[..., None, :] - centres) / scales) + 2 * np.log(scales)
-    return np.asarray(misfits.sum(-1).argmin(-1))
 
 
 def distances(spectra: Array, minima: Array, even: bool) -> Array:

@@ -1,25 +1,71 @@
-"""Numbers that tell vacua apart, and that no symmetry of the action changes.
+"""Numbers that tell vacua apart.
 
-They are spectra that rotations of the matrices into each other leave alone, and values of S
-itself. Those also tell apart vacua that differ only in their eigenvectors, or that are images
-under a symmetry that is slightly broken.
+The invariants are values of S itself, and spectra that no rotation changes. The values also tell
+apart vacua that differ only in their eigenvectors, or that are images under a symmetry that is
+slightly broken. Between them stand the `Marks`, which only the checked symmetries leave alone.
 """
 
 import itertools
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
+from torchmmc.data import Array
 from torchmmc.hermitian import per_chain, trace, unpack
 from torchmmc.kernels.spectra import spectra
 from torchmmc.targets.general import Target
 from torchmmc.targets.symmetries import element
+from torchmmc.vacua.marks import Marks
+from torchmmc.vacua.symmetry import Symmetry
+
+_FIRST_MARK = 2  # after S and m₂
 
 
-def features(target: Target, position: Tensor) -> Tensor:
-    """(chains, k) for packed matrices. The first is S."""
-    position = target.physical(position.double())
-    return torch.cat([_actions(target, position), _spectra(target, position)], 1)
+class Features:
+    """Vacua of format 3 have no `symmetry`, and neither m₂ nor marks.
+
+    Attributes:
+        marked: the columns of the marks.
+    """
+
+    def __init__(self, target: Target, symmetry: Symmetry | None) -> None:
+        self.target, self.marks = target, Marks(target, symmetry) if symmetry else None
+        mirror = element(target.count, tuple(range(target.count)))
+        self.mirrored = bool(
+            (symmetry.elements == mirror).all((1, 2)).any() if symmetry else target.mirrored
+        )
+        self.images = self.marks.images if self.marks else np.zeros((1, 0), np.int64)
+        self.marked = slice(_FIRST_MARK, _FIRST_MARK + self.images.shape[1])
+
+    def __call__(self, position: Tensor) -> Tensor:
+        """(chains, k) for packed matrices: S first, and for one matrix its spectrum last."""
+        position = self.target.physical(position.double())
+        actions, spectra = (
+            _actions(self.target, position),
+            _spectra(self.target, position, self.mirrored),
+        )
+        if not self.marks:
+            return torch.cat([actions, spectra], 1)
+        m2 = self.target.N * position.flatten(1).square().mean(1, keepdim=True)
+        return torch.cat([actions[:, :1], m2, self.marks(position), actions[:, 1:], spectra], 1)
+
+    def invariants(self, features: Array) -> Array:
+        return np.delete(features, self.marked, -1)
+
+    def aligned(self, features: Array, centre: Array, scale: Array) -> Array:
+        """Each row under the discrete symmetry that takes it nearest to `centre`."""
+        if len(self.images) == 1:
+            return features
+        order: NDArray[np.int64] = np.abs(self.images) - 1
+        signs, marks = np.sign(self.images), features[..., self.marked]
+        weights = centre[self.marked] / (np.square(scale[self.marked])[order].mean(0) + 1e-200)
+        pulls = np.zeros(order.shape)
+        np.put_along_axis(pulls, order, weights * signs, 1)
+        best, result = (marks @ pulls.T).argmax(-1), features.copy()
+        result[..., self.marked] = signs[best] * np.take_along_axis(marks, order[best], -1)
+        return result
 
 
 def _actions(target: Target, position: Tensor) -> Tensor:
@@ -40,9 +86,9 @@ def _actions(target: Target, position: Tensor) -> Tensor:
     return torch.cat([values[:, :2], *parts], 1).nan_to_num(nan=0.0, posinf=0.0, neginf=0.0)
 
 
-def _spectra(target: Target, position: Tensor) -> Tensor:
+def _spectra(target: Target, position: Tensor, mirrored: bool) -> Tensor:
     x = unpack(position).view(len(position), target.count, target.N, target.N)
-    if target.count == 1 and not target.mirrored:
+    if target.count == 1 and not mirrored:
         return spectra(x[:, 0])
     # The matrix along the direction in which the traces point; for one matrix, ±Φ with tr ≥ 0.
     radii = (x @ x).sum(1)

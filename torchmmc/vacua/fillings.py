@@ -8,21 +8,27 @@ from torchmmc.data import Array
 # In a draw, a spacing counts as a gap between cuts above this many times width / N^(2/3),
 # the scale of the spacings at the edge of a cut. The outermost ones scatter more.
 _GAP, _OUTER_GAP, _OUTER = 1.5, 3.0, 2
-# A spacing this many times the sum of its neighbours is a gap at any N.
-_CLEAR = 10.0
+# At any N a spacing is a gap if it is so many times the sum of its neighbours, or of the standard
+# deviations at its ends.
+_CLEAR, _RIGID = 10.0, 6.0
 # In a minimum, so is one that is this many times its smaller neighbour, or this many times the
 # width of the eigenvalues at its ends.
 _GAP_RATIO, _GAP_WIDTHS = 3.0, 7.0
 
 
-def gaps(spectra: Array) -> NDArray[np.bool_]:
-    """(..., N − 1): which spacings of ascending spectra (..., N) separate two cuts."""
+def gaps(spectra: Array, scales: Array | None = None) -> NDArray[np.bool_]:
+    """(..., N − 1): which spacings of ascending spectra (..., N) separate two cuts.
+
+    Among a few eigenvalues, only their standard deviations give a scale.
+    """
     n, spacings = spectra.shape[-1], np.diff(spectra)
     limits = np.full(n - 1, _OUTER_GAP)
     limits[_OUTER:-_OUTER] = _GAP
     width = spectra[..., -1:] - spectra[..., :1]
     padded = np.pad(spacings, [(0, 0)] * (spectra.ndim - 1) + [(1, 1)], mode="reflect")
     clear = (spacings > _CLEAR * (padded[..., :-2] + padded[..., 2:])) & (spacings > 0.8 * width)
+    if scales is not None:
+        clear |= spacings > _RIGID * (scales[1:] + scales[:-1])
     return np.asarray((spacings > limits * width / n ** (2 / 3)) | clear)
 
 

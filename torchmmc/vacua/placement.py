@@ -5,6 +5,7 @@ Sampled vacua each get chains of their own. Between minima the chains jump.
 
 import logging
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,16 +20,18 @@ from torchmmc.kernels.masses import HessianMass
 from torchmmc.kernels.vacuum_frames import VacuumFrames
 from torchmmc.targets.general import Target
 from torchmmc.vacua.distances import distances, leverage
-from torchmmc.vacua.features import features
+from torchmmc.vacua.features import Features
 from torchmmc.vacua.minima.descent import minimise
 from torchmmc.vacua.minima.graph import RELEVANT
 from torchmmc.vacua.minima.log_gas import LogGas, log_gas, separated
 from torchmmc.vacua.minima.search import including
+from torchmmc.vacua.regions import Regions
 from torchmmc.vacua.vacua import Vacua, shares
 from torchmmc.vacua.weights.priority import NOTICEABLE
 
 log = logging.getLogger("torchmmc")
 
+_MOST_TURNS = 32
 MOST_FRAMES, _FRAME_ENTRIES = 8, 2**15  # small matrices may have more frames
 
 
@@ -37,7 +40,7 @@ def start(chains: Chains, vacua: Vacua | None, steered: bool, generator: torch.G
     target = chains.target
     if vacua and vacua.sampled:
         homes = _allot(vacua, len(chains))
-        send_home(chains, vacua, homes, everyone=True)
+        send_home(chains, vacua, homes[: len(chains)])
         used = " and ".join(str(vacua.fillings[home]) for home in sorted(set(homes)))
         count = f"{len(vacua)} {'vacuum' if len(vacua) == 1 else 'vacua'}"
         log.info("search: %s found; the chains start with filling %s", count, used)
@@ -58,13 +61,23 @@ def start(chains: Chains, vacua: Vacua | None, steered: bool, generator: torch.G
             chains.relocate(slid[index].to(target.device), generator)
 
 
-def send_home(chains: Chains, vacua: Vacua, homes: list[int], everyone: bool = False) -> None:
-    """Restart the chains that have left their vacuum from one of its draws."""
-    position = chains.position().double()
-    away = everyone or vacua.label(features(chains.target, position).cpu().numpy()) != homes
+def regions_of(vacua: Vacua | None, target: Target) -> Regions | None:
+    if not (vacua and vacua.sampled):
+        return None
+    return Regions(Features(target, vacua.symmetry), vacua.centres, vacua.scales)
+
+
+def at_home(vacua: Vacua, homes: list[int]) -> Tensor:
+    """A packed draw of each."""
     draws = [vacua.draws[home][k % len(vacua.draws[home])] for k, home in enumerate(homes)]
+    return torch.from_numpy(np.array(draws))
+
+
+def send_home(chains: Chains, vacua: Vacua, homes: list[int], away: Any = True) -> None:
+    """Restart the chains that are `away` from a draw of their vacuum."""
+    position = chains.position().double()
     moved = per_chain(torch.as_tensor(away, device=position.device), position)
-    chains.place(unpack(torch.where(moved, position.new_tensor(np.array(draws)), position)))
+    chains.place(unpack(torch.where(moved, at_home(vacua, homes).to(position), position)))
 
 
 def with_occupied(vacua: Vacua | None, chains: Chains, late: bool = False) -> Vacua | None:
@@ -83,7 +96,7 @@ def with_well_if_inside(vacua: Vacua | None, chains: Chains) -> Vacua | None:
 
 
 def choose(vacua: Vacua | None, chains: Chains, steered: bool, needs_mass: bool) -> list[int]:
-    """Each chain's home, or the minima that get a frame: heavy ones, and for a mass the nearest."""
+    """The chains' homes, or the minima that get a frame: heavy ones, and for a mass the nearest."""
     if not vacua:
         return []
     if vacua.sampled:
@@ -106,7 +119,8 @@ def place(
 ) -> Placement:
     """It depends on no state of the chains, so a checkpoint need hold only what was `chosen`."""
     if vacua.sampled:
-        return Placement(chosen, steered, target.identity.new_tensor(vacua.step_scales)[chosen])
+        scales = target.identity.new_tensor(vacua.step_scales)[chosen]
+        return Placement(chosen, steered, scales, even=vacua.even, well=vacua.well)
     extent = float(np.abs(vacua.centres).max())
     placement = Placement(chosen, steered, extent=extent, even=vacua.even, well=vacua.well)
     if not chosen:
@@ -134,13 +148,16 @@ def place(
 
 
 def _allot(vacua: Vacua, chains: int) -> list[int]:
-    """A chain for each vacuum that could move a mean, and the rest in proportion to the weights."""
+    """A chain for each vacuum that could move a mean, and the rest in proportion to the weights.
+
+    If the chains are too few, there is a home for each in each of several turns.
+    """
     if np.isnan(vacua.log_weights[0]):
         return [0] * chains
     share = shares(vacua.log_weights)
     noticeable = share * leverage(vacua.centres, vacua.scales, 0) > NOTICEABLE
-    homes = np.flatnonzero(noticeable).tolist()[:chains] or [0]
-    while len(homes) < chains:
+    homes = np.flatnonzero(noticeable).tolist()[: _MOST_TURNS * chains] or [0]
+    while len(homes) % chains:
         homes.append(int((share / (1 + np.bincount(homes, minlength=len(share)))).argmax()))
     return sorted(homes)
 

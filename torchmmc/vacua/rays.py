@@ -64,7 +64,9 @@ class Section:
             parts.append(torch.full((len(x),), torch.nan, dtype=x.dtype))
             with contextlib.suppress(Exception):  # far from where it is meant for, it may refuse
                 parts[-1] = self.action(self.states(x)).cpu() - log_repulsion(x)
-        volume = (self.rays[1][rays][:, None] - 1) * np.log1p(distances / np.ptp(self.spectrum))
+        volume = (self.rays[1][rays][:, None] - 1) * np.log1p(
+            np.abs(distances) / np.ptp(self.spectrum)
+        )
         return np.asarray(torch.cat(parts).numpy().reshape(volume.shape) - volume)
 
     @cached_property
@@ -75,7 +77,10 @@ class Section:
             nearer, farther = np.diff(values[:, -3:]).T / np.log(10)
             steady = np.abs(farther - nearer) < 0.01 * (1 + np.abs(farther))
             plunges = ((farther < 2 * nearer) & (nearer < -1)) | (values < -1e100).any(1)
-        return np.where(steady, farther, np.where(plunges, -np.inf, np.inf))
+            level = np.ptp(values[:, :3], 1) < 1e-6 * (
+                1 + np.abs(values[:, 0])
+            )  # then rounding grows
+        return np.select([level, steady, plunges], [0, farther, -np.inf], np.inf)
 
 
 def directions(count: int) -> Array:

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchmmc.vacua.vacua import Vacua
 
@@ -22,6 +23,10 @@ class Search(ABC):
     @abstractmethod
     def result(self) -> Vacua | None:
         """Once it is finished; None if it found nothing."""
+
+    def reopen(self, strays: list[Tensor]) -> bool:
+        """Go on from packed matrices that are in no known vacuum, if it can."""
+        return False
 
     def state(self) -> dict[str, Any]:
         """A search that draws no random numbers may save nothing, and begin again."""

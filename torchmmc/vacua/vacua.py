@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 from torchmmc.chains.well import Well
 from torchmmc.data import Array
 from torchmmc.saving import stored
-from torchmmc.vacua.distances import distances, nearest
+from torchmmc.vacua.distances import distances
+from torchmmc.vacua.symmetry import Symmetry
 
-UNKNOWN = -1  # the label of a draw that is far from every vacuum
+UNKNOWN, ASTRAY = -1, 10.0  # the label of a draw so many standard deviations from every vacuum
 RARE = math.log(0.01)  # a log weight below this is negligible
 # ⟨A⟩ − A_min for each eigenvalue of a log-gas at the temperature of Hermitian matrices.
 _THERMAL_ENERGY = 1 - np.euler_gamma
@@ -32,7 +33,8 @@ class Vacua:
         search: what was searched, as the summary gives it.
         centres: (K, k), the features of each: their means, or the eigenvalues of its minimum.
         scales: (K, k), the standard deviations of the features, if they were sampled.
-        even: whether the mirror image of a minimum, which has tr Φ ≥ 0, is the same vacuum.
+        even: whether a mirror image is the same vacuum. A minimum then has tr Φ ≥ 0.
+        symmetry: the checked ones, under which the features of sampled vacua are taken.
         draws, step_scales, starts: for each vacuum that was sampled, a few packed draws, its step
             size relative to the first one's, and the named starts that led to it.
         log_z: of the first vacuum, if that was measured.
@@ -40,6 +42,7 @@ class Vacua:
         well: what the chains must not leave, if the action has no bottom.
         tails: by observable, the Pareto shape k that the rays to infinity give it, if any.
         allotted: whether a run put its chains in several vacua, so that its draws need weights.
+        turn: the draws after which those chains go on to other vacua, if they are too few; or 0.
     """
 
     log_weights: Array = stored("log_weights")
@@ -59,6 +62,8 @@ class Vacua:
     previews: dict[str, Array] = stored("previews", factory=dict)
     allotted: bool = stored("allotted", False)
     well: Well | None = stored("well", None)
+    symmetry: Symmetry | None = stored("symmetry", None)
+    turn: int = stored("turn", 0)
     tails: dict[str, Array] = stored("tails", factory=dict)
 
     @classmethod
@@ -93,11 +98,9 @@ class Vacua:
         """Or else they are minima, whose weights are too rough to enter a mean."""
         return bool(self.scales.size)
 
-    def label(self, features: Array) -> NDArray[np.int64]:
-        """The vacuum that each row of features belongs to."""
-        if self.sampled:
-            return nearest(features, self.centres, self.scales)
-        return distances(features, self.centres, self.even).argmin(-1)
+    def label(self, spectra: Array) -> NDArray[np.int64]:
+        """The minimum that each spectrum belongs to. `Regions` do this for sampled vacua."""
+        return distances(spectra, self.centres, self.even).argmin(-1)
 
     def peak(self, phase: int) -> int:
         """The heaviest vacuum of a phase."""
@@ -111,10 +114,7 @@ class Vacua:
     def total(self, members: Any = slice(None)) -> tuple[float, float]:
         """The log of the summed weights of those that were weighed, and its error."""
         weighed = np.isfinite(self.log_weights[members])
-        logs, errors = self.log_weights[members][weighed], self.errors[members][weighed]
-        # A vacuum with a large error may hold more than its share says.
-        doubt = np.maximum(shares(logs), shares(logs + errors)) * errors
-        return float(np.logaddexp.reduce(logs)), float(np.linalg.norm(doubt))
+        return total(self.log_weights[members][weighed], self.errors[members][weighed])
 
     def notable(self, floor: float = -10) -> list[int]:
         """Those worth listing: all that were sampled or have any weight, and each phase's peak."""
@@ -150,13 +150,18 @@ class Vacua:
         elif self.search.get("flat"):
             found.append(
                 "the weight does not fall off along some direction, so it cannot be normalised, "
-                "and nothing that changes along it has a mean"
+                "and nothing that changes along it has a mean; for a trace, use traceless=True"
             )
         if excess := self.search.get("audit_excess"):
             doubt = "a vacuum may be missing" if excess > 0 else "their weights may be wrong"
             found.append(
                 f"the audit's log Z differs by {excess:+.1f} from that of the known vacua, so "
                 f"{doubt}; raise sampler.search_steps, or offer backgrounds in starts()"
+            )
+        if self.search.get("audit_open"):
+            found.append(
+                "every audit found further vacua, so one may still be missing; offer backgrounds "
+                "in starts(), and compare runs with other seeds"
             )
         near = self.log_weights + 2 * self.errors > RARE
         rough = near.sum() > 1 and self.errors[near].max() > 1
@@ -178,6 +183,12 @@ def audit_text(search: dict[str, Any]) -> str:
     needs = search.get("audit_needs")
     remedy = f"; sampler.search_steps={needs} pays for it" if needs else ""
     return f"The audit for further vacua was skipped{remedy}."
+
+
+def total(log_z: Array, errors: Array) -> tuple[float, float]:
+    # A vacuum with a large error may hold more than its share says.
+    doubt = np.maximum(shares(log_z), shares(log_z + errors)) * errors
+    return float(np.logaddexp.reduce(log_z)), float(np.linalg.norm(doubt))
 
 
 def shares(log_z: Array) -> Array:

@@ -19,7 +19,7 @@ from torchmmc.chains.integrators import INTEGRATORS
 from torchmmc.chains.proposals import metropolis
 from torchmmc.chains.trajectory import System
 from torchmmc.data import Array
-from torchmmc.hermitian import dot, per_chain
+from torchmmc.hermitian import dot
 from torchmmc.kernels.masses import Mass
 from torchmmc.randomness import integers, normal, uniform
 from torchmmc.saving import stored
@@ -29,7 +29,6 @@ POPULATIONS = 4
 LEAPS = 8  # in a trajectory
 _ACCEPTANCE = 0.7
 _LADDER = 2.0 ** np.arange(1, -9, -0.25)  # rises of β, in units of the spread of the weights
-_SINKING_STEPS = 60
 
 
 @dataclass
@@ -130,16 +129,3 @@ class Annealing:
         least = math.sqrt(self.stages * (1 / self.evenness - 1) / len(self.position))
         error = max(float(self.log_z.std(ddof=1)) / math.sqrt(POPULATIONS), least)
         return float(np.logaddexp.reduce(self.log_z) - math.log(POPULATIONS)), error
-
-
-def sunk(space: Space, x: Tensor) -> Tensor:
-    """By steepest descent, until a step gains little more than a fluctuation would."""
-    energy, force = space.energy(x), space.gradient(x).double()
-    rates = 1e-2 * (dot(x, x) / dot(force, force)).sqrt().nan_to_num(0, 0)
-    for _ in range(_SINKING_STEPS):
-        trial = x - per_chain(rates, x) * force
-        fall = energy - (new := space.energy(trial))
-        better = (fall > 1) & new.isfinite()
-        x, energy = trial.where(per_chain(better, x), x), new.where(better, energy)
-        force, rates = space.gradient(x).double(), rates * torch.where(fall > 0, 1.6, 0.4)
-    return x

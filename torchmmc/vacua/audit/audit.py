@@ -11,7 +11,7 @@ from torchmmc.vacua.audit.annealing import LEAPS, POPULATIONS, Annealing
 from torchmmc.vacua.audit.space import Space
 
 PASSED, FOUND_MORE, SKIPPED = "passed", "found more", "skipped"
-MOST_AUDITS = 3  # a search goes on until one finds nothing new
+MOST_AUDITS = 4  # a search goes on until one finds nothing new
 
 _SECONDS_PER_STEP = 4e-3  # of `search_steps`, that one audit may take by its estimate
 _SIZES = ((512, 0.9), (256, 0.9), (128, 0.85), (64, 0.7))  # particles, and their evenness
@@ -74,10 +74,8 @@ def excess(audited: tuple[float, float], known: tuple[float, float]) -> float:
     return difference if abs(difference) > 4 * error + 0.5 else 0.0
 
 
-def verdict(
-    record: dict[str, Any], annealing: Annealing, more: bool, excess: float
-) -> dict[str, Any]:
+def verdict(record: dict[str, Any], complete: bool, more: bool) -> dict[str, Any]:
     """For the `record` of a search, which may hold the verdict of an earlier audit."""
-    more |= record.get("audit") == FOUND_MORE
-    word = FOUND_MORE if more else PASSED if annealing.beta == 1 else SKIPPED
-    return {"audit": word, "audit_excess": float(excess)}
+    word = PASSED if complete else SKIPPED
+    word = FOUND_MORE if more or record.get("audit") == FOUND_MORE else word
+    return {"audit": word, "audit_open": bool(more)}

@@ -80,7 +80,9 @@ class MinimaSearch(Search):
         if not vacua and self.record["falls"] and self.audit_steps:
             raise InputError(NO_WELL)
         self._find_well()
-        for _ in range(audit.MOST_AUDITS if vacua and self.audit_steps else 0):
+        for _ in range(
+            audit.MOST_AUDITS if vacua and self.audit_steps and not self.record["flat"] else 0
+        ):
             if not (yield from self._audit()):
                 break
 
@@ -134,9 +136,10 @@ class MinimaSearch(Search):
             yield from ("minimising" for _ in self.graph.climb())
             excess = audit.excess(annealing.estimate(), self.graph.log_z())
         self._find_well()
-        more = excess > 0 or self.graph.log_z()[0] > known[0] + 1e-3
-        self.record |= audit.verdict(self.record, annealing, more, max(excess, 0))
-        return more
+        more = self.graph.log_z()[0] > known[0] + 1e-3
+        self.record |= audit.verdict(self.record, annealing.beta == 1, more)
+        self.record["audit_excess"] = float(max(excess, 0))
+        return more or excess > 0
 
     def result(self) -> Vacua | None:
         vacua = self.graph.vacua()

@@ -17,10 +17,12 @@ class Candidate:
     """
     Attributes:
         centre, scale: the means and standard deviations of the features.
+        records: the features of some draws, in the order of time.
         names: the named starts that led here.
         spectrum: for one matrix, its mean eigenvalues as the scouts saw them.
         steps: those that its weight rests on.
         expanded: whether scouts were sent to its neighbours.
+        audits: how many had begun when it was found.
     """
 
     draws: Tensor = stored("draws")
@@ -29,6 +31,8 @@ class Candidate:
     step_size: float = stored("step_size")
     names: list[str] = stored("names")
     spectrum: list[float] = stored("spectrum")
+    records: Array = stored("records")
+    audits: int = stored("audits", 0)
     log_z: float = stored("log_z", math.nan)
     error: float = stored("error", math.nan)
     steps: int = stored("steps", 0)

@@ -11,38 +11,36 @@ from torchmmc.chains.observables import standard_observables
 from torchmmc.data import Array
 from torchmmc.hermitian import eigvalsh, unpack
 from torchmmc.targets.general import Target
+from torchmmc.vacua.features import Features
 from torchmmc.vacua.fillings import filling, gaps
 from torchmmc.vacua.sampled.candidate import Candidate, columns
 from torchmmc.vacua.sampled.carried import MARK
 from torchmmc.vacua.vacua import Vacua, ranked_phases
 
-_RIGID = 6.0
 
-
-def result(candidates: list[Candidate], target: Target, record: dict[str, Any]) -> Vacua:
+def result(candidates: list[Candidate], features: Features, record: dict[str, Any]) -> Vacua:
+    target, mirrored = features.target, features.mirrored
     found = sorted(candidates, key=lambda v: (-v.log_z if v.steps else np.inf, v.centre[0]))
     log_z, errors, centres, scales = columns(found, "log_z", "error", "centre", "scale")
     if len(log_z) == 1 and np.isnan(log_z[0]):  # alone, it needs no weight
         log_z, errors = np.zeros(1), np.zeros(1)
     log_weights = log_z - log_z[0]
-    spectra = [_spectra(target, vacuum) for vacuum in found]
-    patterns = [gaps(each) for each in spectra]
-    if target.count == 1:  # among a few eigenvalues, only their fluctuations give a scale
-        for pattern, each, scale in zip(patterns, spectra, scales[:, -target.N :], strict=True):
-            pattern |= np.diff(each) > _RIGID * (scale[1:] + scale[:-1])
+    spectra = [_spectra(target, vacuum, mirrored) for vacuum in found]
+    widths = scales[:, -target.N :] if target.count == 1 else [None] * len(found)
+    patterns = list(map(gaps, spectra, widths))
     fillings = [[filling(row) for row in pattern] for pattern in patterns]
     seen = [standard_observables(MatrixChains(target, unpack(v.draws))) for v in found]
     return Vacua(
         log_weights=log_weights,
         errors=errors,
-        phases=ranked_phases(log_weights, _phases(spectra, target.mirrored)),
+        phases=ranked_phases(log_weights, _phases(spectra, mirrored)),
         fillings=[each if len(target.shape) > 2 else each[0] for each in fillings],
         free_energies=np.array([float(row["free_energy"].mean()) for row in seen]),
         abs_m1=np.array([float(row["abs_m1"].mean()) for row in seen]),
         search=record,
         centres=centres,
         scales=scales,
-        even=target.mirrored,
+        even=mirrored,
         draws=[vacuum.draws.cpu().numpy() for vacuum in found],
         step_scales=[vacuum.step_size / found[0].step_size for vacuum in found],
         starts=[sorted({n for n in vacuum.names if n and n[0] != MARK}) for vacuum in found],
@@ -50,12 +48,12 @@ def result(candidates: list[Candidate], target: Target, record: dict[str, Any]) 
     )
 
 
-def _spectra(target: Target, vacuum: Candidate) -> Array:
+def _spectra(target: Target, vacuum: Candidate, mirrored: bool) -> Array:
     """(M, N), of a mirror pair the one with tr Φ ≥ 0. For one matrix, without thermal noise."""
     if target.count == 1:
         return vacuum.centre[None, -target.N :]
     spectra = eigvalsh(target.physical(unpack(vacuum.draws[0]))).cpu().numpy()
-    return -spectra[:, ::-1] if target.mirrored and spectra.sum() < 0 else spectra
+    return -spectra[:, ::-1] if mirrored and spectra.sum() < 0 else spectra
 
 
 def _phases(spectra: list[Array], mirrored: bool) -> Any:

@@ -22,14 +22,13 @@ from torchmmc.randomness import normal
 from torchmmc.saving import stored
 from torchmmc.targets.general import Target
 from torchmmc.vacua.distances import separation
-from torchmmc.vacua.features import features
+from torchmmc.vacua.features import Features
+from torchmmc.vacua.regions import SAME, spread, told_apart
 from torchmmc.vacua.sampled.candidate import Candidate
 
 _WINDOW_ENDS = (16, 32, 64, 128)  # the first window is for sinking
 _RECORDS = 16  # of the features, in each later window
-SAME = 5.0  # scouts are in one vacuum if no feature differs by more standard deviations
-# Vacua that look alike cannot share out the draws. One whose S is lower by this many standard
-# deviations stands for them all.
+# Of scouts that look alike, those whose S is lower by this many standard deviations stand for all.
 DEEPER = 2.5
 _SETTLED = 3.0
 _KEPT = 2  # settled scouts of one vacuum that go on
@@ -65,10 +64,12 @@ class Scouts:
         size = starts.flatten(1).square().mean(1).sqrt()
         size = torch.where(size > 0, size, size.max())
         shaken = starts + 1e-3 * per_chain(size, starts) * normal(generator, starts.shape)
-        starts = torch.where(per_chain(target.energy(shaken).isfinite(), starts), shaken, starts)
-        usable = target.energy(starts).isfinite().nonzero().squeeze(1)
+        starts = torch.where(
+            per_chain(target.fast_energy(shaken).isfinite(), starts), shaken, starts
+        )
+        usable = target.fast_energy(starts).isfinite().nonzero().squeeze(1)
         starts = starts[usable]
-        typical = starts[target.energy(starts).argsort(stable=True)[: len(starts) // 2 + 1]]
+        typical = starts[target.fast_energy(starts).argsort(stable=True)[: len(starts) // 2 + 1]]
         knots = target.mass_knots(typical) if accelerated else np.zeros((2, 0))
         limits = _RUNAWAY**2 * dot(starts, starts).clamp(min=1).max().expand(len(starts))
         origins = [[index] for index in usable.tolist()]
@@ -80,9 +81,11 @@ class Scouts:
         self, target: Target, mass: Mass, steps: int, generator: torch.Generator
     ) -> Trajectory:
         rule = mass, INTEGRATORS["omelyan"], kernel(target.compiled, mass)
-        system = System(target.energy, target.gradient, *rule)
+        system = System(target.fast_energy, target.gradient, *rule)
         sizes = jittered_step_sizes(self.sizes, len(self.sizes), generator)
-        return hmc(system, self.position, target.energy(self.position), sizes, steps, generator)
+        return hmc(
+            system, self.position, target.fast_energy(self.position), sizes, steps, generator
+        )
 
     def _find_step_sizes(self, target: Target, mass: Mass, generator: torch.Generator) -> None:
         """By bisection of the logarithm, between 1e-9 and 1e9."""
@@ -91,11 +94,15 @@ class Scouts:
             self.sizes = self.sizes * torch.where(good, span, 1 / span)
         self.sizes = self.sizes / 2
 
+    @property
+    def sunk(self) -> bool:
+        return self.steps >= _WINDOW_ENDS[0]
+
     def step(self, target: Target, mass: Mass, chance: float, generator: torch.Generator) -> None:
         """The first trajectories are short, or they would throw a start over its barriers."""
         width = (dot(self.position, mass.times(self.position)) / self.position[0].numel()).sqrt()
         steps = min(float((width / self.sizes).median()), 1 + self.steps / 2, 12)
-        before = target.energy(self.position)
+        before = target.fast_energy(self.position)
         trajectory = self._try(target, mass, math.ceil(max(steps, 2) * (0.5 + chance)), generator)
         # A scout that falls by more than any fluctuation need not keep H so well.
         fall = before - trajectory.energy - 4 * self.position[0].numel() ** 0.5
@@ -112,15 +119,18 @@ class Scouts:
         if bounded.any() and not bounded.all():
             self.runaways += int((~bounded).sum())
             self._keep(bounded.nonzero().squeeze(1).tolist())
+
+    def watch(self, features: Features) -> None:
+        """After each step."""
         end = next(end for end in _WINDOW_ENDS if end >= self.steps)
         if end > _WINDOW_ENDS[0] and self.steps % (end // 2 // _RECORDS) == 0:
-            self.history.append(features(target, self.position).cpu().numpy())
+            self.history.append(features(self.position).cpu().numpy())
             if self.steps == end:
-                self._regroup(last=end == _WINDOW_ENDS[-1])
+                self._regroup(features, last=end == _WINDOW_ENDS[-1])
 
-    def _statistics(self) -> tuple[Array, Array, Array]:
-        """For each scout: the features' recent means, their noise, and how far they drift."""
-        history = np.stack(self.history)
+    def _statistics(self, features: Features) -> tuple[Array, Array, Array]:
+        """For each scout: the invariants' recent means, their noise, and how far they drift."""
+        history = features.invariants(np.stack(self.history))
         # From the steps between records, less the largest, so that a change of vacuum adds little.
         moves = np.sort(np.abs(np.diff(history, axis=0)), axis=0)[:-2]
         noise = 1.3 * moves.mean(0)
@@ -128,15 +138,16 @@ class Scouts:
         drift = np.maximum(separation(early, late, noise), separation(history[-1], late, noise) / 2)
         return late, noise, np.where(noise.any(1), drift, np.inf)
 
-    def _regroup(self, last: bool) -> None:
+    def _regroup(self, features: Features, last: bool) -> None:
         """The steadiest scouts lead. Watching ends when all agree, or all have long been steady."""
-        centres, noise, drift = self._statistics()
+        (centres, noise, drift), history = self._statistics(features), np.stack(self.history, 1)
         groups: list[list[int]] = []
         for scout in np.argsort(drift, kind="stable").tolist():
             for group in groups:
                 steady = [k for k in (*group, scout) if drift[k] < _SETTLED] or group
                 scale = np.sqrt(np.square(noise[steady]).mean(0))
-                if separation(centres[scout], centres[group[0]], scale) < SAME:
+                alike = separation(centres[scout], centres[group[0]], scale) < SAME
+                if alike and not told_apart(features, history[group[0]], history[scout]):
                     group.append(scout)
                     break
             else:
@@ -157,21 +168,29 @@ class Scouts:
         self.limits, self.origins = self.limits[scouts], [self.origins[k] for k in scouts]
         self.history = [row[scouts] for row in self.history]
 
-    def candidates(self, names: list[str]) -> list[Candidate]:
-        """One for each group. `names` are those of the first starts."""
+    def candidates(self, features: Features, names: list[str], settled: bool) -> list[Candidate]:
+        """One for each group, or each `settled` one. `names` are those of the first starts."""
         assert self.groups is not None
-        history, found = np.stack(self.history[_RECORDS // 2 :]), []
-        means, noise, drift = self._statistics()
-        for group in self.groups:
+        history, found = np.stack(self.history), []
+        means, noise, drift = self._statistics(features)
+        for group in (g for g in self.groups if drift[g[0]] < _SETTLED or not settled):
             steady = [scout for scout in group if drift[scout] < _SETTLED] or group[:1]
             # Should the group hide a second vacuum of a somewhat higher S, leave that one out.
             ceiling = means[steady, 0].min() + DEEPER * noise[steady, 0].mean()
             ranked = sorted(steady, key=lambda scout: means[scout, 0])
             members = [scout for scout in ranked if means[scout, 0] <= ceiling][:4]
-            scale = np.maximum(noise[members].mean(0), history[:, members].std((0, 1)))
+            first = history[:, members[0]]
+            records = features.aligned(history[:, members], np.median(first, 0), spread(first))
+            late, records = (
+                r.reshape(-1, r.shape[-1]) for r in (records[_RECORDS // 2 :], records)
+            )
+            centre, scale = late.mean(0), late.std(0)
+            centre[features.marked] = np.median(records, 0)[features.marked]
+            scale[features.marked] = spread(records)[features.marked]
+            floor = np.insert(noise[members].mean(0), features.marked.start, scale[features.marked])
             size = float(self.sizes[members].log().mean().exp())
             own = [names[k] for scout in group for k in self.origins[scout] if k < len(names)]
-            centre = history[:, members].mean((0, 1))
             spectrum = centre[-self.position.shape[-1] :].tolist()
-            found.append(Candidate(self.position[members], centre, scale, size, own, spectrum))
+            seen = centre, np.maximum(scale, floor), size, own, spectrum, records
+            found.append(Candidate(self.position[members], *seen))
         return sorted(found, key=lambda candidate: candidate.centre[0])

@@ -1,8 +1,11 @@
-"""The search of any action, one step at a time: scout, weigh, and scout the neighbours."""
+"""The search of any action, one step at a time.
 
-import math
+It scouts, weighs coarsely, and scouts the neighbours of what matters. Then it audits, until an
+audit finds nothing new, and at last it weighs finely.
+"""
+
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -12,51 +15,37 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmmc.actions.base import Action
+from torchmmc.chains.confinement import nearness
+from torchmmc.hermitian import unpack
 from torchmmc.kernels.masses import Mass
 from torchmmc.machine import require_memory
-from torchmmc.saving import from_tree, stored, to_tree
+from torchmmc.saving import from_tree, to_tree
 from torchmmc.targets.general import Target
-from torchmmc.targets.rotations import Rotations
 from torchmmc.targets.validation import offered_starts
-from torchmmc.vacua.distances import leverage, nearest, separation
-from torchmmc.vacua.features import features
+from torchmmc.vacua.barriers import far_out, find_well
+from torchmmc.vacua.distances import leverage
+from torchmmc.vacua.features import Features
+from torchmmc.vacua.sampled import auditing
 from torchmmc.vacua.sampled.candidate import Candidate, columns
 from torchmmc.vacua.sampled.carried import carried_vacua
+from torchmmc.vacua.sampled.found import Found
 from torchmmc.vacua.sampled.result import result
-from torchmmc.vacua.sampled.scouts import DEEPER, SAME, Scouts
+from torchmmc.vacua.sampled.scouts import Scouts
 from torchmmc.vacua.sampled.starts import MOST_STARTS, Starts
+from torchmmc.vacua.sampled.symmetries import holds, symmetry_of
+from torchmmc.vacua.sampled.weighing import Weighing
 from torchmmc.vacua.search import Search
 from torchmmc.vacua.vacua import Vacua
 from torchmmc.vacua.weights import priority
-from torchmmc.vacua.weights.coordinates import Coordinates, EigenvalueCoordinates, MatrixCoordinates
-from torchmmc.vacua.weights.tether import CHECK_INTERVAL, Tether
 
-_ASTRAY = 10.0  # standard deviations from its vacuum, at which a tethered chain has left it
-_UNSTABLE = 0.2  # the leak at which a vacuum is none
+_MOST_REOPENINGS = 2
+_BATCH_ENTRIES = 2**17  # scouts of small matrices go in larger batches
 
 
 def require_search_memory(action: Action, device: torch.device) -> None:
     count, n = action.matrices or 1, action.N
     needed = (MOST_STARTS + 8) * (400 + 60 * count) * count * n**2
     require_memory(needed, device, "lower model.N or set sampler.search=false")
-
-
-@dataclass
-class _Found:
-    """So far. `current` is the vacuum that is being weighed, and `waiting` are further starts."""
-
-    vacua: list[Candidate] = stored("vacua", factory=list)
-    scouts: Scouts | None = stored("scouts", None)
-    start_names: list[str] = stored("seed_names", factory=list)
-    typical: Tensor | None = stored("typical", None)
-    current: int | None = stored("current", None)
-    waiting: list[Tensor] = stored("escapees", factory=list)
-    starts: int = stored("starts", 0)
-    carried: int = stored("carried", 0)
-    unstable: int = stored("unstable", 0)
-    runaways: int = stored("runaways", 0)
-    exhausted: bool = stored("exhausted", False)
-    unexplored: bool = stored("unexplored", False)
 
 
 class SampledSearch(Search):
@@ -87,63 +76,108 @@ class SampledSearch(Search):
         self.carried = carried_vacua(carried, target.device)
         nearby = [(name, vacuum.draws[0]) for name, vacuum in self.carried.items()]
         self.named = [*offered_starts(target).items(), *(nearby or starts)]
-        self.found, self.steps, self.finished = _Found(), 0, False
+        self.found, self.steps, self.finished = Found(), 0, False
         self._mass: Mass | None = None  # of the scouts
-        self._coordinates: tuple[Candidate, Coordinates] | None = None
+        self._weighing: Weighing | None = None
 
     @cached_property
     def starts(self) -> Starts:
         return Starts(self.target)
 
     @cached_property
-    def rotations(self) -> Rotations:
-        assert self.found.typical is not None
-        return Rotations(self.target.gradient, self.found.typical)
+    def features(self) -> Features:
+        return Features(self.target, self.found.symmetry)
 
     def step(self, chance: float, generator: torch.Generator) -> str:
         found = self.found
         self.steps += 1
         if self.steps == 1:
             scattered = [] if self.carried else list(self.starts.scattered(generator))
-            self._send([*(start for _, start in self.named), *scattered], generator)
+            self._send([*(start for _, start in self.named), *found.waiting, *scattered], generator)
+            found.waiting = []
             found.start_names = [name for name, _ in self.named]
         if found.scouts:
-            self._mass = self._mass or self.target.mass(found.scouts.knots)
-            found.scouts.step(self.target, self._mass, chance, generator)
-            if found.scouts.groups is not None:
-                self._mass = None
-                self._enter(found.scouts)
+            self._scout(found.scouts, chance, generator)
+        elif found.annealing:
+            auditing.advance(found, self.features, generator)
         elif found.current is not None:
             self._weigh(found.vacua[found.current], chance, generator)
-        if not found.scouts and found.current is None:
+        if not (found.scouts or found.annealing) and found.current is None:
             self._plan(generator)
-        return "scouting" if found.current is None else "weighing"
+        return (
+            "auditing" if found.annealing else "scouting" if found.current is None else "weighing"
+        )
+
+    def reopen(self, strays: list[Tensor]) -> bool:
+        hopeless = self.steps >= self.budget or self.found.record.get("flat")
+        if hopeless or self.found.reopened == _MOST_REOPENINGS:
+            return False
+        self.found.reopened += 1
+        self.found.waiting += strays
+        self.finished = False
+        return True
 
     def _send(self, starts: list[Tensor], generator: torch.Generator) -> None:
         stacked = torch.stack(starts)
-        if self.target.energy(stacked).isfinite().any():
+        if self.target.fast_energy(stacked).isfinite().any():
             self.found.scouts = Scouts.sent(self.target, self.accelerated, stacked, generator)
             self.found.starts += len(self.found.scouts.origins)
 
-    def _enter(self, scouts: Scouts) -> None:
-        """Add the vacua that are new."""
+    def _scout(self, scouts: Scouts, chance: float, generator: torch.Generator) -> None:
         found = self.found
-        for new in scouts.candidates(found.start_names):
-            for index, known in enumerate(found.vacua):
-                scale = np.minimum(*np.sort([known.scale, new.scale], 0) * [[3], [1]])
-                if separation(known.centre, new.centre, scale) < SAME:
-                    new.names = known.names = known.names + new.names
-                    if new.centre[0] < known.centre[0] - DEEPER * scale[0]:
-                        found.vacua[index] = new
-                    break
-            else:
-                found.vacua.append(new)
+        self._mass = self._mass or self.target.mass(scouts.knots)
+        scouts.step(self.target, self._mass, chance, generator)
+        if not scouts.sunk:
+            return
+        if found.symmetry is None:
+            lowest = self.target.fast_energy(scouts.position).argsort(stable=True)
+            draws = torch.stack([*found.witnesses, *scouts.position[lowest]])
+            found.symmetry = symmetry_of(self.target, draws)
+            vars(self).pop("features", None)
+        scouts.watch(self.features)
+        if scouts.groups is not None:
+            self._mass = None
+            self._enter(scouts)
+            found.scouts, found.start_names = None, []
+
+    def _enter(self, scouts: Scouts) -> None:
+        """Add the vacua that are new. If a symmetry fails at one, all are scouted again."""
+        found, target = self.found, self.target
+        found.runaways += scouts.runaways
+        new = self._in_the_well(scouts)
+        assert found.symmetry
+        if new and not holds(target, found.symmetry, torch.stack([each.draws[0] for each in new])):
+            failed = [v.draws[0] for v in new if not holds(target, found.symmetry, v.draws[:1])]
+            found.witnesses = (failed[:4] + found.witnesses)[:16]
+            if self.steps < self.budget:
+                found.waiting += [each.draws[0] for each in (*found.vacua, *new)]
+                found.vacua, found.symmetry = [], None
+                return
+            found.unexplored = True
+        for each in new:
+            found.enter(self.features, each)
         for vacuum in found.vacua if found.start_names else ():
             self._carry_weight(vacuum)
-        if found.typical is None and found.vacua:
-            found.typical = found.vacua[0].draws[0]
-        found.runaways += scouts.runaways
-        found.scouts, found.start_names = None, []
+
+    def _in_the_well(self, scouts: Scouts) -> list[Candidate]:
+        """Where the action has no bottom, a scout that has not settled may be on its way out."""
+        found, target, names = self.found, self.target, self.found.start_names
+        settled = scouts.candidates(self.features, names, settled=True)
+        everyone = scouts.candidates(self.features, names, settled=False)
+        if "falls" not in found.record and everyone:
+            found.record |= far_out(target, (settled or everyone)[-1].draws[0].cpu().numpy())
+        if found.record.get("flat"):  # every vacuum weighs infinitely much
+            return everyone[:1]
+        if not (found.record.get("falls") or self.starts.falls or found.runaways):
+            return everyone
+        if settled:
+            known, found.record["falls"] = [*found.vacua, *settled], True
+            points = [draw.cpu().numpy() for each in known for draw in each.draws[:2]]
+            found.well = find_well(target, points)
+            for each in known:
+                inside = nearness(found.well, target.physical(unpack(each.draws))) < 1
+                each.draws = each.draws[inside] if inside.any() else each.draws
+        return settled
 
     def _carry_weight(self, vacuum: Candidate) -> None:
         """It counts as weighed. If it matters and its error is too large, it is weighed afresh."""
@@ -154,30 +188,46 @@ class SampledSearch(Search):
             vacuum.steps = priority.TRUSTED_STEPS
             self.found.carried += 1
 
+    def _weigh(self, vacuum: Candidate, chance: float, generator: torch.Generator) -> None:
+        if self._weighing is None or self._weighing.vacuum is not vacuum:
+            self._weighing = Weighing(self.found, self.features, vacuum, self.accelerated)
+        self._weighing.step(chance, generator)
+        if len(self.found.vacua) == 1 and not self.absolute:  # its copies have joined it
+            self.found.current = None
+
     def _plan(self, generator: torch.Generator) -> None:
         """Choose the next piece of work, if any is left."""
         found, vacua = self.found, self.found.vacua
-        needs_weights = len(vacua) > 1 or self.absolute
+        if found.record.get("flat"):
+            self.finished = True
+            return
+        needs_weights, spent = len(vacua) > 1 or self.absolute, self.steps >= self.budget
         unweighed = [k for k, vacuum in enumerate(vacua) if needs_weights and not vacuum.steps]
         matters = self._matters() if vacua else np.zeros(0, bool)
         fresh = [v for v, m in zip(vacua, matters, strict=True) if m and not v.expanded]
         for vacuum in fresh if not unweighed else ():
             vacuum.expanded = True
-            found.waiting += self.starts.neighbours(vacuum.draws[0])
+            found.waiting += self.starts.neighbours(vacuum.draws[0], vacuum.scale)
         if unweighed:
             found.current = min(unweighed, key=lambda k: vacua[k].centre[0])
-        elif self.precise and not found.waiting and matters.sum() > (not self.absolute):
-            log_z, errors, steps = columns(self.found.vacua, "log_z", "error", "steps")
-            found.current = priority.neediest(log_z, errors, steps, matters)
+        elif vacua and not found.waiting:
+            if auditing.is_due(found, self.features, matters):
+                auditing.begin(found, self.target, self.budget, spent, generator)
+            if self.precise and not found.annealing and matters.sum() > (not self.absolute):
+                log_z, errors, steps = columns(vacua, "log_z", "error", "steps")
+                found.current = priority.neediest(log_z, errors, steps, matters)
 
-        if self.steps >= self.budget:
+        if spent:
             found.exhausted = found.current is not None or bool(found.waiting)
-            found.unexplored = bool(found.waiting or unweighed)
+            found.unexplored |= bool(found.waiting or unweighed)
             found.current, found.waiting = None, []
+        batch = max(
+            MOST_STARTS, _BATCH_ENTRIES // self.target.identity.numel() // self.target.count
+        )
         while found.current is None and found.waiting and not found.scouts:
-            self._send(found.waiting[:MOST_STARTS], generator)
-            del found.waiting[:MOST_STARTS]
-        self.finished = found.current is None and not found.scouts
+            self._send(found.waiting[:batch], generator)
+            del found.waiting[:batch]
+        self.finished = found.current is None and not (found.scouts or found.annealing)
         for vacuum, wanted in zip(vacua, matters, strict=True):
             if self.finished or not (wanted or unweighed):
                 vacuum.tether = None
@@ -192,63 +242,9 @@ class SampledSearch(Search):
         apart = 1 if self.absolute else leverage(centres, scales, int(np.nanargmax(log_z)))
         return np.asarray(priority.largest_shares(log_z, errors) * apart > priority.NOTICEABLE)
 
-    def _coordinates_of(self, vacuum: Candidate) -> Coordinates:
-        """Only the latest is kept. Each depends on nothing that changes, so resuming repeats it."""
-        if self._coordinates is None or self._coordinates[0] is not vacuum:
-            target, draw = self.target, vacuum.draws[0]
-            if EigenvalueCoordinates.suits(target, draw):
-                own: Coordinates = EigenvalueCoordinates(target, draw.new_tensor(vacuum.spectrum))
-            else:
-                own = MatrixCoordinates(target, self.accelerated, self.rotations, draw)
-            self._coordinates = vacuum, own
-        return self._coordinates[1]
-
-    def _weigh(self, vacuum: Candidate, chance: float, generator: torch.Generator) -> None:
-        coordinates = self._coordinates_of(vacuum)
-        if vacuum.tether is None:
-            self.target.compilation.confirm(vacuum.draws, forces=True)
-            draw = vacuum.draws[0]
-            if isinstance(coordinates, EigenvalueCoordinates):  # in the orientation of the features
-                draw = features(self.target, draw[None])[0, -self.target.N :]
-            vacuum.tether = Tether.tied(coordinates, draw, generator)
-        tether = vacuum.tether
-        tether.step(coordinates, chance, generator)
-        if tether.steps % CHECK_INTERVAL:
-            return
-        matrices, factors = coordinates.matrices(tether.position, generator)
-        seen = features(self.target, matrices).cpu().numpy()
-        inside = nearest(seen, *columns(self.found.vacua, "centre", "scale")) == self.found.current
-        alone = len(self.found.vacua) == 1 and self.found.unstable > 0
-        inside &= alone | (separation(seen, vacuum.centre, vacuum.scale) < _ASTRAY)
-        kept = torch.as_tensor(inside, device=self.target.device)
-        tether.confine(kept, factors)
-        vacuum.draws = torch.cat([vacuum.draws[:1], matrices[kept & tether.free][:7]])
-        roaming = seen[inside & tether.free.cpu().numpy()]
-        if len(roaming) > 4:  # they know the vacuum better than its few scouts did
-            vacuum.centre = 0.8 * vacuum.centre + 0.2 * roaming.mean(0)
-            spread = np.square(roaming - vacuum.centre).mean(0)
-            vacuum.scale = np.sqrt(0.8 * vacuum.scale**2 + 0.2 * spread)
-        if tether.steps < priority.COARSE_STEPS or tether.steps % priority.ROUND_STEPS:
-            return
-        self.found.current = None
-        if tether.leak() > _UNSTABLE and not alone:
-            self._give_up(vacuum, list(matrices[~kept][:4]))
-        else:
-            (vacuum.log_z, vacuum.error), vacuum.steps = tether.estimate(coordinates), tether.steps
-
-    def _give_up(self, vacuum: Candidate, escaped: list[Tensor]) -> None:
-        """An unstable vacuum gets no weight. Scouts follow its chains to where they went."""
-        found = self.found
-        found.unstable += 1
-        found.waiting += escaped
-        if len(found.vacua) > 1:
-            found.vacua = [other for other in found.vacua if other is not vacuum]
-        for other in found.vacua:  # a vacuum that leaked has gained room: weigh it again
-            if other.tether and other.tether.leak() > _UNSTABLE / 4:
-                other.tether, other.steps, other.log_z = None, 0, math.nan
-
     def result(self) -> Vacua | None:
-        found = self.found
+        if not (found := self.found).vacua:
+            return None
         record = {
             "method": "scouts",
             "starts": found.starts,
@@ -256,16 +252,20 @@ class SampledSearch(Search):
             "vacua": len(found.vacua),
             "unstable": found.unstable,
             "runaways": found.runaways,
-            "falls": self.starts.falls,
+            "falls": False,
             "steps": self.steps,
+            "reopened": found.reopened,
             "out_of_steps": found.exhausted,
             "unexplored": found.unexplored,
+            **found.record,
+            "audit_excess": auditing.excess(found, self.features),
         }
-        return result(found.vacua, self.target, record) if found.vacua else None
+        vacua = result(found.vacua, self.features, record)
+        return replace(vacua, symmetry=found.symmetry, well=found.well)
 
     def state(self) -> dict[str, Any]:
         return {"steps": self.steps, "finished": self.finished, **to_tree(self.found)}
 
     def restore(self, state: dict[str, Any]) -> None:
         self.steps, self.finished = state["steps"], state["finished"]
-        self.found = from_tree(_Found, state, partial(torch.tensor, device=self.target.device))
+        self.found = from_tree(Found, state, partial(torch.tensor, device=self.target.device))

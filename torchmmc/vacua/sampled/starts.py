@@ -11,13 +11,17 @@ from torch import Tensor
 
 from torchmmc.data import Array
 from torchmmc.hermitian import eigh, pack, random_hermitian, unpack
+from torchmmc.kernels.walls import Walls
 from torchmmc.targets.general import Target
+from torchmmc.vacua import scan
 from torchmmc.vacua.fillings import gaps
+from torchmmc.vacua.rays import sections
 
 MOST_STARTS = 32  # besides the action's own and the run's start
 _SCALES = np.logspace(-6, 6, 193)
 _BATCH = 32
 _MOST_NEIGHBOURS = 8
+_EMPTY = 12.0  # standard deviations from every eigenvalue
 
 
 class Starts:
@@ -92,27 +96,45 @@ class Starts:
         mirrored = self.target.even and np.allclose(one, -other)
         return [(one, other)] if mirrored else [(one, other), (other, one)]
 
-    def neighbours(self, draw: Tensor) -> list[Tensor]:
-        """The draw with one eigenvalue carried from a cut to another cut, or to an empty well."""
+    def neighbours(self, draw: Tensor, scale: Array) -> list[Tensor]:
+        """The draw with one eigenvalue carried from a cut to another cut, or to an empty well.
+
+        `scale` is that of its vacuum's features.
+        """
         target = self.target
         x = unpack(target.physical(draw)).view(target.count, target.N, target.N)
         weights = x.real.new_tensor(np.random.default_rng(0).uniform(0.3, 1, target.count))
         spectrum, vectors = eigh((weights[:, None, None] * x).sum(0))
         points = (vectors.conj() * (x @ vectors)).real.sum(1).T.cpu().numpy()
-        cuts = np.split(np.arange(target.N), np.flatnonzero(gaps(spectrum.cpu().numpy())) + 1)
+        widths = np.maximum(scale[-target.N :], scale[: -target.N - 1 : -1])  # it may be mirrored
+        single = target.count == 1
+        pattern = gaps(points[:, 0], widths) if single else gaps(spectrum.cpu().numpy())
+        cuts = np.split(np.arange(target.N), np.flatnonzero(pattern) + 1)
         centres = np.array([points[cut].mean(0) for cut in cuts])
         radii = [np.linalg.norm(points[c] - points[c].mean(0), axis=1).max() for c in cuts]
         margins = np.array(radii) + 0.2 * np.abs(points).max()
         empty = [w for w in self.wells if (np.linalg.norm(centres - w, axis=1) > margins).all()]
+        if single:
+            found = _scanned(target, draw)
+            lonely = (np.abs(found[:, None] - points[:, 0]) > _EMPTY * widths).all(1)
+            empty = [*found[lonely, None], *empty]
         moves = [(a, centres[b]) for a, b in itertools.permutations(range(len(cuts)), 2)]
         moves += [(a, well) for well in empty for a in range(len(cuts))]
         starts = []
-        for source, place in moves[:_MOST_NEIGHBOURS]:
+        for source, place in moves[: MOST_STARTS if single else _MOST_NEIGHBOURS]:
             mover = cuts[source][np.linalg.norm(points[cuts[source]] - place, axis=1).argmin()]
             projector = pack(vectors[:, mover, None] * vectors[:, mover].conj())
             shift = draw.new_tensor(place - points[mover])
             starts.append(draw + torch.tensordot(shift, projector, 0).view_as(draw))
         return starts
+
+
+def _scanned(target: Target, draw: Tensor) -> Array:
+    """Where the largest eigenvalue of one matrix could rest, with all else held fixed."""
+    section = sections(target, draw.cpu().numpy())[0]
+    places = scan.grid(section.spectrum, Walls(), int(np.clip(2e5 / draw.numel(), 200, 3000)))
+    distances = places - section.spectrum[-1]
+    return scan.dips(places, section.profile([0], distances)[0])
 
 
 def _directions(count: int, random: np.random.Generator) -> Array:

@@ -25,6 +25,7 @@ from torchmmc.kernels.masses import DenseMass, Mass
 from torchmmc.kernels.repulsion import inverse_differences, log_repulsion
 from torchmmc.targets.general import Target
 from torchmmc.targets.rotations import Rotations
+from torchmmc.targets.symmetries import Symmetries
 from torchmmc.vacua.weights.spring import Spring
 from torchmmc.vacua.weights.symmetry_move import SymmetryMove
 
@@ -57,9 +58,13 @@ class Coordinates(ABC):
     ) -> Tensor:
         """An exact move of the first few nodes along the symmetries."""
 
-    @abstractmethod
+    def packed(self, position: Tensor) -> Tensor:
+        """The matrices at which the energy is taken."""
+        return position
+
     def matrices(self, position: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """Packed matrices, and the factors whose mean over free draws must multiply Z."""
+        """Packed draws, and the factors whose mean over free nodes must multiply Z."""
+        return position, position.new_ones(len(position))
 
     def kernel(self, spring: Spring) -> Kernel | None:
         return None
@@ -71,9 +76,15 @@ class Coordinates(ABC):
 
 class MatrixCoordinates(Coordinates):
     def __init__(
-        self, target: Target, accelerated: bool, rotations: Rotations, draw: Tensor
+        self,
+        target: Target,
+        accelerated: bool,
+        group: Symmetries,
+        rotations: Rotations,
+        draw: Tensor,
     ) -> None:
         self.target, self.rotations, self.drifts = target, rotations, not rotations.complete
+        self.group = group
         alike = draw.expand(4, *draw.shape)
         self.mass = target.mass(target.mass_knots(alike)) if accelerated else Mass()
         # Each traceless matrix carries a trace with a Gaussian weight, which is not the model's.
@@ -83,7 +94,7 @@ class MatrixCoordinates(Coordinates):
         self._symmetry_move: SymmetryMove | None = None
 
     def energy(self, position: Tensor) -> Tensor:
-        return self.target.energy(position).nan_to_num(math.nan, math.nan, math.nan)
+        return self.target.fast_energy(position).nan_to_num(math.nan, math.nan, math.nan)
 
     def gradient(self, position: Tensor) -> Tensor:
         return self.target.fast_gradient(position)
@@ -92,11 +103,8 @@ class MatrixCoordinates(Coordinates):
         self, position: Tensor, spring: Spring, generator: torch.Generator
     ) -> Tensor:
         if self._symmetry_move is None or self._symmetry_move.spring.noise is not spring.noise:
-            self._symmetry_move = SymmetryMove(self.target, self.rotations, spring)
+            self._symmetry_move = SymmetryMove(self.target, self.group, self.rotations, spring)
         return self._symmetry_move(position, generator)
-
-    def matrices(self, position: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        return position, position.new_ones(len(position))
 
     def kernel(self, spring: Spring) -> Kernel | None:
         centres = spring.anchor + self.mass.velocity(spring.kick) / per_chain(
@@ -121,9 +129,9 @@ class EigenvalueCoordinates(Coordinates):
 
     most_steps = 5  # its mass leaves no slow direction
 
-    def __init__(self, target: Target, typical: Tensor) -> None:
+    def __init__(self, target: Target, typical: Tensor, mirrored: bool) -> None:
         """The mass is the Hessian of A at `typical`, a spectrum without thermal noise."""
-        self.target, n = target, target.N
+        self.target, self.mirrored, n = target, mirrored, target.N
         self.vectors = random_unitary(torch.Generator(target.device).manual_seed(0), (n, n))
         nudge = 0.2 * typical.diff().min()
         nudges = nudge * target.identity
@@ -147,15 +155,18 @@ class EigenvalueCoordinates(Coordinates):
         energies = target.energy(pack(compose(eigvalsh(unpack(draw)), vectors)))
         return bool((energies - target.energy(draw[None])).square().mean() < 0.5**2)
 
+    def packed(self, position: Tensor) -> Tensor:
+        return pack(compose(position, self.vectors))
+
     def _action(self, x: Tensor) -> Tensor:
         if self.target.spectral:
             return self.target.spectral.landscape.action(x)
-        return self.target.energy(pack(compose(x, self.vectors)))
+        return self.target.fast_energy(self.packed(x))
 
     def _force(self, x: Tensor) -> Tensor:
         if self.target.spectral:
             return self.target.spectral.action_gradient(x)
-        gradient = unpack(self.target.fast_gradient(pack(compose(x, self.vectors))).double())
+        gradient = unpack(self.target.fast_gradient(self.packed(x)).double())
         return (self.vectors.conj() * (gradient @ self.vectors)).real.sum(-2)
 
     def energy(self, position: Tensor) -> Tensor:
@@ -169,7 +180,7 @@ class EigenvalueCoordinates(Coordinates):
     def along_symmetries(
         self, position: Tensor, spring: Spring, generator: torch.Generator
     ) -> Tensor:
-        if not self.target.mirrored:
+        if not self.mirrored:
             return position
         image = mirrored(position)
         old, new = (self.energy(x) + spring.energy(x) for x in (position, image))
@@ -182,4 +193,4 @@ class EigenvalueCoordinates(Coordinates):
         packed = pack(
             compose(position, random_unitary(generator, (*position.shape, self.target.N)))
         )
-        return packed, (self._action(position) - self.target.energy(packed)).exp().nan_to_num()
+        return packed, (self._action(position) - self.target.fast_energy(packed)).exp().nan_to_num()

@@ -1,10 +1,13 @@
 """The arithmetic of a thermodynamic integration: its nodes, and their noisy integrands."""
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from torchmmc.data import Array
 
 _FOLDS = 5
+_POOLED, _OFF_CENTRE = 9, 5.0  # nodes, and standard errors
 
 
 def log_nodes(low: float, high: float, tail: float, count: int) -> tuple[Array, Array]:
@@ -34,6 +37,16 @@ def controlled(values: Array, controls: Array) -> Array:
         slopes = np.linalg.pinv(x.mT @ x, rcond=1e-10, hermitian=True) @ (x.mT @ y[..., None])
         result[:, fold] -= (controls[:, fold] / size @ slopes)[..., 0]
     return result
+
+
+def centred(controls: Array) -> NDArray[np.bool_]:
+    """For each node of (nodes, draws, k): whether it and those around it have means of zero."""
+    series = controls.swapaxes(1, 2).reshape(-1, controls.shape[1])
+    pulls = (series.mean(1) / np.sqrt(variance_of_mean(series) + 1e-300)).reshape(len(controls), -1)
+    pooled = np.sqrt(_POOLED) * uniform_filter1d(
+        pulls.clip(-3, 3), _POOLED, axis=0, mode="constant"
+    )
+    return np.asarray(maximum_filter1d(np.abs(pooled).max(1), _POOLED) < _OFF_CENTRE)
 
 
 def variance_of_mean(series: Array) -> Array:

@@ -1,11 +1,13 @@
 """log Z of the minima of a trace action, beyond one loop."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchmmc.chains.confinement import nearness
 from torchmmc.chains.integrators import INTEGRATORS
 from torchmmc.chains.trajectory import System, hmc, jittered_step_sizes
 from torchmmc.randomness import uniform
@@ -13,7 +15,7 @@ from torchmmc.targets.general import Target
 from torchmmc.vacua.vacua import Vacua, shares
 from torchmmc.vacua.weights import priority
 from torchmmc.vacua.weights.coordinates import EigenvalueCoordinates
-from torchmmc.vacua.weights.tether import CHECK_INTERVAL, Tether
+from torchmmc.vacua.weights.tether import Tether
 
 _SETTLING_STEPS = 40
 _LEAST_SHARE = 1e-3
@@ -28,12 +30,13 @@ def weigh_minima(target: Target, vacua: Vacua, budget: int, generator: torch.Gen
     share = shares(vacua.log_weights)
     count = min(int((share > _LEAST_SHARE).sum()), budget // (2 * priority.COARSE_STEPS)) or 1
     minima = target.identity.new_tensor(vacua.centres[:count])
-    spaces = [EigenvalueCoordinates(target, minimum) for minimum in minima]
+    spaces = [EigenvalueCoordinates(target, minimum, vacua.even) for minimum in minima]
     tethers: dict[int, Tether] = {}
     log_z, errors, steps = np.zeros((3, count))
 
     def inside(index: int, spectra: Tensor) -> Tensor:
-        return torch.as_tensor(vacua.label(spectra.cpu().numpy()) == index, device=spectra.device)
+        own = torch.as_tensor(vacua.label(spectra.cpu().numpy()) == index, device=spectra.device)
+        return own & (nearness(vacua.well, spectra) < 1) if vacua.well else own
 
     def settled(index: int) -> Tensor:
         space, x = spaces[index], minima[index : index + 1]
@@ -51,9 +54,8 @@ def weigh_minima(target: Target, vacua: Vacua, budget: int, generator: torch.Gen
             coordinates, settled(index), generator
         )
         for _ in range(priority.ROUND_STEPS if tether.steps else priority.COARSE_STEPS):
-            tether.step(coordinates, float(uniform(generator, ())), generator)
-            if tether.steps % CHECK_INTERVAL == 0:
-                tether.confine(inside(index, tether.position))
+            chance = float(uniform(generator, ()))
+            tether.step(coordinates, partial(inside, index), chance, generator)
         (log_z[index], errors[index]), steps[index] = tether.estimate(coordinates), tether.steps
         if len(tethers) < count:
             index = len(tethers)

@@ -13,14 +13,18 @@ from torchmmc.hermitian import dot
 from torchmmc.randomness import categorical, normal
 from torchmmc.targets.general import Target
 from torchmmc.targets.rotations import Rotations
+from torchmmc.targets.symmetries import Symmetries
 from torchmmc.vacua.weights.spring import Spring
 
 _POOL = 256  # turns, and as many inverses
 
 
 class SymmetryMove:
-    def __init__(self, target: Target, rotations: Rotations, spring: Spring) -> None:
+    def __init__(
+        self, target: Target, group: Symmetries, rotations: Rotations, spring: Spring
+    ) -> None:
         self.target, self.rotations, self.spring, anchor = target, rotations, spring, spring.anchor
+        self.group = group
         if not (count := len(rotations)):
             return
         nudges = 1e-4 * torch.eye(count, dtype=anchor.dtype, device=anchor.device)
@@ -39,7 +43,7 @@ class SymmetryMove:
 
     def __call__(self, position: Tensor, generator: torch.Generator) -> Tensor:
         """The order is a palindrome, so one test at the end sees to all but the linear term."""
-        group, spring = self.target.symmetries, self.spring
+        group, spring = self.group, self.spring
         if len(group) == 1 and not len(self.rotations):
             return position
         linear = spring.linear()[: len(position)]
@@ -47,7 +51,7 @@ class SymmetryMove:
         x = group.images(x, group.elements[categorical(generator, group.overlaps(x, linear))])
         x = self._turn(x, generator)
         old, new = (
-            self.target.energy(v) + spring.energy(v) + dot(v, linear) for v in (position, x)
+            self.target.fast_energy(v) + spring.energy(v) + dot(v, linear) for v in (position, x)
         )
         return metropolis("symmetry", position, x, old - new, new, generator).choose(x, position)
 

@@ -1,0 +1,88 @@
+"""All that a search by sampling has found so far, and the work that it has under way."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchmmc.chains.well import Well
+from torchmmc.saving import stored
+from torchmmc.vacua.audit.annealing import Annealing
+from torchmmc.vacua.audit.audit import SKIPPED
+from torchmmc.vacua.distances import separation
+from torchmmc.vacua.features import Features
+from torchmmc.vacua.regions import SAME, Regions, told_apart
+from torchmmc.vacua.sampled.candidate import Candidate, columns
+from torchmmc.vacua.sampled.scouts import DEEPER, Scouts
+from torchmmc.vacua.symmetry import Symmetry
+
+LEAKY = 0.05  # of the steps of a tether's free nodes
+
+
+@dataclass
+class Found:
+    """
+    Attributes:
+        current: the vacuum that is being weighed.
+        waiting: further starts.
+        witnesses: draws at which a symmetry has failed.
+        audited: the last audit's log Z and its error, with some of its particles in `ends`.
+        judged: the number of audits that have their verdict in `record`.
+    """
+
+    vacua: list[Candidate] = stored("vacua", factory=list)
+    scouts: Scouts | None = stored("scouts", None)
+    start_names: list[str] = stored("seed_names", factory=list)
+    current: int | None = stored("current", None)
+    waiting: list[Tensor] = stored("escapees", factory=list)
+    symmetry: Symmetry | None = stored("symmetry", None)
+    witnesses: list[Tensor] = stored("witnesses", factory=list)
+    well: Well | None = stored("well", None)
+    annealing: Annealing | None = stored("annealing", None)
+    audited: list[float] | None = stored("audited", None)
+    ends: Tensor | None = stored("ends", None)
+    audits: int = stored("audits", 0)
+    judged: int = stored("judged", 0)
+    record: dict[str, Any] = stored("record", factory=lambda: {"audit": SKIPPED})
+    starts: int = stored("starts", 0)
+    carried: int = stored("carried", 0)
+    unstable: int = stored("unstable", 0)
+    runaways: int = stored("runaways", 0)
+    reopened: int = stored("reopened", 0)
+    exhausted: bool = stored("exhausted", False)
+    unexplored: bool = stored("unexplored", False)
+
+    def regions(self, features: Features) -> Regions:
+        return Regions(features, *columns(self.vacua, "centre", "scale"))
+
+    def enter(self, features: Features, new: Candidate) -> None:
+        """Add a vacuum unless it is known."""
+        new.audits = self.audits
+        for index, known in enumerate(self.vacua):
+            if look_alike(features, known, new) and not told_apart(
+                features, known.records, new.records
+            ):
+                new.names = known.names = known.names + new.names
+                if new.centre[0] < known.centre[0] - DEEPER * min(
+                    3 * new.scale[0], max(new.scale[0], known.scale[0])
+                ):
+                    self.vacua[index] = new
+                return
+        self.vacua.append(new)
+
+    def remove(self, gone: list[Candidate]) -> None:
+        """A vacuum that leaked may have gained room, and is weighed again."""
+        current = None if self.current is None else self.vacua[self.current]
+        self.vacua = [each for each in self.vacua if not any(each is other for other in gone)]
+        self.current = next((k for k, each in enumerate(self.vacua) if each is current), None)
+        for other in self.vacua:
+            if other is not current and other.tether and other.tether.leak() > LEAKY:
+                other.tether, other.steps, other.log_z = None, 0, math.nan
+
+
+def look_alike(features: Features, one: Candidate, other: Candidate) -> bool:
+    """In their invariants, as copies do."""
+    scale = np.minimum(*np.sort([one.scale, other.scale], 0) * [[3], [1]])
+    return bool(separation(*map(features.invariants, (one.centre, other.centre, scale))) < SAME)

@@ -1,0 +1,27 @@
+"""Steps of an energy, which its force does not show."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+_ZOOMS, _POINTS = 7, 9
+_LEAST_STEP = 0.01
+
+
+def has_step(energy: Callable[[Tensor], Tensor], start: Tensor, ends: Tensor) -> Tensor:
+    """Whether it jumps on the way to each end.
+
+    Each way is narrowed again and again to where it is least smooth. Only a jump stays as large.
+    """
+    ticks = torch.linspace(0, 1, _POINTS).to(ends)
+    low, length = ticks.new_zeros(len(ends), 1), 1.0
+    for _ in range(_ZOOMS):
+        shares = (low + length * ticks).view(len(ends), _POINTS, *[1] * (ends.ndim - 1))
+        values = energy((start + shares * (ends - start)[:, None]).flatten(0, 1)).view(
+            len(ends), -1
+        )
+        roughness, place = values.diff(n=3, dim=1).abs().nan_to_num(0, 0).max(1, keepdim=True)
+        low, length = low + length * place / (_POINTS - 1), length * 3 / (_POINTS - 1)
+    rounding = 1e-10 * values.abs().nan_to_num(0, 0).amax(1)
+    return roughness[:, 0] > _LEAST_STEP + rounding

@@ -1,11 +1,10 @@
-"""Folders that SIGTERM left: `stopped1` under release 0aa6064, and `stopped2` under 20ee8ab.
+"""Folders that SIGTERM left: `stopped1` under release 0aa6064, 2 under 20ee8ab, 3 under 41ac59c.
 
 Never write them anew.
 """
 
 import csv
 import json
-import re
 import shutil
 from pathlib import Path
 
@@ -18,9 +17,11 @@ from tests.helpers import Crash, fail_at, pull
 from tests.quadrature import two_by_two_sphere
 from torchmmc.data import FORMAT
 from torchmmc.storage.files import read_tree
+from torchmmc.storage.migration import upgraded
 from torchmmc.vacua.weights.tether import Tether
 
-STOPPED, STOPPED_2 = (Path(__file__).parent / name for name in ("stopped1", "stopped2"))
+HERE = Path(__file__).parent
+STOPPED, STOPPED_2 = HERE / "stopped1", HERE / "stopped2"
 
 
 @pytest.mark.parametrize("name", sorted(path.name for path in STOPPED.iterdir()))
@@ -50,7 +51,7 @@ def test_the_tuning_of_a_format_1_folder_is_kept(tmp_path, cli):
 
 def resumed(name, tmp_path, cli, *overrides):
     """The run before and after, and what resuming printed."""
-    folder = shutil.copytree(STOPPED_2 / name, tmp_path / name)
+    folder = shutil.copytree(HERE / name, tmp_path / "run")
     before = torchmmc.load(folder)
     code, out, err = cli("resume", folder, *overrides)
     assert (before.summary["status"], code) == ("interrupted", 0)
@@ -58,17 +59,17 @@ def resumed(name, tmp_path, cli, *overrides):
 
 
 @pytest.mark.parametrize(
-    ("name", "task", "kinetic"),
+    ("name", "kinetic"),
     [
-        ("scouting", "scouting", 1),
-        ("weighing_matrices", "weighing", 1),
-        ("weighing_eigenvalues", "weighing", 0),
+        ("stopped2/scouting", 1),
+        ("stopped2/weighing_matrices", 1),
+        ("stopped2/weighing_eigenvalues", 0),
+        ("stopped3/weighing", 1),
     ],
 )
-def test_a_search_of_format_2_goes_on_where_it_stopped(name, task, kinetic, tmp_path, cli):
-    done = read_tree(STOPPED_2 / name / "checkpoint.npz")["counts"]["explored"]
-    _, run, printed = resumed(name, tmp_path, cli, "run.progress=true")
-    assert re.search(r"search: (\w+), step (\d+)", printed).groups() == (task, str(done + 1))
+def test_an_older_search_begins_again_from_what_it_had_found(name, kinetic, tmp_path, cli):
+    assert upgraded(read_tree(HERE / name / "checkpoint.npz"))["search"]["escapees"]
+    _, run, _ = resumed(name, tmp_path, cli)
     share, abs_m1 = two_by_two_sphere(-30, 30, kinetic)
     heavy, light = run.summary["vacua"]
     error = np.hypot(heavy["log_weight_error"], light["log_weight_error"])
@@ -77,10 +78,11 @@ def test_a_search_of_format_2_goes_on_where_it_stopped(name, task, kinetic, tmp_
     assert pull(run, "abs_m1", abs_m1) < 4
 
 
+@pytest.mark.parametrize("release", ["stopped2", "stopped3"])
 @pytest.mark.parametrize("name", ["allotted_in_warmup", "minima_in_warmup"])
-def test_the_vacua_of_a_format_2_warm_up_are_kept(name, tmp_path, cli):
-    saved = read_tree(STOPPED_2 / name / "vacua.npz")
-    before, after, printed = resumed(name, tmp_path, cli, "run.progress=true")
+def test_the_vacua_of_an_older_warm_up_are_kept(release, name, tmp_path, cli):
+    saved = read_tree(HERE / release / name / "vacua.npz")
+    before, after, printed = resumed(f"{release}/{name}", tmp_path, cli, "run.progress=true")
     assert "search:" not in printed
     old, new = (run.warmup_samples["eigenvalues"] for run in (before, after))
     np.testing.assert_array_equal(new[:, : old.shape[1]], old)

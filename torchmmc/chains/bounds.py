@@ -35,7 +35,7 @@ def is_bounded(chains: Chains, observer: Observer, name: str, drawn: tuple[float
         best, tops = sign * measured(x), []
         steps, rows = x.flatten(1).std(1), torch.arange(len(x), device=x.device)
         for _ in range(_ROUNDS):
-            sizes = steps[:, None] * torch.logspace(-1.5, 0.5, _TRIES).to(x)
+            sizes = steps[:, None] * torch.logspace(-1.5, 0.5, _TRIES, device=x.device).to(x)
             noise = normal(generator, (sizes.numel(), *x.shape[1:]))
             tried = x.repeat_interleave(_TRIES, 0) + per_chain(sizes, noise) * noise
             values = (sign * measured(tried)).nan_to_num(-torch.inf, torch.inf, -torch.inf)

@@ -36,6 +36,7 @@ class Section:
     states: Callable[[Tensor], Tensor]
     action: Callable[[Tensor], Tensor]
     entries: int  # of a state
+    shifts: bool = True  # false if the matrix is traceless
 
     @cached_property
     def rays(self) -> tuple[Array, Array]:
@@ -44,7 +45,8 @@ class Section:
         found = []
         for k in sorted({1, 2, n // 4, n // 2, n - n // 4, n - 1, n} - {0}):
             top = np.arange(n) >= n - k
-            found += [(np.where(top, 1.0, rest), 1) for rest in (0, -1, -0.3)[: 3 if k < n else 1]]
+            rests = (0, -1, -0.3) if k < n else (0,) * self.shifts
+            found += [(np.where(top, 1.0, rest), 1) for rest in rests]
             spread = top * (x - (x[n - k - 1] if k < n else x.mean()))
             found += [(spread / (np.abs(spread).max() or 1), k)] * (k > 1)
         return np.array([v for v, _ in found]), np.array([k for _, k in found])
@@ -61,7 +63,7 @@ class Section:
         """(R, T): minus the log of the weight of each distance; NaN where S is not defined."""
         parts = []
         for x in self.at(rays, distances).flatten(0, 1).split(_BATCH_ENTRIES // self.entries + 1):
-            parts.append(torch.full((len(x),), torch.nan, dtype=x.dtype))
+            parts.append(x.new_full((len(x),), torch.nan))
             with contextlib.suppress(Exception):  # far from where it is meant for, it may refuse
                 parts[-1] = self.action(self.states(x)).cpu() - log_repulsion(x)
         volume = (self.rays[1][rays][:, None] - 1) * np.log1p(
@@ -77,9 +79,8 @@ class Section:
             nearer, farther = np.diff(values[:, -3:]).T / np.log(10)
             steady = np.abs(farther - nearer) < 0.01 * (1 + np.abs(farther))
             plunges = ((farther < 2 * nearer) & (nearer < -1)) | (values < -1e100).any(1)
-            level = np.ptp(values[:, :3], 1) < 1e-6 * (
-                1 + np.abs(values[:, 0])
-            )  # then rounding grows
+            # Farther out, a level ray shows only its rounding.
+            level = np.ptp(values[:, :3], 1) < 1e-6 * (1 + np.abs(values[:, 0]))
         return np.select([level, steady, plunges], [0, farther, -np.inf], np.inf)
 
 
@@ -116,4 +117,6 @@ def _of_draw(target: Target, draw: Tensor, direction: Array) -> Section:
             draw + (weights[:, None, None] * change[:, None]).view(-1, *draw.shape)
         )
 
-    return Section(direction, spectrum.cpu().numpy(), states, target.fast_energy, draw.numel())
+    shifts = bool(direction[~np.array(target.action.traceless)].any())
+    own = states, target.fast_energy, draw.numel(), shifts
+    return Section(direction, spectrum.cpu().numpy(), *own)

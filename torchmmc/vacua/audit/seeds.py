@@ -18,7 +18,7 @@ def on_ridges(space: Space, known: Tensor, count: int, generator: torch.Generato
     farthest from the `known` packed draws, and a climb there ends at the hidden well's edge.
     """
     n, d = known.shape[-1], known[0].numel()
-    shift = trace(known).mean(0)[..., None, None] * torch.eye(n).to(known) / n
+    shift = trace(known).mean(0)[..., None, None] * known.new_ones(n).diag() / n
     centres = per_chain(torch.arange(count, device=known.device) % 4 == 0, known) * shift
     radii = (known.flatten(1) - centres.flatten(1)[:, None]).square().sum(2).mean(1).sqrt()
     radii = radii * 2 ** (uniform(generator, (count,)) - 0.5)

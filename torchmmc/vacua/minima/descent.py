@@ -96,7 +96,7 @@ def cooled(gas: LogGas, stuck: Tensor) -> tuple[Tensor, Tensor]:
     for number, temperature in enumerate(temperatures):
         if number % 5 == 0:
             factor = torch.linalg.cholesky_ex(gas.curvature(means[-1], temperature)).L
-            root = torch.linalg.solve_triangular(factor, torch.eye(gas.n).to(x), upper=False)
+            root = torch.linalg.solve_triangular(factor, x.new_ones(gas.n).diag(), upper=False)
         kick, first = sizes / temperature**0.5 / 2 * root.mT, normal(generator, shape)
         half = first - force.view(shape) @ kick
         y = x + (sizes * temperature**0.5 * half @ root).view_as(x)

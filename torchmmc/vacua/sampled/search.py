@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchmmc.actions.base import Action
 from torchmmc.chains.confinement import nearness
-from torchmmc.hermitian import unpack
+from torchmmc.hermitian import pack, unpack
 from torchmmc.kernels.masses import Mass
 from torchmmc.machine import require_memory
 from torchmmc.saving import from_tree, to_tree
@@ -92,6 +92,8 @@ class SampledSearch(Search):
         found = self.found
         self.steps += 1
         if self.steps == 1:
+            probe = pack(self.target.finite_probes[0]).cpu().numpy()
+            found.record["flat"] = far_out(self.target, probe)["flat"]  # scouts would wander off
             scattered = [] if self.carried else list(self.starts.scattered(generator))
             self._send([*(start for _, start in self.named), *found.waiting, *scattered], generator)
             found.waiting = []
@@ -164,7 +166,7 @@ class SampledSearch(Search):
         found, target, names = self.found, self.target, self.found.start_names
         settled = scouts.candidates(self.features, names, settled=True)
         everyone = scouts.candidates(self.features, names, settled=False)
-        if "falls" not in found.record and everyone:
+        if "falls" not in found.record and everyone and not found.record.get("flat"):
             found.record |= far_out(target, (settled or everyone)[-1].draws[0].cpu().numpy())
         if found.record.get("flat"):  # every vacuum weighs infinitely much
             return everyone[:1]

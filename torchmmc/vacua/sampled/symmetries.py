@@ -68,7 +68,7 @@ def _commutant(turns: Rotations, identity: Tensor) -> Tensor | None:
     if not (turns.colours.square().sum() > 1e-3):
         return None
     weights = normal(torch.Generator(identity.device).manual_seed(0), (3, len(turns)))
-    basis = unpack(torch.eye(n**2).to(identity).view(-1, n, n))
+    basis = unpack(identity.new_ones(n**2).diag().view(-1, n, n))
     squares = identity.new_zeros(n**2, n**2)
     for generator in unpack(torch.tensordot(weights, turns.colours, 1)):
         changes = pack(1j * (generator @ basis - basis @ generator)).flatten(1)

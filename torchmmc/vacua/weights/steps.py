@@ -14,7 +14,7 @@ def has_step(energy: Callable[[Tensor], Tensor], start: Tensor, ends: Tensor) ->
 
     Each way is narrowed again and again to where it is least smooth. Only a jump stays as large.
     """
-    ticks = torch.linspace(0, 1, _POINTS).to(ends)
+    ticks = torch.linspace(0, 1, _POINTS, dtype=ends.dtype, device=ends.device)
     low, length = ticks.new_zeros(len(ends), 1), 1.0
     for _ in range(_ZOOMS):
         shares = (low + length * ticks).view(len(ends), _POINTS, *[1] * (ends.ndim - 1))

@@ -102,6 +102,7 @@ def test_an_invariant_action_gets_a_hint(invariant, caplog):
 
 
 @pytest.mark.parametrize(("p", "q"), [(1, 0), (0, 1)])
+@pytest.mark.slow
 def test_a_dirac_ensemble_of_one_matrix_runs_on_its_eigenvalues(p, q):
     action = Dirac(4, p, q, -1.5, spectrum=True)
     seen = {
@@ -154,3 +155,21 @@ def test_plain_hmc_does_not_start_on_a_wall():
 def test_walls_that_the_first_probes_do_not_reach_decide_on_evenness(low, high):
     action = SpectrumFormula(4, lambda x: (x**2).where((x > low) & (x < high), math.inf).sum(-1))
     assert make_target(action, CPU).even == (low == -high)
+
+
+def test_a_narrow_island_beyond_a_wall_is_not_cut_off():
+    def formula(x):
+        allowed = ((x > 0) & (x < 1)) | ((x > 3) & (x < 3.05))
+        return (0 * x).where(allowed, math.inf).sum(-1)
+
+    assert make_target(SpectrumFormula(3, formula), CPU).spectral.potential.walls.high == (
+        pytest.approx(3.05)
+    )
+
+
+def test_a_wall_that_moves_only_far_from_the_probes_gets_a_warning():
+    def formula(x):
+        wall = torch.where(x.amin(-1, keepdim=True) > 20, 70, 60)
+        return ((x - 50) ** 2).where(x < wall, math.inf).sum(-1)
+
+    assert warned(torchmmc.sample(SpectrumFormula(3, formula), **JOB), "moves with the other")

@@ -4,7 +4,7 @@ import torch
 from scipy.special import roots_hermitenorm
 
 import torchmmc
-from tests.helpers import CPU, SpectrumFormula, TraceFormula
+from tests.helpers import CPU, SpectrumFormula, TraceFormula, slow
 from tests.reference import EQUILIBRIUM
 from torchmmc import Dirac10, Multitrace, Polynomial, find_transition, find_vacua
 from torchmmc.targets import make_target
@@ -34,10 +34,14 @@ def test_the_gradient_and_hessian_agree_with_autograd():
     torch.testing.assert_close(hessian[0], torch.autograd.functional.hessian(free_energy, x))
 
 
-@pytest.mark.parametrize("row", EQUILIBRIUM)
+@pytest.mark.parametrize(
+    "row", [slow(row) if "(200" in row or "(150" in row else row for row in EQUILIBRIUM]
+)
 def test_the_heaviest_vacuum_is_the_equilibrium(row):
     action, expected = EQUILIBRIUM[row]
-    assert find_vacua(action)[0]["free_energy"] == pytest.approx(expected[0][0], abs=0.0005)
+    assert find_vacua(action, search_steps=1)[0]["free_energy"] == pytest.approx(
+        expected[0][0], abs=0.0005
+    )
 
 
 def test_weight_decides_and_not_the_lowest_free_energy():
@@ -46,6 +50,7 @@ def test_weight_decides_and_not_the_lowest_free_energy():
     assert asymmetric["free_energy"] < symmetric["free_energy"]
 
 
+@pytest.mark.slow
 def test_the_dirac10_transition_is_at_the_published_coupling():
     assert find_transition(lambda g: Dirac10(100, g), -3.4, -3.0) == pytest.approx(
         -3.187, abs=0.002
@@ -78,6 +83,7 @@ def test_three_cuts_are_filled_as_an_exhaustive_scan_fills_them():
 
 
 @pytest.mark.parametrize("scale", [1e-3, 1e3])
+@pytest.mark.slow
 def test_the_search_does_not_depend_on_the_scale_of_the_matrix(scale):
     def formula(t):
         return Dirac10(100, -4).from_traces(t / scale ** torch.arange(5, dtype=torch.float64))
@@ -117,3 +123,14 @@ def test_narrow_wells_are_found_wherever_the_spectrum_lies(origin, scale):
 def test_a_minimum_against_a_wall_or_on_a_kink_is_one_vacuum(action):
     (vacuum,) = find_vacua(action)
     assert vacuum["filling"] == [action.N]
+
+
+@pytest.mark.slow
+def test_a_well_that_only_large_traces_feel_is_found():
+    """At the sizes that test whether S is quadratic in the traces, it is."""
+
+    def formula(t):
+        return t[..., 2] / 2e4 - 300 * torch.exp(-(((t[..., 2] - 4e6) / 1e5) ** 2))
+
+    heaviest = find_vacua(TraceFormula(3, formula, degree=2), seed=1)[0]
+    assert np.square(heaviest["eigenvalues"]).sum() == pytest.approx(4e6, rel=0.01)

@@ -8,7 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-_SCAN = torch.logspace(-3, 6, 181, dtype=torch.float64, device="cpu")
+_SCAN = torch.logspace(-3, 6, 1801, dtype=torch.float64, device="cpu")
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,16 @@ class Walls:
         fixed = [a if math.isclose(a, b, abs_tol=1e-12 * size) else math.nan for a, b in ends]
         return cls(
             *(s * math.inf if math.isnan(x) else x for x, s in zip(fixed, (-1, 1), strict=True))
+        )
+
+    def hold_at(self, action: Callable[[Tensor], Tensor], spectrum: Tensor) -> bool:
+        """Whether another spectrum has no weight beyond them either, on a scan of its own."""
+        pairs = ((-1, self.low), (1, self.high))
+        margin = 1e-9 * float(spectrum.abs().max())
+        return all(
+            side * _wall(action, spectrum, side) <= side * wall + margin
+            for side, wall in pairs
+            if math.isfinite(wall)
         )
 
     def __bool__(self) -> bool:
@@ -87,9 +97,13 @@ def _wall(action: Callable[[Tensor], Tensor], inside: Tensor, side: int) -> floa
     def allowed(places: Tensor) -> Tensor:
         spectra = inside.repeat(len(places), 1)
         spectra[:, int((side * inside).argmax())] = places
-        return torch.cat([action(part) for part in spectra.split(16)]).isfinite()
+        return torch.cat(
+            [action(part) for part in spectra.split(max(2**17 // len(inside) ** 2, 16))]
+        ).isfinite()
 
     places = torch.cat([edge[None], edge + side * inside.abs().max() * _SCAN.to(inside.device)])
+    if allowed(places[-1:]):
+        return side * math.inf
     for _ in range(20):
         usable = allowed(places)
         if usable[-1] or not usable.any():

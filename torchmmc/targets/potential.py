@@ -57,16 +57,23 @@ class Potential:
         """(a, B) with slopes = a + tB, if f is at most quadratic in the traces.
 
         Most actions are, and then autograd need run only once: for a small batch its overhead
-        rivals the matrix products. A wrong guess would cost acceptance, never exactness.
+        rivals the matrix products. In HMC a wrong guess would cost only acceptance. A search
+        for minima must ask whether it is `refuted_at` its own points.
         """
         spread = normal(torch.Generator(CPU).manual_seed(0), (13, self.N + 1))
         scales = torch.logspace(-1.5, 1.5, 13, dtype=torch.float64, device=CPU)[:, None]
         t = power_sums(scales * (spread[:, 1:] + spread[:, :1]), self.degree).to(self.device)
         slopes, curvatures = self._differentiate(t, twice=True)
         offset = slopes[0] - t[0] @ curvatures[0]
-        error = (torch.addmm(offset, t, curvatures[0]) - slopes).abs()
-        fits = error <= 1e-10 * (offset.abs() + t.abs() @ curvatures[0].abs())
-        return (offset, curvatures[0]) if fits[:, 1:].all() else None
+        return (offset, curvatures[0]) if _fits(offset, curvatures[0], t, slopes) else None
+
+    def refuted_at(self, t: Tensor) -> bool:
+        """Whether `affine` has turned out wrong at these traces. It is then given up."""
+        t = t[t.abs().amax(1) < 1e100]
+        if self.affine is None or _fits(*self.affine, t, self._differentiate(t)[0]):
+            return False
+        self.affine = None
+        return True
 
     def _differentiate(self, t: Tensor, twice: bool = False) -> tuple[Tensor, Tensor]:
         t = t.detach().requires_grad_()
@@ -76,6 +83,11 @@ class Potential:
                 return slopes, slopes
             rows = [_gradient(slope, t, keep_graph=True) for slope in slopes.unbind(-1)]
         return slopes.detach(), torch.stack(rows, 1).detach()
+
+
+def _fits(offset: Tensor, curvature: Tensor, t: Tensor, slopes: Tensor) -> bool:
+    error = (torch.addmm(offset, t, curvature) - slopes).abs()
+    return bool((error <= 1e-10 * (offset.abs() + t.abs() @ curvature.abs()))[:, 1:].all())
 
 
 def _gradient(values: Tensor, t: Tensor, keep_graph: bool) -> Tensor:

@@ -152,6 +152,11 @@ class Vacua:
                 "the weight does not fall off along some direction, so it cannot be normalised, "
                 "and nothing that changes along it has a mean; for a trace, use traceless=True"
             )
+        if self.search.get("moving_walls"):
+            found.append(
+                "a wall that was taken to be fixed moves with the other eigenvalues, so weight "
+                "beyond it may be missing; write the model as a plain torchmmc.Action"
+            )
         if excess := self.search.get("audit_excess"):
             doubt = "a vacuum may be missing" if excess > 0 else "their weights may be wrong"
             found.append(

@@ -58,8 +58,10 @@ class MinimaGraph:
         Every light minimum starts a climb. With `sparing`, most are left out that only fill the
         known wells in another way.
         """
-        gas = self.gas
-        points, half_log_det = minimise(gas, torch.from_numpy(np.array(spectra)))
+        gas, begun = self.gas, torch.from_numpy(np.array(spectra))
+        points, half_log_det = minimise(gas, begun)
+        if gas.revised_at(torch.cat([begun, points])):
+            points, half_log_det = minimise(gas, begun)
         rough = torch.zeros_like(half_log_det, dtype=torch.bool)
         if (stuck := half_log_det == torch.inf).any() and self._coolings < _MOST_COOLINGS:
             self._coolings += 1

@@ -30,6 +30,10 @@ class LogGas:
     def traces(self, x: Tensor) -> Tensor:
         return self.charge * power_sums(x, self.potential.degree)
 
+    def revised_at(self, x: Tensor) -> bool:
+        """Whether a shortcut to the derivatives has failed here, and is no longer taken."""
+        return self.potential.affine is not None and self.potential.refuted_at(self.traces(x))
+
     def action(self, x: Tensor) -> Tensor:
         return cast(Tensor, self.potential.function(self.traces(x)))
 

@@ -12,7 +12,7 @@ from torchmmc.chains import orbits, spacings
 from torchmmc.chains.confinement import nearness
 from torchmmc.chains.well import Well
 from torchmmc.compiler import compiled
-from torchmmc.hermitian import per_chain, unpack
+from torchmmc.hermitian import pack, per_chain, unpack
 from torchmmc.kernels.jit_operators import Operator
 from torchmmc.kernels.masses import BlockMass, HessianMass, Mass
 from torchmmc.kernels.walls import Walls
@@ -27,6 +27,7 @@ from torchmmc.moves.valley import Valley
 from torchmmc.targets.rotations import Rotations
 from torchmmc.vacua.weights import symmetry_move
 from torchmmc.vacua.weights.coordinates import EigenvalueCoordinates
+from torchmmc.vacua.weights.tether import step_within
 
 MOVES = {
     "cluster": lambda sampler: Cluster(**PAPER_SETTINGS),
@@ -352,3 +353,23 @@ def test_chains_in_a_well_are_exact_there_and_caught_if_they_may_leave(case, sam
 
     pull = largest_pull(case, transition, sampler, inside=lambda phi: nearness(well, phi) < 1)
     assert (pull < LIMIT) == exact
+
+
+@pytest.mark.parametrize("fair", [True, False])
+def test_a_tethers_step_is_exact_in_its_region_and_caught_without_its_coin(fair):
+    """Swaps of two basis vectors are reversible, keep the weight, and do not commute."""
+    orders = ([1, 0, 2], [0, 2, 1])
+    moves = [lambda x, order=order: x[:, order][:, :, order] for order in orders]
+
+    def inside(x):
+        return x[:, 0, 0] + x[:, 0, 1] > x[:, 1, 1] - x[:, 2, 2].abs()
+
+    def transition(sampler, generator):
+        x = sampler.chains.position()
+        steps = [step_within(moves, x, inside, backwards) for backwards in (True, False)]
+        one, other = (end.where(per_chain(stays, x), x) for end, stays in steps)
+        coins = torch.rand(len(x), generator=generator) < 0.5 * fair
+        sampler.chains.place(unpack(one.where(per_chain(coins, x), other)))
+
+    pull = largest_pull("multitrace", transition, "hmc", inside=lambda phi: inside(pack(phi)))
+    assert (pull < LIMIT) == fair

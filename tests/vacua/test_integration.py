@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
+import torch
 
-from torchmmc.vacua.weights.integration import controlled, log_nodes, variance_of_mean
+from torchmmc.vacua.weights.integration import centred, controlled, log_nodes, variance_of_mean
+from torchmmc.vacua.weights.steps import has_step
 
 
 def test_the_nodes_integrate_a_function_with_exponential_tails():
@@ -23,3 +25,20 @@ def test_the_variance_of_a_mean_allows_for_autocorrelation():
         series[:, draw] += 0.7 * series[:, draw - 1]
     ratio = series.mean(1).var() / variance_of_mean(series).mean()
     assert abs(ratio - 1) < 4 * (2 / 1000) ** 0.5
+
+
+def test_a_control_variate_whose_mean_is_not_zero_is_dropped():
+    controls = np.random.default_rng(0).normal(size=(64, 100, 3))
+    controls[:12, :, 1] += 0.4
+    kept = centred(controls)
+    assert not kept[:12].any() and kept[32:].all()
+
+
+@pytest.mark.parametrize(
+    ("term", "found"),
+    [(lambda r: 0.1 * (r > 2), True), (lambda r: 5 * (r - 2).abs(), False), (torch.exp, False)],
+)
+def test_a_step_is_told_from_a_kink_and_a_steep_rise(term, found):
+    ends = torch.tensor([[1.0, 2.0], [0.5, 0.5]], dtype=torch.float64)
+    steps = has_step(lambda x: (r := x.square().sum(1)) + term(r), 0 * ends[:1], ends)
+    assert steps.tolist() == [found, False]

@@ -36,6 +36,7 @@ def test_the_quadrature_gives_the_known_values(n, coefficients, exact):
     ("n", "coefficients"),
     [(16, QUARTIC), slow(32, QUARTIC), slow(16, WELLS), slow(4, [0.2, -2.5, 0, 0.25])],
 )
+@pytest.mark.slow
 def test_one_matrix(make, n, coefficients):
     assert abs(pull(make(n, coefficients), quadrature.log_z(n, coefficients))) < 4
 
@@ -80,9 +81,22 @@ def positive(n):
     return Formula(n, formula), volume + sum(map(math.lgamma, range(1, n + 1)))
 
 
+def stepped(n, edge, height):
+    """A Gaussian, with a step in S where tr Φ² passes the edge."""
+
+    def formula(phi):
+        return formulas.t(phi, 2) / 2 + height * (formulas.t(phi, 2) > edge)
+
+    kept = chi2(n**2).cdf(edge) + math.exp(-height) * chi2(n**2).sf(edge)
+    return Formula(n, formula), n**2 / 2 * math.log(2 * math.pi) + math.log(kept)
+
+
 @pytest.mark.parametrize(
     "case",
     [
+        stepped(3, 9, 3.0),
+        slow(stepped(4, 20, -4.0)),
+        slow(stepped(2, 3, 1.0)),
         gaussian(4, [True, False]),
         slow(gaussian(12, [True] * 3)),
         slow(free_field(12, 0.5)),

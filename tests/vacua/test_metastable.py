@@ -92,9 +92,12 @@ def test_two_matrices_that_fall_only_along_their_sum():
     assert warned(run, "metastable") and pull(run, "plus", exact["m2"]) < 4
 
 
-def test_an_action_without_a_well_is_refused():
+@pytest.mark.parametrize(
+    "action", [quartic(16, -0.2), Formula(8, lambda phi: 8 * (t(phi, 2) / 2 - t(phi, 4) / 20))]
+)
+def test_an_action_without_a_well_is_refused(action):
     with pytest.raises(torchmmc.InputError, match="no metastable well"):
-        torchmmc.sample(quartic(16, -0.2))
+        torchmmc.sample(action, seed=1)
 
 
 def test_a_bounded_action_has_no_escapes():
@@ -112,6 +115,7 @@ def test_a_metastable_run_resumes(tmp_path, monkeypatch):
     assert resumed.summary["escapes"] == whole.summary["escapes"] > 0
 
 
+@pytest.mark.slow
 def test_a_flat_direction_is_named_and_the_rest_is_sampled():
     def formula(phi):
         return t(phi, 2) - tr(phi) ** 2 / 3

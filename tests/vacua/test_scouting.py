@@ -76,6 +76,7 @@ def test_the_weights_survive_the_loss_of_one_file(folder, tmp_path):
     np.testing.assert_array_equal(torchmmc.load(copy).weights, torchmmc.load(folder).weights)
 
 
+@pytest.mark.slow
 def test_a_search_stopped_again_and_again_gives_the_same_draws(folder, tmp_path, monkeypatch):
     whole = torchmmc.load(folder)
     stops = [0, 1, 20, 25, 30, 23, 47, 50]

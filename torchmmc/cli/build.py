@@ -36,6 +36,11 @@ def build_job(config: dict[str, Any]) -> Job:
     moves, observables = config.get("moves", []), config.get("observables", {})
     if not (isinstance(moves, list) and isinstance(observables, dict)):
         raise InputError("write moves=[{_target_:my.Move}] and +observables.NAME=my.function")
+    carried = [
+        (build("model", node["model"]), vacua)
+        for node in config.get("carried", [])
+        if (vacua := read_vacua(Path(node["folder"])))
+    ]
     return Job(
         action=build("model", config["model"]),
         sampler=sampler,
@@ -43,11 +48,7 @@ def build_job(config: dict[str, Any]) -> Job:
         init=Path(str(init.get("path"))) if init["name"] == "file" else init["name"],
         moves=[build("moves", move) for move in moves],
         observables={name: _observable(name, node) for name, node in observables.items()},
-        carried=[
-            (build("model", node["model"]), vacua)
-            for node in config.get("carried", [])
-            if (vacua := read_vacua(Path(node["folder"])))
-        ],
+        carried=carried if "carried" in config else None,
         config={key: value for key, value in config.items() if key not in ("sampler", "run")},
     )
 

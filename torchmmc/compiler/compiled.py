@@ -30,6 +30,7 @@ from torchmmc.threads import shared_out
 
 # By the number of chains: the size of matrix from which BLAS beats lanes, some of which stand idle.
 _BLAS_FROM = (12, 22, 32, 44, 56, 68, 80, 88)
+_BRIEF = 3e-4  # seconds
 _CYCLE = 4e-10  # seconds, roughly
 
 
@@ -76,6 +77,10 @@ class Compiled:
         return m * k * n, 0.6 * m * k * n * parts**2 / (1 + abs(symmetry))
 
     @cached_property
+    def _largest_product(self) -> int:
+        return int(self._products[0].max(initial=0))
+
+    @cached_property
     def seconds(self) -> float:
         """About what the gradients of eight chains take. It is an estimate, never a timing."""
         kinds, first, second, third = self.slope.code[:, :4].T
@@ -117,7 +122,11 @@ class Compiled:
         def work(rows: slice) -> None:
             evaluate(self.machine(program, len(x)), inputs[rows], outputs[rows])
 
-        self.shared_out(work, len(x), 1)
+        brief = len(x) * self.seconds / LANES < _BRIEF
+        if self.polynomial and self._largest_product < _blas_from(len(x)) and brief:
+            work(slice(None))  # to limit or share threads would cost more
+        else:
+            self.shared_out(work, len(x), 1)
         return torch.from_numpy(outputs)
 
     def values(self, x: Tensor) -> Tensor:

@@ -42,7 +42,8 @@ class Job:
     moves: Sequence[Move | EigenvalueMove] = ()
     observables: Observables = field(default_factory=dict)
     config: dict[str, Any] = field(default_factory=dict)
-    carried: Sequence[tuple[Action, Vacua]] = ()  # the vacua of nearby points of a diagram
+    # For a point of a diagram, the vacua of the points beside it.
+    carried: Sequence[tuple[Action, Vacua]] | None = None
     label: str = ""  # for TensorBoard
 
     def searches(self) -> bool:
@@ -120,9 +121,11 @@ def make_sampler(
 def make_search(job: Job, chains: Chains) -> Search | None:
     """Minima are sought for every sampler, so that the summary can say where the chains sit."""
     if chains.target.on_eigenvalues:
-        return MinimaSearch(chains.target, job.sampler.search_steps * job.searches())
+        nearby = [vacua for _, vacua in job.carried or ()]
+        return MinimaSearch(chains.target, job.sampler.search_steps * job.searches(), nearby)
     if not job.searches():
         return None
     starts = [("init", x) for x in chains.position().double().unique(dim=0)[:_MOST_STARTS]]
     budget, accelerated = job.sampler.search_steps, job.sampler.fourier_acceleration
-    return SampledSearch(chains.target, starts, budget, job.carried, accelerated)
+    carried, rough = job.carried or (), job.carried is not None
+    return SampledSearch(chains.target, starts, budget, carried, accelerated, rough=rough)

@@ -9,6 +9,8 @@ from torchmmc.data import Array
 from torchmmc.targets.general import Target
 from torchmmc.vacua.rays import Section, directions, sections
 
+NO_WELL = "the free energy has no minimum: the action is unbounded below, with no metastable well"
+
 _FALLING, _IMPROPER = -0.01, 1.001  # powers of a tail
 _LADDER = np.concatenate([np.geomspace(1e-3, 10, 300), np.geomspace(11, 1e6, 100)])
 _MOST_POINTS = 16

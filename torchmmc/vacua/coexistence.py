@@ -13,7 +13,7 @@ from torchmmc.data import Array
 from torchmmc.targets import make_target
 from torchmmc.vacua.distances import distances
 from torchmmc.vacua.features import Features
-from torchmmc.vacua.standalone import SearchOptions, vacua_of
+from torchmmc.vacua.standalone import SearchOptions, minima_of, vacua_of
 from torchmmc.vacua.vacua import Vacua
 
 Build = Callable[[float], Action]
@@ -38,7 +38,7 @@ def at_one_loop(build: Build, low: float, high: float) -> float | None:
             return None
         share = leads[0] / (leads[0] - leads[1]) if leads[0] > 0 > leads[1] else 0.5
         middle = ends[0] + span * min(max(share, 0.1), 0.9)
-        vacua = vacua_of(build(middle), SearchOptions())
+        vacua = minima_of(build(middle), SearchOptions(), found)
         leader = vacua.centres[vacua.peak(0)]
         side = int(distances(leader, leaders, vacua.even).argmin())
         ends[side], found[side] = middle, vacua

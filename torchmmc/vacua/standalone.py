@@ -55,18 +55,23 @@ def vacua_of(
     action: Action, options: SearchOptions, starts: Sequence[tuple[str, Tensor]] = ()
 ) -> Vacua:
     """`starts` are named and packed, for an action that must be sampled."""
-    if on_eigenvalues := target_type(action).on_eigenvalues:
-        require_memory(200 * action.N**2, CPU, "lower model.N")
-    else:
-        require_search_memory(action, options.device)
-    with safely_threaded(action, CPU if on_eigenvalues else options.device):
-        return _by_minima(action, options) if on_eigenvalues else _sampled(action, options, starts)
+    if target_type(action).on_eigenvalues:
+        return minima_of(action, options)
+    require_search_memory(action, options.device)
+    with safely_threaded(action, options.device):
+        return _sampled(action, options, starts)
 
 
-def _by_minima(action: Action, options: SearchOptions) -> Vacua:
-    target = make_target(action, CPU)
-    check_action(target, usable(target, target.probes()))
-    return _finish(MinimaSearch(target, options.budget), options, "the free energy has no minimum")
+def minima_of(
+    action: Action, options: SearchOptions, carried: Sequence[Vacua] = (), between: bool = False
+) -> Vacua:
+    """For an action of the eigenvalues. See `MinimaSearch` for the last two."""
+    require_memory(200 * action.N**2, CPU, "lower model.N")
+    with safely_threaded(action, CPU):
+        target = make_target(action, CPU)
+        check_action(target, usable(target, target.probes()))
+        search = MinimaSearch(target, options.budget, carried, between)
+        return _finish(search, options, "the free energy has no minimum")
 
 
 def _sampled(action: Action, options: SearchOptions, starts: Sequence[tuple[str, Tensor]]) -> Vacua:

@@ -27,7 +27,7 @@ def begin(space: Space, points: Tensor, budget: int, generator: torch.Generator)
     They start around the first of the `points`, and far wider than all, as far as walls allow.
     """
     centre, d = points[:1].double(), points[0].numel()
-    each = (LEAPS + 2) * space.seconds(centre[0]) + d * _SECONDS_PER_ENTRY
+    each = (LEAPS + 2) * space.seconds(centre) + d * _SECONDS_PER_ENTRY
 
     def stages(cooling: float, evenness: float) -> float:
         """The energy's variance is about d/3β²."""
@@ -45,6 +45,7 @@ def begin(space: Space, points: Tensor, budget: int, generator: torch.Generator)
         if (energies.abs() < _HUGE).double().mean() > 0.6:
             break
         width /= 2
+    each = max(each, (LEAPS + 2) * space.seconds(centre + width * noise))
     cooling = 5 + math.log1p(float(energies[energies.isfinite()].std().nan_to_num()))
     cheap = [size for size in _SIZES if 4 * price(cooling, *size) <= budget]
     count, evenness = (cheap or _SIZES[-1:])[0]

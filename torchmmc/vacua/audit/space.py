@@ -19,6 +19,7 @@ from torchmmc.targets.general import Target
 Function = Callable[[Tensor], Tensor]
 
 _SECONDS_EACH = 2e-9, 2e-10  # that torch takes for an entry of a result, and for a product
+_SECONDS_PER_CALL = 2e-6
 _CUBIC = ("mm", "bmm", "addmm", "baddbmm")
 _GPU_GAIN = 30
 
@@ -63,23 +64,25 @@ class Space:
         )
         return energy.where(inside, torch.inf)
 
-    def seconds(self, point: Tensor) -> float:
-        """About what the force on one particle takes. It is counted, never timed."""
+    def seconds(self, batch: Tensor) -> float:
+        """About what the force takes for each of these particles. It is counted, never timed."""
         if self.compiled:
             return self.compiled.seconds / LANES
         with _Work() as work:
-            self.gradient(point[None])
-        return work.seconds / (1 if point.is_cpu else _GPU_GAIN)
+            self.gradient(batch)
+        calls = work.calls * _SECONDS_PER_CALL * (len(batch) > 1)  # many, if S raises at walls
+        return (work.seconds / (1 if batch.is_cpu else _GPU_GAIN) + calls) / len(batch)
 
 
 class _Work(TorchDispatchMode):
-    seconds = 0.0
+    seconds, calls = 0.0, 0
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
         return False
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.calls += 1
         result, name = func(*args, **(kwargs or {})), func.overloadpacket.__name__
         if isinstance(result, Tensor) and not func.is_view:
             self.seconds += _SECONDS_EACH[0] * result.numel()

@@ -6,7 +6,7 @@ one eigenvalue at a time changes its cut for as long as the one-loop weight grow
 of an audit are further starts.
 """
 
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -22,7 +22,7 @@ from torchmmc.machine import CPU
 from torchmmc.targets.general import Target
 from torchmmc.vacua.audit import audit
 from torchmmc.vacua.audit.space import Space
-from torchmmc.vacua.barriers import far_out, find_well
+from torchmmc.vacua.barriers import NO_WELL, far_out, find_well
 from torchmmc.vacua.distances import distances
 from torchmmc.vacua.minima import starts
 from torchmmc.vacua.minima.descent import minimise
@@ -36,8 +36,6 @@ _STARTS_PER_DEGREE = 16
 _PHASES_REFINED = 8
 _QUENCHES = 8
 
-NO_WELL = "the free energy has no minimum: the action is unbounded below, with no metastable well"
-
 
 class MinimaSearch(Search):
     """It saves nothing, since it soon repeats its steps.
@@ -45,10 +43,15 @@ class MinimaSearch(Search):
     Args:
         audit_steps: the `search_steps` that an audit may cost. With none, the search only
             describes a run, and so refuses no action.
+        carried: the vacua of nearby actions. They are further starts, and stand in for an audit.
+        between: whether the action lies between those, which then replace all other starts.
     """
 
-    def __init__(self, target: Target, audit_steps: int) -> None:
-        self.target, self.audit_steps = target.on_cpu, audit_steps
+    def __init__(
+        self, target: Target, audit_steps: int, carried: Sequence[Vacua] = (), between: bool = False
+    ) -> None:
+        self.between = between
+        self.target, self.audit_steps, self.carried = target.on_cpu, audit_steps, carried
         self.steps, self.finished = 0, False
         self.record: dict[str, Any] = {"audit": audit.SKIPPED}
         self.well: Well | None = None
@@ -70,8 +73,13 @@ class MinimaSearch(Search):
 
     def _search(self) -> Iterator[str]:
         gas, probe = self.coarse.gas, eigvalsh(self.target.finite_probes[0]).view(1, -1)
-        scattered = starts.scattered(gas, _STARTS_PER_DEGREE * gas.potential.degree)
-        yield from self._explore(np.vstack([scattered, self._thinned(probe)]), sparing=False)
+        for near in self.carried:
+            peaks = near.centres[[*map(near.peak, np.unique(near.phases)[:_PHASES_REFINED])]]
+            self.graph.add(np.vstack([peaks, -peaks]) if near.even > self.graph.even else peaks)
+        yield from ("minimising" for _ in self.graph.climb())
+        if not (self.between and self.graph.found) or self.graph.uneven:
+            scattered = starts.scattered(gas, _STARTS_PER_DEGREE * gas.potential.degree)
+            yield from self._explore(np.vstack([scattered, self._thinned(probe)]), sparing=False)
         if not self.graph.found and self.coarse is not self.graph and isinstance(gas, SymmetricGas):
             self.coarse = self.graph  # it may forbid equal values
             yield from self._explore(starts.scattered(self.graph.gas, _STARTS_PER_DEGREE), False)
@@ -79,10 +87,12 @@ class MinimaSearch(Search):
         self.record |= far_out(self.target, vacua.centres[0] if vacua else probe[0].numpy())
         if not vacua and self.record["falls"] and self.audit_steps:
             raise InputError(NO_WELL)
+        for minimum in vacua.centres[:1] if vacua else ():
+            held = gas.walls.hold_at(gas.potential.of_eigenvalues, torch.from_numpy(minimum))
+            self.record |= {} if held else {"moving_walls": True}
         self._find_well()
-        for _ in range(
-            audit.MOST_AUDITS if vacua and self.audit_steps and not self.record["flat"] else 0
-        ):
+        audited = vacua and self.audit_steps and not (self.record["flat"] or self.carried)
+        for _ in range(audit.MOST_AUDITS if audited else 0):
             if not (yield from self._audit()):
                 break
 

@@ -3,10 +3,11 @@
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 from torchmmc.targets.general import Target
 from torchmmc.vacua.audit import audit
-from torchmmc.vacua.audit.seeds import on_ridges, sunk
+from torchmmc.vacua.audit.seeds import in_narrow_wells, in_valleys, sunk
 from torchmmc.vacua.audit.space import Space
 from torchmmc.vacua.features import Features
 from torchmmc.vacua.sampled.candidate import columns
@@ -15,6 +16,7 @@ from torchmmc.vacua.vacua import UNKNOWN, total
 
 _ENDS, _MOST_STRAYS, _KNOWN_ENDS = 128, 24, 8
 _STEPS = 200  # about what an audit and its scouts take
+_TAIL = 0.25
 _RELIABLE, _LOW = 0.5, -4.0  # an error of the audit, and an excess that even a good one may have
 
 
@@ -48,15 +50,29 @@ def advance(found: Found, features: Features, generator: torch.Generator) -> Non
         return
     ends = annealing.position[:: max(len(annealing.position) // _ENDS, 1)]
     unknown = torch.as_tensor(found.regions(features).of(ends) == UNKNOWN, device=ends.device)
-    for part, most in ((ends[unknown], _MOST_STRAYS), (ends[~unknown], _KNOWN_ENDS)):
-        found.waiting += list(part[:: len(part) // most + 1])
+    starts = [
+        part[:: len(part) // most + 1]
+        for part, most in ((ends[unknown], _MOST_STRAYS), (ends[~unknown], _KNOWN_ENDS))
+    ]
     known = torch.stack([vacuum.draws[0] for vacuum in found.vacua])
-    seeds = torch.cat(
-        [annealing.seeds, on_ridges(space, known, len(annealing.position) // 8, generator)]
-    )
-    found.waiting += list(sunk(space, seeds))
+    narrow = in_narrow_wells(space, known, len(annealing.position) // 8, generator)
+    seeds = torch.cat([annealing.seeds, narrow])
+    if len(seeds := seeds[space.energy(seeds).isfinite()]):
+        starts.append(sunk(space, seeds))
+    # Where many have ended in valleys, log Z must show that those are mere tails.
+    crowded, stacked = bool(unknown.double().mean() > _TAIL), torch.cat(starts)
+    kept = list(stacked)
+    if not (crowded and found.needs_total):
+        kept = off_valleys(found, features.target, stacked)
+    found.needs_total |= crowded and len(kept) < len(stacked)
+    found.waiting += kept
     found.audited = list(annealing.estimate()) if annealing.beta == 1 else None
     found.annealing, found.ends = None, ends
+
+
+def off_valleys(found: Found, target: Target, starts: Tensor) -> list[Tensor]:
+    known = torch.stack([vacuum.draws[0] for vacuum in found.vacua])
+    return list(starts[~in_valleys(Space.of_matrices(target, found.well), starts, known)])
 
 
 def excess(found: Found, features: Features) -> float:

@@ -17,8 +17,10 @@ from torchmmc.vacua.regions import SAME, Regions, told_apart
 from torchmmc.vacua.sampled.candidate import Candidate, columns
 from torchmmc.vacua.sampled.scouts import DEEPER, Scouts
 from torchmmc.vacua.symmetry import Symmetry
+from torchmmc.vacua.weights.priority import COARSE_STEPS, hopeless
 
 LEAKY = 0.05  # of the steps of a tether's free nodes
+_WIDEST = 1500.0  # the log of the range of doubles
 
 
 @dataclass
@@ -30,6 +32,7 @@ class Found:
         witnesses: draws at which a symmetry has failed.
         audited: the last audit's log Z and its error, with some of its particles in `ends`.
         judged: the number of audits that have their verdict in `record`.
+        needs_total: whether the audit needs log Z, even of a single vacuum.
     """
 
     vacua: list[Candidate] = stored("vacua", factory=list)
@@ -45,6 +48,7 @@ class Found:
     ends: Tensor | None = stored("ends", None)
     audits: int = stored("audits", 0)
     judged: int = stored("judged", 0)
+    needs_total: bool = stored("needs_total", False)
     record: dict[str, Any] = stored("record", factory=lambda: {"audit": SKIPPED})
     starts: int = stored("starts", 0)
     carried: int = stored("carried", 0)
@@ -58,7 +62,10 @@ class Found:
         return Regions(features, *columns(self.vacua, "centre", "scale"))
 
     def enter(self, features: Features, new: Candidate) -> None:
-        """Add a vacuum unless it is known."""
+        """Add a vacuum unless it is known, or so high that no volume could give it weight."""
+        lowest = min((known.centre[0] for known in self.vacua), default=math.inf)
+        if new.centre[0] > lowest + _WIDEST * new.draws[0].numel():
+            return
         new.audits = self.audits
         for index, known in enumerate(self.vacua):
             if look_alike(features, known, new) and not told_apart(
@@ -71,6 +78,16 @@ class Found:
                     self.vacua[index] = new
                 return
         self.vacua.append(new)
+
+    def dismiss_hopeless(self) -> None:
+        """Those that are far above the heaviest in S count as weighed, with a large error."""
+        if not (weighed := [each for each in self.vacua if each.steps]):
+            return
+        top = max(weighed, key=lambda each: each.log_z)
+        for each in (each for each in self.vacua if not each.steps):
+            rise = each.centre[0] - top.centre[0]
+            if error := hopeless(rise, each.step_size / top.step_size, each.draws[0].numel()):
+                each.log_z, each.error, each.steps = top.log_z - rise, error, COARSE_STEPS
 
     def remove(self, gone: list[Candidate]) -> None:
         """A vacuum that leaked may have gained room, and is weighed again."""

@@ -16,13 +16,14 @@ from torch import Tensor
 
 from torchmmc.actions.base import Action
 from torchmmc.chains.confinement import nearness
+from torchmmc.errors import InputError
 from torchmmc.hermitian import pack, unpack
 from torchmmc.kernels.masses import Mass
 from torchmmc.machine import require_memory
 from torchmmc.saving import from_tree, to_tree
 from torchmmc.targets.general import Target
 from torchmmc.targets.validation import offered_starts
-from torchmmc.vacua.barriers import far_out, find_well
+from torchmmc.vacua.barriers import NO_WELL, far_out, find_well
 from torchmmc.vacua.distances import leverage
 from torchmmc.vacua.features import Features
 from torchmmc.vacua.sampled import auditing
@@ -53,10 +54,11 @@ class SampledSearch(Search):
     Args:
         starts: named and packed, besides the scattered ones and the action's own.
         budget: the most steps. The first scouts always finish.
-        carried: nearby actions with their vacua. Those replace `starts` and the scattered ones.
+        carried: nearby actions with their vacua. They replace other starts, and the audit.
         accelerated: whether to learn masses.
         precise: false where only the order of the weights is wanted.
         absolute: whether log Z itself is wanted, even of a single vacuum.
+        rough: true for a point of a diagram, which weighs only what can compete, and less finely.
     """
 
     budget: int
@@ -70,9 +72,10 @@ class SampledSearch(Search):
         accelerated: bool = True,
         precise: bool = True,
         absolute: bool = False,
+        rough: bool = False,
     ) -> None:
         self.target, self.budget, self.accelerated = target, budget, accelerated
-        self.precise, self.absolute = precise, absolute
+        self.precise, self.absolute, self.rough = precise, absolute, rough
         self.carried = carried_vacua(carried, target.device)
         nearby = [(name, vacuum.draws[0]) for name, vacuum in self.carried.items()]
         self.named = [*offered_starts(target).items(), *(nearby or starts)]
@@ -113,6 +116,8 @@ class SampledSearch(Search):
     def reopen(self, strays: list[Tensor]) -> bool:
         hopeless = self.steps >= self.budget or self.found.record.get("flat")
         if hopeless or self.found.reopened == _MOST_REOPENINGS:
+            return False
+        if not (strays := auditing.off_valleys(self.found, self.target, torch.stack(strays))):
             return False
         self.found.reopened += 1
         self.found.waiting += strays
@@ -191,11 +196,15 @@ class SampledSearch(Search):
             self.found.carried += 1
 
     def _weigh(self, vacuum: Candidate, chance: float, generator: torch.Generator) -> None:
-        if self._weighing is None or self._weighing.vacuum is not vacuum:
+        if self._weighing is None or self._weighing.vacuum is not vacuum or not vacuum.tether:
             self._weighing = Weighing(self.found, self.features, vacuum, self.accelerated)
         self._weighing.step(chance, generator)
-        if len(self.found.vacua) == 1 and not self.absolute:  # its copies have joined it
+        if not self._needs_weights:  # its copies have joined it
             self.found.current = None
+
+    @property
+    def _needs_weights(self) -> bool:
+        return len(self.found.vacua) > 1 or self.absolute or self.found.needs_total
 
     def _plan(self, generator: torch.Generator) -> None:
         """Choose the next piece of work, if any is left."""
@@ -203,7 +212,9 @@ class SampledSearch(Search):
         if found.record.get("flat"):
             self.finished = True
             return
-        needs_weights, spent = len(vacua) > 1 or self.absolute, self.steps >= self.budget
+        if self.rough:
+            found.dismiss_hopeless()
+        needs_weights, spent = self._needs_weights, self.steps >= self.budget
         unweighed = [k for k, vacuum in enumerate(vacua) if needs_weights and not vacuum.steps]
         matters = self._matters() if vacua else np.zeros(0, bool)
         fresh = [v for v, m in zip(vacua, matters, strict=True) if m and not v.expanded]
@@ -213,11 +224,11 @@ class SampledSearch(Search):
         if unweighed:
             found.current = min(unweighed, key=lambda k: vacua[k].centre[0])
         elif vacua and not found.waiting:
-            if auditing.is_due(found, self.features, matters):
+            if not self.carried and auditing.is_due(found, self.features, matters):
                 auditing.begin(found, self.target, self.budget, spent, generator)
             if self.precise and not found.annealing and matters.sum() > (not self.absolute):
                 log_z, errors, steps = columns(vacua, "log_z", "error", "steps")
-                found.current = priority.neediest(log_z, errors, steps, matters)
+                found.current = priority.neediest(log_z, errors, steps, matters, self.rough)
 
         if spent:
             found.exhausted = found.current is not None or bool(found.waiting)
@@ -246,6 +257,8 @@ class SampledSearch(Search):
 
     def result(self) -> Vacua | None:
         if not (found := self.found).vacua:
+            if found.record.get("falls") or found.runaways or self.starts.falls:
+                raise InputError(NO_WELL)
             return None
         record = {
             "method": "scouts",

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from torchmmc.chains.confinement import nearness
-from torchmmc.data import Array
 from torchmmc.hermitian import unpack
 from torchmmc.vacua.features import Features
 from torchmmc.vacua.regions import spread, told_apart
@@ -24,11 +23,12 @@ from torchmmc.vacua.weights.coordinates import Coordinates, EigenvalueCoordinate
 from torchmmc.vacua.weights.tether import TUNING, Tether
 
 _UNSTABLE = 0.2  # the leak at which a vacuum is none, or at which a copy is none
+_SUNK = 2.0  # thermal fluctuations of S
 _INTERVAL = 4  # steps between two draws
 
 
 class Weighing:
-    """Of one candidate. It depends on nothing that changes, so resuming may make it anew."""
+    """Of one candidate. It depends only on the tether's anchor, so resuming may make it anew."""
 
     def __init__(
         self, found: Found, features: Features, vacuum: Candidate, accelerated: bool
@@ -58,7 +58,7 @@ class Weighing:
         tether.note(factors)
         vacuum.draws = torch.cat([vacuum.draws[:1], matrices[tether.free][:7]])
         if tuning:
-            self._follow(self.features(matrices[tether.free]).cpu().numpy(), tether)
+            self._follow(matrices[tether.free], tether)
         if tether.steps < priority.COARSE_STEPS or tether.steps % priority.ROUND_STEPS:
             return
         if tether.leak() > _UNSTABLE and not self._alone:
@@ -93,10 +93,11 @@ class Weighing:
             inside &= nearness(found.well, self.features.target.physical(unpack(packed))) < 1
         return inside
 
-    def _follow(self, seen: Array, tether: Tether) -> None:
+    def _follow(self, free: Tensor, tether: Tether) -> None:
         """The free nodes know the vacuum better than its few scouts did."""
         vacuum, features, copies = self.vacuum, self.features, self._copies()
-        seen, marked = features.aligned(seen, vacuum.centre, vacuum.scale), features.marked
+        seen = features.aligned(features(free).cpu().numpy(), vacuum.centre, vacuum.scale)
+        marked = features.marked
         if len(seen) > 4:
             centre = 0.7 * vacuum.centre + 0.3 * seen.mean(0)
             scale = np.sqrt(0.7 * vacuum.scale**2 + 0.3 * np.square(seen - centre).mean(0))
@@ -109,6 +110,18 @@ class Weighing:
             vacuum.audits = min(each.audits for each in (vacuum, *joined))
             self.found.remove(joined)
             tether.recall(~self._inside(tether.position, False))
+            self._lower_anchor([free, *(each.draws for each in joined)])
+
+    def _lower_anchor(self, groups: list[Tensor]) -> None:
+        """If the nodes have sunk from their anchor, tie them again at a typical draw down there.
+
+        Otherwise the integrand would jump between two nodes, and its integral be far off.
+        """
+        vacuum, energy = self.vacuum, self.features.target.fast_energy
+        middles = torch.stack([x[energy(x).median(0).indices] for x in groups if len(x)])
+        lowest, index = energy(middles).min(0)
+        if energy(vacuum.draws[:1]) > lowest + _SUNK * math.sqrt(middles[0].numel() / 2):
+            vacuum.draws, vacuum.tether = middles[index][None], None
 
     def _give_up(self, ends: Tensor) -> None:
         """An unstable vacuum gets no weight. Scouts follow its chains if they went far."""

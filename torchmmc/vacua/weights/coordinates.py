@@ -139,7 +139,7 @@ class EigenvalueCoordinates(Coordinates):
         pairs = 2 * inverse_differences(typical) ** 2
         hessian = ((outer + outer.T) / 2).nan_to_num() + torch.diag(pairs.sum(1)) - pairs
         values, modes = torch.linalg.eigh(hessian)
-        flattest = (typical[-1] - typical[0]) ** -2
+        flattest = ((typical[-1] - typical[0]) ** -2).maximum(1e-14 * values.abs().max())
         self.mass = DenseMass((modes * values.abs().clamp(min=flattest)) @ modes.T)
         # The volume of the eigenvectors, less the Gaussian of a trace that is not the model's.
         self.offset = n * (n - 1) / 2 * math.log(2 * math.pi)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-_ZOOMS, _POINTS = 7, 9
+_ZOOMS, _POINTS = 10, 9
 _LEAST_STEP = 0.01
 
 

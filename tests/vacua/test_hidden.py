@@ -1,0 +1,153 @@
+"""Actions whose vacua a search would miss, merge or miscount if it only guessed.
+
+The means are exact: by symmetry, by orthogonal polynomials, or from a weight in one variable.
+"""
+
+import cmath
+import math
+
+import numpy as np
+import pytest
+import torch
+
+import torchmmc
+from tests.formulas import t, tr
+from tests.helpers import Formula, SpectrumFormula, TraceFormula, pull, warned
+from tests.vacua.random_actions import random_action
+
+SHORT = {"warmup": 100, "steps": 200}
+
+
+def three_wells():
+    action = SpectrumFormula(6, lambda x: 6 * (40 * (x**3 - x) ** 2 + 0.3 * x).sum(-1))
+    return action, {}, "m2", 0.666632, 0.01
+
+
+def far_wells():
+    def formula(phi):
+        x = phi - 50 * torch.eye(6)
+        return 6 * (20 * (t(x, 4) - 2 * t(x, 2)) + 0.1 * tr(x))
+
+    return Formula(6, formula), {}, "m1", 49.998575, 0.02
+
+
+def wells_off_the_diagonal():
+    """Their centres have tr C² = 4, 36 and 50."""
+    centres = torch.zeros(3, 3, 3, dtype=torch.complex128)
+    centres[:, 0, 1], centres[:, 1, 2] = torch.tensor([1, 3j, 0]), torch.tensor([1j, -3, 0])
+    centres[2, 0, 2] = 5j
+    centres = centres + centres.mH
+
+    def formula(phi):
+        return -torch.logsumexp(-50 * t(phi[:, None] - centres.to(phi.dtype), 2), 1)
+
+    return Formula(3, formula), {}, "m2", 10.03, 1
+
+
+def threefold():
+    def formula(phi):
+        z = phi[:, 0] + 1j * phi[:, 1]
+        return 20 * (t(z @ z.mH, 2) - tr(z @ z.mH) - t(z, 3))
+
+    seen = {"observables": {"x": lambda phi: tr(phi[:, 0]) / 4}}
+    return Formula(4, formula, matrices=2), seen, "x", 0, 0.15
+
+
+def permuted_basis():
+    """The value is from importance sampling around each of the eight minima."""
+
+    def formula(phi):
+        across = t(phi, 2) - phi.diagonal(dim1=-2, dim2=-1).real.square().sum(-1)
+        return 40 * (t(phi, 4) - 2 * t(phi, 2)) + 400 * across
+
+    seen = {"observables": {"x": lambda phi: (tr(phi) / 3) ** 2}}
+    return Formula(3, formula), seen, "x", 0.23874, 0.03
+
+
+def wall_on_a_trace():
+    """The weight of r = tr Φ² is r⁷ eʳ up to 8."""
+    action = TraceFormula(4, lambda x: (-x[..., 2]).where(x[..., 2] < 8, math.inf))
+    return action, {"sampler": "eigen"}, "m2", 1.875284, 0.01
+
+
+def jacobi():
+    action = SpectrumFormula(6, lambda x: ((1 - x).log() / 2 - 2 * x.log()).sum(-1))
+    return action, {}, "m1", 8 / 13.5, 0.003
+
+
+CASES = [three_wells, far_wells, wells_off_the_diagonal, threefold, permuted_basis, wall_on_a_trace]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(1, 6))
+@pytest.mark.parametrize("case", [*CASES, jacobi])
+def test_at_default_settings(case, seed):
+    action, keys, name, exact, largest_error = case()
+    run = torchmmc.sample(action, seed=seed, **keys)
+    assert pull(run, name, exact) < 4 and run.summary["observables"][name]["error"] < largest_error
+
+
+@pytest.mark.parametrize("case", [three_wells, wall_on_a_trace])
+def test_in_a_short_run(case):
+    action, keys, name, exact, _ = case()
+    run = torchmmc.sample(action, seed=1, **keys, **SHORT)
+    assert pull(run, name, exact) < 4 and run.summary["search"]["audit"] != "skipped"
+
+
+def ring(count):
+    """So many equal wells around a circle, in the plane of Φ₀₁."""
+    centres = torch.zeros(count, 2, 2, dtype=torch.complex128)
+    centres[:, 0, 1] = torch.tensor(
+        [4 * cmath.rect(1, 0.3 + 2 * math.pi * k / count) for k in range(count)]
+    )
+    centres = centres + centres.mH
+
+    def formula(phi):
+        return -torch.logsumexp(-40 * t(phi[:, None] - centres.to(phi.dtype), 2), 1)
+
+    return Formula(2, formula)
+
+
+@pytest.mark.parametrize(("count", "chains"), [(5, 2), (16, 8)])
+@pytest.mark.slow
+def test_copies_that_outnumber_the_chains_take_turns(count, chains):
+    seen = {"x": lambda phi: phi[:, 0, 1].real, "y": lambda phi: phi[:, 0, 1].imag}
+    run = torchmmc.sample(ring(count), observables=seen, chains=chains, warmup=100, seed=1)
+    assert max(pull(run, name, 0) for name in seen) < 4 and not warned(run, "no chain sampled")
+    angles = np.angle(run.samples["x"] + 1j * run.samples["y"]) - 0.3
+    wells = np.rint(angles * count / (2 * np.pi)).astype(int) % count
+    shares = np.bincount(wells.ravel(), run.weights.ravel(), count)
+    assert np.abs(np.log(count * shares)).max() < 4 * 0.3
+
+
+@pytest.mark.slow
+def test_a_long_flat_valley_is_no_string_of_vacua():
+    assert len(torchmmc.find_vacua(torchmmc.Myers(4, 2.5), seed=1)) == 1
+
+
+def outcome(number):
+    """`right`, or else `warned` or `silent`."""
+    action, exact = random_action(number)
+    run = torchmmc.sample(action, seed=1, progress=False)
+    found = [run.summary["observables"][name] for name in exact]
+    if all(
+        each["error"] is not None and abs(each["mean"] - mean) < 5 * each["error"]
+        for each, mean in zip(found, exact.values(), strict=True)
+    ):
+        return "right"
+    doubts = ("may be missing", "may still be missing", "ran out of steps", "not find", "disagree")
+    doubts += ("too short", "no chain", "do not tunnel", "may be wrong", "false, metastable")
+    return "warned" if any(warned(run, words) for words in doubts) else "silent"
+
+
+@pytest.mark.parametrize("number", [1, 2])
+def test_a_few_random_actions(number):
+    assert outcome(number) == "right"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("first", [0, 100])
+def test_two_hundred_random_actions(first):
+    outcomes = {number: outcome(number) for number in range(first, first + 100)}
+    print(others := {number: word for number, word in outcomes.items() if word != "right"})
+    assert len(others) <= 5 and "silent" not in others.values()

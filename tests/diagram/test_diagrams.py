@@ -1,5 +1,6 @@
 import csv
 import json
+from functools import partial
 
 import numpy as np
 import pytest
@@ -7,8 +8,11 @@ import torch
 
 import torchmmc
 from tests.formulas import t
-from tests.helpers import Formula, TraceFormula
+from tests.helpers import CPU, Formula, SpectrumFormula, TraceFormula, pull
 from torchmmc import Dirac, Dirac10, FuzzySphere, InputError, Multitrace, phase_diagram
+from torchmmc.diagram.one_loop import order_parameter
+from torchmmc.targets import make_target
+from torchmmc.vacua.standalone import SearchOptions, minima_of
 
 
 def read(path):
@@ -16,6 +20,7 @@ def read(path):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 def test_the_command_finds_the_first_order_boundary_of_dirac10(cli, tmp_path):
     code, out, _ = cli("diagram model.N=50 model.g=interval(-3.6,-2.6) hydra.run.dir=d")
     (row,) = read(tmp_path / "d" / "boundaries.csv")
@@ -27,6 +32,7 @@ def test_the_command_finds_the_first_order_boundary_of_dirac10(cli, tmp_path):
     assert (tmp_path / "d" / "diagram.pdf").exists()
 
 
+@pytest.mark.slow
 def test_an_entry_of_a_list_is_a_coupling_and_sizes_are_extrapolated(cli, tmp_path):
     job = "model=polynomial model.coefficients.1=interval(-2,0) model.N=15,30 hydra.run.dir=d"
     assert "/N^(4/3) over N = 15, 30" in cli("diagram", job)[1]
@@ -35,6 +41,7 @@ def test_an_entry_of_a_list_is_a_coupling_and_sizes_are_extrapolated(cli, tmp_pa
     assert float(row["model.coefficients.1"]) == pytest.approx(-2 * 0.25**0.5, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_range_with_no_boundary_says_so(cli):
     assert "no boundary in this range" in cli("diagram model.N=6 model.g=interval(0,1)")[1]
 
@@ -67,6 +74,85 @@ def test_a_bad_range_gets_a_message(arguments, words, cli, tmp_path):
     each = " ".join(f"model.{key}=interval(1,2)" for key in ("b", "c", "kinetic"))
     code, _, err = cli("diagram", arguments.replace("model.{b,c,kinetic}=interval(1,2)", each))
     assert code == 2 and words in err and not list(tmp_path.iterdir())
+
+
+def quartic(N, g):
+    return TraceFormula(N, lambda x: N * (x[..., 2] / 2 + g * x[..., 4] / 4))
+
+
+def first_order(result):
+    return [row for row in result["boundaries"] if row["order"] == "first"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(1, 6))
+def test_the_end_of_a_well_is_a_limit(seed):
+    edge, end = reversed(phase_diagram(partial(quartic, 64), g=(-0.2, 0.2), seed=seed)["limits"])
+    assert end["criterion"] == "end of the well" and abs(end["g"] + 1 / 12) < 0.008
+    assert abs(edge["g"]) <= 1.01 * edge["error"]
+
+
+@pytest.mark.slow
+def test_the_end_of_a_well_that_must_be_sampled():
+    """Chains leave it a little before its minimum ends, which at this N is near −0.106."""
+
+    def build(g):
+        return Formula(16, lambda phi: 16 * (t(phi, 2) / 2 + g * t(phi, 4) / 4))
+
+    (row,) = phase_diagram(build, g=(-0.2, -0.02), seed=1)["limits"]
+    assert row["criterion"] == "end of the well" and -0.106 < row["g"] < -0.075
+
+
+@pytest.mark.slow
+def test_the_end_of_the_quartics_well_is_extrapolated_to_pure_gravity():
+    (row,) = phase_diagram(quartic, g=(-0.12, -0.06), N=[24, 48, 96], seed=1)["large_n"]
+    assert abs(row["g"] + 1 / 12) < 4 * row["error"] < 0.002
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(1, 6))
+def test_a_wall_on_one_side_leaves_no_symmetry(seed):
+    def build(b):
+        return SpectrumFormula(12, lambda x: (6 * b * x**2).where(x > -2.5, np.inf).sum(-1))
+
+    result = phase_diagram(build, b=(0.05, 2), seed=seed)
+    assert {row["phase"] for row in result["points"]} == {"one cut"}
+    assert result["boundaries"] == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(1, 6))
+def test_a_crossover_is_no_jump(seed):
+    result = phase_diagram(lambda b: FuzzySphere(3, b, 10), b=(-20, -2), seed=seed)
+    assert {row["order"] for row in result["boundaries"]} <= {"continuous"}
+    point = min(result["points"], key=lambda row: abs(row["b"] + 9.5))
+    run = torchmmc.sample(FuzzySphere(3, point["b"], 10), "hmc", steps=20000, seed=seed)
+    assert pull(run, "abs_m1", point["order_parameter"], point["order_parameter_error"]) < 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(1, 6))
+def test_one_transition_is_one_boundary(seed):
+    (row,) = first_order(phase_diagram(lambda g: Dirac10(12, g), g=(-6, -2), seed=seed))
+    assert abs(row["g"] + 3.187) < 4 * row["error"] < 0.2
+
+
+@pytest.mark.parametrize(
+    "action",
+    [
+        Dirac10(12, -2),
+        Dirac10(12, -5),
+        Dirac10(12, -3.2),
+        Multitrace(6, -3, 2),
+        torchmmc.Polynomial(16, [0.05, -2, 0, 0.5]),
+    ],
+)
+@pytest.mark.slow
+def test_the_order_parameter_at_one_loop_is_that_of_a_run(action):
+    vacua = minima_of(action, SearchOptions())
+    mean, error = order_parameter(make_target(action, CPU), vacua)
+    run = torchmmc.sample(action, "eigen", seed=1)
+    assert pull(run, "abs_m1" if vacua.even else "m1", mean, error) < 4 and error < 0.2
 
 
 class Wells(torchmmc.Action):
@@ -142,3 +228,6 @@ def test_the_fuzzy_spheres_plane():
     assert {row["phase"] for row in result["points"]} == phases
     (row,) = [row for row in result["boundaries"] if row["b"] == -1000]
     assert abs(row["c"] - 5500) < 4 * row["error"] + 130  # 1 in log Z
+    assert [row["order"] for row in result["boundaries"] if row["c"] == 500] == ["continuous"]
+    ordered = [row for row in result["limits"] if row["phase_below"] == "one cut, ordered"]
+    assert {row["c"] for row in ordered} >= {500, 2375, 4250, 6125, 8000}

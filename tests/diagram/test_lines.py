@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from torchmmc.diagram.chart import Chart
+from torchmmc.diagram.lines import Line
 from torchmmc.diagram.readings import Phase, Reading
 
 SPREAD = np.linspace(-1, 1, 10)
@@ -35,6 +36,35 @@ def test_a_first_order_boundary_and_its_limits():
     for crossing, place in ((start, 0.3), (boundary, 0.42), (end, 0.6)):
         assert abs(crossing.place - place) <= crossing.error < 0.03
     assert chart.name(boundary.above, (0.5,)) == "one cut, symmetric, wide"
+
+
+def rivals(lead, lasting):
+    """Sampled phases, each of which exists until it is lighter by `lasting`."""
+    split = np.sort(0.1 * SPREAD + np.sign(SPREAD))
+    both = [phase(SPREAD / 10 + 1, min(lead, 0), broken=True), phase(split, min(-lead, 0), 2)]
+    both = sorted((p for p in both if p.log_weight > -lasting), key=lambda p: -p.log_weight)
+    return Reading(both, True, responses={"susceptibility": (1, 1), "specific heat": (1, 1)})
+
+
+@pytest.mark.parametrize(("lasting", "order"), [(3, "continuous"), (7, "first")])
+def test_a_first_order_boundary_needs_both_phases_to_outlast_it(lasting, order):
+    crossings, _ = surveyed(lambda x: rivals(20 * (0.42 - x), lasting))
+    (boundary,) = [c for c in crossings if c.order != "limit"]
+    assert boundary.order == order and abs(boundary.place - 0.42) < boundary.error
+
+
+def test_crossings_within_their_errors_are_one():
+    def reading(x):
+        return rivals(8 * (0.5 - x) + 0.3 * np.sin(150 * x), 9)
+
+    line = Line({x: reading(x) for x in np.linspace(0, 1, 97).tolist()}, 1 / 96)
+    (boundary,) = line.crossings
+    assert boundary.order == "first" and abs(boundary.place - 0.5) < boundary.error < 0.06
+
+
+def test_a_jump_with_no_second_phase_in_sight_is_not_called_first_order():
+    (jump,), _ = surveyed(lambda x: Reading([phase(SPREAD * (1 + 2 * (x > 0.4)))]))
+    assert jump.order == "undecided" and abs(jump.place - 0.4) <= jump.error < 1e-3
 
 
 def test_failed_points_cost_the_others_nothing():

@@ -6,6 +6,7 @@ import logging
 import math
 import re
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 from shlex import quote
 from typing import Any
@@ -16,12 +17,14 @@ from hydra.core.override_parser.types import IntervalSweep
 from torchmmc.analysis.tables import SEARCH_LIMIT, table, with_error
 from torchmmc.checks import typed_path
 from torchmmc.cli import run
-from torchmmc.cli.build import build, build_job
+from torchmmc.cli.build import build_job
 from torchmmc.cli.config import composed, plain, short_errors
 from torchmmc.cli.paths import with_paths_quoted
 from torchmmc.diagram import api, points
+from torchmmc.diagram.crossings import END_OF_WELL
 from torchmmc.diagram.points import Couplings, Ranges, Request
 from torchmmc.errors import InputError, StorageError
+from torchmmc.runs.job import Job
 from torchmmc.storage import layout
 from torchmmc.storage.files import write_json, writing
 
@@ -53,14 +56,13 @@ def command(arguments: list[str]) -> None:
             node[last] = value
         return own
 
-    def run_all(size: int | None, requests: list[Request]) -> list[Exception | None]:
-        build_job(config_at(size, requests[0].couplings))  # a bad key would fail every point
-        if launcher:
-            return _launch(requests, lambda c: config_at(size, c), launcher, folder)
-        return [points.run_here(r, lambda c: build_job(config_at(size, c))) for r in requests]
+    def job(size: int | None, couplings: Couplings) -> Job:
+        return build_job(config_at(size, couplings))
 
-    def action(size: int | None, couplings: Couplings) -> Any:
-        return build("model", config_at(size, couplings)["model"])
+    def run_all(size: int | None, requests: list[Request]) -> list[Exception | None]:
+        if launcher:
+            return _launch(requests, partial(config_at, size), launcher, folder)
+        return [points.run_here(request, partial(job, size)) for request in requests]
 
     others = {k: v for k, v in config["model"].items() if k not in ("_target_", "N", "spectrum")}
     shown = [
@@ -69,7 +71,7 @@ def command(arguments: list[str]) -> None:
         if not any(f"{r}.".startswith(f"model.{k}.") for r in ranges)
     ]
     try:
-        plan = api.Plan(ranges, sizes, action, run_all, folder)
+        plan = api.Plan(ranges, sizes, job, run_all, folder)
         tables = api.make_diagram(plan, seed, ", ".join([name, *shown]))
     except (KeyboardInterrupt, SystemExit):
         log.info("stopped; to resume, repeat the command with hydra.run.dir=%s", quote(str(folder)))
@@ -147,7 +149,8 @@ def _finished(folder: Path) -> bool:
 
 def _text(tables: dict[str, list[dict[str, Any]]], ranges: Ranges) -> str:
     lines = []
-    for row in tables["boundaries"] + tables["large_n"]:
+    ends = [row for row in tables["limits"] if row["criterion"] == END_OF_WELL]
+    for row in tables["boundaries"] + ends + tables["large_n"]:
         value, error = with_error(row[row["along"]], row["error"])
         places = [
             f"{value} ± {error}" if key == row["along"] else f"{row[key]:g}" for key in ranges
@@ -163,8 +166,7 @@ def _text(tables: dict[str, list[dict[str, Any]]], ranges: Ranges) -> str:
     for fault in ("unbounded", "failed"):
         if own := [row for row in tables["points"] if row["phase"] == fault]:
             parts.append(f"{len(own)} points are marked as {fault}: {own[0]['notes']}")
-    if doubts := sum(
-        bool(row["notes"]) and row["order_parameter"] is not None for row in tables["points"]
-    ):
+    sound = [row for row in tables["points"] if row["phase"] not in ("unbounded", "failed")]
+    if doubts := sum(bool(row["notes"]) for row in sound):
         parts.append(f"warning: the runs of {doubts} points have warnings; see points.csv")
     return "\n".join([*parts, SEARCH_LIMIT])

@@ -14,6 +14,7 @@ from torchmmc import checks
 from torchmmc.actions.base import Action
 from torchmmc.diagram import figure, points, results
 from torchmmc.diagram.chart import Chart, Place
+from torchmmc.diagram.crossings import END_OF_WELL
 from torchmmc.diagram.points import Couplings, Ranges, Request, couplings_at, folder_of, refusal
 from torchmmc.diagram.readings import Reading
 from torchmmc.diagram.results import Row
@@ -24,6 +25,7 @@ from torchmmc.settings import RunSettings, SamplerSettings
 from torchmmc.storage.files import read_json, write_json, writing
 from torchmmc.storage.spreadsheet import write_rows
 from torchmmc.targets import target_type
+from torchmmc.vacua.vacua import Vacua
 
 _RECORD = "diagram.json"
 _COLUMNS = ("N", "error", "along", "order", "criterion", "phase_below", "phase_above")
@@ -34,13 +36,13 @@ class Plan:
     """
     Attributes:
         sizes: the values of N, or None alone if the actions know theirs.
-        build: the action at a size and couplings.
+        job: the run at a size and couplings.
         run: samples points at a size, and returns what each raised where it can tell.
     """
 
     ranges: Ranges
     sizes: Sequence[int | None]
-    build: Callable[[int | None, Couplings], Action]
+    job: Callable[[int | None, Couplings], Job]
     run: Callable[[int | None, list[Request]], Iterable[Exception | None]]
     folder: Path
 
@@ -77,17 +79,19 @@ def make_diagram(plan: Plan, seed: int, title: str | None = None) -> dict[str, l
         with writing(plan.folder):
             plan.folder.mkdir(parents=True, exist_ok=True)
         write_json(plan.folder / _RECORD, {"seed": seed, "ranges": plan.ranges})
-        chart.survey(partial(_read, plan, size, example.N, chart))
+        chart.survey(partial(_read, plan, size, example.N, chart, {}))
         if not any(reading.phases for reading in chart.readings.values()):
             first = next(iter(chart.readings.values()))
             raise InputError(f"no point of the diagram has a phase: {' '.join(first.notes)}")
         charts[example.N] = chart
 
     boundaries = results.crossing_rows(charts, plan.ranges, results.BOUNDARIES)
+    limits = results.crossing_rows(charts, plan.ranges, ("limit", "edge"))
+    ends = [row for row in limits if row["criterion"] == END_OF_WELL]
     tables = {
         "boundaries": boundaries,
-        "large_n": results.large_n_rows(boundaries, plan.ranges),
-        "limits": results.crossing_rows(charts, plan.ranges, ("limit", "edge")),
+        "large_n": results.large_n_rows(boundaries + ends, plan.ranges),
+        "limits": limits,
         "points": results.point_rows(charts, plan.ranges),
     }
     for name, rows in tables.items():
@@ -104,14 +108,19 @@ def _example(plan: Plan, size: int | None) -> Action:
     for x in (0.5, 0, 1, 0.25, 0.75):
         for place in {(x, x), (x, 1 - x)}:
             try:
-                return plan.build(size, couplings_at(plan.ranges, place[: len(plan.ranges)]))
+                return plan.job(size, couplings_at(plan.ranges, place[: len(plan.ranges)])).action
             except InputError as error:
                 errors.append(error)
     raise errors[0]
 
 
 def _read(
-    plan: Plan, size: int | None, n: int, chart: Chart, wanted: dict[Place, list[Place]]
+    plan: Plan,
+    size: int | None,
+    n: int,
+    chart: Chart,
+    known: dict[Path, Vacua],
+    wanted: dict[Place, list[Place]],
 ) -> list[Reading]:
     def point(place: Place) -> tuple[Couplings, Path]:
         couplings = couplings_at(plan.ranges, place)
@@ -120,11 +129,14 @@ def _read(
     found, requests = {}, {}
     for place, beside in wanted.items():
         try:
-            action = plan.build(size, point(place)[0])
+            request = Request(*point(place), list(map(point, beside)))
+            job = plan.job(size, request.couplings)
             if chart.sampled:
-                requests[place] = Request(*point(place), list(map(point, beside)))
+                requests[place] = request
             else:
-                found[place] = points.read_minima(action)
+                found[place] = points.read_minima(
+                    job, request, known, set(place) <= set(chart.ticks)
+                )
         except Exception as error:  # one point costs the others nothing
             found[place] = refusal(error)
     raised = plan.run(size, list(requests.values())) if requests else ()
@@ -169,12 +181,13 @@ def phase_diagram(
         run = RunSettings(**{k: v for k, v in settings.items() if k in run_keys})
         run.seed = settled_seed(root, run.seed)
 
-        def run_all(size: int | None, requests: list[Request]) -> list[Exception | None]:
-            return [
-                points.run_here(r, lambda c: Job(action(size, c), sampler, run)) for r in requests
-            ]
+        def job(size: int | None, couplings: Couplings) -> Job:
+            return Job(action(size, couplings), sampler, run)
 
-        return make_diagram(Plan(ranges, sizes, action, run_all, root), run.seed)
+        def run_all(size: int | None, requests: list[Request]) -> list[Exception | None]:
+            return [points.run_here(request, partial(job, size)) for request in requests]
+
+        return make_diagram(Plan(ranges, sizes, job, run_all, root), run.seed)
 
 
 def sizes_from(given: Any) -> list[int | None]:

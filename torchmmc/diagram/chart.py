@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from torchmmc.diagram.lines import Crossing, Line
+from torchmmc.diagram.crossings import Crossing
+from torchmmc.diagram.lines import Line
 from torchmmc.diagram.readings import Phase, Reading
 
 log = logging.getLogger("torchmmc")
@@ -23,7 +24,7 @@ _GRIDS = {
     (True, 1): (6, 1 / 96),
     (True, 2): (4, 1 / 32),
 }
-_MOST_ROUNDS = 30
+_MOST_ROUNDS, _SPARSE = 30, 4
 
 
 @dataclass
@@ -47,8 +48,21 @@ class Chart:
         axis = key[0]
         return {p[axis]: r for p, r in self.readings.items() if along(key, p[axis]) == p}
 
+    def _grid(self, read: Reader) -> dict[Place, list[Place]]:
+        """Its points that are still wanted. Minima are carried from every fourth, which is read."""
+        grid = dict.fromkeys(along(key, tick) for key in self.lines for tick in self.ticks)
+        ticks = [] if self.sampled else self.ticks[::_SPARSE]
+        first: dict[Place, list[Place]] = {p: [] for p in grid if set(p) <= set(ticks)}
+        self.readings |= zip(first, read(first), strict=True)
+        reach = self.ticks[_SPARSE] - 1e-5
+        return {
+            place: [near for near in first if np.abs(np.subtract(near, place)).max() < reach]
+            for place in grid
+            if place not in first
+        }
+
     def survey(self, read: Reader) -> None:
-        wanted: dict[Place, list[Place]] = {along(k, t): [] for k in self.lines for t in self.ticks}
+        wanted = self._grid(read)
         for _ in range(_MOST_ROUNDS):
             log.info("diagram: %d points read, %d more to go", len(self.readings), len(wanted))
             self.readings |= zip(wanted, read(wanted), strict=True)

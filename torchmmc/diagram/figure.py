@@ -20,6 +20,7 @@ _COLOURS = ("#a6cee3", "#fdcf8f", "#b2df8a", "#dcc6e6", "#fbb4b4", "#f5f0a0", "#
 _STYLES: dict[str, dict[str, Any]] = {
     "first": {"color": "k", "linestyle": "-", "label": "first order"},
     "continuous": {"color": "k", "linestyle": "--", "label": "continuous"},
+    "undecided": {"color": "k", "linestyle": "-.", "label": "order undecided"},
     "limit": {"color": "0.35", "linestyle": ":", "label": "limit of metastability"},
 }
 _LARGE_N: dict[str, Any] = {"marker": "*", "color": "crimson", "markersize": 10, "linestyle": ""}
@@ -74,12 +75,13 @@ class _Drawing:
             if c.order != "limit":
                 span = [self.at([c.place + sign * c.error])[0] for sign in (-1, 1)]
                 axes.axvspan(*span, color="k", alpha=0.15, lw=0)
-        heaviest = {"marker": "o", "color": "k", "markersize": 3, "linestyle": ""}
+        filled = {"marker": "o", "color": "k", "markersize": 3, "linestyle": ""}
         for place, reading in self.chart.readings.items():
-            for rank, phase in enumerate(reading.phases):
-                style = heaviest | {"fillstyle": "none", "color": "0.35"} if rank else heaviest
-                label = "metastable phase" if rank else "heaviest phase"
-                axes.plot(*self.at(place), phase.order, **self.mark(label, style))
+            if (mean := reading.order[0]) is not None:
+                axes.plot(*self.at(place), mean, **self.mark("mean over all vacua", filled))
+            for phase in reading.phases[1:]:
+                style = filled | {"fillstyle": "none", "color": "0.35"}
+                axes.plot(*self.at(place), phase.order, **self.mark("metastable phase", style))
         name = next(r.order_name for r in self.chart.readings.values() if r.phases)
         axes.set_ylabel(LABELS.get(name, r"$\mathrm{tr}\,\Phi/N$"))
 
@@ -126,8 +128,10 @@ class _Drawing:
         for place, c in crossings:
             if c.order == "limit":
                 limits.setdefault((c.below or c.above).name, []).append(place)
-        for places in (pair for pair in limits.values() if len(pair) == 2):
-            self.axes.plot(*zip(*map(self.at, places), strict=True), **self.stroke("limit"))
+        # A limit that only enters ends where the boundaries meet.
+        for places in limits.values():
+            for pair in [places] if len(places) == 2 else [[place, hub] for place in places]:
+                self.axes.plot(*zip(*map(self.at, pair), strict=True), **self.stroke("limit"))
 
     def typical(self, name: str) -> tuple[Place, Phase] | None:
         """The point of a phase that is nearest to the middle of its points on the grid."""

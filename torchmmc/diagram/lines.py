@@ -5,33 +5,18 @@ Places run from 0 to 1. All here depends on the readings alone, so a diagram can
 
 import itertools
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
+from torchmmc.diagram.crossings import END_OF_WELL, Crossing, merged
+from torchmmc.diagram.likeness import JUMP, jump, means_jump, nearest
 from torchmmc.diagram.readings import Phase, Reading
 
-_JUMP = 0.3  # a relative change of the spectrum that must be looked into
+_CLEAR = 5.0  # a lead in log Z; a sampled phase lasts so long behind a barrier of about 3
 _LINEAR = 6.0  # a change of the lead in log Z over which it is taken to be linear
 _LIMIT_FACTOR = 4  # limits of metastability and of the valid range are found less finely
-_REMOTE = 0.4  # times N² in log Z: a search need not find so light a phase, so it has no limit
 _PEAK_SPACING = 1 / 24
 _PROMINENCE = 1.25
-
-
-@dataclass
-class Crossing:
-    """`order` is first, continuous, limit (of metastability) or edge (of the valid range).
-
-    A limit has the metastable phase on the side where it exists, and None on the other.
-    """
-
-    place: float
-    error: float
-    order: str
-    criterion: str
-    below: Phase | None
-    above: Phase | None
 
 
 class Line:
@@ -46,15 +31,15 @@ class Line:
         self.crossings: list[Crossing] = []
         self.places = sorted(x for x, reading in readings.items() if reading.fault != "failed")
         for a, b in itertools.pairwise(self.places):
+            self._edges(a, b)
             if readings[a].phases and readings[b].phases:
                 self._between(a, b)
                 self._limits(a, b)
-            elif (readings[a].phases or readings[b].phases) and not self._ask(a, b, _LIMIT_FACTOR):
-                sides = [next(iter(readings[x].phases), None) for x in (a, b)]
-                self._add(a, b, "edge", "unbounded", *sides)
+        even = all(reading.even for reading in readings.values() if reading.phases)
         if not self.wanted:
+            self.crossings = merged(self.crossings, even, _LIMIT_FACTOR * tolerance)
             self._peaks()
-        self.crossings.sort(key=lambda crossing: crossing.place)
+        self.crossings = merged(self.crossings, even, _LIMIT_FACTOR * tolerance)
 
     def _ask(self, a: float, b: float, coarseness: float = 1, share: float = 0.5) -> bool:
         """Want a place between two, unless they are close enough or points there keep failing."""
@@ -67,42 +52,87 @@ class Line:
     def _add(self, a: float, b: float, order: str, criterion: str, *sides: Phase | None) -> None:
         self.crossings.append(Crossing((a + b) / 2, (b - a) / 2, order, criterion, *sides))
 
+    def _edges(self, a: float, b: float) -> None:
+        """Where the action loses its bottom, and where it then loses its well too."""
+        ends = self.readings[a], self.readings[b]
+        heaviest = [next(iter(reading.phases), None) for reading in ends]
+        if ends[0].fault != ends[1].fault:
+            if not self._ask(a, b, _LIMIT_FACTOR):
+                sides = [None if r.fault else p for r, p in zip(ends, heaviest, strict=True)]
+                self._add(a, b, "edge", "unbounded", *sides)
+        elif heaviest.count(None) == 1 and not self._ask(a, b):
+            self._add(a, b, "limit", END_OF_WELL, *heaviest)
+
     def _between(self, a: float, b: float) -> None:
         left, right = self.readings[a], self.readings[b]
         below, above = left.phases[0], right.phases[0]
-        old, new = _nearest(below, right), _nearest(above, left)
+        old, new = nearest(below, right), nearest(above, left)
         if old is not above and new is not below:  # both phases exist at both ends
-            fall, noise = -new.log_weight - old.log_weight, math.hypot(old.error, new.error)
-            share = -new.log_weight / fall if fall else 0.5
-            if fall > max(_LINEAR, 4 * noise) and self._ask(a, b, 1 / 8, np.clip(share, 0.1, 0.9)):
-                return
-            errors = math.hypot(below.error, new.error), math.hypot(above.error, old.error)
-            doubt = ((1 - share) * errors[0] + share * errors[1]) / (fall or 1)
-            error = (b - a) * math.hypot(doubt, 0.1 * share * (1 - share))
-            place = a + share * (b - a)
-            self.crossings.append(Crossing(place, error, "first", "equal weights", below, above))
+            self._equal_weights(a, b, old, new)
             return
         swapped = old is not above or new is not below
-        jumps = swapped or _jump(below, above, left.even) > _JUMP
-        by_order = below.cuts == above.cuts and bool(left.responses) and not jumps
+        jumps = means_jump(left, right)
+        by_order = below.cuts == above.cuts and left.sampled and not swapped
         # With no second phase in sight, only a close look tells a jump from a quick change.
-        coarseness = _LIMIT_FACTOR if by_order else 1 / 16 if jumps and not swapped else 1
-        if not (jumps or below.name != above.name) or self._ask(a, b, coarseness):
+        coarseness = 1 / 16 if jumps else _LIMIT_FACTOR if by_order else 1
+        if not (jumps or swapped or below.name != above.name) or self._ask(a, b, coarseness):
             return
         if jumps:
-            self._add(a, b, "first", "jump", below, above)
+            self._add(a, b, "undecided", "jump", below, above)
             self.crossings[-1].error += self._doubt(a, above) + self._doubt(b, below)
-        else:
+        elif below.name != above.name:
             criterion = "order parameter" if below.cuts == above.cuts else "number of cuts"
             self._add(a, b, "continuous", criterion, below, above)
+
+    def _equal_weights(self, a: float, b: float, old: Phase, new: Phase) -> None:
+        """`old` is at b what is heaviest at a, and `new` the reverse."""
+        below, above = self.readings[a].phases[0], self.readings[b].phases[0]
+        fall, noise = -new.log_weight - old.log_weight, math.hypot(old.error, new.error)
+        share = -new.log_weight / fall if fall else 0.5
+        if fall > max(_LINEAR, 4 * noise) and self._ask(a, b, 1 / 8, np.clip(share, 0.1, 0.9)):
+            return
+        errors = math.hypot(below.error, new.error), math.hypot(above.error, old.error)
+        sides = self._leads(a, new, -1), self._leads(b, old, 1)
+        # Between close points, the fall of the lead is mostly noise.
+        (x, one), (y, other) = (next((p for p in s if p[1] > 2 * noise), s[-1]) for s in sides)
+        doubt = ((1 - share) * errors[0] + share * errors[1]) * (y - x) / (one + other or 1)
+        error = min(math.hypot(doubt, 0.1 * share * (1 - share) * (b - a)), 0.5)
+        first = self._outlasts(sides[0], -1, noise) & self._outlasts(sides[1], 1, noise)
+        if below.name != above.name or (first and jump(below, above, self.readings[a].even) > JUMP):
+            kind = ("first", "equal weights") if first else ("continuous", "crossover")
+            self.crossings.append(Crossing(a + share * (b - a), error, *kind, below, above))
+
+    def _beyond(self, place: float, sense: int) -> list[float]:
+        return [x for x in self.places[::sense] if sense * (x - place) > 0]
+
+    def _leads(self, start: float, rival: Phase, sense: int) -> list[tuple[float, float]]:
+        """The places to one side as far as a phase lasts, with the heaviest one's lead over it."""
+        found = [(start, -rival.log_weight)]
+        for x in self._beyond(start, sense):
+            here, there = self.readings[found[-1][0]], self.readings[x]
+            if not there.phases or nearest(nearest(rival, there), here) is not rival:
+                break
+            rival = nearest(rival, there)
+            found.append((x, -rival.log_weight))
+        return found
+
+    def _outlasts(self, leads: list[tuple[float, float]], sense: int, noise: float) -> bool:
+        """Whether a phase lasts until it has clearly lost. Behind a low barrier it does not."""
+        last, most = leads[-1][0], max(lead for _, lead in leads)
+        if not self.readings[last].sampled or most > _CLEAR + noise:
+            return True
+        if not (beyond := self._beyond(last, sense)):
+            return most > noise
+        self._ask(min(last, beyond[0]), max(last, beyond[0]))
+        return False
 
     def _doubt(self, place: float, phase: Phase) -> float:
         """Where a phase is lost before a metastable one matches its weight: how far off that is."""
         here = self.readings[place]
-        rival = _nearest(phase, here)
+        rival = nearest(phase, here)
         for other in sorted(self.places, key=lambda x: abs(x - place))[1:]:
             if rival is not here.phases[0] and len(self.readings[other].phases) > 1:
-                change = abs(_nearest(rival, self.readings[other]).log_weight - rival.log_weight)
+                change = abs(nearest(rival, self.readings[other]).log_weight - rival.log_weight)
                 if change > 1:
                     return abs(other - place) / change * (1 - rival.log_weight)
         return 0.0
@@ -114,11 +144,10 @@ class Line:
             for phase in here.phases[1:]:
                 alike = (
                     phase.name == here.phases[0].name
-                    and _jump(phase, here.phases[0], here.even) < _JUMP
+                    and jump(phase, here.phases[0], here.even) < JUMP
                 )
-                ends_here = _nearest(_nearest(phase, there), here) is not phase
-                remote = phase.log_weight < -_REMOTE * len(phase.spectrum) ** 2
-                if ends_here and not (alike or remote) and not self._ask(a, b, _LIMIT_FACTOR):
+                ends_here = nearest(nearest(phase, there), here) is not phase
+                if ends_here and not alike and not self._ask(a, b, _LIMIT_FACTOR):
                     sides = (phase, None) if here is ends[0] else (None, phase)
                     self._add(a, b, "limit", "metastability", *sides)
 
@@ -179,24 +208,3 @@ def _summit(places: np.ndarray, values: np.ndarray, errors: np.ndarray) -> tuple
     tops = tops.clip(places[0], places[-1])
     # A peak is seldom a parabola.
     return float(np.median(tops)), math.hypot(tops.std(), np.ptp(places) / 20)
-
-
-def _differences(one: Phase, other: Phase, even: bool) -> np.ndarray:
-    images = [other.spectrum, -other.spectrum[::-1]] if even else [other.spectrum]
-    return min((np.abs(one.spectrum - image) for image in images), key=lambda d: d @ d)
-
-
-def _nearest(phase: Phase, among: Reading) -> Phase:
-    """Of the same name if it can be: a filling may be nearer to another phase than to its own."""
-    alike = [other for other in among.phases if other.name == phase.name] or among.phases
-    return min(alike, key=lambda p: float(np.sum(_differences(phase, p, among.even) ** 2)))
-
-
-def _jump(one: Phase, other: Phase, even: bool) -> float:
-    """The relative change of most eigenvalues. A few that change their cut do not count."""
-    size = np.sqrt(max(np.mean(phase.spectrum**2) for phase in (one, other)))
-    moved = _differences(one, other, even)
-    if one.cuts == other.cuts > 1:  # however they are filled, the cuts may be in the same places
-        places = np.concatenate([other.spectrum, *[-other.spectrum] * even])
-        moved = np.abs(one.spectrum[:, None] - places).min(1)
-    return float(np.quantile(moved, 0.7, method="lower") / size)

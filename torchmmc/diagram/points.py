@@ -1,28 +1,31 @@
 """Reading the points of a diagram: from the minima of a trace action, or from a run each."""
 
+import contextlib
 import logging
 import re
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
-from torchmmc.actions.base import Action
 from torchmmc.diagram.chart import Place
+from torchmmc.diagram.one_loop import order_parameter
 from torchmmc.diagram.readings import Reading, from_minima, from_run
 from torchmmc.errors import InputError, StorageError
 from torchmmc.machine import CPU
+from torchmmc.randomness import step_seed
 from torchmmc.runs.job import Job
-from torchmmc.runs.loop import run_in_folder
+from torchmmc.runs.loop import run_in_folder, run_in_memory
 from torchmmc.runs.run import load
+from torchmmc.settings import SamplerSettings
 from torchmmc.storage import layout
 from torchmmc.targets import make_target
 from torchmmc.threads import using_threads
-from torchmmc.vacua.standalone import SearchOptions, vacua_of
+from torchmmc.vacua.standalone import SearchOptions, minima_of
+from torchmmc.vacua.vacua import Vacua
 
 log = logging.getLogger("torchmmc")
 
@@ -31,6 +34,7 @@ Ranges = dict[str, tuple[float, float]]
 
 # A point is one of many, so its run is shorter than a default one.
 SETTINGS: dict[str, Any] = {"warmup": 150, "steps": 400, "search_steps": 500}
+_ROUGH = 0.08  # an error at one loop, in units of the eigenvalues, beyond which a run is made
 
 
 @dataclass(frozen=True)
@@ -61,21 +65,38 @@ def refusal(error: Exception) -> Reading:
     return Reading(fault="unbounded" if unbounded else "failed", notes=[str(error)])
 
 
-def read_minima(action: Action) -> Reading:
-    with using_threads(1):  # the matrices are small
-        vacua = vacua_of(action, SearchOptions())
-    # A local minimum may hide a fall without end, as some of the eigenvalues go far out.
-    spectral, n = make_target(action, CPU).spectral, action.N
-    assert spectral
-    counts = np.unique(np.linspace(0, n, 9).round())
-    shapes = [
-        np.where(np.arange(n) < k, 1.0, other) for k in counts for other in (-1, -0.3, 0, 0.3)
-    ] + [np.eye(n)[0]]
-    x = torch.from_numpy(np.abs(vacua.centres).max() * np.vstack([shapes, np.negative(shapes)]))
-    far, farther = (spectral.landscape.action(scale * x) for scale in (1e2, 1e3))
-    if ((farther < 10 * far) & (far < n**2 * (min(vacua.free_energies.min(), 0) - 1))).any():
-        raise InputError("the action is unbounded below")
-    return from_minima(vacua)
+def read_minima(job: Job, request: Request, known: dict[Path, Vacua], on_grid: bool) -> Reading:
+    """`known` holds the vacua of the points so far, under the folders that they would have."""
+    beside = [known[folder] for _, folder in request.beside if folder in known]
+    options = SearchOptions(
+        step_seed(job.run.seed or 0, request.stream)[0], job.sampler.search_steps
+    )
+    with using_threads(1), _quiet():  # the matrices are small
+        vacua = known[request.folder] = minima_of(job.action, options, beside, not on_grid)
+        if vacua.search["flat"]:
+            return Reading(fault="failed", notes=vacua.warnings())
+        reading = from_minima(vacua, rough := order_parameter(make_target(job.action, CPU), vacua))
+        if rough[1] > _ROUGH * np.sqrt(np.mean(vacua.centres[0] ** 2)):
+            settings = replace(job.run, stream=request.stream, progress=False, device="cpu")
+            own = Job(job.action, SamplerSettings("eigen"), settings, carried=[(job.action, vacua)])
+            summary = run_in_memory(own).summary
+            drawn = summary["observables"][reading.order_name]
+            if drawn["error"] is None or drawn["error"] < rough[1]:
+                reading.order = drawn["mean"], drawn["error"]
+                reading.notes += [note for note in summary["warnings"] if note not in reading.notes]
+    return reading
+
+
+@contextlib.contextmanager
+def _quiet() -> Iterator[None]:
+    def loud(record: logging.LogRecord) -> bool:
+        return record.levelno > logging.WARNING
+
+    log.addFilter(loud)
+    try:
+        yield
+    finally:
+        log.removeFilter(loud)
 
 
 def run_here(request: Request, job: Callable[[Couplings], Job]) -> Exception | None:

@@ -2,16 +2,18 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from torchmmc.analysis.derived import in_broken_vacua, is_broken
 from torchmmc.analysis.estimates import estimate
+from torchmmc.analysis.mixture import Mixture
 from torchmmc.analysis.warnings import WEIGHTED
 from torchmmc.data import Array
 from torchmmc.runs.run import Run
-from torchmmc.vacua.vacua import Vacua
+from torchmmc.vacua.vacua import Vacua, audit_text
 
 # Where a cut splits, the density vanishes as x². The middle spacing is then this many times its
 # neighbours, up to O(N^(−2/3)): in a minimum of A, and between quantiles of the thermal density.
@@ -26,7 +28,7 @@ class Phase:
         spectrum: ascending, with tr Φ ≥ 0 if it breaks the mirror symmetry.
         broken: None where there is no symmetry to break, or several cuts tell it apart anyway.
         log_weight: relative to the heaviest phase, with its `error`.
-        order: the order parameter.
+        order: the order parameter within this phase.
     """
 
     spectrum: Array
@@ -46,10 +48,13 @@ class Phase:
 
 @dataclass
 class Reading:
-    """`phases` are heaviest first. Without any, `fault` is `unbounded` or `failed`.
+    """`phases` are heaviest first. `fault` is empty, `failed` or `unbounded`.
+
+    An unbounded action has phases if it has a well.
 
     Attributes:
         responses: the susceptibility and specific heat in the heaviest vacuum, with errors.
+        order: the order parameter over all vacua, and its error.
     """
 
     phases: list[Phase] = field(default_factory=list)
@@ -58,6 +63,11 @@ class Reading:
     notes: list[str] = field(default_factory=list)
     responses: dict[str, tuple[float, float]] = field(default_factory=dict)
     order_name: str = "abs_m1"
+    order: tuple[float | None, float | None] = (None, None)
+
+    @property
+    def sampled(self) -> bool:
+        return bool(self.responses)
 
 
 def _gaps(spectrum: Array, ratio: float) -> NDArray[np.intp]:
@@ -72,7 +82,11 @@ def _gaps(spectrum: Array, ratio: float) -> NDArray[np.intp]:
     return np.flatnonzero(spacings > ratio * usual)
 
 
-def from_minima(vacua: Vacua) -> Reading:
+def _unaudited(search: dict[str, Any]) -> list[str]:
+    return [audit_text(search)] if "audit_needs" in search else []
+
+
+def from_minima(vacua: Vacua, order: tuple[float, float]) -> Reading:
     phases = []
     for number, log_weight in enumerate(vacua.phase_log_weights()):
         x = vacua.centres[vacua.peak(number)]
@@ -82,20 +96,39 @@ def from_minima(vacua: Vacua) -> Reading:
         heights = 1 / (len(x) * np.diff(x))
         heights[gaps] = 0
         tells = vacua.even and not len(gaps)
-        order = float(abs(x.mean()) if vacua.even else x.mean())
+        m1 = float(abs(x.mean()) if vacua.even else x.mean())
         own = len(gaps) + 1, bool(broken) if tells else None, float(log_weight), 0.5**0.5
-        phases.append(Phase(x, *own, order, (heights, x)))
-    return Reading(phases, vacua.even, order_name="abs_m1" if vacua.even else "m1")
+        phases.append(Phase(x, *own, m1, (heights, x)))
+    fault, name = "unbounded" * bool(vacua.search["falls"]), "abs_m1" if vacua.even else "m1"
+    notes = vacua.warnings() + _unaudited(vacua.search)
+    return Reading(phases, vacua.even, fault, notes, {}, name, order)
 
 
 def from_run(run: Run, even: bool) -> Reading:
-    mixture, summary = run._mixture, run.summary
-    notes = [warning for warning in summary["warnings"] if warning != WEIGHTED]
-    if not mixture or (summary["search"] or {}).get("runaways"):
-        return Reading(fault="unbounded" if mixture else "failed", notes=notes)
-    samples, labels, vacua = run.samples, mixture.occupancy.labels, mixture.vacua
+    """`even` is what the run's record says, which its search may have revised."""
+    mixture, search = run._mixture, run.summary["search"] or {}
+    notes = [warning for warning in run.summary["warnings"] if warning != WEIGHTED]
+    notes += _unaudited(search)
+    if not mixture or search.get("flat"):
+        return Reading(fault="failed", notes=notes)
+    fault, vacua = "unbounded" * bool(search.get("falls") or search.get("runaways")), mixture.vacua
+    if fault and not (vacua and vacua.well):
+        return Reading(fault=fault, notes=notes)
+    even, samples = even and (not vacua or vacua.even), run.samples
     name = "dirac_order" if "dirac_order" in samples else "abs_m1"
     name = "m2" if not samples[name].any() else name if even or name != "abs_m1" else "m1"
+    order = run.summary["observables"][name]["mean"], run.summary["observables"][name]["error"]
+    top = mixture.occupancy.labels == mixture.held().argmax()
+    top, factor = top | (vacua is None), samples["eigenvalues"].shape[-1] ** 2
+    responses = {
+        "susceptibility": _variance(samples[name], top, factor),
+        "specific heat": _variance(samples["action"], top, factor),
+    }
+    return Reading(_sampled(run, mixture, name, even), even, fault, notes, responses, name, order)
+
+
+def _sampled(run: Run, mixture: Mixture, name: str, even: bool) -> list[Phase]:
+    samples, labels, vacua = run.samples, mixture.occupancy.labels, mixture.vacua
     spectra = samples["eigenvalues"].reshape(*labels.shape, -1)
     if even:
         turned = in_broken_vacua(samples["m1"], labels) & (samples["m1"] < 0)
@@ -119,26 +152,20 @@ def from_run(run: Run, even: bool) -> Reading:
         return Phase(quantiles, cuts, bool(broken) if tells else None, *weight, order, density)
 
     if not vacua:
-        phases = [phase(spectra, size, samples[name].mean(), (0, 0))]
-        top = np.ones_like(labels, bool)
-    else:
-        phases, top = [], labels == mixture.held().argmax()
-        for members in _merged(vacua, several):
-            index, weight = members[0], vacua.total(members)
-            if (own := labels == index).sum() > 20:
-                phases.append(phase(spectra[own], size[own], samples[name][own].mean(), weight))
-            else:
-                x = _spectra(vacua.draws[index], even)
-                sizes = np.abs(x.mean(1)) / np.sqrt(np.mean(x**2))
-                phases.append(phase(x, sizes, vacua.previews[name][index], weight))
-        phases.sort(key=lambda each: -each.log_weight)
-        for each in reversed(phases):
-            each.log_weight -= phases[0].log_weight
-    responses = {
-        "susceptibility": _variance(samples[name], top, n**2),
-        "specific heat": _variance(samples["action"], top, n**2),
-    }
-    return Reading(phases, even, "", notes, responses, name)
+        return [phase(spectra, size, samples[name].mean(), (0, 0))]
+    phases = []
+    for members in _merged(vacua, several):
+        index, weight = members[0], vacua.total(members)
+        if (own := labels == index).sum() > 20:
+            phases.append(phase(spectra[own], size[own], samples[name][own].mean(), weight))
+        else:
+            x = _spectra(vacua.draws[index], even)
+            sizes = np.abs(x.mean(1)) / np.sqrt(np.mean(x**2))
+            phases.append(phase(x, sizes, vacua.previews[name][index], weight))
+    phases.sort(key=lambda each: -each.log_weight)
+    for each in reversed(phases):
+        each.log_weight -= phases[0].log_weight
+    return phases
 
 
 def _merged(vacua: Vacua, several: bool) -> list[NDArray[np.intp]]:

@@ -5,17 +5,17 @@ from typing import Any
 import numpy as np
 
 from torchmmc.diagram.chart import Chart, LineKey, along
-from torchmmc.diagram.lines import Crossing
+from torchmmc.diagram.crossings import END_OF_WELL, Crossing
 from torchmmc.diagram.points import Ranges, couplings_at
 
 Row = dict[str, Any]
 
 # The power of 1/N by which a boundary at finite N is displaced. A cut splits within a window of
 # N^(−2/3), and its criterion is right to that order again. Differences of log Z are of order N²,
-# with corrections of order N.
-_POWERS = {"number of cuts": (4 / 3, "N^(4/3)")}
+# with corrections of order N. A well ends in the double-scaling window of pure gravity.
+_POWERS = {"number of cuts": (4 / 3, "N^(4/3)"), END_OF_WELL: (4 / 5, "N^(4/5)")}
 _USUAL_POWER = (1.0, "N")
-BOUNDARIES = ("first", "continuous")
+BOUNDARIES = ("first", "continuous", "undecided")
 
 
 def crossing_rows(charts: dict[int, Chart], ranges: Ranges, orders: tuple[str, ...]) -> list[Row]:
@@ -48,8 +48,11 @@ def point_rows(charts: dict[int, Chart], ranges: Ranges) -> list[Row]:
             **couplings_at(ranges, place),
             "N": n,
             "phase": reading.fault or chart.name(reading.phases[0], place),
-            "order_parameter": None if reading.fault else float(reading.phases[0].order),
-            "metastable": " | ".join(chart.name(phase, place) for phase in reading.phases[1:]),
+            "order_parameter": reading.order[0],
+            "order_parameter_error": reading.order[1],
+            "metastable": " | ".join(
+                chart.name(phase, place) for phase in reading.phases[0 if reading.fault else 1 :]
+            ),
             "notes": " | ".join(reading.notes),
         }
         for n, chart in charts.items()

@@ -1,0 +1,65 @@
+"""Where a line of a diagram crosses a boundary, and which crossings are one."""
+
+import math
+from dataclasses import dataclass, replace
+
+from torchmmc.diagram.likeness import JUMP, jump
+from torchmmc.diagram.readings import Phase
+
+END_OF_WELL = "end of the well"
+_EVIDENCE = ("continuous", "undecided", "first")
+
+
+@dataclass
+class Crossing:
+    """`order` is first, continuous, undecided, limit (of metastability) or edge (of stability).
+
+    A limit has the metastable phase on the side where it exists, and None on the other.
+    """
+
+    place: float
+    error: float
+    order: str
+    criterion: str
+    below: Phase | None
+    above: Phase | None
+
+
+def merged(crossings: list[Crossing], even: bool, reach: float) -> list[Crossing]:
+    """Crossings within each other's errors become one, or none if they lead back to the start.
+
+    So do the limits of one phase that are within `reach`.
+    """
+    limits = [c for c in crossings if c.criterion == "metastability"]
+    found = [c for c in crossings if c.order not in _EVIDENCE and c.criterion != "metastability"]
+    for name in dict.fromkeys(map(_metastable, limits)):
+        for first, *rest in _groups([c for c in limits if _metastable(c) == name], reach):
+            last = rest[-1] if rest else first
+            if bool(first.below) != bool(last.above):  # else it has only flickered
+                span = (first.place + last.place) / 2, (last.place - first.place) / 2 + first.error
+                found.append(replace(first, place=span[0], error=span[1]))
+    for group in _groups([c for c in crossings if c.order in _EVIDENCE]):
+        below, above = group[0].below, group[-1].above
+        assert below and above
+        if len(group) == 1 or below.name != above.name or jump(below, above, even) > JUMP:
+            best = max(group, key=lambda c: (_EVIDENCE.index(c.order), -c.error))
+            ends = [c.place for c in group if c.order == best.order]
+            error = math.hypot(best.error, (ends[-1] - ends[0]) / 2)
+            place = (ends[0] + ends[-1]) / 2
+            found.append(replace(best, place=place, error=error, below=below, above=above))
+    return sorted(found, key=lambda crossing: crossing.place)
+
+
+def _metastable(limit: Crossing) -> str:
+    return "".join(phase.name for phase in (limit.below, limit.above) if phase)
+
+
+def _groups(crossings: list[Crossing], reach: float = 0) -> list[list[Crossing]]:
+    groups: list[list[Crossing]] = []
+    for c in sorted(crossings, key=lambda crossing: crossing.place):
+        last = groups[-1] if groups else []
+        if any(c.place - o.place <= 1.01 * max(c.error + o.error, reach) for o in last):
+            groups[-1].append(c)
+        else:
+            groups.append([c])
+    return groups

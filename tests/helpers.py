@@ -31,7 +31,7 @@ from torchmmc.targets.observables import Observer
 
 ROOT = Path(__file__).parent.parent
 CPU = torch.device("cpu")
-TINY = "model.N=4 run.chains=2 run.warmup=10 run.steps=20"
+TINY = "model.N=4 run.chains=2 run.warmup=10 run.steps=20 sampler.search_steps=150"
 
 
 def slow(*values):

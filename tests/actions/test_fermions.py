@@ -51,6 +51,7 @@ def test_a_determinant_that_cannot_fit_is_refused():
         adjoint(torch.zeros(2000, 2000))
 
 
+@pytest.mark.slow
 def test_large_determinants_are_right_on_several_threads():
     """A batch of them is not, in torch with MKL. It may hang, so this has a process of its own."""
     script = """

@@ -8,7 +8,9 @@ from torchmmc.report.points import read_point
 
 
 def test_estimate_gives_a_function_of_means_with_its_error():
-    run = torchmmc.sample(Polynomial(4, [0, 0.5]), "eigen", warmup=50, steps=2000, seed=1)
+    run = torchmmc.sample(
+        Polynomial(4, [0, 0.5]), "eigen", warmup=50, steps=2000, seed=1, cluster_interval=50
+    )
     ratio = run.estimate(lambda m2, m4: m4 / m2**2, "m2", "m4")
     assert abs(ratio["mean"] - (2 + 1 / 16)) < 4 * ratio["error"] < 0.05
     plain, listed = run.estimate(lambda m2: m2, "m2"), run.summary["observables"]["m2"]

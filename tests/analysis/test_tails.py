@@ -8,7 +8,7 @@ from tests.formulas import t, tr
 from tests.helpers import Formula, SpectrumFormula, TraceFormula, pull, slow, warned
 from torchmmc.analysis.tails import right_tail
 
-JOB = {"warmup": 60, "steps": 100, "seed": 1}
+JOB = {"warmup": 60, "steps": 100, "seed": 1, "search_steps": 150}
 
 
 def cauchy(n, a):
@@ -52,6 +52,7 @@ def test_a_users_observables_are_judged_by_their_growth():
 
 
 @pytest.mark.parametrize("seed", [1, *map(slow, range(2, 6))])
+@pytest.mark.slow
 def test_a_bounded_observable_has_a_mean_however_skewed(seed):
     """tr Φ is a standard normal."""
     rare = {"x": lambda phi: torch.sigmoid(4 * (tr(phi) - 3.5))}

@@ -138,6 +138,7 @@ JOBS = {
 
 
 @pytest.mark.parametrize("name", JOBS)
+@pytest.mark.slow
 def test_neither_threads_nor_where_a_call_of_many_steps_ends_change_a_draw(name, tmp_path, parts):
     action, own = JOBS[name]
     job = {"warmup": 40, "seed": 1, "thin": 3, "cluster_interval": 60, "chains": 19} | own

@@ -30,7 +30,7 @@ def test_every_model_runs_and_is_reported(model, cli, tmp_path):
 def test_the_command_line_and_python_share_their_defaults(cli):
     _, _, err = cli(TINY, "run.seed=3 hydra.run.dir=run")
     assert "sampler=eigen" in err
-    job = {"chains": 2, "warmup": 10, "seed": 3}
+    job = {"chains": 2, "warmup": 10, "seed": 3, "search_steps": 150}
     assert_same_draws(
         torchmmc.load("run"), torchmmc.sample(torchmmc.Dirac10(4, -3.3), steps=20, **job)
     )
@@ -59,8 +59,9 @@ def test_help_lists_models_samplers_and_examples(cli):
     assert all(word in out for word in [*options("model"), *SAMPLERS, "resume DIR", "g=-3.3"])
 
 
+@pytest.mark.slow
 def test_the_vacua_command_locates_a_transition(cli):
-    code, out, _ = cli("vacua model.N=50 model.g=-3.25,-3.15")
+    code, out, _ = cli("vacua model.N=50 model.g=-3.25,-3.15 sampler.search_steps=150")
     assert code == 0
     assert float(re.search(r"transition at g = (\S+)", out)[1]) == pytest.approx(
         -3.1894, abs=0.0005
@@ -146,6 +147,7 @@ def test_a_terminal_gets_a_bar_with_the_time_left(tmp_path):
     assert re.search(r"\d+/600 \[\d\d:\d\d<\d\d:\d\d", shown)
 
 
+@pytest.mark.slow
 def test_the_manuals_example_runs_from_python_and_from_the_command_line(cli, tmp_path, monkeypatch):
     page = (ROOT / "docs" / "extending.md").read_text()
     module, script = re.findall(r"```python\n(.*?)```", page, re.S)

@@ -8,6 +8,7 @@ from torchmmc.report import curves
 from torchmmc.report.points import Point, read_point
 
 
+@pytest.mark.slow
 def test_the_report_of_two_couplings_marks_failed_and_doubtful_points(cli, tmp_path):
     cli(
         "-m",

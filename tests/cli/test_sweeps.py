@@ -7,7 +7,7 @@ import psutil
 import pytest
 
 import torchmmc
-from tests.helpers import TINY, assert_same_draws, logged_steps, rows, slow, started, wait_for
+from tests.helpers import TINY, assert_same_draws, logged_steps, rows, started, wait_for
 
 
 class Breaking(torchmmc.EigenvalueMove):
@@ -18,7 +18,8 @@ class Breaking(torchmmc.EigenvalueMove):
         return eigenvalues, eigenvalues[:, 0] * (1 / 0 if self.breaks else 0)
 
 
-@pytest.mark.parametrize("launcher", [slow("basic"), "joblib", slow("submitit_local")])
+@pytest.mark.parametrize("launcher", ["basic", "joblib", "submitit_local"])
+@pytest.mark.slow
 def test_jobs_have_their_own_streams_and_a_failed_one_costs_the_others_nothing(launcher, tmp_path):
     job = f"-m {TINY} model=multitrace model.c=2,0.5,2 run.seed=1 hydra/launcher={launcher}"
     with started(job, f"hydra.sweep.dir={tmp_path}") as sweep:
@@ -44,6 +45,7 @@ def test_a_job_that_fails_while_it_samples_leaves_its_traceback(cli, tmp_path):
     assert [row["status"] for row in rows(tmp_path / "sweep")] == ["failed", "finished"]
 
 
+@pytest.mark.slow
 def test_submitit_requeues_a_timed_out_job_and_it_resumes(tmp_path):
     job = "-m model.N=4 run.chains=2 run.warmup=10 run.steps=200 run.seed=1"
     with started(job, "hydra/launcher=submitit_local", f"hydra.sweep.dir={tmp_path}") as sweep:

@@ -58,6 +58,7 @@ def test_the_reason_is_given(formula, words, caplog):
 
 
 @pytest.mark.parametrize("sampler", ["hmc", "eigen"])
+@pytest.mark.slow
 def test_a_branch_that_is_taken_only_where_the_chains_go_gives_the_right_mean(sampler):
 
     def formula(t):
@@ -81,6 +82,7 @@ def hidden_step(phi):
 
 
 @pytest.mark.parametrize("warmup", [0, 40])
+@pytest.mark.slow
 def test_a_difference_that_shows_only_on_the_chains_ends_the_compiled_path(warmup, tmp_path):
     job = JOB | {"warmup": warmup, "init": "random", "step_size": 0.25, "leapfrog_steps": 3}
     action = Formula(4, hidden_step)

@@ -19,6 +19,7 @@ def learned(action, folder, **job):
 
 @pytest.mark.parametrize("compiled", [True, False])
 @pytest.mark.parametrize("ratio", [0.01, 100])
+@pytest.mark.slow
 def test_a_soft_or_a_stiff_trace_gets_its_curvature(ratio, compiled, tmp_path, monkeypatch):
     if not compiled:
         without_kernels(monkeypatch)

@@ -37,6 +37,7 @@ RUN = {"chains": 32, "warmup": 80, "steps": 120, "seed": 1}
     ],
     ids=lambda action: type(action).__name__,
 )
+@pytest.mark.slow
 def test_schwinger_dyson_and_the_mean_of_exp_minus_delta_h(action):
     def virial(phi):
         """Σ Φ·∂S/∂Φ, as the derivative of S(sΦ) at s = 1."""

@@ -24,12 +24,14 @@ JOBS = {
     "dirac": lambda: (Dirac(3, 0, 3, -2, spectrum=True), "hmc_c"),
     "commutator": lambda: (Commutator(4, 3, 0, 0, 1), "hmc_c"),
 }
-QUICK = {"chains": 2, "warmup": 20, "steps": 10, "seed": 1, "init": "random"}
+QUICK = {"chains": 2, "warmup": 20, "steps": 10, "seed": 1, "search_steps": 150, "init": "random"}
 
 cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
 
 
-@pytest.mark.parametrize("job", [slow(job) if job == "commutator" else job for job in JOBS])
+@pytest.mark.parametrize(
+    "job", [slow(job) if job in ("commutator", "cluster", "dirac") else job for job in JOBS]
+)
 def test_no_tensor_is_made_on_the_default_device(job, tmp_path):
     """With `meta` as the default, a tensor made without `device=` has no data and fails."""
     with torch.device("meta"):

@@ -33,6 +33,7 @@ class Counter(TorchFunctionMode):
         (Dirac(3, 2, 0, -1), "hmc_c", 2),
     ],
 )
+@pytest.mark.slow
 def test_a_kept_step_waits_at_most_twice(action, sampler, most, monkeypatch):
     """An `eigh` counts, since it synchronises. The rare joint flip has one more."""
     without_kernels(monkeypatch)

@@ -19,7 +19,7 @@ from torchmmc.runs.simulation import Simulation
 from torchmmc.storage import locks
 from torchmmc.storage.writer import RunWriter
 
-JOB = {"chains": 2, "warmup": 5, "steps": 20, "seed": 1}
+JOB = {"chains": 2, "warmup": 5, "steps": 20, "seed": 1, "search_steps": 150}
 
 
 def test_a_run_prints_its_device(cli):

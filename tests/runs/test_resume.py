@@ -59,6 +59,7 @@ def test_a_run_stopped_again_and_again_gives_the_same_draws(action, options, tmp
 
 
 @pytest.mark.parametrize("renames", [*range(10), *map(slow, range(17, 24))])
+@pytest.mark.slow
 def test_a_crash_between_any_two_file_operations_loses_nothing(renames, tmp_path, monkeypatch):
     job = {"sampler": "hmc", **RUN, "warmup": 3, "steps": 6}
     with monkeypatch.context() as patch, pytest.raises(Crash):
@@ -145,7 +146,8 @@ def draws_so_far(folder):
     return json.loads(path.read_text())["draws"] if path.exists() else 0
 
 
-@pytest.mark.parametrize("number", [signal.SIGTERM, slow(signal.SIGINT), slow(signal.SIGKILL)])
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT, signal.SIGKILL])
+@pytest.mark.slow
 def test_a_signalled_run_can_be_read_live_and_resumed(number, tmp_path, cli):
     folder = tmp_path / "run"
     with started(JOB, "run.steps=100000", f"hydra.run.dir={folder}") as job:

@@ -8,7 +8,7 @@ from tests.helpers import Formula, assert_same_draws, warned
 from torchmmc import Commutator, Dirac, Dirac10, FuzzySphere
 from torchmmc.settings import SAMPLERS
 
-QUICK = {"chains": 3, "warmup": 12, "steps": 10, "seed": 1}
+QUICK = {"chains": 3, "warmup": 12, "steps": 10, "seed": 1, "search_steps": 150}
 
 
 @pytest.mark.parametrize("init", ["identity", "zero", "random", "two_cut"])
@@ -72,7 +72,7 @@ def test_one_decomposition_a_step_serves_the_moves_and_the_measurements(monkeypa
 @pytest.mark.parametrize(
     ("action", "traceless"),
     [
-        (Commutator(4, 3, 0, 0, 1), [0, 1, 2]),
+        pytest.param(Commutator(4, 3, 0, 0, 1), [0, 1, 2], marks=pytest.mark.slow),
         (Dirac(4, 1, 1, -2.5), [1]),
         (Formula(4, lambda x: t(x, 2), traceless=True), [0]),
     ],

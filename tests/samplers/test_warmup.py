@@ -63,6 +63,7 @@ def occupied(run):
 @pytest.mark.parametrize(
     ("sampler", "search"), [("hmc_c", True), ("hmc_c", False), ("eigen", False)]
 )
+@pytest.mark.slow
 def test_the_search_and_the_moves_alone_both_leave_a_false_vacuum(sampler, search):
     run = torchmmc.sample(
         Dirac10(40, -3.3), sampler, search=search, chains=3, warmup=60, steps=20, seed=1

@@ -163,6 +163,7 @@ def test_a_command_that_cannot_write_says_so_in_a_line(command, folder):
     assert not list(folder.parent.rglob("*.partial"))
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_steps(tmp_path, monkeypatch):
     monkeypatch.setattr(recorders, "_BUFFER_BYTES", 2**17)
     held, advance = [], Simulation.advance
@@ -177,7 +178,14 @@ def test_memory_does_not_grow_with_the_steps(tmp_path, monkeypatch):
 
     monkeypatch.setattr(Simulation, "advance", watched)
     torchmmc.sample(
-        Dirac10(8, -2), "eigen", folder=tmp_path, chains=128, warmup=10, steps=6000, seed=1
+        Dirac10(8, -2),
+        "eigen",
+        folder=tmp_path,
+        chains=128,
+        warmup=10,
+        steps=6000,
+        seed=1,
+        cluster_interval=32,
     )
     assert held[1][1] <= held[0][1]
     assert held[1][0] < 5600 * 128 * 15 * 8 / 4  # a quarter of what those steps drew

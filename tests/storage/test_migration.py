@@ -13,7 +13,7 @@ import pytest
 from scipy.optimize import brentq
 
 import torchmmc
-from tests.helpers import Crash, fail_at, pull
+from tests.helpers import Crash, fail_at, pull, slow
 from tests.quadrature import two_by_two_sphere
 from torchmmc.data import FORMAT
 from torchmmc.storage.files import read_tree
@@ -61,9 +61,9 @@ def resumed(name, tmp_path, cli, *overrides):
 @pytest.mark.parametrize(
     ("name", "kinetic"),
     [
-        ("stopped2/scouting", 1),
+        slow("stopped2/scouting", 1),
         ("stopped2/weighing_matrices", 1),
-        ("stopped2/weighing_eigenvalues", 0),
+        slow("stopped2/weighing_eigenvalues", 0),
         ("stopped3/weighing", 1),
     ],
 )
@@ -108,6 +108,7 @@ def test_a_finished_run_of_format_2_gives_the_same_summary_again(lost, tmp_path)
     assert (run.weights * run.samples["abs_m1"]).sum() == pytest.approx(mean, rel=1e-12)
 
 
+@pytest.mark.slow
 def test_a_diagram_of_format_2_resumes_and_carries_its_old_points_vacua(tmp_path, cli):
     folder = shutil.copytree(STOPPED_2 / "diagram", tmp_path / "diagram")
     stopped = folder / "points" / "N=2,c=22.308224"
@@ -122,6 +123,11 @@ def test_a_diagram_of_format_2_resumes_and_carries_its_old_points_vacua(tmp_path
     assert abs(float(row["model.c"]) - exact) < 4 * float(row["error"]) < 0.1 * (104 - 8)
 
 
+ADDED_IN_FORMAT_4 = """annealing audit audited audits colours commutant complete elements ends falls
+flat flavours homes judged needs_total record records reopened smooth symmetry turns unitary waiting
+well witnesses"""
+
+
 def names_in(node, found):
     for key, value in node.items() if isinstance(node, dict) else enumerate(node):
         found.add(key)
@@ -130,13 +136,13 @@ def names_in(node, found):
     return {name for name in found if isinstance(name, str)}
 
 
-def test_the_names_in_a_checkpoint_are_those_of_format_2_but_for_the_listed_ones(tmp_path):
+def test_the_names_in_a_checkpoint_are_those_of_format_3_but_for_the_listed_ones(tmp_path):
     """So no name follows a class or a field. A new one here needs a step of migration."""
-    old = read_tree(STOPPED_2 / "weighing_matrices" / "checkpoint.npz")
+    old = read_tree(HERE / "stopped3" / "weighing" / "checkpoint.npz")
     action, job = torchmmc.FuzzySphere(2, -30, 30), {"chains": 2, "seed": 1, "folder": tmp_path}
     with pytest.MonkeyPatch.context() as patch, pytest.raises(Crash):
         fail_at(patch, Tether, "step", 5)
         torchmmc.sample(action, checkpoint_seconds=1e-6, **job)
     new, old = names_in(read_tree(tmp_path / "checkpoint.npz"), set()), names_in(old, set())
-    assert "tether" in new and "class" in old - new
-    assert new - old == {"format", "proposals", "chosen", "withdrawn", "directions", "ratios"}
+    assert "tether" in new and "chosen" in old - new
+    assert new - old == set(ADDED_IN_FORMAT_4.split())

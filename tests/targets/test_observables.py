@@ -8,7 +8,7 @@ from tests.helpers import Formula, pull, rows, warned
 from tests.runs.test_fingerprints import Shift
 from torchmmc import InputError, Polynomial
 
-JOB = {"warmup": 15, "steps": 20, "seed": 1}
+JOB = {"warmup": 15, "steps": 20, "seed": 1, "search_steps": 150}
 GAUSSIAN = Polynomial(4, [0, 0.5])
 
 
@@ -66,6 +66,7 @@ def test_a_shape_that_changes_gets_a_message():
 
 
 @pytest.mark.parametrize("factor", [1e300, 1e170, 1e-170, 1e-300])
+@pytest.mark.slow
 def test_very_large_and_small_observables_have_means_and_errors(factor, tmp_path, cli):
     scaled = {"x": lambda phi: factor * t(phi, 2) / 4}
     run = torchmmc.sample(GAUSSIAN, observables=scaled, folder=tmp_path / "run", **JOB)
@@ -97,6 +98,7 @@ def test_names_that_are_taken_downstream_lose_nothing(tmp_path, cli):
         torchmmc.sample(GAUSSIAN, moves=moves[3:], folder=tmp_path / "b", **JOB | {"steps": steps})
 
 
+@pytest.mark.slow
 def test_an_action_that_raises_outside_its_domain_has_a_wall_and_no_divergences():
     def wishart(phi):
         return 4 * (tr(phi) - 2 * torch.linalg.cholesky(phi).diagonal(0, 1, 2).real.log().sum(1))

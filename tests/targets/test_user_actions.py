@@ -9,7 +9,7 @@ from tests.helpers import CPU, Formula, TraceFormula, pull, warned
 from torchmmc.hermitian import pack, random_hermitian
 from torchmmc.targets import make_target
 
-QUICK = {"chains": 3, "warmup": 5, "steps": 10, "seed": 1}
+QUICK = {"chains": 3, "warmup": 5, "steps": 10, "seed": 1, "search_steps": 150}
 
 
 @pytest.mark.parametrize(

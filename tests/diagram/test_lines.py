@@ -53,6 +53,15 @@ def test_a_first_order_boundary_needs_both_phases_to_outlast_it(lasting, order):
     assert boundary.order == order and abs(boundary.place - 0.42) < boundary.error
 
 
+def test_the_peak_beside_a_crossover_is_no_second_boundary():
+    def reading(x):
+        found = rivals(20 * (0.62 - x), 3)
+        found.responses["susceptibility"] = 1 + 3 * np.exp(-(((x - 0.3) / 0.1) ** 2)), 0.05
+        return found
+
+    assert [c.criterion for c in surveyed(reading)[0] if c.order != "limit"] == ["crossover"]
+
+
 def test_crossings_within_their_errors_are_one():
     def reading(x):
         return rivals(8 * (0.5 - x) + 0.3 * np.sin(150 * x), 9)

@@ -158,8 +158,11 @@ class Line:
         for low, high in itertools.pairwise([-1, *sorted(walls), 2]):
             places = [x for x in self.places if low < x < high and self.readings[x].responses]
             own = [c for c in onsets if low < c.place < high]
-            # Among several cuts, a peak may be only a change of filling.
-            if not own and any(self.readings[x].phases[0].cuts > 1 for x in places):
+            # A peak may be only a change of filling, or the flank of a crossover.
+            flank = any(
+                c.criterion == "crossover" for c in self.crossings if c.place in (low, high)
+            )
+            if not own and (flank or any(self.readings[x].phases[0].cuts > 1 for x in places)):
                 continue
             if len(own) > 1 and own[0].below and own[-1].above:  # noise near one onset
                 own = own if own[-1].place - own[0].place > 0.25 else self._as_one(own)

@@ -2,13 +2,13 @@
 
 import numpy as np
 import torch
-from scipy.stats import foldnorm
 
 from torchmmc.targets.general import Target
+from torchmmc.vacua.minima.graph import RELEVANT
 from torchmmc.vacua.minima.log_gas import log_gas
 from torchmmc.vacua.vacua import Vacua, shares
 
-_LIGHTEST, _MOST_MINIMA = -9.0, 32
+_MOST_MINIMA = 32
 
 
 def order_parameter(target: Target, vacua: Vacua) -> tuple[float, float]:
@@ -16,12 +16,14 @@ def order_parameter(target: Target, vacua: Vacua) -> tuple[float, float]:
     if target.traceless is not None:
         return 0.0, 0.0
     n, gas = target.N, log_gas(target, target.N)
-    heavy = np.flatnonzero(vacua.log_weights > _LIGHTEST)[:_MOST_MINIMA]
+    heavy = np.flatnonzero(vacua.log_weights > -RELEVANT)[:_MOST_MINIMA]
     minima, share = vacua.centres[heavy], shares(vacua.log_weights[heavy])
     curvatures = (gas.curvature(x)[0].numpy() for x in torch.from_numpy(minima).split(1))
     spreads = np.sqrt([np.linalg.solve(each, np.ones(n)).sum() for each in curvatures]) / n
     values, widths = minima.mean(1), minima.std(1)
     if vacua.even:
+        from scipy.stats import foldnorm  # slow to import
+
         values = foldnorm.mean(np.abs(values) / spreads, scale=spreads)
     mean = float(share @ values)
 

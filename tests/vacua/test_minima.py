@@ -117,7 +117,9 @@ def test_narrow_wells_are_found_wherever_the_spectrum_lies(origin, scale):
     [
         TraceFormula(16, lambda t: torch.where(t[..., 2] < 8, -t[..., 2], torch.inf)),
         TraceFormula(12, lambda t: torch.where(t[..., 1] > 10, 10 * t[..., 2], torch.inf)),
+        SpectrumFormula(3, lambda x: (x.abs() + 0.3 * x).sum(-1)),
         SpectrumFormula(7, lambda x: x.abs().sum(-1)),
+        SpectrumFormula(8, lambda x: x.abs().sum(-1)),  # A is flat along a shift
     ],
 )
 def test_a_minimum_against_a_wall_or_on_a_kink_is_one_vacuum(action):

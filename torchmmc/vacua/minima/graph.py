@@ -16,15 +16,16 @@ from torchmmc.targets.symmetries import alike
 from torchmmc.vacua.minima import starts
 from torchmmc.vacua.minima.descent import cooled, minimise
 from torchmmc.vacua.minima.log_gas import log_gas, stiffness
+from torchmmc.vacua.minima.matching import ROUGHLY_SAME, SAME, in_one_well
 from torchmmc.vacua.vacua import Vacua, ranked_phases
 
 _MOST_MINIMA, _MOST_ROUNDS = 2000, 1000
 _BEAM = 8  # minima expanded in one round
 # Minima this close to the heaviest in log Z have all their neighbours looked at.
 RELEVANT = 9.0
-_SAME, _ROUGHLY_SAME = 0.03, 2.0  # mean squares: of minima, and of means that cooling gave
 _COOLED, _MOST_COOLINGS = 4, 3  # starts at a time, and times
 _SPARED = 4
+_HEAVIER = 1.0  # in log weight
 _SCANNED = 3e5  # eigenvalues in all the spectra of a fine scan
 
 
@@ -79,7 +80,7 @@ class MinimaGraph:
                 if len(self.found) >= enough and self._in_known_wells(points[k].numpy(), widths):
                     continue
                 own = points[k].numpy(), widths, float(values[k]), float(log_weights[k])
-                reached[k] = self._insert(*own, _ROUGHLY_SAME if rough[k] else _SAME)
+                reached[k] = self._insert(*own, ROUGHLY_SAME if rough[k] else SAME)
             self.check_mirror(points[rows])
         return reached
 
@@ -105,13 +106,21 @@ class MinimaGraph:
     def _insert(
         self, point: Array, widths: Array, value: float, log_weight: float, tolerance: float
     ) -> int:
-        if (known := match(point, widths, self.minima, self.even, tolerance)) is not None:
+        """A point in a known well stands for it from now on, if it is clearly heavier."""
+        known = in_one_well(self.gas, point, widths, self.minima, self.even, tolerance)
+        if known is not None and log_weight < self.found[known].log_weight + _HEAVIER:
             return known
-        if self.even and match(point, widths, -point[None, ::-1], False, tolerance) is None:
+        mirror = -point[None, ::-1]
+        if self.even and in_one_well(self.gas, point, widths, mirror, False, tolerance) is None:
             log_weight += math.log(2)
             point, widths = (point, widths) if point.sum() >= 0 else (-point[::-1], widths[::-1])
         point = point.copy()
-        self.found.append(_Minimum(point, starts.Cuts.of(point, widths), value, log_weight))
+        minimum = _Minimum(point, starts.Cuts.of(point, widths), value, log_weight)
+        if known is not None:
+            minimum.neighbours = self.found[known].neighbours
+            self.found[known], self.minima[known] = minimum, point
+            return known
+        self.found.append(minimum)
         self.minima = np.vstack([self.minima, point])
         return len(self.found) - 1
 
@@ -192,16 +201,6 @@ class MinimaGraph:
             even=self.even,
             fillings=[self.found[k].cuts.filling for k in order],
         )
-
-
-def match(
-    point: Array, widths: Array, among: Array, even: bool, tolerance: float = _SAME
-) -> int | None:
-    """Which of the minima this one is. Distances are in its own fluctuations."""
-    images = np.stack([among, -among[:, ::-1]] if even else [among])
-    with np.errstate(over="ignore"):
-        misfits = np.square((images - point) / widths).mean(2).min(0)
-    return int(misfits.argmin()) if (misfits < tolerance).any() else None
 
 
 @functools.cache

@@ -26,8 +26,9 @@ from torchmmc.vacua.barriers import NO_WELL, far_out, find_well
 from torchmmc.vacua.distances import distances
 from torchmmc.vacua.minima import starts
 from torchmmc.vacua.minima.descent import minimise
-from torchmmc.vacua.minima.graph import RELEVANT, MinimaGraph, match
+from torchmmc.vacua.minima.graph import RELEVANT, MinimaGraph
 from torchmmc.vacua.minima.log_gas import SymmetricGas
+from torchmmc.vacua.minima.matching import match
 from torchmmc.vacua.search import Search
 from torchmmc.vacua.vacua import RARE, Vacua
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 from collections.abc import Callable, Iterator
 from functools import cached_property
 
@@ -70,6 +71,8 @@ class Target:
         self.force_dtype = torch.float32 if single_force else torch.float64
         self.force_action = copied(action, device, self.force_dtype)
         self.identity = torch.eye(self.N, dtype=torch.float64, device=device)
+        # What log Z needs to lose the Gaussian weight of the traces that are not the model's.
+        self.trace_offset = -sum(action.traceless) * math.log(2 * math.pi / action.N) / 2
         self.traceless: Tensor | None = None
         if any(action.traceless):
             self.traceless = torch.tensor(action.traceless, device=device).view(self.shape[:-2])

@@ -11,7 +11,7 @@ from torchmmc.vacua.rays import Section, directions, sections
 
 NO_WELL = "the free energy has no minimum: the action is unbounded below, with no metastable well"
 
-_FALLING, _IMPROPER = -0.01, 1.001  # powers of a tail
+_FALLING, IMPROPER = -0.01, 1.001  # powers of a tail
 _LADDER = np.concatenate([np.geomspace(1e-3, 10, 300), np.geomspace(11, 1e6, 100)])
 _MOST_POINTS = 16
 
@@ -19,7 +19,7 @@ _MOST_POINTS = 16
 def far_out(target: Target, point: Array) -> dict[str, bool]:
     """For the record of a search: whether S `falls` on some ray, or only leaves one too `flat`."""
     least = min(section.powers.min() for section in sections(target, point))
-    return {"falls": bool(least < _FALLING), "flat": bool(_FALLING <= least < _IMPROPER)}
+    return {"falls": bool(least < _FALLING), "flat": bool(_FALLING <= least < IMPROPER)}
 
 
 def find_well(target: Target, points: Sequence[Array]) -> Well:

@@ -15,6 +15,7 @@ from torchmmc.chains.observables import observe
 from torchmmc.data import Array
 from torchmmc.hermitian import unpack
 from torchmmc.targets.observables import Observer
+from torchmmc.vacua.barriers import IMPROPER
 from torchmmc.vacua.rays import DECADES, sections
 
 _LIGHT = 60.0  # a power beyond which no observable in use has a heavy tail
@@ -27,7 +28,7 @@ def tail_shapes(observer: Observer, point: Array) -> dict[str, Array]:
     target, shapes = observer.target, dict[str, Array]()
     for section in sections(target, point):
         for ray in np.argsort(section.powers, kind="stable")[:_MOST_RAYS].tolist():
-            if not 1.001 < (power := section.powers[ray]) < _LIGHT:
+            if not IMPROPER < (power := section.powers[ray]) < _LIGHT:
                 continue
             with contextlib.suppress(Exception):  # far from where it is meant for, it may refuse
                 x = section.states(section.at([ray], section.size * _DISTANCES)[0])

@@ -40,9 +40,8 @@ class Space:
 
     @classmethod
     def of_matrices(cls, target: Target, well: Well | None) -> Self:
-        offset = -sum(target.action.traceless) * math.log(2 * math.pi / target.N) / 2
         own = target.fast_energy, target.fast_gradient, target.compiled
-        return cls(*own, offset, lambda x: target.physical(unpack(x)), well)
+        return cls(*own, target.trace_offset, lambda x: target.physical(unpack(x)), well)
 
     @classmethod
     def of_eigenvalues(cls, target: Target, well: Well | None) -> Self:

@@ -87,8 +87,7 @@ class MatrixCoordinates(Coordinates):
         self.group = group
         alike = draw.expand(4, *draw.shape)
         self.mass = target.mass(target.mass_knots(alike)) if accelerated else Mass()
-        # Each traceless matrix carries a trace with a Gaussian weight, which is not the model's.
-        self.offset = -sum(target.action.traceless) * math.log(2 * math.pi / target.N) / 2
+        self.offset = target.trace_offset
         bare = (draw - trace(draw)[..., None, None] * target.identity / target.N)[None]
         self.orbit = float(dot(bare, self.mass.times(bare)))
         self._symmetry_move: SymmetryMove | None = None
@@ -141,9 +140,8 @@ class EigenvalueCoordinates(Coordinates):
         values, modes = torch.linalg.eigh(hessian)
         flattest = ((typical[-1] - typical[0]) ** -2).maximum(1e-14 * values.abs().max())
         self.mass = DenseMass((modes * values.abs().clamp(min=flattest)) @ modes.T)
-        # The volume of the eigenvectors, less the Gaussian of a trace that is not the model's.
-        self.offset = n * (n - 1) / 2 * math.log(2 * math.pi)
-        self.offset -= sum(target.action.traceless) * math.log(2 * math.pi / n) / 2
+        # The volume of the eigenvectors.
+        self.offset = n * (n - 1) / 2 * math.log(2 * math.pi) + target.trace_offset
         self.offset -= sum(math.lgamma(k + 1) for k in range(n))
 
     @staticmethod

@@ -79,7 +79,9 @@ def _actions(target: Target, position: Tensor) -> Tensor:
     )
     families = [family for family in families if not all(each in group for each in family)]
     images = [group.images(position, position.new_tensor(e)) for family in families for e in family]
-    values = torch.stack([target.fast_energy(x) for x in (position, position / 2, *images)], 1)
+    values = (
+        target.fast_energy(torch.cat([position, position / 2, *images])).view(-1, len(position)).T
+    )
     changes = values[:, 2:] - values[:, :1]
     changes = torch.where(changes.abs() > 1e-9 * values[:, :1].abs(), changes, 0.0)  # rounding
     parts = [part.sort(1).values for part in changes.split([len(f) for f in families], 1)]

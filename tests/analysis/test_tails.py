@@ -38,6 +38,12 @@ def test_the_power_of_the_tail_decides_which_moments_are_quoted(action, means, e
     assert warned(run, "tails of m4")
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(1, 6))
+def test_a_mean_that_does_not_exist_is_not_quoted_at_default_settings(seed):
+    assert "abs_m1" not in quoted(torchmmc.sample(cauchy(4, 4), seed=seed), "mean")
+
+
 def test_a_users_observables_are_judged_by_their_growth():
     observables = {
         "norm": lambda phi: t(phi, 2).sqrt(),
@@ -51,7 +57,7 @@ def test_a_users_observables_are_judged_by_their_growth():
     assert heavy is None and abs(light) < 1
 
 
-@pytest.mark.parametrize("seed", [1, *map(slow, range(2, 6))])
+@pytest.mark.parametrize("seed", range(1, 6))
 @pytest.mark.slow
 def test_a_bounded_observable_has_a_mean_however_skewed(seed):
     """tr Φ is a standard normal."""

@@ -109,6 +109,12 @@ def test_actions_beyond_traces(case):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", range(2, 6))
+def test_a_step_with_other_seeds(seed):
+    assert abs(pull(*stepped(3, 9, 3.0), seed)) < 4
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
     [

@@ -123,9 +123,9 @@ def test_a_diagram_of_format_2_resumes_and_carries_its_old_points_vacua(tmp_path
     assert abs(float(row["model.c"]) - exact) < 4 * float(row["error"]) < 0.1 * (104 - 8)
 
 
-ADDED_IN_FORMAT_4 = """annealing audit audited audits colours commutant complete elements ends falls
-flat flavours homes judged needs_total record records reopened smooth symmetry turns unitary waiting
-well witnesses"""
+ADDED_IN_FORMAT_4 = """annealing audit audited audits colours commutant complete descents elements
+ends falls flat flavours homes judged needs_total rarest record records reopened smooth
+symmetry turns unitary waiting well witnesses"""
 
 
 def names_in(node, found):

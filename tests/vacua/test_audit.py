@@ -88,7 +88,7 @@ class Leap(torchmmc.Move):
 
 @pytest.mark.parametrize("step", [10, 100])
 def test_a_stray_reopens_the_search_in_warm_up_and_later_enters_the_error(step, monkeypatch):
-    monkeypatch.setattr(auditing, "is_due", lambda *_: False)
+    monkeypatch.setattr(auditing, "go_on", lambda *_: None)
     run = torchmmc.sample(WELLS, moves=[Leap(step)], hop_proposals=0, cluster_proposals=0, **JOB)
     late = step > JOB["warmup"]
     assert run.summary["search"]["reopened"] == (not late)

@@ -94,6 +94,13 @@ def test_in_a_short_run(case):
     assert pull(run, name, exact) < 4 and run.summary["search"]["audit"] != "skipped"
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(1, 6))
+def test_a_run_over_many_decades_has_one_vacuum(seed):
+    action = SpectrumFormula(24, lambda x: x.log().square().sum(-1))
+    assert len(torchmmc.sample(action, "eigen", seed=seed).summary["vacua"]) == 1
+
+
 def ring(count):
     """So many equal wells around a circle, in the plane of Φ₀₁."""
     centres = torch.zeros(count, 2, 2, dtype=torch.complex128)
@@ -143,6 +150,15 @@ def outcome(number):
 @pytest.mark.parametrize("number", [1, 2])
 def test_a_few_random_actions(number):
     assert outcome(number) == "right"
+
+
+@pytest.mark.slow
+def test_a_well_that_few_descents_reach_is_found_with_a_warning():
+    """It is a third narrower than the widest of six, in 48 dimensions."""
+    action, exact = random_action(13)
+    run = torchmmc.sample(action, seed=1)
+    assert len(run.summary["vacua"]) == 6 and pull(run, "m2", exact["m2"]) < 4
+    assert warned(run, "hard to reach")
 
 
 @pytest.mark.slow

@@ -168,6 +168,12 @@ class Vacua:
                 "every audit found further vacua, so one may still be missing; offer backgrounds "
                 "in starts(), and compare runs with other seeds"
             )
+        if self.search.get("narrow_wells"):
+            found.append(
+                "a vacuum that matters is so hard to reach that annealing missed it, and so did "
+                "most quick descents. A harder one may be missing; offer backgrounds in starts(), "
+                "and compare runs with other seeds"
+            )
         near = self.log_weights + 2 * self.errors > RARE
         rough = near.sum() > 1 and self.errors[near].max() > 1
         if self.search.get("unexplored") or (self.search.get("out_of_steps") and rough):

@@ -12,7 +12,7 @@ from torchmmc.saving import stored
 from torchmmc.vacua.weights.tether import Tether
 
 
-@dataclass
+@dataclass(eq=False)
 class Candidate:
     """
     Attributes:

@@ -32,6 +32,8 @@ class Found:
         witnesses: draws at which a symmetry has failed.
         audited: the last audit's log Z and its error, with some of its particles in `ends`.
         judged: the number of audits that have their verdict in `record`.
+        descents: the number of audits by quick descents.
+        rarest: the least share of the last one's descents that led to a new start.
         needs_total: whether the audit needs log Z, even of a single vacuum.
     """
 
@@ -48,6 +50,8 @@ class Found:
     ends: Tensor | None = stored("ends", None)
     audits: int = stored("audits", 0)
     judged: int = stored("judged", 0)
+    descents: int = stored("descents", 0)
+    rarest: float = stored("rarest", 1.0)
     needs_total: bool = stored("needs_total", False)
     record: dict[str, Any] = stored("record", factory=lambda: {"audit": SKIPPED})
     starts: int = stored("starts", 0)
@@ -92,8 +96,8 @@ class Found:
     def remove(self, gone: list[Candidate]) -> None:
         """A vacuum that leaked may have gained room, and is weighed again."""
         current = None if self.current is None else self.vacua[self.current]
-        self.vacua = [each for each in self.vacua if not any(each is other for other in gone)]
-        self.current = next((k for k, each in enumerate(self.vacua) if each is current), None)
+        self.vacua = [each for each in self.vacua if each not in gone]
+        self.current = self.vacua.index(current) if current in self.vacua else None
         for other in self.vacua:
             if other is not current and other.tether and other.tether.leak() > LEAKY:
                 other.tether, other.steps, other.log_z = None, 0, math.nan

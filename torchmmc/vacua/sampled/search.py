@@ -224,9 +224,10 @@ class SampledSearch(Search):
         if unweighed:
             found.current = min(unweighed, key=lambda k: vacua[k].centre[0])
         elif vacua and not found.waiting:
-            if not self.carried and auditing.is_due(found, self.features, matters):
-                auditing.begin(found, self.target, self.budget, spent, generator)
-            if self.precise and not found.annealing and matters.sum() > (not self.absolute):
+            if not self.carried:
+                auditing.go_on(found, self.features, matters, self.budget, spent, generator)
+            busy = found.annealing or found.waiting
+            if self.precise and not busy and matters.sum() > (not self.absolute):
                 log_z, errors, steps = columns(vacua, "log_z", "error", "steps")
                 found.current = priority.neediest(log_z, errors, steps, matters, self.rough)
 

@@ -87,7 +87,7 @@ class Weighing:
         found, packed = self.found, self.coordinates.packed(position)
         labels = found.regions(self.features).label(self.features(packed).cpu().numpy(), False)
         own = [self.vacuum, *(self._copies() if or_in_copies else ())]
-        numbers = [k for k, each in enumerate(found.vacua) if any(each is mine for mine in own)]
+        numbers = [k for k, each in enumerate(found.vacua) if each in own]
         inside = torch.as_tensor(np.isin(labels, numbers) | self._alone, device=position.device)
         if found.well:
             inside &= nearness(found.well, self.features.target.physical(unpack(packed))) < 1

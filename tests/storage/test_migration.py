@@ -125,7 +125,7 @@ def test_a_diagram_of_format_2_resumes_and_carries_its_old_points_vacua(tmp_path
 
 ADDED_IN_FORMAT_4 = """annealing audit audited audits colours commutant complete descents elements
 ends falls flat flavours homes judged needs_total rarest record records reopened smooth
-symmetry turns unitary waiting well witnesses"""
+symmetry turns unitary waiting walled well witnesses"""
 
 
 def names_in(node, found):

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchmmc.chains.well import Well
 from torchmmc.saving import stored
+from torchmmc.targets.general import Target
 from torchmmc.vacua.audit.annealing import Annealing
 from torchmmc.vacua.audit.audit import SKIPPED
 from torchmmc.vacua.distances import separation
@@ -81,6 +83,10 @@ class Found:
                 ):
                     self.vacua[index] = new
                 return
+        for known in self.vacua if new.walled else ():
+            if known.walled and _level_between(features.target, known.draws[0], new.draws[0]):
+                known.widen(new)
+                return
         self.vacua.append(new)
 
     def dismiss_hopeless(self) -> None:
@@ -107,3 +113,10 @@ def look_alike(features: Features, one: Candidate, other: Candidate) -> bool:
     """In their invariants, as copies do."""
     scale = np.minimum(*np.sort([one.scale, other.scale], 0) * [[3], [1]])
     return bool(separation(*map(features.invariants, (one.centre, other.centre, scale))) < SAME)
+
+
+def _level_between(target: Target, one: Tensor, other: Tensor) -> bool:
+    """Whether S has no wall and no barrier on the straight way between two packed draws."""
+    shares = torch.linspace(0, 1, 33, dtype=one.dtype, device=one.device)
+    energies = target.fast_energy(one + torch.tensordot(shares, other - one, 0))
+    return bool((energies < energies[[0, -1]].max() + 1).all())

@@ -33,6 +33,8 @@ DEEPER = 2.5
 _SETTLED = 3.0
 _KEPT = 2  # settled scouts of one vacuum that go on
 _RUNAWAY = 1e4
+_AT_A_WALL = 0.55  # the quality of a trajectory that ends beyond one, where the aim is 0.7
+_WALLED = 0.15  # a share of such trajectories
 
 
 @dataclass
@@ -41,6 +43,7 @@ class Scouts:
     Attributes:
         origins: for each scout, the numbers of the starts that it stands for.
         limits: the squared sizes beyond which a scout has run away.
+        walled: the share of recent trajectories that ended beyond a wall.
         knots: those of the mass that they all share.
         runaways: how many did, which an action that is unbounded below lets them.
         groups: after the last window, the scouts of each vacuum, its leader first.
@@ -49,6 +52,7 @@ class Scouts:
     position: Tensor = stored("position")
     sizes: Tensor = stored("sizes")
     limits: Tensor = stored("limits")
+    walled: Tensor = stored("walled")
     origins: list[list[int]] = stored("origins")
     knots: Array = stored("knots")
     steps: int = stored("steps", 0)
@@ -73,7 +77,7 @@ class Scouts:
         knots = target.mass_knots(typical) if accelerated else np.zeros((2, 0))
         limits = _RUNAWAY**2 * dot(starts, starts).clamp(min=1).max().expand(len(starts))
         origins = [[index] for index in usable.tolist()]
-        scouts = cls(starts, torch.ones_like(limits), limits.clone(), origins, knots)
+        scouts = cls(starts, torch.ones_like(limits), limits.clone(), 0 * limits, origins, knots)
         scouts._find_step_sizes(target, target.mass(knots), generator)
         return scouts
 
@@ -111,6 +115,12 @@ class Scouts:
         moved = per_chain(trajectory.outcome.accepted | sinking, self.position)
         self.position = torch.where(moved, trajectory.outcome.proposed, self.position)
         quality = torch.where(sinking, 1.0, (-error).exp().nan_to_num(nan=0.0))
+        # Beside a wall, half of all trajectories end beyond it, however short their steps.
+        stopped = ~(trajectory.energy.isfinite() | trajectory.diverged)
+        quality, self.walled = (
+            quality.where(~stopped, _AT_A_WALL),
+            self.walled.lerp(stopped.double(), 0.05),
+        )
         gain = 1.5 if self.steps < _WINDOW_ENDS[0] else 0.3
         self.sizes = self.sizes * (gain * (quality - 0.7)).exp()
         self.steps += 1
@@ -166,7 +176,7 @@ class Scouts:
     def _keep(self, scouts: list[int]) -> None:
         self.position, self.sizes = self.position[scouts], self.sizes[scouts]
         self.limits, self.origins = self.limits[scouts], [self.origins[k] for k in scouts]
-        self.history = [row[scouts] for row in self.history]
+        self.walled, self.history = self.walled[scouts], [row[scouts] for row in self.history]
 
     def candidates(self, features: Features, names: list[str], settled: bool) -> list[Candidate]:
         """One for each group, or each `settled` one. `names` are those of the first starts."""
@@ -192,5 +202,6 @@ class Scouts:
             own = [names[k] for scout in group for k in self.origins[scout] if k < len(names)]
             spectrum = centre[-self.position.shape[-1] :].tolist()
             seen = centre, np.maximum(scale, floor), size, own, spectrum, records
-            found.append(Candidate(self.position[members], *seen))
+            walled = bool(self.walled[members].mean() > _WALLED)
+            found.append(Candidate(self.position[members], *seen, walled))
         return sorted(found, key=lambda candidate: candidate.centre[0])

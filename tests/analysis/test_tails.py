@@ -39,6 +39,14 @@ def test_the_power_of_the_tail_decides_which_moments_are_quoted(action, means, e
 
 
 @pytest.mark.slow
+def test_a_traceless_matrix_has_one_dimension_less_to_go_out_in():
+    """In three dimensions p = 2a − 2 = 4, and m2 has the shape 2 / (p − 1)."""
+    action = Formula(2, lambda phi: 3 * torch.log1p(t(phi, 2)), traceless=True)
+    m2 = torchmmc.sample(action, **JOB).summary["observables"]["m2"]
+    assert m2["pareto_k"] == pytest.approx(2 / 3, abs=0.01) and m2["mean"] and not m2["error"]
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(1, 6))
 def test_a_mean_that_does_not_exist_is_not_quoted_at_default_settings(seed):
     assert "abs_m1" not in quoted(torchmmc.sample(cauchy(4, 4), seed=seed), "mean")

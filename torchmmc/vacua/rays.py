@@ -47,8 +47,10 @@ class Section:
             top = np.arange(n) >= n - k
             rests = (0, -1, -0.3) if k < n else (0,) * self.shifts
             found += [(np.where(top, 1.0, rest), 1) for rest in rests]
-            spread = top * (x - (x[n - k - 1] if k < n else x.mean()))
-            found += [(spread / (np.abs(spread).max() or 1), k)] * (k > 1)
+            spreads = [(top * (x - x[n - k - 1]), k)] * (1 < k < n)
+            if k == n:  # with the trace held, and with the trace going out too
+                spreads = [(x - x.mean(), n - 1)] + [(x - x.mean() + np.ptp(x), n)] * self.shifts
+            found += [(v / (np.abs(v).max() or 1), free) for v, free in spreads]
         return np.array([v for v, _ in found]), np.array([k for _, k in found])
 
     @property

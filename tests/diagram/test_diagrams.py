@@ -174,13 +174,14 @@ def test_a_users_action_is_sampled_carried_and_resumed(tmp_path):
         return Formula(2, lambda phi: 1 / 0) if g == 1 else Wells(2, g)
 
     job = {"g": (-0.2, 1), "folder": tmp_path, "warmup": 30, "steps": 40}
-    result = phase_diagram(build, **job)
+    result = phase_diagram(build, seed=1, **job)  # the calls that resume must keep it
     (row,) = result["boundaries"]
     assert abs(row["g"] - 0.3) < 4 * row["error"] < 0.03
     assert [row["g"] for row in result["points"] if row["phase"] == "failed"] == [1]
     summaries = [json.loads(path.read_text()) for path in tmp_path.glob("points/*/summary.json")]
-    carried = [summary["search"] for summary in summaries if summary["search"]["carried"]]
-    assert carried and all(search["starts"] <= 6 for search in carried)
+    searches = [summary["search"] for summary in summaries]
+    carried, fresh = ([s["starts"] for s in searches if bool(s["carried"]) == k] for k in (1, 0))
+    assert max(carried) < min(fresh) / 2
     assert phase_diagram(build, **job)["boundaries"] == result["boundaries"]
     with pytest.raises(InputError, match="different run"):
         phase_diagram(lambda g: Wells(2, g + 1), **job)

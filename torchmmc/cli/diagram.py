@@ -21,8 +21,8 @@ from torchmmc.cli.build import build_job
 from torchmmc.cli.config import composed, plain, short_errors
 from torchmmc.cli.paths import with_paths_quoted
 from torchmmc.diagram import api, points
-from torchmmc.diagram.crossings import END_OF_WELL
 from torchmmc.diagram.points import Couplings, Ranges, Request
+from torchmmc.diagram.results import ends_of_wells
 from torchmmc.errors import InputError, StorageError
 from torchmmc.runs.job import Job
 from torchmmc.storage import layout
@@ -149,8 +149,7 @@ def _finished(folder: Path) -> bool:
 
 def _text(tables: dict[str, list[dict[str, Any]]], ranges: Ranges) -> str:
     lines = []
-    ends = [row for row in tables["limits"] if row["criterion"] == END_OF_WELL]
-    for row in tables["boundaries"] + ends + tables["large_n"]:
+    for row in tables["boundaries"] + ends_of_wells(tables["limits"]) + tables["large_n"]:
         value, error = with_error(row[row["along"]], row["error"])
         places = [
             f"{value} ± {error}" if key == row["along"] else f"{row[key]:g}" for key in ranges

@@ -14,7 +14,6 @@ from torchmmc import checks
 from torchmmc.actions.base import Action
 from torchmmc.diagram import figure, points, results
 from torchmmc.diagram.chart import Chart, Place
-from torchmmc.diagram.crossings import END_OF_WELL
 from torchmmc.diagram.points import Couplings, Ranges, Request, couplings_at, folder_of, refusal
 from torchmmc.diagram.readings import Reading
 from torchmmc.diagram.results import Row
@@ -87,10 +86,9 @@ def make_diagram(plan: Plan, seed: int, title: str | None = None) -> dict[str, l
 
     boundaries = results.crossing_rows(charts, plan.ranges, results.BOUNDARIES)
     limits = results.crossing_rows(charts, plan.ranges, ("limit", "edge"))
-    ends = [row for row in limits if row["criterion"] == END_OF_WELL]
     tables = {
         "boundaries": boundaries,
-        "large_n": results.large_n_rows(boundaries + ends, plan.ranges),
+        "large_n": results.large_n_rows(boundaries + results.ends_of_wells(limits), plan.ranges),
         "limits": limits,
         "points": results.point_rows(charts, plan.ranges),
     }

@@ -27,6 +27,10 @@ def crossing_rows(charts: dict[int, Chart], ranges: Ranges, orders: tuple[str, .
     ]
 
 
+def ends_of_wells(limits: list[Row]) -> list[Row]:
+    return [row for row in limits if row["criterion"] == END_OF_WELL]
+
+
 def _row(chart: Chart, ranges: Ranges, key: LineKey, crossing: Crossing, n: float) -> Row:
     """The error is that of the coupling `along` which the boundary was crossed."""
     (name, (low, high)), place = list(ranges.items())[key[0]], along(key, crossing.place)

@@ -16,7 +16,7 @@ from torchmmc.targets.symmetries import alike
 from torchmmc.vacua.minima import starts
 from torchmmc.vacua.minima.descent import cooled, minimise
 from torchmmc.vacua.minima.log_gas import log_gas, stiffness
-from torchmmc.vacua.minima.matching import ROUGHLY_SAME, SAME, in_one_well
+from torchmmc.vacua.minima.matching import CLOSE, ROUGHLY_CLOSE, in_one_well
 from torchmmc.vacua.vacua import Vacua, ranked_phases
 
 _MOST_MINIMA, _MOST_ROUNDS = 2000, 1000
@@ -80,7 +80,7 @@ class MinimaGraph:
                 if len(self.found) >= enough and self._in_known_wells(points[k].numpy(), widths):
                     continue
                 own = points[k].numpy(), widths, float(values[k]), float(log_weights[k])
-                reached[k] = self._insert(*own, ROUGHLY_SAME if rough[k] else SAME)
+                reached[k] = self._insert(*own, ROUGHLY_CLOSE if rough[k] else CLOSE)
             self.check_mirror(points[rows])
         return reached
 

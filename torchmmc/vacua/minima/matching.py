@@ -6,7 +6,7 @@ import torch
 from torchmmc.data import Array
 from torchmmc.vacua.minima.log_gas import LogGas
 
-SAME, ROUGHLY_SAME = 0.03, 2.0  # mean squares: of minima, and of means that cooling gave
+CLOSE, ROUGHLY_CLOSE = 0.03, 2.0  # mean squares: of minima, and of means that cooling gave
 _LEAST_BARRIER = 1e-4
 _NEAR_AN_END = np.geomspace(1e-3, 0.35, 8)
 
@@ -16,7 +16,7 @@ def match(point: Array, widths: Array, among: Array, even: bool) -> int | None:
     if not len(among):
         return None
     index, _, misfit = _nearest(point, widths, among, even)
-    return index if misfit < SAME else None
+    return index if misfit < CLOSE else None
 
 
 def in_one_well(

@@ -47,6 +47,9 @@ class Candidate:
         self.centre = self.centre + half
         self.scale = np.hypot(np.maximum(self.scale, other.scale), half)
         self.names, self.audits = self.names + other.names, min(self.audits, other.audits)
+        self.forget_weight()
+
+    def forget_weight(self) -> None:
         self.tether, self.steps, self.log_z = None, 0, math.nan
 
 

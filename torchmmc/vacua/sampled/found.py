@@ -106,7 +106,7 @@ class Found:
         self.current = self.vacua.index(current) if current in self.vacua else None
         for other in self.vacua:
             if other is not current and other.tether and other.tether.leak() > LEAKY:
-                other.tether, other.steps, other.log_z = None, 0, math.nan
+                other.forget_weight()
 
 
 def look_alike(features: Features, one: Candidate, other: Candidate) -> bool:

@@ -1,56 +1,136 @@
-"""A progress bar on a terminal, and plain lines in the log."""
+"""What the program is doing: a bar on a terminal, and a line every few seconds elsewhere.
 
+The lines come from a thread of their own, so they go on however long one step takes.
+"""
+
+import contextlib
 import logging
 import sys
+import threading
 import time
+from contextvars import ContextVar
+from typing import Self
 
 from tqdm import tqdm
 
 log = logging.getLogger("torchmmc")
 
-_LINE_SECONDS = 10.0
-_LINES = 200
+_LINE_SECONDS = 5.0
+_LINE_SHARE = 0.02  # of the time so far, where that is longer; a day then takes 350 lines
 
 
-class Progress:
-    def __init__(self, done: int, total: int | None, shown: bool) -> None:
-        hidden = not (shown and sys.stderr.isatty())
+class _Reporter(threading.Thread):
+    """It speaks for the innermost of the `stages`."""
+
+    def __init__(self, first: "Stage") -> None:
+        super().__init__(name="torchmmc progress", daemon=True)
+        self.stages, self.over = [first], threading.Event()
+        self.logging_is_set_up = log.hasHandlers()
+
+    def run(self) -> None:
+        while not self.over.wait(max(_LINE_SECONDS, _LINE_SHARE * self.stages[0].seconds)):
+            stage = self.stages[-1]
+            if self.logging_is_set_up or stage.has_bar:
+                stage.report()
+            else:
+                with contextlib.suppress(OSError):
+                    tqdm.write(stage.line(), file=sys.stderr)
+
+
+_reporter = ContextVar[_Reporter | None]("reporter", default=None)
+
+
+class Stage:
+    """A context that says what it is `doing` for as long as it lasts. It may be nested."""
+
+    has_bar = False
+
+    def __init__(self, doing: str, shown: bool = True) -> None:
+        self.doing, self.shown, self._begun = doing, shown, time.monotonic()
+
+    def __enter__(self) -> Self:
+        if self.shown and (reporter := _reporter.get()):
+            reporter.stages.append(self)
+        elif self.shown:
+            _reporter.set(reporter := _Reporter(self))
+            reporter.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if not (self.shown and (reporter := _reporter.get())):
+            return
+        if len(reporter.stages) > 1:
+            reporter.stages.pop()
+        else:
+            _reporter.set(None)
+            reporter.over.set()
+            reporter.join()
+
+    @property
+    def seconds(self) -> float:
+        return time.monotonic() - self._begun
+
+    def line(self) -> str:
+        return f"{self.doing}, {tqdm.format_interval(self.seconds)} so far"
+
+    def report(self) -> None:
+        log.info(self.line())
+
+
+class _Steps(Stage):
+    def __init__(self, doing: str, done: int, total: int | None, shown: bool) -> None:
+        super().__init__(doing, shown)
+        self.first, self.done, self.total = done, done, total
+        self.has_bar = shown and sys.stderr.isatty()
         self.bar = tqdm(
-            total=total, initial=done, unit="step", disable=hidden, leave=False, delay=0.5
+            total=total, initial=done, unit="step", disable=not self.has_bar, leave=False, delay=0.5
         )
-        self.shown, self.last_done, self.last_time = shown, done, time.monotonic()
 
-    def _advance(self, done: int, stage: str) -> float:
-        """It returns the seconds since the last line."""
-        self.bar.set_description(stage, refresh=False)
-        self.bar.update(done - self.bar.n)
-        return time.monotonic() - self.last_time
-
-    def _say(self, done: int, line: str) -> None:
-        if self.shown:  # under a bar, the line is for the log file alone
-            log.log(logging.INFO if self.bar.disable else logging.DEBUG, line)
-        self.last_done, self.last_time = done, time.monotonic()
-
-    def close(self) -> None:
+    def __exit__(self, *_: object) -> None:
+        super().__exit__()
         self.bar.close()
 
+    def _advance(self, done: int, doing: str, worth_a_line: bool) -> None:
+        self.bar.set_description(doing, refresh=False)
+        self.bar.update(done - self.done)
+        self.done, self.doing = done, doing
+        if worth_a_line and self.shown:
+            self._log()
 
-class SearchProgress(Progress):
+    def _log(self) -> None:
+        """Under a bar, the line is for the log file alone."""
+        log.log(logging.DEBUG if self.has_bar else logging.INFO, self.line())
+
+    def report(self) -> None:
+        self.bar.refresh()
+        self._log()
+
+
+class SearchProgress(_Steps):
     """The length of a search is known only at its end."""
 
-    task = ""
+    def __init__(self, done: int, most: int | None, shown: bool) -> None:
+        super().__init__("starting", done, most, shown)
 
     def update(self, done: int, task: str) -> None:
-        if self._advance(done, task) > _LINE_SECONDS or task != self.task:
-            limit = f" of at most {self.bar.total}" if self.bar.total else ""
-            self._say(done, f"search: {task}, step {done}{limit}")
-        self.task = task
+        self._advance(done, task, task != self.doing)
+
+    def line(self) -> str:
+        limit = f" of at most {self.total}" if self.total else ""
+        return f"search: {self.doing}, step {self.done}{limit}"
 
 
-class RunProgress(Progress):
-    def update(self, done: int, warmup: int) -> None:
-        stage, total = "warm-up" if done <= warmup else "sampling", self.bar.total
-        elapsed, steps = self._advance(done, stage), done - self.last_done
-        if (elapsed > _LINE_SECONDS and steps >= total / _LINES) or done in (warmup, total):
-            left = tqdm.format_interval((total - done) * elapsed / steps)
-            self._say(done, f"{stage}: step {done} of {total}, {left} left")
+class RunProgress(_Steps):
+    def __init__(self, done: int, warmup: int, total: int, shown: bool) -> None:
+        super().__init__("warm-up" if done < warmup else "sampling", done, total, shown)
+        self.warmup, self.last = warmup, total
+
+    def update(self, done: int) -> None:
+        doing = "warm-up" if done <= self.warmup else "sampling"
+        self._advance(done, doing, done in (self.warmup, self.last))
+
+    def line(self) -> str:
+        if self.done == self.first:
+            return super().line()
+        left = (self.last - self.done) * self.seconds / (self.done - self.first)
+        return f"{self.doing}: step {self.done} of {self.last}, {tqdm.format_interval(left)} left"

@@ -2,6 +2,7 @@
 
 from torchmmc.checks import typed_path
 from torchmmc.errors import InputError
+from torchmmc.progress import Stage
 from torchmmc.report.build import report
 
 
@@ -12,4 +13,6 @@ def command(arguments: list[str]) -> None:
         raise InputError(
             "report needs the folder of one run or one sweep: report DIR [order_parameter=NAME]"
         )
-    print(report(typed_path(folders[0]), *chosen[-1:]))
+    with Stage("making the report"):
+        text = report(typed_path(folders[0]), *chosen[-1:])
+    print(text)

@@ -21,6 +21,7 @@ from torchmmc.cli.jobs import run_and_print, run_in_sweep
 from torchmmc.cli.paths import with_paths_quoted
 from torchmmc.cli.pool import supervised
 from torchmmc.errors import StorageError, first_line
+from torchmmc.progress import Stage
 from torchmmc.storage.files import cannot_write, read_json
 
 log = logging.getLogger("torchmmc")
@@ -42,6 +43,7 @@ def command(arguments: list[str]) -> None:
         patch.object(sys, "argv", argv),
         patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
         supervised() if "launch=joblib" in launch else contextlib.nullcontext(),
+        Stage("waiting for the jobs", shown=any("submitit" in name for name in launch)),
     ):
         try:
             with short_errors(arguments):

@@ -13,7 +13,7 @@ import torch
 from torchmmc.analysis.warnings import BIASED
 from torchmmc.errors import StorageError, first_line
 from torchmmc.machine import choose_device, hardware, out_of_memory, plain_torch
-from torchmmc.progress import RunProgress, SearchProgress
+from torchmmc.progress import RunProgress, SearchProgress, Stage
 from torchmmc.randomness import reseed
 from torchmmc.runs.interrupts import Interrupts
 from torchmmc.runs.job import Job, check_job, make_sampler, make_search
@@ -28,16 +28,20 @@ from torchmmc.threads import sharing_out, using_threads
 
 log = logging.getLogger("torchmmc")
 
+_PREPARING, _FINISHING = "preparing the chains", "computing means and errors"
+
 
 @plain_torch()
 def run_in_memory(job: Job) -> Run:
     device = choose_device(job.run.device)
     check_job(job, device, in_memory=True)
     job = _settled(job, None)
-    with _memory_errors(None), _threads(job, device, torch.get_num_threads()):
+    stage = Stage(_PREPARING, job.run.progress)
+    with stage, _memory_errors(None), _threads(job, device, torch.get_num_threads()):
         simulation, record = _prepare(job, device, None)
         recorder = Recorder(simulation, record)
         _loop(recorder, Interrupts())
+        stage.doing = _FINISHING
         summary = recorder.finish()
         return make_run(record, summary, recorder.draws, recorder.warmup_draws, simulation.vacua)
 
@@ -47,7 +51,8 @@ def run_in_folder(job: Job, folder: Path) -> dict[str, Any]:
     """Start the run, or resume the one that the folder holds, and return its summary."""
     device = choose_device(job.run.device)
     check_job(job, device, in_memory=False)
-    with _memory_errors(folder), RunWriter(folder) as writer:
+    stage = Stage(_PREPARING, job.run.progress)
+    with stage, _memory_errors(folder), RunWriter(folder) as writer:
         old = writer.read_record()
         job = _settled(job, old)
         usual = old["threads"] if old else torch.get_num_threads()
@@ -59,6 +64,7 @@ def run_in_folder(job: Job, folder: Path) -> dict[str, Any]:
                     interrupts.holding = True
                     writer.write_summary(recorder.outline("running"))
                     _loop(recorder, interrupts)
+                    stage.doing = _FINISHING
                     summary = recorder.finish()
                 except Exception as error:
                     recorder.save_what_is_drawn()
@@ -171,7 +177,7 @@ def _loop(recorder: Recorder, interrupts: Interrupts) -> None:
 def _search(recorder: Recorder, interrupts: Interrupts) -> None:
     simulation, shown = recorder.simulation, recorder.simulation.job.run.progress
     if (search := simulation.search) and not search.finished:
-        with contextlib.closing(SearchProgress(search.steps, search.budget, shown)) as progress:
+        with SearchProgress(search.steps, search.budget, shown) as progress:
             while not search.finished:
                 task = simulation.advance_search(search)
                 recorder.save_if_due()
@@ -183,11 +189,11 @@ def _search(recorder: Recorder, interrupts: Interrupts) -> None:
 def _sample(recorder: Recorder, interrupts: Interrupts) -> None:
     simulation, run = recorder.simulation, recorder.simulation.job.run
     counts, total = simulation.counts, simulation.total
-    with contextlib.closing(RunProgress(counts.steps, total, run.progress)) as progress:
+    with RunProgress(counts.steps, run.warmup, total, run.progress) as progress:
         while counts.steps < total:
             simulation.advance(recorder.add)
             recorder.save_if_due()
-            progress.update(counts.steps, run.warmup)
+            progress.update(counts.steps)
             _obey(interrupts, recorder, f"step {counts.steps} of {total}")
             if not counts.begun:  # strays have reopened the search
                 _search(recorder, interrupts)

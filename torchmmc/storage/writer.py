@@ -120,10 +120,14 @@ class RunWriter:
         with writing(self.folder / layout.LOG):
             handler = _QuietFileHandler(self.folder / layout.LOG, encoding="utf-8")
         handler.setFormatter(logging.Formatter("%(asctime)s %(message)s"))
-        log.addHandler(handler)
+        # Python prints warnings by itself only while a logger has no handler.
+        handlers = [handler, *filter(None, [None if log.hasHandlers() else logging.lastResort])]
+        for each in handlers:
+            log.addHandler(each)
         try:
             yield
         finally:
-            log.removeHandler(handler)
+            for each in handlers:
+                log.removeHandler(each)
             with contextlib.suppress(OSError):
                 handler.close()

@@ -13,6 +13,7 @@ from torchmmc.actions.base import Action
 from torchmmc.errors import InputError
 from torchmmc.hermitian import unpack
 from torchmmc.machine import CPU, plain_torch
+from torchmmc.progress import Stage
 from torchmmc.randomness import reseed
 from torchmmc.settings import SamplerSettings
 from torchmmc.targets import make_target, target_type
@@ -74,7 +75,7 @@ def log_partition(
     vacua = vacua_of(action, replace(options, absolute=True))
     if not vacua.sampled:
         reseed(generator := torch.Generator(options.device), options.seed, 0, 0)
-        with safely_threaded(action, options.device):
+        with Stage("weighing", options.progress), safely_threaded(action, options.device):
             target = make_target(action, options.device)
             vacua = weigh_minima(target, vacua, options.budget, generator)
     if vacua.search.get("flat"):
@@ -116,9 +117,10 @@ def locate(
 ) -> tuple[float, float | None] | None:
     """A transition, with its error unless it is from one loop."""
     low, high = checks.finite("low", low), checks.finite("high", high)
-    if target_type(action := build(low)).on_eigenvalues:
-        place = at_one_loop(build, low, high)
-        return None if place is None else (place, None)
-    require_search_memory(action, options.device)
-    with safely_threaded(action, options.device):
-        return by_weighing(build, low, high, options) if low != high else None
+    with Stage("locating the transition", options.progress):
+        if target_type(action := build(low)).on_eigenvalues:
+            place = at_one_loop(build, low, high)
+            return None if place is None else (place, None)
+        require_search_memory(action, options.device)
+        with safely_threaded(action, options.device):
+            return by_weighing(build, low, high, options) if low != high else None

@@ -1,6 +1,5 @@
 """A whole search at one point, outside any run."""
 
-import contextlib
 import logging
 import secrets
 from collections.abc import Sequence
@@ -14,7 +13,7 @@ from torchmmc.actions.base import Action
 from torchmmc.errors import InputError
 from torchmmc.hermitian import pack
 from torchmmc.machine import CPU, choose_device, require_memory
-from torchmmc.progress import SearchProgress
+from torchmmc.progress import SearchProgress, Stage
 from torchmmc.randomness import reseed
 from torchmmc.settings import RunSettings, SamplerSettings
 from torchmmc.targets import make_target, target_type
@@ -55,11 +54,12 @@ def vacua_of(
     action: Action, options: SearchOptions, starts: Sequence[tuple[str, Tensor]] = ()
 ) -> Vacua:
     """`starts` are named and packed, for an action that must be sampled."""
-    if target_type(action).on_eigenvalues:
-        return minima_of(action, options)
-    require_search_memory(action, options.device)
-    with safely_threaded(action, options.device):
-        return _sampled(action, options, starts)
+    with Stage("preparing the search", options.progress):
+        if target_type(action).on_eigenvalues:
+            return minima_of(action, options)
+        require_search_memory(action, options.device)
+        with safely_threaded(action, options.device):
+            return _sampled(action, options, starts)
 
 
 def minima_of(
@@ -88,7 +88,7 @@ def _sampled(action: Action, options: SearchOptions, starts: Sequence[tuple[str,
 
 def _finish(search: Search, options: SearchOptions, failure: str) -> Vacua:
     generator = torch.Generator(options.device)
-    with contextlib.closing(SearchProgress(0, search.budget, options.progress)) as progress:
+    with SearchProgress(0, search.budget, options.progress) as progress:
         while not search.finished:
             task = search.step(reseed(generator, options.seed, 0, search.steps), generator)
             progress.update(search.steps, task)

@@ -1,7 +1,6 @@
 """`torchmmc.phase_diagram`, and the part of it that the command line shares."""
 
 import contextlib
-import inspect
 import secrets
 import tempfile
 from collections.abc import Callable, Iterable, Sequence
@@ -13,6 +12,7 @@ from typing import Any
 from torchmmc import checks
 from torchmmc.actions.base import Action
 from torchmmc.diagram import figure, points, results
+from torchmmc.diagram.builders import builder
 from torchmmc.diagram.chart import Chart, Place
 from torchmmc.diagram.points import Couplings, Ranges, Request, couplings_at, folder_of, refusal
 from torchmmc.diagram.readings import Reading
@@ -149,7 +149,8 @@ def phase_diagram(
     """The boundaries between the phases of an action, over one or two of its couplings.
 
     Args:
-        build: makes the action from the couplings, as in `lambda g: Dirac10(100, g)`.
+        build: makes the action from the couplings, which it gets by name, as in
+            `lambda g: Dirac10(100, g)`.
         folder: where the tables, the figure and the points' runs go. Repeating the call resumes.
         N: a size or a list of sizes, which `build` then gets too. Several are extrapolated.
         keys: a range for each coupling, as in `g=(-3.6, -2.6)`; and for the points' runs, any
@@ -165,14 +166,7 @@ def phase_diagram(
     settings = points.SETTINGS | {key: value for key, value in keys.items() if key not in given}
     sampler = SamplerSettings(**{k: v for k, v in settings.items() if k in sampler_keys})
     sizes = [None] if N is None else sizes_from(N)
-
-    def action(size: int | None, couplings: Couplings) -> Action:
-        named: dict[str, Any] = ({} if size is None else {"N": size}) | couplings
-        try:
-            inspect.signature(build).bind(**named)
-        except TypeError:
-            return build(*named.values())
-        return build(**named)
+    action = builder(build, ranges, sizes[0])
 
     with contextlib.ExitStack() as stack:
         root = checks.typed_path(folder or stack.enter_context(tempfile.TemporaryDirectory()))

@@ -8,9 +8,11 @@ import torchmmc
 from tests import formulas
 from tests.actions.test_formulas import value_and_force
 from tests.formulas import PAULI
-from tests.helpers import ROOT
+from tests.helpers import CPU, ROOT, Formula
 from torchmmc import SusyYangMills, adjoint
 from torchmmc.hermitian import random_hermitian
+from torchmmc.targets import make_target
+from torchmmc.targets.validation import _is_rounding_noise
 
 
 @pytest.mark.parametrize("n", [2, 3, 5])
@@ -69,3 +71,27 @@ np.testing.assert_allclose(one, two)
         [sys.executable, "-c", script], capture_output=True, timeout=120, cwd=ROOT
     )
     assert done.returncode == 0 and b"MKL" not in done.stdout, done.stderr[-500:]
+
+
+def two_matrices_with_fermions(n, mass, stiffness=1.0):
+    """The manual's example. Without a mass, N − 1 modes of ad(X + iY) are zero."""
+
+    def formula(phi):
+        ad = adjoint(phi)
+        operator = ad[:, 0] + 1j * ad[:, 1] + mass * torch.eye(n**2 - 1)
+        return stiffness * formulas.t(phi, 2).sum(1) - torch.linalg.slogdet(operator).logabsdet
+
+    return Formula(n, formula, matrices=2, traceless=True)
+
+
+@pytest.mark.parametrize(("n", "stiffness"), [(2, 1), (3, 1), (3, 1e7), (6, 1)])
+@pytest.mark.parametrize("call", [torchmmc.sample, torchmmc.find_vacua])
+def test_a_determinant_that_is_always_zero_is_refused(n, stiffness, call):
+    with pytest.raises(torchmmc.InputError, match=r"rounding noise.*needs a mass"):
+        call(two_matrices_with_fermions(n, 0, stiffness))
+
+
+@pytest.mark.parametrize(("mass", "stiffness"), [(1e-6, 1), (1, 1e22)])
+def test_a_small_mass_or_a_huge_action_is_no_noise(mass, stiffness):
+    target = make_target(two_matrices_with_fermions(3, mass, stiffness), CPU)
+    assert not _is_rounding_noise(target)

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -12,10 +13,15 @@ from torch import Tensor
 from torchmmc.data import skew
 from torchmmc.errors import InputError
 from torchmmc.hermitian import hermitian_part, pack, unpack
-from torchmmc.machine import out_of_memory
+from torchmmc.machine import CPU, out_of_memory
+from torchmmc.randomness import normal
 from torchmmc.targets.general import Target
 
 log = logging.getLogger("torchmmc")
+
+_ZERO_MODES = (
+    ". A determinant that vanishes for all matrices needs a mass, or its zero modes removed"
+)
 
 
 def called(what: str, function: Callable[[Tensor], Any], argument: Tensor) -> Any:
@@ -63,7 +69,15 @@ def check_action(target: Target, start: Tensor) -> None:
     at_start = _values(target, start)
     if not at_start.isfinite().all():
         fault = "NaN" if at_start.isnan().any() else "infinite"
-        raise InputError(f"{name} is {fault} at the start; fix its formula or choose another init")
+        raise InputError(
+            f"{name} is {fault} at the start; fix its formula or choose another init"
+            + _ZERO_MODES * (fault == "infinite")
+        )
+    if _is_rounding_noise(target):
+        raise InputError(
+            f"{name} is rounding noise: it jumps when the last digits of the matrices change"
+            + _ZERO_MODES
+        )
 
     nearby = usable(target, start[0] + 0.01 * target.probes()).requires_grad_()
     with torch.enable_grad():
@@ -80,6 +94,27 @@ def check_action(target: Target, start: Tensor) -> None:
             "sum over the matrix axes only"
         )
     target.check_form()
+
+
+def _is_rounding_noise(target: Target) -> bool:
+    """At every size of matrix, as the logarithm of a determinant that is always zero is.
+
+    A large S has large rounding errors too, so somewhere they must be large beside S itself.
+    """
+    probe, generator = pack(target.finite_probes)[2], torch.Generator(CPU).manual_seed(0)
+    shaken = probe * (1 + 1e-14 * normal(generator, (6, *probe.shape)).to(target.device))
+    shares = []
+    for size in (1, 1e-3, 30):
+        try:
+            values = target.energy(size * shaken)
+        except Exception:  # far from where it is meant for, a user's code may refuse
+            continue
+        if len(finite := values[values.isfinite()]):
+            scatter = finite.max() - finite.min() if len(finite) == len(values) else math.inf
+            if scatter < 0.01 or not agree(values, target.energy(size * shaken), 0):
+                return False
+            shares.append(float(scatter / finite.abs().max()))
+    return max(shares, default=0) > 1e-5
 
 
 def usable(target: Target, start: Tensor) -> Tensor:

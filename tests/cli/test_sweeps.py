@@ -8,6 +8,7 @@ import pytest
 
 import torchmmc
 from tests.helpers import TINY, assert_same_draws, logged_steps, rows, started, wait_for
+from torchmmc.cli.launchers import workers
 
 
 class Breaking(torchmmc.EigenvalueMove):
@@ -108,3 +109,16 @@ def test_a_joblib_sweep_outlives_a_killed_job_and_saves_when_it_is_stopped(stop,
     resumed = torchmmc.load(folders[0])
     settings = {"chains": 2, "warmup": 10, "steps": resumed.summary["steps"], "seed": 1}
     assert_same_draws(resumed, torchmmc.sample(torchmmc.Dirac10(4, -1), **settings))
+
+
+@pytest.mark.parametrize(
+    ("launcher", "count"),
+    [
+        ("", 1),
+        ("hydra/launcher=joblib hydra.launcher.n_jobs=5", 5),
+        ("hydra/launcher=submitit_slurm", 256),
+        ("hydra/launcher=submitit_slurm hydra.launcher.array_parallelism=12", 12),
+    ],
+)
+def test_a_diagram_learns_its_workers_from_the_launcher(launcher, count):
+    assert workers(launcher.split()) == count

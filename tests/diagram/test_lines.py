@@ -110,3 +110,23 @@ def test_a_filling_that_is_nearer_to_another_phase_stays_in_its_own():
         return Reading([phase(filled, cuts=2), phase(0.1 * SPREAD + 1, -5, broken=True)], True)
 
     assert surveyed(reading)[0] == []
+
+
+def splitting(x):
+    return Reading([phase(SPREAD, cuts=1 + (x > 0.4321))], True)
+
+
+@pytest.mark.parametrize("reading", [splitting, competing])
+def test_more_workers_need_fewer_rounds_for_the_same_boundary(reading):
+    rounds = {}
+    for workers in (1, 3, 15, 256):
+        chart, sizes = Chart(1, True, workers), []
+        chart.survey(lambda wanted, s=sizes: s.append(len(wanted)) or [reading(*p) for p in wanted])
+        (boundary,) = [c for _, c in chart.crossings if c.order != "limit"]
+        place = 0.4321 if reading is splitting else 0.42
+        assert abs(boundary.place - place) <= boundary.error < 0.006
+        rounds[workers] = sum(map(bool, sizes)) - 1  # after the grid
+        assert reading is competing or max(sizes[2:]) == min(workers, 15)
+    assert rounds[1] >= rounds[3] >= rounds[15] == rounds[256] and rounds[1] > 2 * rounds[15]
+    if reading is splitting:  # an interval of 16 times the tolerance
+        assert list(rounds.values()) == [4, 2, 1, 1]

@@ -5,6 +5,7 @@ import copy
 import logging
 import math
 import re
+from collections.abc import Iterable
 from datetime import datetime
 from functools import partial
 from pathlib import Path
@@ -16,7 +17,7 @@ from hydra.core.override_parser.types import IntervalSweep
 
 from torchmmc.analysis.tables import SEARCH_LIMIT, table, with_error
 from torchmmc.checks import typed_path
-from torchmmc.cli import run
+from torchmmc.cli import launchers, run
 from torchmmc.cli.build import build_job
 from torchmmc.cli.config import composed, plain, short_errors
 from torchmmc.cli.paths import with_paths_quoted
@@ -42,6 +43,7 @@ def command(arguments: list[str]) -> None:
             for key, value in points.SETTINGS.items()
         ]
         config = plain(composed([*defaults, *fixed]))
+        workers = launchers.workers([*launcher, f"run.device={config['run']['device']}"])
     name = config["model"]["_target_"].rpartition(".")[2]
     folder = folder or Path(f"outputs/{datetime.now():%Y-%m-%d_%H-%M-%S-%f}_diagram")
     config["run"]["seed"] = seed = api.settled_seed(folder, config["run"]["seed"])
@@ -59,10 +61,10 @@ def command(arguments: list[str]) -> None:
     def job(size: int | None, couplings: Couplings) -> Job:
         return build_job(config_at(size, couplings))
 
-    def run_all(size: int | None, requests: list[Request]) -> list[Exception | None]:
+    def run_all(size: int | None, requests: list[Request]) -> Iterable[Exception | None]:
         if launcher:
             return _launch(requests, partial(config_at, size), launcher, folder)
-        return [points.run_here(request, partial(job, size)) for request in requests]
+        return (points.run_here(request, partial(job, size)) for request in requests)
 
     others = {k: v for k, v in config["model"].items() if k not in ("_target_", "N", "spectrum")}
     shown = [
@@ -71,7 +73,7 @@ def command(arguments: list[str]) -> None:
         if not any(f"{r}.".startswith(f"model.{k}.") for r in ranges)
     ]
     try:
-        plan = api.Plan(ranges, sizes, job, run_all, folder)
+        plan = api.Plan(ranges, sizes, job, run_all, folder, workers)
         tables = api.make_diagram(plan, seed, ", ".join([name, *shown]))
     except (KeyboardInterrupt, SystemExit):
         log.info("stopped; to resume, repeat the command with hydra.run.dir=%s", quote(str(folder)))

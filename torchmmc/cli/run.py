@@ -14,10 +14,10 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from torchmmc.cli.config import CONF, options, plain, short_errors
+from torchmmc.cli.config import CONF, plain, short_errors
 from torchmmc.cli.console import log_to_console
-from torchmmc.cli.gpus import default_jobs
 from torchmmc.cli.jobs import run_and_print, run_in_sweep
+from torchmmc.cli.launchers import own_settings
 from torchmmc.cli.paths import with_paths_quoted
 from torchmmc.cli.pool import supervised
 from torchmmc.errors import StorageError, first_line
@@ -33,10 +33,7 @@ def command(arguments: list[str]) -> None:
     # Hydra's parser takes the overrides as one unbroken group, so -m may not stand among them.
     sweep = ["-m"] if {"-m", "--multirun"} & set(arguments) else []
     arguments = with_paths_quoted(arguments, bool(sweep))
-    launch = [
-        f"launch={name}" for name in options("launch") if f"hydra/launcher={name}" in arguments
-    ]
-    launch += default_jobs(arguments) if "launch=joblib" in launch else []
+    launch = own_settings(arguments)
     argv = ["torchmmc", *sweep, *launch, *(a for a in arguments if a not in ("-m", "--multirun"))]
     # With HYDRA_FULL_ERROR, Hydra passes errors on instead of printing them its own way.
     with (

@@ -3,8 +3,8 @@
 import contextlib
 import secrets
 import tempfile
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -19,6 +19,7 @@ from torchmmc.diagram.readings import Reading
 from torchmmc.diagram.results import Row
 from torchmmc.errors import InputError
 from torchmmc.machine import plain_torch
+from torchmmc.progress import Stage
 from torchmmc.runs.job import Job
 from torchmmc.settings import RunSettings, SamplerSettings
 from torchmmc.storage.files import read_json, write_json, writing
@@ -37,6 +38,7 @@ class Plan:
         sizes: the values of N, or None alone if the actions know theirs.
         job: the run at a size and couplings.
         run: samples points at a size, and returns what each raised where it can tell.
+        workers: how many of them it samples at the same time.
     """
 
     ranges: Ranges
@@ -44,6 +46,7 @@ class Plan:
     job: Callable[[int | None, Couplings], Job]
     run: Callable[[int | None, list[Request]], Iterable[Exception | None]]
     folder: Path
+    workers: int = 1
 
 
 def checked_ranges(given: dict[str, Any]) -> Ranges:
@@ -71,19 +74,44 @@ def settled_seed(folder: Path, seed: int | None) -> int:
 
 @plain_torch()
 def make_diagram(plan: Plan, seed: int, title: str | None = None) -> dict[str, list[Row]]:
-    charts = {}
-    for size in plan.sizes:
-        example = _example(plan, size)
-        chart = Chart(len(plan.ranges), sampled=not target_type(example).on_eigenvalues)
-        with writing(plan.folder):
-            plan.folder.mkdir(parents=True, exist_ok=True)
-        write_json(plan.folder / _RECORD, {"seed": seed, "ranges": plan.ranges})
-        chart.survey(partial(_read, plan, size, example.N, chart, {}))
-        if not any(reading.phases for reading in chart.readings.values()):
-            first = next(iter(chart.readings.values()))
-            raise InputError(f"no point of the diagram has a phase: {' '.join(first.notes)}")
-        charts[example.N] = chart
+    if (plan.folder / _RECORD).exists():  # with another number, it would ask for other points
+        plan = replace(plan, workers=read_json(plan.folder / _RECORD).get("workers", 1))
+    examples = [_example(plan, size) for size in plan.sizes]
+    with writing(plan.folder):
+        plan.folder.mkdir(parents=True, exist_ok=True)
+    record = {"seed": seed, "ranges": plan.ranges, "workers": plan.workers}
+    write_json(plan.folder / _RECORD, record)
+    with Stage("diagram: reading the first point", examples[0].run.progress) as stage:
+        charts = {
+            job.action.N: _survey(plan, size, job.action, stage)
+            for size, job in zip(plan.sizes, examples, strict=True)
+        }
+        stage.doing = "diagram: drawing"
+        return _write(plan, charts, title or type(examples[0].action).__name__)
 
+
+def _survey(plan: Plan, size: int | None, example: Action, stage: Stage) -> Chart:
+    sampled = not target_type(example).on_eigenvalues
+    chart, known = (
+        Chart(len(plan.ranges), sampled, plan.workers if sampled else 1),
+        dict[Path, Vacua](),
+    )
+
+    def read(wanted: dict[Place, list[Place]]) -> list[Reading]:
+        found = {}
+        for place, reading in _read(plan, size, example.N, chart, known, wanted):
+            found[place] = reading
+            stage.doing = f"diagram: {len(chart.readings) + len(found)} points at N = {example.N}"
+        return [found[place] for place in wanted]
+
+    chart.survey(read)
+    if not any(reading.phases for reading in chart.readings.values()):
+        first = next(iter(chart.readings.values()))
+        raise InputError(f"no point of the diagram has a phase: {' '.join(first.notes)}")
+    return chart
+
+
+def _write(plan: Plan, charts: dict[int, Chart], title: str) -> dict[str, list[Row]]:
     boundaries = results.crossing_rows(charts, plan.ranges, results.BOUNDARIES)
     limits = results.crossing_rows(charts, plan.ranges, ("limit", "edge"))
     tables = {
@@ -95,18 +123,17 @@ def make_diagram(plan: Plan, seed: int, title: str | None = None) -> dict[str, l
     for name, rows in tables.items():
         header = list(rows[0]) if rows else [*plan.ranges, *_COLUMNS]
         write_rows(plan.folder / f"{name}.csv", [header, *(row.values() for row in rows)])
-    title = title or type(example).__name__
     figure.draw(charts, plan.ranges, boundaries + tables["large_n"], title, plan.folder)
     return tables
 
 
-def _example(plan: Plan, size: int | None) -> Action:
-    """The action at the first of a few places where it can be built."""
+def _example(plan: Plan, size: int | None) -> Job:
+    """The run at the first of a few places where it can be built."""
     errors = []
     for x in (0.5, 0, 1, 0.25, 0.75):
         for place in {(x, x), (x, 1 - x)}:
             try:
-                return plan.job(size, couplings_at(plan.ranges, place[: len(plan.ranges)])).action
+                return plan.job(size, couplings_at(plan.ranges, place[: len(plan.ranges)]))
             except InputError as error:
                 errors.append(error)
     raise errors[0]
@@ -119,12 +146,12 @@ def _read(
     chart: Chart,
     known: dict[Path, Vacua],
     wanted: dict[Place, list[Place]],
-) -> list[Reading]:
+) -> Iterator[tuple[Place, Reading]]:
     def point(place: Place) -> tuple[Couplings, Path]:
         couplings = couplings_at(plan.ranges, place)
         return couplings, folder_of(plan.folder, n, couplings)
 
-    found, requests = {}, {}
+    requests = {}
     for place, beside in wanted.items():
         try:
             request = Request(*point(place), list(map(point, beside)))
@@ -132,15 +159,12 @@ def _read(
             if chart.sampled:
                 requests[place] = request
             else:
-                found[place] = points.read_minima(
-                    job, request, known, set(place) <= set(chart.ticks)
-                )
+                yield place, points.read_minima(job, request, known, set(place) <= set(chart.ticks))
         except Exception as error:  # one point costs the others nothing
-            found[place] = refusal(error)
+            yield place, refusal(error)
     raised = plan.run(size, list(requests.values())) if requests else ()
     for (place, request), failure in zip(requests.items(), raised, strict=True):
-        found[place] = refusal(failure) if failure else points.read_run(request.folder)
-    return [found[place] for place in wanted]
+        yield place, refusal(failure) if failure else points.read_run(request.folder)
 
 
 def phase_diagram(
@@ -176,8 +200,8 @@ def phase_diagram(
         def job(size: int | None, couplings: Couplings) -> Job:
             return Job(action(size, couplings), sampler, run)
 
-        def run_all(size: int | None, requests: list[Request]) -> list[Exception | None]:
-            return [points.run_here(request, partial(job, size)) for request in requests]
+        def run_all(size: int | None, requests: list[Request]) -> Iterable[Exception | None]:
+            return (points.run_here(request, partial(job, size)) for request in requests)
 
         return make_diagram(Plan(ranges, sizes, job, run_all, root), run.seed)
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from torchmmc.diagram.crossings import Crossing
-from torchmmc.diagram.lines import Line
+from torchmmc.diagram.lines import Gap, Line
 from torchmmc.diagram.readings import Phase, Reading
 
 log = logging.getLogger("torchmmc")
@@ -29,8 +29,11 @@ _MOST_ROUNDS, _SPARSE = 30, 4
 
 @dataclass
 class Chart:
+    """`workers` is the number of points that are read at the same time."""
+
     axes: int
     sampled: bool
+    workers: int = 1
     readings: dict[Place, Reading] = field(default_factory=dict)
     crossings: list[tuple[LineKey, Crossing]] = field(default_factory=list)
 
@@ -66,17 +69,25 @@ class Chart:
         for _ in range(_MOST_ROUNDS):
             log.info("diagram: %d points read, %d more to go", len(self.readings), len(wanted))
             self.readings |= zip(wanted, read(wanted), strict=True)
-            wanted, self.crossings = {}, []
-            for key in self.lines:
-                line = Line(self.on(key), _GRIDS[self.sampled, self.axes][1])
-                self.crossings += [(key, crossing) for crossing in line.crossings]
-                known = [x for x in line.places if line.readings[x].phases]
-                for x in line.wanted:
-                    beside = [k for k in known if k < x][-1:] + [k for k in known if k > x][:1]
-                    wanted[along(key, x)] = [along(key, k) for k in beside]
-            if not (wanted := {p: near for p, near in wanted.items() if p not in self.readings}):
+            if not (wanted := self._refine()):
                 return
         log.warning("the diagram gave up refining some intervals, and may lack a boundary there")
+
+    def _refine(self) -> dict[Place, list[Place]]:
+        """Find the crossings so far, and share the workers out among the intervals still open."""
+        lines = {key: Line(self.on(key), _GRIDS[self.sampled, self.axes][1]) for key in self.lines}
+        self.crossings = [(key, each) for key, line in lines.items() for each in line.crossings]
+        gaps = dict[tuple[LineKey, float, float], Gap]()
+        for key, line in lines.items():
+            for gap in sorted(line.wanted, key=lambda gap: gap.enough):
+                gaps[key, gap.low, gap.share] = gap
+        wanted = {}
+        for (key, *_), gap in gaps.items():
+            known = [x for x in lines[key].places if lines[key].readings[x].phases]
+            for x in gap.places(self.workers // len(gaps)):
+                beside = [k for k in known if k < x][-1:] + [k for k in known if k > x][:1]
+                wanted[along(key, x)] = [along(key, k) for k in beside]
+        return {place: near for place, near in wanted.items() if place not in self.readings}
 
     def name(self, phase: Phase | None, place: Place) -> str:
         """Phases that a boundary separates but that look alike are told apart by their size."""

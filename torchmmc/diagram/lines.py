@@ -5,6 +5,7 @@ Places run from 0 to 1. All here depends on the readings alone, so a diagram can
 
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,17 +18,38 @@ _LINEAR = 6.0  # a change of the lead in log Z over which it is taken to be line
 _LIMIT_FACTOR = 4  # limits of metastability and of the valid range are found less finely
 _PEAK_SPACING = 1 / 24
 _PROMINENCE = 1.25
+_MOST_POINTS = 15  # in one interval and round
+
+
+class Gap(NamedTuple):
+    """An interval that needs further readings.
+
+    Attributes:
+        share: how far into it the boundary is expected.
+        enough: so many points, evenly spaced, would close it.
+    """
+
+    low: float
+    high: float
+    share: float
+    enough: int
+
+    def places(self, most: int) -> list[float]:
+        """Evenly spaced around the expected place. If that is the middle, all parts are equal."""
+        count = max(min(most, self.enough, _MOST_POINTS), 1)
+        shares = self.share + min(self.share, 1 - self.share) * np.linspace(-1, 1, count + 2)[1:-1]
+        return [round(float(self.low + (self.high - self.low) * share), 6) for share in shares]
 
 
 class Line:
     """
     Attributes:
-        wanted: the places that need a reading before the crossings are final.
+        wanted: where readings are needed before the crossings are final.
     """
 
     def __init__(self, readings: dict[float, Reading], tolerance: float) -> None:
         self.readings, self.tolerance = readings, tolerance
-        self.wanted: list[float] = []
+        self.wanted: list[Gap] = []
         self.crossings: list[Crossing] = []
         self.places = sorted(x for x, reading in readings.items() if reading.fault != "failed")
         for a, b in itertools.pairwise(self.places):
@@ -42,11 +64,12 @@ class Line:
         self.crossings = merged(self.crossings, even, _LIMIT_FACTOR * tolerance)
 
     def _ask(self, a: float, b: float, coarseness: float = 1, share: float = 0.5) -> bool:
-        """Want a place between two, unless they are close enough or points there keep failing."""
+        """Want places between two, unless they are close enough or points there keep failing."""
         failed = sum(a < x < b for x in self.readings)
-        if b - a <= 1.01 * coarseness * self.tolerance or failed > 1:
+        parts = math.ceil((b - a) / (1.01 * coarseness * self.tolerance))
+        if parts < 2 or failed > 1:
             return False
-        self.wanted.append(round(float(a + (b - a) * (0.7 * share if failed else share)), 6))
+        self.wanted.append(Gap(a, b, float(0.7 * share if failed else share), parts - 1))
         return True
 
     def _add(self, a: float, b: float, order: str, criterion: str, *sides: Phase | None) -> None:

@@ -8,7 +8,7 @@ from torchmmc.data import Array
 from torchmmc.kernels.jit import jit
 from torchmmc.kernels.lanes import LANES, Slots, filled, if_less, load, magnitude, store
 
-_SMALL = 2.0**-400
+_SMALL, _UNDERFLOW = 2.0**-400, 2.0**-1000
 
 
 @jit
@@ -21,11 +21,23 @@ def _range(v: Slots, first: int, n: int) -> tuple[Slots, Slots]:
 
 
 @jit
+def _by_logarithms(v: Slots, first: int, n: int, chain: int) -> float:
+    total = 0.0
+    for i in range(first + 1, first + n):
+        for j in range(first, i):
+            total += math.log(abs(v[i, chain] - v[j, chain]))
+    return 2 * total
+
+
+@jit
 def repulsion(v: Slots, first: int, n: int, out: int, spare: int) -> None:
-    """Logarithms cost far more than products, so all differences share one. It needs 3 slots."""
+    """Logarithms cost far more than products, so all differences share one. It needs 3 slots.
+
+    A chain whose gaps span too many decades for that takes a logarithm for each.
+    """
     low, high = _range(v, first, n)
     scale = 1 / (high - low + 1e-300)
-    product, lifts = filled(low, 1), filled(low, 0)
+    product, least, lifts = filled(low, 1), filled(low, 1), filled(low, 0)
     for i in range(first + 1, first + n):
         x = load(v, i)
         for j in range(first, i, 4):
@@ -33,14 +45,17 @@ def repulsion(v: Slots, first: int, n: int, out: int, spare: int) -> None:
             for k in range(j + 1, min(j + 4, i)):
                 factor *= (x - load(v, k)) * scale
             product *= magnitude(factor)
+            least = if_less(product, least, product, least)
             lifts += if_less(product, _SMALL, 1, 0)
             product *= if_less(product, _SMALL, 1 / _SMALL, 1)
-    store(v, spare, product)
+    store(v, spare, if_less(least, _UNDERFLOW, 0, product))
     store(v, spare + 1, lifts)
     store(v, spare + 2, scale)
     for c in range(LANES):
         logs = math.log(v[spare, c]) + v[spare + 1, c] * math.log(_SMALL)
         v[out, c] = 2 * logs - n * (n - 1) * math.log(v[spare + 2, c])
+        if v[spare, c] == 0:
+            v[out, c] = _by_logarithms(v, first, n, c)
 
 
 @jit

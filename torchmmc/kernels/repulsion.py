@@ -37,9 +37,16 @@ def plain_log_repulsion(eigenvalues: Tensor) -> Tensor:
 
 def repulsion_force(eigenvalues: Tensor, dtype: torch.dtype) -> Tensor:
     """The gradient of the repulsion, with its sums in this precision."""
-    if not (_compiled(eigenvalues) and dtype == torch.float32):
+    if dtype != torch.float32:
         return 2 * inverse_differences(eigenvalues.to(dtype)).sum(2)
-    return _in_lanes(eigenvalues, force=True)
+    if _compiled(eigenvalues):
+        return _in_lanes(eigenvalues, force=True)
+    # Only the differences are rounded, in units of a power of two near the spectrum's width.
+    low, high = eigenvalues.detach().aminmax(dim=1, keepdim=True)
+    x = eigenvalues.detach() / (width := (high - low + 1e-300).log2().round().exp2())
+    gaps = torch.sub(x[:, :, None], x[:, None], out=x.new_empty(*x.shape, x.shape[1], dtype=dtype))
+    gaps.reciprocal_().diagonal(dim1=1, dim2=2).zero_()
+    return 2 * gaps.sum(2) / width
 
 
 def inverse_differences(eigenvalues: Tensor) -> Tensor:

@@ -110,7 +110,8 @@ class Compiled:
         seconds = gradients * self.seconds * unit / LANES
 
         def part(units: slice) -> None:
-            work(slice(unit * units.start, min(unit * units.stop, chains)))
+            with one_blas_thread():
+                work(slice(unit * units.start, min(unit * units.stop, chains)))
 
         with one_blas_thread():
             shared_out(part, -(-chains // unit), seconds, meanwhile)

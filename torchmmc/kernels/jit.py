@@ -1,16 +1,16 @@
 """Numba, as the compiled kernels use it: on one thread, and cached on disk after the first use."""
 
+import contextlib
 import functools
 import logging
-import zlib
-from collections.abc import Callable
-from contextlib import AbstractContextManager
-from pathlib import Path
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numba
 from numba.core import event
 from threadpoolctl import ThreadpoolController
+
+from torchmmc.kernels.cache import cache_on_disk
 
 log = logging.getLogger("torchmmc")
 
@@ -20,25 +20,18 @@ Function = Callable[..., Any]
 
 
 class _Notice(event.Listener):
-    given = False
+    given, when = False, "on first use only"
 
     def on_start(self, compiling: event.Event) -> None:
         if not self.given and compiling.data["dispatcher"].__module__.startswith("torchmmc"):
             self.given = True
-            log.info("compiling CPU kernels: up to a minute, on first use only")
+            log.info("compiling CPU kernels: up to a minute, %s", self.when)
 
     def on_end(self, compiling: event.Event) -> None:
         pass
 
 
 event.register("numba:compile", _Notice())
-
-
-@functools.cache
-def _edition() -> str:
-    """Numba notices only a change to a function's own file, but kernels call each other."""
-    sources = sorted([*Path(__file__).parent.glob("jit*.py"), Path(__file__).with_name("lanes.py")])
-    return f"{zlib.crc32(b''.join(path.read_bytes() for path in sources)):08x}"
 
 
 def jit(
@@ -51,21 +44,31 @@ def jit(
     if function is None:
         return functools.partial(jit, inline=inline, allocates=allocates)
     options: dict[str, Any] = _OPTIONS | {"forceinline": inline, "_nrt": allocates}
-    function.__qualname__ += "_" + _edition()  # it names the file in the cache
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # there is no folder to write the cache to
-        return numba.njit(**options)(function)
+    compiled: Function = numba.njit(**options)(function)
+    if compiled is not function and not cache_on_disk(compiled, options):  # NUMBA_DISABLE_JIT
+        _Notice.when = "in every run, until NUMBA_CACHE_DIR names a folder that can be written"
+    return compiled
 
 
 @functools.cache
-def _blas() -> ThreadpoolController:
+def _blas() -> list[Any]:
     import scipy.linalg.cython_blas  # noqa: F401  (the library behind Numba's np.dot)
 
-    return ThreadpoolController().select(internal_api="openblas")
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
-def one_blas_thread() -> AbstractContextManager[Any]:
-    """Its idle threads would spin, and slow torch's down many times over."""
-    limiter: AbstractContextManager[Any] = _blas().limit(limits=1)
-    return limiter
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Its idle threads would spin, and slow torch's down many times over.
+
+    The limit of OpenBLAS holds for the process, but that of MKL for the calling thread alone.
+    """
+    counts = [(library, library.get_num_threads()) for library in _blas()]
+    limited = [(library, count) for library, count in counts if (count or 1) > 1]
+    for library, _ in limited:
+        library.set_num_threads(1)
+    try:
+        yield
+    finally:
+        for library, count in limited:
+            library.set_num_threads(count)

@@ -153,6 +153,22 @@ def test_a_signal_is_not_lost_in_work_without_end(
     assert torchmmc.sample(Dirac10(3, -2), folder=tmp_path, **JOB).summary["draws"] == 20
 
 
+@pytest.mark.parametrize("name", ["USR1", "TERM"])
+def test_the_notice_may_be_another_signal(name, tmp_path, monkeypatch):
+    number, advance = getattr(signal, "SIG" + name), Simulation.advance
+    monkeypatch.setenv("SUBMITIT_PREEMPT_SIGNAL", name)
+    monkeypatch.setattr(
+        Simulation, "advance", lambda *a: signal.raise_signal(number) or advance(*a)
+    )
+    before = signal.signal(number, Handler().requeue)
+    try:
+        with pytest.raises(SystemExit, match="requeued"):
+            torchmmc.sample(Dirac10(3, -2), folder=tmp_path, **JOB)
+    finally:
+        signal.signal(number, before)
+    assert torchmmc.load(tmp_path).summary["status"] == "interrupted"
+
+
 def test_sigterm_saves_and_stops_a_submitit_job(submitit, tmp_path, monkeypatch):
     advance = Simulation.advance
     monkeypatch.setattr(Simulation, "advance", lambda *a: signal.raise_signal(15) or advance(*a))

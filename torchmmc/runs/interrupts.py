@@ -1,15 +1,18 @@
 """Signals that ask a run to stop are held until the step is over and saved."""
 
+import os
 import signal
 import threading
 from types import FrameType
 from typing import Any, Self
 
-# This is how submitit announces a time-out. Its handler requeues the job.
-_NOTICE = getattr(signal, "SIGUSR2", None)
-_SIGNALS = [number for number in (signal.SIGINT, signal.SIGTERM, _NOTICE) if number]
 # After this long the requeue goes ahead from the last checkpoint, before SLURM kills the job.
 _GRACE_SECONDS = 10.0
+
+
+def _notice() -> int | None:
+    """The signal by which submitit announces a time-out. Its handler requeues the job."""
+    return getattr(signal, "SIG" + os.environ.get("SUBMITIT_PREEMPT_SIGNAL", "USR2"), None)
 
 
 class Interrupts:
@@ -18,13 +21,14 @@ class Interrupts:
     def __init__(self) -> None:
         self.pending: list[int] = []
         self.holding = False
+        self._notice = _notice()
         self._handlers: dict[int, Any] = {}
         self._timer: threading.Timer | None = None
 
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
-            for number in _SIGNALS:
-                if signal.getsignal(number) not in (signal.SIG_IGN, None):
+            for number in dict.fromkeys([signal.SIGINT, signal.SIGTERM, self._notice]):
+                if number and signal.getsignal(number) not in (signal.SIG_IGN, None):
                     self._handlers[number] = signal.signal(number, self._hold)
         return self
 
@@ -39,7 +43,7 @@ class Interrupts:
             self.pending.append(number)
         if again or not self.holding:  # the last checkpoint stands
             self.deliver()
-        elif number == _NOTICE:
+        elif number == self._notice:
             again_later = threading.main_thread().ident, number
             self._timer = threading.Timer(_GRACE_SECONDS, signal.pthread_kill, again_later)
             self._timer.start()
@@ -51,12 +55,12 @@ class Interrupts:
     def deliver(self) -> None:
         """Do what each signal would have done. If that was nothing, the run goes on."""
         self._stop_timer()
-        self.pending.sort(key=lambda number: number != _NOTICE)
+        self.pending.sort(key=lambda number: number != self._notice)
         while self.pending:
             number = self.pending.pop(0)
             handler = self._handlers[number]
             # submitit's handler of SIGTERM only writes to the log.
-            ignores = number != _NOTICE and str(getattr(handler, "__module__", "")).startswith(
+            ignores = number != self._notice and str(getattr(handler, "__module__", "")).startswith(
                 "submitit"
             )
             if ignores or not callable(handler):

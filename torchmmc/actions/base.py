@@ -75,7 +75,7 @@ class EigenvalueAction(Action):
         raise NotImplementedError("an EigenvalueAction must define from_eigenvalues(self, ...)")
 
     def forward(self, phi: Tensor) -> Tensor:
-        return self.from_eigenvalues(torch.linalg.eigvalsh(phi))
+        return self.from_eigenvalues(torch.linalg.eigvalsh(phi).clone())
 
 
 class PackedAction(Action):

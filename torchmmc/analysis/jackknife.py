@@ -48,7 +48,8 @@ def function_of_means(
     means = [own.sum(0) for own in by_block]
 
     def at(*values: Array) -> Array:
-        return np.asarray(function(*values), dtype=np.float64)
+        """With copies both ways: a user's function may change its arguments, or reuse a result."""
+        return np.array(function(*(value.copy() for value in values)), dtype=np.float64)
 
     with np.errstate(all="ignore"):  # one draw, or a trace that is always zero
         whole = at(*means)

@@ -14,6 +14,7 @@ from torchmmc.chains.proposals import EigenvalueMove, Move, Outcome
 from torchmmc.chains.trajectory import Dynamics, System, Trajectory, hmc
 from torchmmc.chains.well import Well
 from torchmmc.data import Array
+from torchmmc.kernels.spectra import spectra
 from torchmmc.randomness import uniform
 from torchmmc.targets.compilation import Compilation
 from torchmmc.targets.general import Target
@@ -103,6 +104,10 @@ class Chains(ABC):
     @abstractmethod
     def eigenvalues(self) -> Tensor:
         """(chains, M, N), ascending."""
+
+    def spectra_of(self, others: Tensor) -> Tensor:
+        """Of matrices (chains, k, N, N). Chains that lack their own find them in the same call."""
+        return spectra(others)
 
     @abstractmethod
     def action_and_repulsion(self) -> tuple[Tensor, Tensor]:

@@ -11,7 +11,7 @@ from torchmmc.chains.base import Chains
 from torchmmc.chains.compiled import kernel, run_steps, to_confirm
 from torchmmc.chains.confinement import confined, nearness
 from torchmmc.chains.many_steps import ManySteps, Plan
-from torchmmc.chains.proposals import EigenvalueMove, Move, Outcome, check_proposal, metropolis
+from torchmmc.chains.proposals import EigenvalueMove, Move, Outcome, checked_proposal, metropolis
 from torchmmc.chains.spectrum import Spectrum, attempt
 from torchmmc.chains.trajectory import Dynamics, System, Trajectory
 from torchmmc.data import Array
@@ -80,13 +80,14 @@ class MatrixChains(Chains):
         self._set(visited[:, -1].to(self.phi.dtype, copy=True), energies[:, -1].clone())
         return ManySteps(self._other(visited.flatten(0, 1), energies.flatten()), records)
 
-    def _other(self, phi: Tensor, energy: Tensor) -> Self:
+    def _other(self, phi: Tensor, energy: Tensor, eigenvalues: Tensor | None = None) -> Self:
         other = copy.copy(self)
-        other._set(phi, energy)
+        other._set(phi, energy, eigenvalues)
         return other
 
     def part(self, rows: Tensor) -> Self:
-        return self._other(self.phi[rows], self._energy[rows])
+        known = None if self._eigenvalues is None else self._eigenvalues[rows]
+        return self._other(self.phi[rows], self._energy[rows], known)
 
     def follow(self, trajectory: Trajectory) -> None:
         outcome = trajectory.outcome
@@ -94,9 +95,9 @@ class MatrixChains(Chains):
         self._set(phi, outcome.choose(trajectory.energy, self._energy))
 
     def move_matrices(self, move: Move, generator: torch.Generator) -> Outcome:
-        proposed, log_hastings = move.propose(self.phi.clone(), generator)
-        check_proposal(move, self.phi, proposed, log_hastings)
-        hermitian = hermitian_part(proposed.to(self.phi.dtype))
+        result = move.propose(self.phi.clone(), generator)
+        proposed, log_hastings = checked_proposal(move, self.phi, result)
+        hermitian = hermitian_part(proposed)
         if not move._trusted and ((hermitian - proposed).abs() > 1e-4 * proposed.abs().max()).any():
             raise InputError(f"{type(move).__name__}.propose must return Hermitian matrices")
         energy = self.target.energy(pack(hermitian))
@@ -154,6 +155,13 @@ class MatrixChains(Chains):
         if self._eigenvalues is None:
             self._eigenvalues = spectra(self._stacked())
         return self._eigenvalues
+
+    def spectra_of(self, others: Tensor) -> Tensor:
+        if self._eigenvalues is not None:
+            return spectra(others)
+        found = spectra(torch.cat([self._stacked(), others], 1))
+        self._eigenvalues = found[:, : self.target.count].contiguous()
+        return found[:, self.target.count :]
 
     def action_and_repulsion(self) -> tuple[Tensor, Tensor]:
         repulsion = log_repulsion(self.eigenvalues().flatten(0, 1)).view(len(self.phi), -1).sum(1)

@@ -1,6 +1,7 @@
 """What a move is: a proposal and its log Hastings factor. The accept test is shared."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -82,9 +83,18 @@ def metropolis(
     return Outcome(name, probability, accepted, before, proposed)
 
 
-def check_proposal(move: Move | EigenvalueMove, before: Tensor, after: Tensor, log: Tensor) -> None:
-    if after.shape != before.shape or getattr(log, "shape", None) != before.shape[:1]:
+def checked_proposal(
+    move: Move | EigenvalueMove, before: Tensor, result: Any
+) -> tuple[Tensor, Tensor]:
+    name = f"{type(move).__name__}.propose"
+    shapes = [getattr(x, "shape", None) for x in result] if isinstance(result, tuple | list) else []
+    if shapes != [before.shape, before.shape[:1]] or not isinstance(result[0], Tensor):
         raise InputError(
-            f"{type(move).__name__}.propose must return a tensor of shape {tuple(before.shape)} "
+            f"{name} must return a tensor of shape {tuple(before.shape)} "
             f"and a log Hastings factor of shape ({len(before)},)"
         )
+    after, log = result[0], torch.as_tensor(result[1], device=before.device)
+    if log.is_complex() or (after.is_complex() and not before.is_complex()):
+        what = "log Hastings factor" if log.is_complex() else "spectrum"
+        raise InputError(f"{name} returns a complex {what}; return its .real")
+    return after.to(before.dtype), log

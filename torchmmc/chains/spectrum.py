@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchmmc.chains.confinement import confined
-from torchmmc.chains.proposals import EigenvalueMove, Outcome, check_proposal, metropolis
+from torchmmc.chains.proposals import EigenvalueMove, Outcome, checked_proposal, metropolis
 from torchmmc.kernels.repulsion import log_repulsion
 from torchmmc.saving import stored
 from torchmmc.targets.landscape import Landscape
@@ -50,8 +50,8 @@ def attempt(
     """
     outcomes = []
     for move in moves:
-        proposed, log_hastings = move._propose_on(landscape, old.eigenvalues.clone(), generator)
-        check_proposal(move, old.eigenvalues, proposed, log_hastings)
+        result = move._propose_on(landscape, old.eigenvalues.clone(), generator)
+        proposed, log_hastings = checked_proposal(move, old.eigenvalues, result)
         new = Spectrum.on(landscape, proposed)
         test = old.free_energy - new.free_energy + log_hastings, new.free_energy
         outcome = metropolis(move.name, old.eigenvalues, proposed, *test, generator)

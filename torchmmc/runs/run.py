@@ -94,17 +94,33 @@ class Run:
         """A function of the means of these observables: its `mean` and its jackknife `error`.
 
         For example, `run.estimate(lambda m2, m4: m4 / m2**2, "m2", "m4")`. The means are weighted,
-        and they and the result may be arrays.
+        and they and the result may be arrays. The error of a complex result is that of its real
+        and imaginary parts, added in quadrature.
         """
         if not (mixture := self._mixture):
             raise InputError("the run has no draws yet")
         if not (callable(function) and names):
             raise InputError("estimate needs a function, and then the names of its observables")
         series = [[self.samples[choice("observable", name, self.samples)]] for name in names]
-        found = function_of_means(function, series, mixture, list(map(mixture.previews, names)))
+        previews = list(map(mixture.previews, names))
+        parts, errors = function_of_means(partial(_two_parts, function), series, mixture, previews)
+        mean = parts[0] + 1j * parts[1] if parts[1].any() else parts[0]
+        error = np.hypot(*errors)
         if any("pareto_k" in self.summary["observables"].get(name, ()) for name in names):
-            found = found[0], found[1] * np.nan  # the tails are too heavy for an error
-        return {k: v if v.ndim else float(v) for k, v in zip(("mean", "error"), found, strict=True)}
+            error = error * np.nan  # the tails are too heavy for an error
+        return {k: v if v.ndim else v.item() for k, v in (("mean", mean), ("error", error))}
+
+
+def _two_parts(function: Callable[..., Any], *means: Any) -> NDArray[np.float64]:
+    """The real and the imaginary part of a user's result."""
+    result = function(*means)
+    try:
+        values = np.asarray(result, np.complex128)
+    except (TypeError, ValueError):
+        values = None
+    if result is None or values is None:
+        raise InputError(f"estimate's function must return a number or an array, not {result!r}")
+    return np.stack([values.real, values.imag])
 
 
 def _mixture_of(draws: Draws, vacua: Vacua | None, even: bool) -> Mixture:

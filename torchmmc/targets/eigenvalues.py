@@ -31,7 +31,7 @@ class EigenvalueTarget(Target):
         return self.spectral.landscape
 
     def formula(self, phi: Tensor) -> tuple[Callable[[Tensor], Tensor], Tensor]:
-        return self.action.from_eigenvalues, torch.linalg.eigvalsh(phi)
+        return self.action.from_eigenvalues, torch.linalg.eigvalsh(phi).clone()
 
     def check_form(self) -> None:
         """A swap and a cycle generate all permutations."""

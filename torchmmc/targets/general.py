@@ -55,11 +55,13 @@ class Target:
         scores_hops: whether a `landscape` can score many hops at once.
         spectral: the density of the eigenvalues alone, where S sees nothing else. The class
             says so in `on_eigenvalues`, for checks that come before any allocation.
+        saved_mass: the `mass_kind` of the run that is being resumed.
     """
 
     scores_hops = has_laplacian = False
     on_eigenvalues = False
     spectral: SpectralTarget | None = None
+    saved_mass: str | None = None
 
     def __init__(self, action: Action, device: torch.device, single_force: bool) -> None:
         self.action = copied(action, device, torch.float64)
@@ -94,7 +96,7 @@ class Target:
     def _gradient(self, packed: Tensor) -> Tensor:
         phi = unpack(packed).requires_grad_()
         with torch.enable_grad():
-            energy = self.force_action(self.physical(phi)) + self.trace_energy(phi)
+            energy = self.force_action(self._own_copy(phi)) + self.trace_energy(phi)
             gradient = torch.autograd.grad(energy.sum(), phi)[0].resolve_conj()
         # Autograd's gradient need not be Hermitian: this packs its Hermitian part.
         real, imaginary = gradient.real, gradient.imag
@@ -126,11 +128,16 @@ class Target:
     @cached_property
     def stiffness(self) -> Stiffness | None:
         """At Φ = 0, or if that shows nothing and S depends on the eigenvectors, at Φ = 1."""
-        if self.on_eigenvalues:
+        if self.on_eigenvalues or self.saved_mass == "unit":
             return None
-        one = self.identity.repeat(self.count, 1, 1)
-        found = Stiffness.at(self._stacked_gradient, 0 * one, self.has_laplacian)
-        return found or (None if self.invariant else Stiffness.at(self._stacked_gradient, one))
+        one, gradient = self.identity.repeat(self.count, 1, 1), self._stacked_gradient
+        if found := Stiffness.at(gradient, 0 * one, self.saved_mass, self.has_laplacian):
+            return found
+        return None if self.invariant else Stiffness.at(gradient, one, self.saved_mass)
+
+    @property
+    def mass_kind(self) -> str:
+        return self.stiffness.kind if self.stiffness else "unit"
 
     def mass_knots(self, position: Tensor, always: bool = False) -> Array:
         """What `mass` needs to suit these chains, in a form that a checkpoint can hold."""
@@ -185,7 +192,11 @@ class Target:
 
     def formula(self, phi: Tensor) -> tuple[Callable[[Tensor], Tensor], Tensor]:
         """The function that the user wrote, and what it is given for these matrices."""
-        return self.action, self.physical(phi)
+        return self.action, self._own_copy(phi)
+
+    def _own_copy(self, phi: Tensor) -> Tensor:
+        """The physical matrices, for a function that may change its argument."""
+        return phi.clone() if self.traceless is None else self.physical(phi)
 
     def physical(self, phi: Tensor) -> Tensor:
         """The matrices that the model is about: those that are traceless lose their trace."""

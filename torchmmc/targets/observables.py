@@ -132,4 +132,5 @@ def _checked(name: str, values: Any, chains: int) -> Tensor:
             f"the observable {name} has the wrong shape: it returns {tuple(values.shape)} "
             f"for {chains} chains, but its first axis must be the chains"
         )
-    return values.detach().float() if values.dtype == torch.bfloat16 else values.detach()
+    # A copy, since the function may write its next result into the same tensor.
+    return values.detach().float() if values.dtype == torch.bfloat16 else values.detach().clone()

@@ -20,10 +20,13 @@ class Potential:
     def __init__(
         self, function: Callable[[Tensor], Tensor], n: int, degree: int, device: torch.device
     ) -> None:
-        self.function = function
+        self._function = function
         self.N = n
         self.degree = degree
         self.device = device
+
+    def function(self, t: Tensor) -> Tensor:
+        return self._function(t.clone())  # it may change its argument
 
     def of_eigenvalues(self, eigenvalues: Tensor) -> Tensor:
         return self.function(power_sums(eigenvalues, self.degree))

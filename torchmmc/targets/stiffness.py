@@ -18,14 +18,14 @@ from torchmmc.data import Array
 from torchmmc.hermitian import dot, per_chain
 from torchmmc.kernels.blocks import Blocks, dense_blocks, partition, probed
 from torchmmc.kernels.masses import BlockMass, Mass
-from torchmmc.machine import available_bytes
+from torchmmc.machine import require_memory
 from torchmmc.randomness import normal
 
 Gradient = Callable[[Tensor], Tensor]
 
 _DENSE = 1200  # up to this many coordinates, K may be one block
 _WIDEST = 8  # beyond, a block has at most this many times M N
-_BYTES = 72  # for each entry of a block
+_BYTES, _MOST_BYTES = 72, 2**32  # for each entry of a block, and for all
 _BATCH, _FIT_CHAINS = 16, 4
 _BANDS = 2.0 ** np.arange(-2, 40, 2)  # edges, in units of the curvature of the softest modes
 _WORTHWHILE = 2.0  # a smaller ratio of masses does not pay for applying them
@@ -35,19 +35,23 @@ class Stiffness:
     """
     Attributes:
         operator: the blocks of K.
+        kind: "blocks", or "diagonal" if only that is kept.
     """
 
-    def __init__(self, matrix: csr_array, origin: Tensor) -> None:
-        entries, self.count = partition(matrix), len(origin)
+    def __init__(self, matrix: csr_array, origin: Tensor, kind: str) -> None:
+        entries, self.count, self.kind = partition(matrix), len(origin), kind
         self.blocks = Blocks(torch.as_tensor(entries, device=origin.device), origin.numel())
         self.operator = origin.new_tensor(dense_blocks(matrix, entries))
 
     @classmethod
-    def at(cls, gradient: Gradient, origin: Tensor, always: bool = False) -> Self | None:
+    def at(
+        cls, gradient: Gradient, origin: Tensor, kind: str | None, always: bool = False
+    ) -> Self | None:
         """None if K is undefined at `origin` (M, N, N), or, unless `always`, if it is alike in all
         off-diagonal directions.
 
-        Only its diagonal is kept if it is too dense, or would not fit.
+        Only its diagonal is kept if it is too dense or too large, unless a saved run names the
+        `kind`. The memory that is free has no say, or one seed would give different draws.
         """
         size, random = origin.numel(), np.random.default_rng(0)
         flat = not origin.any() and not gradient(origin[None]).any()
@@ -70,13 +74,18 @@ class Stiffness:
             if not (linear and (uneven or always)):
                 return None
         widest = size if size <= _DENSE else _WIDEST * size // origin.shape[-1]
-        if (matrix := probed(times, size, widest)) is not None:
+        if kind != "diagonal" and (matrix := probed(times, size, widest)) is not None:
             count, width = partition(matrix).shape
-            if width <= widest and _BYTES * count * width**2 < available_bytes(origin.device) / 2:
-                return cls(matrix, origin)
+            needed = _BYTES * count * width**2
+            if kind == "blocks" or (width <= widest and needed < _MOST_BYTES):
+                fix = (
+                    "its mass needs that; set sampler.fourier_acceleration=false, or lower model.N"
+                )
+                require_memory(needed, origin.device, fix)
+                return cls(matrix, origin, "blocks")
         signs = (random.choice([-1.0, 1.0], (_BATCH, size)) for _ in range(8))
         diagonal = np.mean([(rows * times(rows)).mean(0) for rows in signs], 0)
-        return cls(csr_array(diags_array(diagonal)), origin)
+        return cls(csr_array(diags_array(diagonal)), origin, "diagonal")
 
     @cached_property
     def _spectrum(self) -> tuple[Tensor, Tensor]:

@@ -41,7 +41,7 @@ class SymmetricFunction:
     def eigenvalue_gradient(self, eigenvalues: Tensor) -> Tensor:
         def gradient(x: Tensor) -> Tensor:
             with torch.enable_grad():
-                action = self.action.from_eigenvalues(x := x.detach().requires_grad_())
+                action = self.action.from_eigenvalues((x := x.detach().requires_grad_()).clone())
                 return torch.autograd.grad(action.sum(), x)[0]
 
         return self._batched(gradient, eigenvalues, self.N).nan_to_num(0)

@@ -11,6 +11,7 @@ from torchmmc import Dirac, Dirac10, FuzzySphere, Multitrace
 from torchmmc.runs.simulation import Simulation
 
 WAITS = {"item", "tolist", "cpu", "nonzero", "unique", "equal", "allclose", "masked_select"}
+WAITS |= {"new_tensor", "tensor"}  # copies from the host
 WAITS |= {"__bool__", "__int__", "__float__", "__index__", "linalg_eigh", "linalg_eigvalsh"}
 
 
@@ -22,6 +23,17 @@ class Counter(TorchFunctionMode):
         return function(*args, **(kwargs or {}))
 
 
+def two_wells(matrices):
+    """They weigh the same, so draws are labelled by their vacuum."""
+
+    def formula(phi):
+        one = torch.eye(2, dtype=phi.dtype)
+        wells = [formulas.t(phi - k * one, 2).view(len(phi), -1).sum(1) for k in (-3, 5)]
+        return -torch.logaddexp(-wells[0], -wells[1])
+
+    return Formula(2, formula, matrices=matrices)
+
+
 @pytest.mark.parametrize(
     ("action", "sampler", "most"),
     [
@@ -31,11 +43,16 @@ class Counter(TorchFunctionMode):
         (FuzzySphere(4, 1, 1), "hmc_c", 2),
         (Formula(4, lambda phi: formulas.t(phi, 6)), "hmc_c", 2),
         (Dirac(3, 2, 0, -1), "hmc_c", 2),
+        (two_wells(None), "hmc_c", 2),
+        (two_wells(2), "hmc_c", 2),
     ],
 )
 @pytest.mark.slow
 def test_a_kept_step_waits_at_most_twice(action, sampler, most, monkeypatch):
-    """An `eigh` counts, since it synchronises. The rare joint flip has one more."""
+    """An `eigh` counts, since it synchronises. The rare joint flip has one more.
+
+    After a cluster move the eigenvalues are known, so the labels of several matrices have one too.
+    """
     without_kernels(monkeypatch)
     counts, advance = [], Simulation.advance
 
@@ -45,8 +62,10 @@ def test_a_kept_step_waits_at_most_twice(action, sampler, most, monkeypatch):
         counts.append(counter.count)
 
     monkeypatch.setattr(Simulation, "advance", counted)
-    torchmmc.sample(action, sampler, chains=3, warmup=20, steps=16, seed=1, cluster_interval=8)
+    job = {"chains": 3, "warmup": 20, "steps": 16, "seed": 1, "cluster_interval": 8}
+    run = torchmmc.sample(action, sampler, **job)
+    assert "vacuum" in run.stats or action.N > 2
     kept = torch.tensor(counts[20:])
     assert kept.min() >= 1
     assert kept[torch.arange(20, 36) % 8 > 0].max() <= most
-    assert kept.max() <= most + (action.matrices is not None)
+    assert kept.max() <= most + (action.matrices is not None) * (1 + ("vacuum" in run.stats))

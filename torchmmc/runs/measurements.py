@@ -1,8 +1,7 @@
 """What is recorded of one step or of many, as arrays on the host."""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -41,14 +40,16 @@ class Measurer:
 
     def row(self, chains: Chains, generator: torch.Generator) -> dict[str, Tensor]:
         """For the vacuum it has the features, which `labelled` turns into labels on the host."""
-        return observe(chains, self.observer, generator) | self._features(chains)
+        features = self._features(chains)  # first, since they find the eigenvalues on the way
+        return observe(chains, self.observer, generator) | features
 
     def _features(self, chains: Chains) -> dict[str, Tensor]:
-        return {VACUUM: self.regions.features(chains.position())} if self.regions else {}
+        return {VACUUM: self.regions.features.begun(chains)} if self.regions else {}
 
     def labelled(self, chunk: Chunk) -> Chunk:
         if self.regions and VACUUM in chunk:
-            chunk[VACUUM] = self.regions.label(chunk[VACUUM]).astype(np.int32)
+            features = self.regions.features.finished(chunk[VACUUM])
+            chunk[VACUUM] = self.regions.label(features).astype(np.int32)
         return chunk
 
     def chunk(self, made: ManySteps[Chains], times: NDArray[np.int64], first_draw: int) -> Chunk:
@@ -56,28 +57,34 @@ class Measurer:
         (chains, length), target = made.accepted.shape, self.observer.target
         generator = torch.Generator(target.device)  # matrices need none
 
-        def measured(function: Callable[[Chains], dict[str, Tensor]], times: Any) -> Chunk:
-            whole = len(times) == length and (np.diff(times) == 1).all()
-            rows = torch.from_numpy(np.arange(chains)[:, None] * length + times).flatten()
-            found = function(made.visited if whole else made.visited.part(rows))
+        def part(source: Chains, steps: int, chosen: NDArray[np.int64]) -> Chains:
+            if np.array_equal(chosen, np.arange(steps)):
+                return source
+            return source.part(
+                torch.from_numpy(np.arange(chains)[:, None] * steps + chosen).ravel()
+            )
+
+        def by_chain(row: dict[str, Tensor]) -> Chunk:
             return {
-                k: v.numpy().reshape(chains, len(times), *v.shape[1:]) for k, v in found.items()
+                k: v.numpy().reshape(chains, len(v) // chains, *v.shape[1:]) for k, v in row.items()
             }
 
         def of_matrices(own: Chains) -> dict[str, Tensor]:
             wanted = self.observer.needs_matrices
             return (self.observer(own.matrices(generator)) if wanted else {}) | self._features(own)
 
+        kept, count = part(made.visited, length, times), len(times)
         if not (self.observer.needs_matrices or self.regions):
-            chunk = measured(lambda own: self.row(own, generator), times)
+            chunk = by_chain(self.row(kept, generator))
         else:
+            chunk = by_chain(standard_observables(kept))
             # Rounding may depend on the batch. So a draw has a fixed place in one of a fixed size.
             size = int(np.clip(_BATCH_ENTRIES // (chains * math.prod(target.shape)), 1, 32))
             before = first_draw % size
-            padded = np.pad(times, (before, -(before + len(times)) % size), mode="edge")
-            parts = [measured(of_matrices, batch) for batch in padded.reshape(-1, size)]
-            chunk = measured(standard_observables, times) | {
-                name: np.concatenate([part[name] for part in parts], 1)[:, before:][:, : len(times)]
+            padded = np.pad(np.arange(count), (before, -(before + count) % size), mode="edge")
+            parts = [by_chain(of_matrices(part(kept, count, b))) for b in padded.reshape(-1, size)]
+            chunk |= {
+                name: np.concatenate([each[name] for each in parts], 1)[:, before:][:, :count]
                 for name in parts[0]
             }
         stats = {STATS + k: v[:, times] for k, v in made.stats(target.has_walls).items()}

@@ -7,8 +7,8 @@ from scipy.sparse import random_array
 
 import torchmmc
 from tests import formulas
-from tests.helpers import CPU, Formula, pull
-from torchmmc import Commutator, Dirac, FuzzySphere, Myers
+from tests.helpers import CPU, Formula, assert_same_draws, pull
+from torchmmc import Commutator, Dirac, FuzzySphere, Myers, machine
 from torchmmc.chains.integrators import INTEGRATORS
 from torchmmc.hermitian import pack, random_hermitian
 from torchmmc.kernels.blocks import probed
@@ -90,13 +90,29 @@ def test_a_mass_that_would_not_fit_falls_back_to_its_diagonal(limit, monkeypatch
         monkeypatch.setattr(stiffness, "_DENSE", 0)
         monkeypatch.setattr(stiffness, "_WIDEST", 0)
     else:
-        monkeypatch.setattr(stiffness, "available_bytes", lambda device: 1000)
+        monkeypatch.setattr(stiffness, "_MOST_BYTES", 1000)
     action = FuzzySphere(10, 0.5, 0)
     operator = make_target(action, CPU).stiffness.operator
     assert torch.equal(operator, torch.diag_embed(operator.diagonal(dim1=1, dim2=2)))
     run = torchmmc.sample(action, "hmc", chains=16, warmup=80, steps=100, seed=1)
     ell = np.arange(10)
     assert pull(run, "m2", ((2 * ell + 1) / (200 * (ell * (ell + 1) + 0.5))).sum()) < 4
+
+
+def test_the_kind_of_mass_is_decided_by_the_job_and_kept(tmp_path, monkeypatch):
+    job = {"sampler": "hmc", "chains": 2, "warmup": 10, "steps": 6, "seed": 1}
+    action = FuzzySphere(20, 0.5, 0)
+    whole = torchmmc.sample(action, **job)
+    with monkeypatch.context() as patch:
+        needed = stiffness._BYTES * make_target(action, CPU).stiffness.operator.numel()
+        patch.setattr(machine, "available_bytes", lambda device: 0.99 * needed)
+        with pytest.raises(torchmmc.InputError, match="fourier_acceleration=false"):
+            torchmmc.sample(action, **job)
+        patch.setattr(machine, "available_bytes", lambda device: 1.01 * needed)
+        torchmmc.sample(action, folder=tmp_path, **job | {"steps": 3})
+    monkeypatch.setattr(stiffness, "_MOST_BYTES", 0)  # as a later release may
+    assert_same_draws(torchmmc.sample(action, folder=tmp_path, **job), whole)
+    assert not np.allclose(torchmmc.sample(action, **job).samples["m2"], whole.samples["m2"])
 
 
 def test_a_step_size_set_by_hand_keeps_its_units():

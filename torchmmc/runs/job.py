@@ -18,6 +18,7 @@ from torchmmc.samplers.recipes import RECIPES, STEERED
 from torchmmc.samplers.sampler import Sampler
 from torchmmc.settings import RunSettings, SamplerSettings
 from torchmmc.targets import make_target, target_type
+from torchmmc.targets.general import Target
 from torchmmc.targets.observables import Observables, Observer
 from torchmmc.targets.validation import check_action, usable, with_single_force
 from torchmmc.vacua.minima.search import MinimaSearch
@@ -49,6 +50,10 @@ class Job:
     def searches(self) -> bool:
         """Whether a search chooses where the chains start."""
         return self.sampler.name in STEERED and self.sampler.search and self.run.warmup > 0
+
+    def learns_mass(self, target: Target) -> bool:
+        by_hand = self.sampler.step_size and not (target.has_laplacian or self.searches())
+        return self.sampler.fourier_acceleration and not by_hand
 
 
 def check_job(job: Job, device: torch.device, in_memory: bool) -> None:
@@ -82,9 +87,12 @@ def check_job(job: Job, device: torch.device, in_memory: bool) -> None:
 
 
 def make_sampler(
-    job: Job, init: Init, generator: torch.Generator, recorded: list[str] | None = None
+    job: Job, init: Init, generator: torch.Generator, old: dict[str, Any] | None = None
 ) -> tuple[Sampler, Observer, list[str]]:
-    """The sampler at its start, the observer, and the names of the user's observables."""
+    """The sampler at its start, the observer, and the names of the user's observables.
+
+    `old` is the record of the run that is being resumed.
+    """
     device = generator.device
     target = make_target(job.action, device)
     start = make_start(init, target, job.run.chains, generator)
@@ -92,10 +100,11 @@ def make_sampler(
         log.info("init=%s is on a wall or beyond it, so the chains start from other matrices", init)
         start = other
     check_action(target, start)
-    observer = Observer(target, job.observables, recorded)
+    observer = Observer(target, job.observables, old["observables"] if old else None)
     names = observer.check(start)
     if job.sampler.force_precision == "single":
         target = with_single_force(target, start)
+    target.saved_mass = old.get("mass") if old else None
 
     if RECIPES[job.sampler.name][0].holds_matrices:
         check_eigh(device, target.N)

@@ -110,14 +110,14 @@ def _prepare(
     job: Job,
     device: torch.device,
     checkpoint: dict[str, Any] | None,
-    recorded: list[str] | None = None,
+    old: dict[str, Any] | None = None,
 ) -> tuple[Simulation, dict[str, Any]]:
     generator = torch.Generator(device)
     reseed(generator, job.run.seed or 0, job.run.stream or 0, START_NUMBERS)
     init = job.init if checkpoint is None else checkpoint_start(checkpoint)
-    sampler, observer, observables = make_sampler(job, init, generator, recorded)
+    sampler, observer, observables = make_sampler(job, init, generator, old)
     simulation = Simulation(job, make_search(job, sampler.chains), sampler, observer, generator)
-    return simulation, make_record(job, observer, observables)
+    return simulation, make_record(job, sampler.target, observer, observables)
 
 
 def _open(
@@ -133,7 +133,7 @@ def _open(
 
     require_same_run(old, describe_job(job), writer.folder)
     checkpoint = writer.read_checkpoint()
-    simulation, record = _prepare(job, device, checkpoint, old["observables"])
+    simulation, record = _prepare(job, device, checkpoint, old)
     require_same_run(old, record, writer.folder)
     writer.rewind(checkpoint)
     with _sharing_out(simulation):  # what is derived again must round as it did
@@ -151,8 +151,9 @@ def _open(
         old.setdefault("resumed_on", []).append({"step": done, **here})
     elif device.type != "cpu":
         log.info("on %s the resumed draws are exact, but need not repeat bit for bit", device)
-    # An older folder gains the fingerprints that it lacks.
+    # An older folder gains what it lacks.
     old["fingerprints"] = record["fingerprints"] | old.get("fingerprints", {})
+    old.setdefault("mass", record["mass"])
     writer.write_record(old | {"format": record["format"]})
     return simulation, old
 

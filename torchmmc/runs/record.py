@@ -41,11 +41,13 @@ def describe_job(job: Job) -> dict[str, Any]:
     }
 
 
-def make_record(job: Job, observer: Observer, observables: list[str]) -> dict[str, Any]:
-    target = observer.target
+def make_record(
+    job: Job, target: Target, observer: Observer, observables: list[str]
+) -> dict[str, Any]:
     return {
         **describe_job(job),
         "even": target.even,
+        "mass": target.mass_kind if job.learns_mass(target) else None,
         "observables": observables,
         "fingerprint": _fingerprint(target),
         "fingerprints": fingerprints(job, observer),

@@ -9,6 +9,7 @@ from tests import formulas
 from tests.helpers import CPU, Formula, SpectrumFormula, half_gaussian, pull, slow, warned, wishart
 from torchmmc import Dirac, Dirac10, InputError, find_vacua
 from torchmmc.targets import make_target
+from torchmmc.vacua.minima.graph import MinimaGraph
 
 JOB = {"warmup": 80, "steps": 250, "seed": 1}
 
@@ -74,6 +75,12 @@ def test_the_search_agrees_with_that_of_the_same_trace_action(n):
     for ours, theirs in zip(find_vacua(action)[:2], find_vacua(traces)[:2], strict=True):
         assert ours["filling"] == theirs["filling"]
         assert ours["log_weight"] == pytest.approx(theirs["log_weight"], abs=0.01)
+
+
+def test_points_that_stand_for_unequal_numbers_of_eigenvalues_keep_an_action_even():
+    graph = MinimaGraph(make_target(SpectrumFormula(7, lambda x: (x**4).sum(-1)), CPU), 3, True)
+    graph.check_mirror(torch.tensor([[-1, 0.5, 2]], dtype=torch.float64))
+    assert not graph.uneven
 
 
 @pytest.mark.slow

@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmmc.chains.spectrum import mirrored
 from torchmmc.data import Array
 from torchmmc.targets.general import Target
 from torchmmc.targets.symmetries import alike
@@ -98,9 +97,8 @@ class MinimaGraph:
         return (found / self.gas.charge).rsqrt().numpy()
 
     def check_mirror(self, spectra: Tensor) -> None:
-        if self.even and not alike(
-            self.gas.value(spectra), self.gas.value(mirrored(spectra)), 1e-9, 1e-7
-        ):
+        """The points keep their places, since each may stand for another number of eigenvalues."""
+        if self.even and not alike(self.gas.value(spectra), self.gas.value(-spectra), 1e-9, 1e-7):
             self.uneven = True
 
     def _insert(

@@ -1,32 +1,42 @@
 """Numbers that change when something that decides a run's draws is edited.
 
-They are values at fixed matrices, so a change of names or comments leaves them alone. A threshold
-may fall between those matrices, so the decimal constants of a user's function count too.
+They are values at fixed matrices, so a change of names or comments leaves them alone. A wall or a
+threshold may fall between those matrices, so the traced formula and its constants count too.
 """
 
 import contextlib
-import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from types import CodeType, FunctionType
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchmmc.chains.base import Chains
 from torchmmc.chains.proposals import EigenvalueMove, Move
 from torchmmc.errors import InputError
 from torchmmc.hermitian import eigvalsh, pack, random_hermitian
 from torchmmc.machine import CPU
+from torchmmc.randomness import normal
+from torchmmc.runs.code_constants import constants_in
+from torchmmc.runs.formula_trace import FormulaTrace
 from torchmmc.runs.job import Job
 from torchmmc.runs.starts import as_path, is_named, make_start
+from torchmmc.storage.start_files import checkpoint_start
 from torchmmc.targets.general import Target
 from torchmmc.targets.observables import Observer
 
 Prints = dict[str, list[float | None]]
+Function = Callable[[Tensor], Any]
 
 _SCALES = (0.03, 0.3, 1.0, 3.0, 30.0)
+_METHODS = ("forward", "from_traces", "from_eigenvalues")
+# Another machine may choose another basis for the first, and round the second otherwise.
+_MATRIX, _COMPUTED = "a constant matrix", "a constant or a computed number"
+_TORCH = ".".join(torch.__version__.split(".")[:2])
+_MOST_NUMBERS = 200
+_CHAINS = 16
 
 
 def fingerprints(job: Job, observer: Observer) -> Prints:
@@ -39,15 +49,15 @@ def fingerprints(job: Job, observer: Observer) -> Prints:
                 found.setdefault(f"the observable {name}", []).append(_condensed(values))
     for number, move in enumerate(job.moves, start=1):
         with contextlib.suppress(Exception):
-            found[f"a constant of move {number}"] = _constants(move.propose)
+            found[f"a constant of move {number}"] = constants_in(move.propose)
             # Each kind of device has other random numbers, and a run may move between them.
             found[f"move {number} on {target.device.type}"] = _proposals(
                 move, target, getattr(torch, job.run.dtype)
             )
     for name, function in job.observables.items():
-        found.setdefault(f"the observable {name}", []).extend(_constants(function))
-    for name in ("forward", "from_traces", "from_eigenvalues", "observables", "starts"):
-        found[f"a constant of the action's {name}"] = _constants(getattr(job.action, name, None))
+        found.setdefault(f"the observable {name}", []).extend(constants_in(function))
+    for name in (*_METHODS, "observables", "starts"):
+        found[f"a constant of the action's {name}"] = constants_in(getattr(job.action, name, None))
     with contextlib.suppress(Exception):  # the search has the messages for a bad starts()
         starts = [torch.as_tensor(x, device=target.device) for x in target.action.starts().values()]
         found["the action's starts()"] = list(map(_condensed, starts))
@@ -57,6 +67,39 @@ def fingerprints(job: Job, observer: Observer) -> Prints:
         with contextlib.suppress(InputError):
             start = make_start(job.init, target, job.run.chains, torch.Generator(target.device))
             found["the start"] = [_condensed(start)]
+    return _for_json(found | _traces(job, observer))
+
+
+def on_chains(observer: Observer, state: dict[str, Any]) -> Prints:
+    """The user's observables at the matrices of a checkpoint."""
+    if not (observer.functions or (observer.own and not observer.built_in)):
+        return {}
+    some = {"chains": {key: values[:_CHAINS] for key, values in state["chains"].items()}}
+    phi = torch.tensor(checkpoint_start(some), device=observer.target.device)
+    # An observable may draw on torch's own generator, and checkpoints come at any time.
+    with contextlib.suppress(Exception), torch.random.fork_rng([phi.device] * phi.is_cuda):
+        row = observer.repeatable(observer.target.physical(phi.to(torch.complex128)))
+        return _for_json({f"the observable {k}": list(map(_condensed, v)) for k, v in row.items()})
+    return {}
+
+
+def action_has_changed(saved: Chains, placed: Chains) -> bool:
+    """Whether S, as a checkpoint has it, differs from that of chains that were just placed there.
+
+    What the last digits of the matrices can do is allowed for.
+    """
+    target, generator = saved.target, torch.Generator(saved.target.device).manual_seed(0)
+    before, now = (chains.action_and_repulsion()[0] for chains in (saved, placed))
+    differs = (now - before).abs() > 1e-5 * (before.abs() + 10)
+    if not differs.any():
+        return False
+    packed, digit = pack(placed.matrices(generator)), torch.finfo(placed.position().dtype).eps
+    shaken = packed + digit * packed.abs().max() * normal(generator, packed.shape)
+    rounding = (target.energy(shaken) - target.energy(packed)).abs().max()
+    return bool((now - before)[differs].abs().max() > 100 * rounding)
+
+
+def _for_json(found: dict[str, list[float]]) -> Prints:
     return {key: [x if math.isfinite(x) else None for x in xs] for key, xs in found.items()}
 
 
@@ -71,8 +114,52 @@ def differences(old: Prints, new: Prints, same_machine: bool) -> list[str]:
         f"{key} has changed"
         for key in old
         if key in new
+        and (same_machine or not key.startswith((_MATRIX, _COMPUTED)))
         and not (len(old[key]) == len(new[key]) and all(map(same, old[key], new[key])))
     ]
+
+
+def _traces(job: Job, observer: Observer) -> dict[str, list[float]]:
+    target, found = observer.target, dict[str, list[float]]()
+    if not type(job.action).__module__.startswith("torchmmc."):
+        methods = [getattr(job.action, method, None) for method in _METHODS]
+        formula = target.formula(target.probes())[0]
+        found |= _traced("the action", [formula, *methods], lambda x: target.formula(x)[1], target)
+        found |= _traced("the observables", [target.action.observables], target.physical, target)
+    for name, function in observer.functions.items():
+        found |= _traced(f"the observable {name}", [function], target.physical, target)
+    return found
+
+
+def _traced(name: str, code: list[Any], given: Function, target: Target) -> dict[str, list[float]]:
+    """What comes out the same twice. The first of `code` is called, with `given(phi)`."""
+
+    def summed_up(trace: FormulaTrace) -> dict[str, list[float]]:
+        sizes = [(x.ndim > 1, _condensed(x.to_dense())) for x in trace.tensors.values()]
+        wholes = [x for function in code if trace.read for x in constants_in(function, int)]
+        return {
+            f"{_COMPUTED if trace.read else 'a constant'} of {name}": _few(trace.numbers),
+            f"a number in the code of {name}": _few([*trace.beside, *wholes]),
+            f"a constant vector of {name}": _few(x for matrix, x in sizes if not matrix),
+            f"{_MATRIX} of {name}": _few(x for matrix, x in sizes if matrix),
+            # Versions of torch have other names for the same step.
+            f"the formula of {name}, as torch {_TORCH} traces it,": list(trace.digest()),
+        }
+
+    trace = FormulaTrace(code[0], arguments := [given(target.finite_probes)])
+    if trace.read or trace.raised:  # it depends on the matrices, so they must be the fixed ones
+        arguments = [given(one) for batch in _probes(target) for one in batch.split(1)]
+        trace = FormulaTrace(code[0], arguments)
+    first, second = summed_up(trace), summed_up(FormulaTrace(code[0], arguments))
+    return {key: values for key, values in first.items() if values == second.get(key)}
+
+
+def _few(numbers: Iterable[float]) -> list[float]:
+    """In order, and added up in groups if there are many."""
+    ranked = sorted({float(x) for x in numbers if not math.isnan(x)})
+    if len(ranked) <= _MOST_NUMBERS:
+        return ranked
+    return [sum(map(math.asinh, ranked[k::_MOST_NUMBERS])) for k in range(_MOST_NUMBERS)]
 
 
 def _probes(target: Target) -> Iterator[Tensor]:
@@ -104,31 +191,3 @@ def _proposals(move: Move | EigenvalueMove, target: Target, dtype: torch.dtype) 
 
     first = once()
     return first if first == once() else []
-
-
-def _constants(function: Any, depth: int = 2) -> list[float]:
-    """The floats in a user's code, and in the defaults, closures and globals that it names."""
-    if isinstance(function, functools.partial):
-        given = [*function.args, *function.keywords.values()]
-        return sorted(_constants(function.func) + [x for x in given if isinstance(x, float)])
-    if callable(function) and not hasattr(function, "__code__"):
-        function = getattr(function, "forward", function.__call__)
-    function = getattr(function, "__func__", function)
-    if not isinstance(function, FunctionType) or _is_library(function):
-        return []
-    codes, named = [function.__code__], list(function.__defaults__ or ())
-    for code in codes:
-        codes += [c for c in code.co_consts if isinstance(c, CodeType)]
-        named += [*code.co_consts, *map(function.__globals__.get, code.co_names)]
-    for cell in function.__closure__ or ():
-        with contextlib.suppress(ValueError):
-            named.append(cell.cell_contents)
-    helpers = [f for f in named if depth and isinstance(f, FunctionType)]
-    inner = [x for helper in helpers for x in _constants(helper, depth - 1)]
-    return sorted({x for x in named + inner if isinstance(x, float) and math.isfinite(x)})
-
-
-def _is_library(function: FunctionType) -> bool:
-    """Its constants change with its version, which is no change to the run."""
-    installed = "site-packages" in function.__code__.co_filename
-    return installed or str(function.__module__).startswith("torchmmc.")

@@ -17,7 +17,14 @@ from torchmmc.progress import RunProgress, SearchProgress, Stage
 from torchmmc.randomness import reseed
 from torchmmc.runs.interrupts import Interrupts
 from torchmmc.runs.job import Job, check_job, make_sampler, make_search
-from torchmmc.runs.record import describe_job, environment, make_record, require_same_run
+from torchmmc.runs.record import (
+    describe_job,
+    environment,
+    make_record,
+    note_modules,
+    require_same_run,
+    require_same_values,
+)
 from torchmmc.runs.recorders import FolderRecorder, Recorder
 from torchmmc.runs.run import Run, make_run
 from torchmmc.runs.simulation import START_NUMBERS, Simulation
@@ -135,6 +142,8 @@ def _open(
     checkpoint = writer.read_checkpoint()
     simulation, record = _prepare(job, device, checkpoint, old)
     require_same_run(old, record, writer.folder)
+    chains, observer = simulation.sampler.chains, simulation.observer
+    require_same_values(chains, observer, checkpoint, old, writer.folder)
     writer.rewind(checkpoint)
     with _sharing_out(simulation):  # what is derived again must round as it did
         simulation.restore(checkpoint)
@@ -154,6 +163,7 @@ def _open(
     # An older folder gains what it lacks.
     old["fingerprints"] = record["fingerprints"] | old.get("fingerprints", {})
     old.setdefault("mass", record["mass"])
+    note_modules(old, record)
     writer.write_record(old | {"format": record["format"]})
     return simulation, old
 

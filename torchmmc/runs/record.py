@@ -1,5 +1,6 @@
 """The record of a run, `run.json`, and the test of whether a job continues a recorded run."""
 
+import copy
 import inspect
 import math
 import platform
@@ -10,10 +11,11 @@ from typing import Any
 import torch
 
 from torchmmc.actions.base import Action
+from torchmmc.chains.base import Chains
 from torchmmc.data import FORMAT
 from torchmmc.errors import InputError
 from torchmmc.machine import hardware
-from torchmmc.runs.fingerprints import differences, fingerprints
+from torchmmc.runs.fingerprints import action_has_changed, differences, fingerprints, on_chains
 from torchmmc.runs.job import Job
 from torchmmc.runs.starts import is_named
 from torchmmc.settings import FREE_KEYS
@@ -100,7 +102,7 @@ def require_same_run(old: dict[str, Any], new: dict[str, Any], folder: object) -
     """Compare all that `new` holds, which may be only what `describe_job` gives."""
     changes = []
     for group in ("model", "sampler", "init", "run"):
-        before, now = old["config"][group], new["config"][group]
+        before, now = (_wherever(record["config"][group]) for record in (old, new))
         # A key that only one side has is from another release, or from Python against Hydra.
         for key in [key for key in before if key in now]:
             if before[key] != now[key] and not (group == "run" and key in FREE_KEYS):
@@ -109,19 +111,62 @@ def require_same_run(old: dict[str, Any], new: dict[str, Any], folder: object) -
         if key in new and old[key] != new[key]:
             changes.append(f"{key} is {old[key]} there and {new[key]} here")
     for key in ("moves", "observables"):
-        if (
-            old["config"].get(key)
-            and new["config"].get(key, old["config"][key]) != old["config"][key]
-        ):
+        before, now = (_wherever(record["config"].get(key), key) for record in (old, new))
+        if before and now is not None and before != now:
             changes.append(f"the arguments of the {key} differ")
     pairs = zip(old["fingerprint"], new.get("fingerprint", []), strict=False)
     if not changes and not all(math.isclose(a or 0, b or 0, rel_tol=1e-9) for a, b in pairs):
         changes.append("the action's formula has changed")
     if not changes and "fingerprints" in old and "fingerprints" in new:
-        same_machine = all(
-            old[key] == new[key] for key in ("device", "hardware", "threads", "versions")
-        )
-        changes += differences(old["fingerprints"], new["fingerprints"], same_machine)
+        changes += differences(old["fingerprints"], new["fingerprints"], _same_machine(old, new))
+    _refuse(changes, folder)
+
+
+def _wherever(node: Any, key: str = "") -> Any:
+    """A part of a config without the modules of its classes and functions, which may have moved."""
+    if isinstance(node, dict):
+        by_path = key == "observables"  # each is a path, or has a `_target_`
+        return {k: _wherever(v, "_target_" if by_path else k) for k, v in node.items()}
+    if isinstance(node, list):
+        return list(map(_wherever, node))
+    return node.rpartition(".")[2] if key == "_target_" and isinstance(node, str) else node
+
+
+def note_modules(old: dict[str, Any], new: dict[str, Any]) -> None:
+    """Note where the user's code is now, for `resume`."""
+    config, now = old["config"], new["config"]
+    if not now["model"]["_target_"].startswith("__main__."):
+        config["model"]["_target_"] = now["model"]["_target_"]
+    config |= {key: now[key] for key in ("moves", "observables") if config.get(key) and key in now}
+
+
+def require_same_values(
+    chains: Chains,
+    observer: Observer,
+    checkpoint: dict[str, Any],
+    old: dict[str, Any],
+    folder: object,
+) -> None:
+    """Of the action and the observables, for `chains` that start at the checkpoint's matrices."""
+    saved = copy.copy(chains)
+    saved.restore(
+        {
+            k: torch.as_tensor(v, device=chains.target.device)
+            for k, v in checkpoint["chains"].items()
+        }
+    )
+    if action_has_changed(saved, chains):
+        _refuse(["the action has changed where the chains are"], folder)
+    same_machine = _same_machine(old, environment(chains.target.device)) and "resumed_on" not in old
+    now = on_chains(observer, checkpoint)
+    _refuse(differences(checkpoint.get("observed", {}), now, same_machine), folder)
+
+
+def _same_machine(old: dict[str, Any], new: dict[str, Any]) -> bool:
+    return all(old[key] == new[key] for key in ("device", "hardware", "threads", "versions"))
+
+
+def _refuse(changes: list[str], folder: object) -> None:
     if changes:
         raise InputError(
             f"{folder} holds a different run ({'; '.join(changes[:3])}); "

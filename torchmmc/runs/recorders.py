@@ -8,6 +8,7 @@ import numpy as np
 
 from torchmmc.analysis.draws import Chunk, Draws, MemoryDraws
 from torchmmc.analysis.summary import outline, summarise
+from torchmmc.runs.fingerprints import on_chains
 from torchmmc.runs.measurements import Done
 from torchmmc.runs.simulation import Simulation
 from torchmmc.samplers.sampler import tally
@@ -99,7 +100,9 @@ class FolderRecorder(Recorder):
     def save(self, status: str) -> None:
         self.writer.write_vacua(self.simulation.vacua)  # before any draw that needs them
         super().save(status)
-        self.writer.write_checkpoint(self.simulation.state())
+        state = self.simulation.state()
+        observed = on_chains(self.simulation.observer, state)
+        self.writer.write_checkpoint(state | ({"observed": observed} if observed else {}))
         self.writer.write_summary(self.outline(status))
         self._pause = min(2 * self._pause, self.simulation.job.run.checkpoint_seconds)
         self._saved_at = time.monotonic()

@@ -232,6 +232,49 @@ def test_exact_numbers_of_mathematica():
     assert parse_start(b"0\t-I\nI\t0", (2, 2)).tolist() == [[0, -1j], [1j, 0]]
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1.234,5 0,5\n0,5 2.000,0",
+        "1.234,5;0,5+1,5i\n0,5-1,5i;2.000,0",
+        "1,234.5 0.5\n0.5 2,000.0",
+        "1,234.5\n2,345.0",
+        "1,234.5\t-2,345,678.0",
+        "12,34,567.5;0.5",
+        '"1,234.5",0.5\n0.5,2.0',
+        'a,b\n"1.234,5",1\n1,2',
+        "1'234.5 0.5\n0.5 2.0",
+        "1’234.5\n0.5",
+        "1\u202f234,5;0,5",
+        "1\u00a0234.5\n2\u00a0345.5",
+        "1 234.5;0.5\n0.5;2 000.0",
+        "1 234.5,0.5\n0.5,2 000.0",
+        "1 234.5\n2 345.6",
+        "1.234.567,5\n0,5",
+    ],
+)
+def test_separators_of_thousands_are_named(text):
+    with pytest.raises(InputError, match=r"line \d has .*separator of thousands"):
+        parse_start(text.encode(), (2, 2))
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("1.234,5\n5,2.5", [[1.234, 5], [5, 2.5]]),
+        ("1,234.5\n234.5,2", [[1, 234.5], [234.5, 2]]),
+        ("1 234.5\n234.5 2", [[1, 234.5], [234.5, 2]]),
+        ("1,234.5", [1, 234.5]),
+        ("1 234", [1, 234]),
+        ("i,value\n1,234.5\n2,345.5", [234.5, 345.5]),
+        ("0,234.5\n1,345.5", [234.5, 345.5]),
+        ("1,1 0.5\n1,2 0.25\n2,2 3.5", [[0.5, 0.25], [0.25, 3.5]]),
+    ],
+)
+def test_what_only_looks_like_thousands_is_read(text, expected):
+    np.testing.assert_array_equal(parse_start(text.encode(), (2, 2)), expected)
+
+
 def test_a_table_with_two_readings_is_refused():
     with pytest.raises(InputError, match="may be a table of entries, or a list of eigenvalues"):
         parse_start(b"0 1.0\n1 0.5", (2, 2))

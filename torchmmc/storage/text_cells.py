@@ -6,6 +6,7 @@ import unicodedata
 from dataclasses import dataclass
 
 from torchmmc.errors import InputError
+from torchmmc.storage.text_separators import refuse_doubtful_separators
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -34,8 +35,6 @@ _COMMENT = re.compile(r"#|!|//|^\s*%|^\s*\d+(×\d+|-element) .*:\s*$")  # the la
 _LITERAL = re.compile(
     r"\s*(?:\w+ *=\s*)?(?:[\w.]+\(|(?!Complex\[)\w+)?([\[{].*[\]}])[^\[\]{}]*", re.S
 )
-_DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+")
-_COMMA_LIST = re.compile(r"\d,[+-]?\d+,[+-]?\d|^\s*,")
 
 Cell = complex | str
 
@@ -80,9 +79,11 @@ def read_table(text: str) -> Table:
             first -= 1
         first = first if first < len(parsed) - 1 else len(parsed)
     data = parsed[first:]
+    header = parsed[first - 1][1].strip() if first else ""
+    refuse_doubtful_separators([(number, line) for number, line, _ in data], header)
     _refuse_mistakes(data)
     rows = [[cell for cell in cells if not isinstance(cell, str)] for _, _, cells in data]
-    return Table(rows, parsed[first - 1][1].strip()[:30] if first else "")
+    return Table(rows, header[:30])
 
 
 def _refuse_mistakes(data: list[tuple[int, str, list[Cell]]]) -> None:
@@ -95,14 +96,6 @@ def _refuse_mistakes(data: list[tuple[int, str, list[Cell]]]) -> None:
         re.fullmatch(r"""\s*"?\d+"? *([,;\t] *("")? *)+""", line) for _, line, _ in data
     ):
         raise InputError("it has a column of indices, and all its values are missing")
-    # 1,2,3 can only be a list, but 1,5 or 1,5;2,5 may have decimal commas.
-    if not any(re.search(r"\.|\(.*,", line) or _COMMA_LIST.search(line) for _, line, _ in data):
-        for number, line, _ in data:
-            if comma := _DECIMAL_COMMA.search(line):
-                raise InputError(
-                    f"line {number} has {comma.group()!r}, which may be one number or two; "
-                    "write decimals with a point, as in 1.0"
-                )
 
 
 def _pattern(cells: list[Cell]) -> tuple[bool, ...]:

@@ -148,7 +148,7 @@ def test_other_programs_spellings(text):
         ("0.1\nnan\n0.2\n0.3", "line 2 has 'nan'"),
         ("0.l\n0.1\n0.2\n0.3", "line 1 has '0.l'"),
         ("(1.5)\n0.25\n2.0", r"line 1 has '\(1.5\)'"),
-        ("x\nN/A\n0.25\n2.0", "2 numbers after the header 'N/A'"),
+        ("x\nN/A\n0.25\n2.0", "line 2 has 'N/A'"),
         ("i,value\n1,\n2,\n3,\n", "values are missing"),
         ("0,1.5\n1,NaN\n2,1.0", "line 2 has 'NaN'"),
         ("1+2j 2.0 3.0", "not real"),
@@ -266,6 +266,7 @@ def test_separators_of_thousands_are_named(text):
         ("1 234.5\n234.5 2", [[1, 234.5], [234.5, 2]]),
         ("1,234.5", [1, 234.5]),
         ("1 234", [1, 234]),
+        ("```\n1 234 # was #N/A\n```", [1, 234]),
         ("i,value\n1,234.5\n2,345.5", [234.5, 345.5]),
         ("0,234.5\n1,345.5", [234.5, 345.5]),
         ("1,1 0.5\n1,2 0.25\n2,2 3.5", [[0.5, 0.25], [0.25, 3.5]]),
@@ -273,6 +274,20 @@ def test_separators_of_thousands_are_named(text):
 )
 def test_what_only_looks_like_thousands_is_read(text, expected):
     np.testing.assert_array_equal(parse_start(text.encode(), (2, 2)), expected)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("x\n#DIV/0!\n1.5\n2.5", "line 2 has '#DIV/0!'"),
+        ("1.5,#N/A\n2.5,#N/A", "line 1 has '#N/A'"),
+        ("x\nn/a\n1.5\n2.5", "line 2 has 'n/a'"),
+        ("index\n0\n1", "column of indices"),
+    ],
+)
+def test_a_value_that_is_missing_is_named(text, words):
+    with pytest.raises(InputError, match=words):
+        parse_start(text.encode(), (2, 2))
 
 
 def test_a_table_with_two_readings_is_refused():

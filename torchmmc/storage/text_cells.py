@@ -29,9 +29,13 @@ _CELL = re.compile(
     rf"|\(?{_SUM}\)?|\(?(?P<alone>[+-]?{_IMAGINARY})\)?|(?P<real>{_REAL}))"
     r"""(?![^\s,;|"'\[\]{}])|(?P<word>[^\s,;|"'\[\]{}]+)"""
 )
-_NO_LABEL = re.compile(r"[(+-]*(\.?\d|(nan|inf|infinity|na|n/a|none|null|missing)\b|$)", re.I)
+_NO_VALUE = "nan|inf|infinity|na|n/a|none|null|missing"
+_NO_LABEL = re.compile(rf"[(+-]*(\.?\d|({_NO_VALUE})\b|$)", re.I)
+_SPREADSHEET_ERROR = re.compile(r"(?<![^\s,;\"])#(N/A|NAME\?|(DIV/0|NULL|NUM|REF|VALUE)!)")
 _LINE_END = re.compile(r"\r\n|\r|\n")
-_COMMENT = re.compile(r"#|!|//|^\s*%|^\s*\d+(×\d+|-element) .*:\s*$")  # the last is Julia's title
+_COMMENT = re.compile(
+    r"#|!|//|^\s*(%|```)|^\s*\d+(×\d+|-element) .*:\s*$"
+)  # the last is Julia's title
 _LITERAL = re.compile(
     r"\s*(?:\w+ *=\s*)?(?:[\w.]+\(|(?!Complex\[)\w+)?([\[{].*[\]}])[^\[\]{}]*", re.S
 )
@@ -58,6 +62,11 @@ def decode(data: bytes) -> str:
 
 
 def read_table(text: str) -> Table:
+    for number, line in enumerate(_LINE_END.split(text), start=1):
+        if (error := _SPREADSHEET_ERROR.search(line)) and not _COMMENT.search(
+            line[: error.start()]
+        ):
+            raise InputError(f"line {number} has {error[0]!r}, which is not a finite number")
     lines = [_COMMENT.split(line)[0] for line in _LINE_END.split(text)]
     numbered = [(k, line) for k, line in enumerate(lines, start=1) if _CELL.search(line)]
     # In brackets, as a program prints an array, a row ends at a bracket or a semicolon.
@@ -106,7 +115,7 @@ def _is_header(line: str, cells: list[Cell]) -> bool:
     """A line that starts with a word. One that starts like a number is data with a mistake."""
     first = cells[0]
     if isinstance(first, str):
-        return not re.match(r"[(+-]*\.?\d|[+-]?(nan|inf|infinity)$", first, re.I)
+        return not re.match(rf"[(+-]*\.?\d|[+-]?({_NO_VALUE})$", first, re.I)
     return any(_pattern(cells)) and not re.search(r"\d", line)  # as in I,J,RE,IM
 
 

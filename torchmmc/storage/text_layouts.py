@@ -25,6 +25,8 @@ Numbers = NDArray[Any]
 def parse_start(data: bytes, shape: tuple[int, ...]) -> Numbers:
     """Eigenvalues (N,), or matrices of this shape."""
     table, (count, n) = read_table(decode(data)), (math.prod(shape[:-2]), shape[-1])
+    if table.header.lower() in ("index", "idx") and _counts([row[0] for row in table.rows]):
+        raise InputError("it has a column of indices, and all its values are missing")
     readings = [
         (name, values if values.ndim == 1 else values.reshape(shape))
         for body, trimmed in _bodies(table.rows, n)

@@ -1,7 +1,9 @@
 import errno
+import itertools
 import json
 import os
 import random
+import re
 import signal
 import time
 from collections import Counter
@@ -169,28 +171,51 @@ def test_a_signalled_run_can_be_read_live_and_resumed(number, tmp_path, cli):
     assert logged_steps(folder) == list(range(1, 61 + steps))
 
 
-def kill_after(job, folder, saves, seconds, in_a_write):
-    wait_for((folder / "run.json").exists, job)
-    wait_for(lambda: sum(1 for _ in folder.glob("*/*.npz")) >= saves, job)
+def stage_of(folder):
+    """As the log has it."""
+    path = folder / "run.log"
+    lines = re.findall(
+        r"search: (\w+), |(warm-up): step 30 ", path.read_text() if path.exists() else ""
+    )
+    task = lines[-1][0] or "sampling" if lines else "starting"
+    return "warm-up" if task != "sampling" and any(folder.glob("warmup/*.npz")) else task
+
+
+def kill_in(stage, job, folder, seconds, in_a_write):
+    wait_for(lambda: stage_of(folder) == stage, job)
     time.sleep(seconds)
     while in_a_write and not any(folder.rglob("*.partial")):
         assert job.poll() is None
     job.kill()
+    job.wait()
 
 
 @pytest.mark.slow
-def test_twenty_kills_at_random_moments(tmp_path, cli):
-    chance, expected, stages = random.Random(0), uninterrupted(150), Counter()
-    for kill in range(20):
+@pytest.mark.parametrize(
+    ("model", "action", "stages"),
+    [
+        ("multitrace model.N=8", Multitrace(8, -2.6325, 1.733), ["minimising"]),
+        (
+            "fuzzy_sphere model.N=2 model.b=-30 model.c=30",
+            FuzzySphere(2, -30, 30),
+            ["scouting", "weighing"],
+        ),
+    ],
+)
+def test_twenty_kills_at_random_moments(model, action, stages, tmp_path, cli):
+    """Ten for each kind of search. The stage places a kill on a machine of any speed."""
+    chance, seen = random.Random(0), Counter()
+    expected = torchmmc.sample(action, chains=3, warmup=30, steps=1000, seed=5)
+    stages = ["auditing", "warm-up", "sampling", *stages]
+    for kill, stage in zip(range(10), itertools.cycle(stages)):
         folder = tmp_path / str(kill)
-        # With a save in every step, the count of saves places a kill on a machine of any speed.
-        job = f"{JOB} run.checkpoint_seconds=1e-6 run.steps=100000 hydra.run.dir={folder}"
-        with started(job) as process:
-            kill_after(process, folder, chance.randrange(120), chance.random() / 20, kill % 3 == 0)
-        stages["sampling" if draws_so_far(folder) else "warm-up"] += 1
-        stages["writing"] += any(folder.rglob("*.partial"))
-        assert cli("resume", folder, "run.steps=150 run.checkpoint_seconds=60")[0] == 0
+        job = f"model={model} run.chains=3 run.warmup=30 run.seed=5 run.checkpoint_seconds=1e-6"
+        with started(job, f"run.steps=100000 hydra.run.dir={folder}") as process:
+            kill_in(stage, process, folder, chance.random() / 20, kill % 3 == 0)
+        seen[stage_of(folder)] += 1
+        seen["writing"] += any(folder.rglob("*.partial"))
+        assert cli("resume", folder, "run.steps=1000 run.checkpoint_seconds=60")[0] == 0
         assert_same_draws(torchmmc.load(folder), expected)
-        assert logged_steps(folder) == list(range(1, 211))
-    print(stages)
-    assert all(stages[stage] for stage in ("warm-up", "sampling", "writing"))
+        assert logged_steps(folder) == list(range(1, 1031))
+    print(seen)
+    assert all(seen[stage] for stage in ("auditing", "warm-up", "sampling", "writing"))

@@ -28,7 +28,8 @@ class _Reporter(threading.Thread):
         self.logging_is_set_up = log.hasHandlers()
 
     def run(self) -> None:
-        while not self.over.wait(max(_LINE_SECONDS, _LINE_SHARE * self.stages[0].seconds)):
+        begun = time.monotonic()
+        while not self.over.wait(max(_LINE_SECONDS, _LINE_SHARE * (time.monotonic() - begun))):
             stage = self.stages[-1]
             if self.logging_is_set_up or stage.has_bar:
                 stage.report()
@@ -65,6 +66,9 @@ class Stage:
             _reporter.set(None)
             reporter.over.set()
             reporter.join()
+
+    def turn_to(self, doing: str) -> None:
+        self.doing, self._begun = doing, time.monotonic()
 
     @property
     def seconds(self) -> float:

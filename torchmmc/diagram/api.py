@@ -86,7 +86,7 @@ def make_diagram(plan: Plan, seed: int, title: str | None = None) -> dict[str, l
             job.action.N: _survey(plan, size, job.action, stage)
             for size, job in zip(plan.sizes, examples, strict=True)
         }
-        stage.doing = "diagram: drawing"
+        stage.turn_to("diagram: drawing")
         return _write(plan, charts, title or type(examples[0].action).__name__)
 
 

@@ -48,7 +48,7 @@ def run_in_memory(job: Job) -> Run:
         simulation, record = _prepare(job, device, None)
         recorder = Recorder(simulation, record)
         _loop(recorder, Interrupts())
-        stage.doing = _FINISHING
+        stage.turn_to(_FINISHING)
         summary = recorder.finish()
         return make_run(record, summary, recorder.draws, recorder.warmup_draws, simulation.vacua)
 
@@ -71,7 +71,7 @@ def run_in_folder(job: Job, folder: Path) -> dict[str, Any]:
                     interrupts.holding = True
                     writer.write_summary(recorder.outline("running"))
                     _loop(recorder, interrupts)
-                    stage.doing = _FINISHING
+                    stage.turn_to(_FINISHING)
                     summary = recorder.finish()
                 except Exception as error:
                     recorder.save_what_is_drawn()

@@ -5,8 +5,12 @@ from scipy.stats import norm
 
 import torchmmc
 from tests.formulas import t, tr
-from tests.helpers import Formula, SpectrumFormula, TraceFormula, pull, slow, warned
+from tests.helpers import CPU, Formula, SpectrumFormula, TraceFormula, pull, slow, warned
 from torchmmc.analysis.tails import right_tail
+from torchmmc.hermitian import pack, random_hermitian
+from torchmmc.targets import make_target
+from torchmmc.targets.observables import Observer
+from torchmmc.vacua.tails import tail_shapes
 
 JOB = {"warmup": 60, "steps": 100, "seed": 1, "search_steps": 150}
 
@@ -50,6 +54,25 @@ def test_a_traceless_matrix_has_one_dimension_less_to_go_out_in():
 @pytest.mark.parametrize("seed", range(1, 6))
 def test_a_mean_that_does_not_exist_is_not_quoted_at_default_settings(seed):
     assert "abs_m1" not in quoted(torchmmc.sample(cauchy(4, 4), seed=seed), "mean")
+
+
+@pytest.mark.parametrize(
+    ("action", "power"),
+    [
+        (torchmmc.SusyYangMills(2, 0), 3),  # Krauth and Staudacher, hep-th/9902113
+        (torchmmc.SusyYangMills(4, 0), 3),
+        (torchmmc.Commutator(4, 3, 0, 0, 1), 4),  # 2N(D − 2) − 3D + 5, from the same
+        (torchmmc.Commutator(4, 6, 0, 0, 2), 19),
+        (torchmmc.Commutator(4, 3, 1e-6, 0, 1), None),
+        (torchmmc.SusyYangMills(3, 1), None),
+    ],
+)
+def test_the_tail_along_a_valley_of_commuting_matrices(action, power, generator):
+    target = make_target(action, CPU)
+    draw = pack(random_hermitian(generator, target.shape)).numpy() / 2
+    shapes = tail_shapes(Observer(target), draw)
+    assert shapes.get("m2", 0) == pytest.approx(2 / (power - 1) if power else 0, rel=0.01)
+    assert not shapes.keys() & {"action", "free_energy", "bosonic_action"}
 
 
 def test_a_users_observables_are_judged_by_their_growth():

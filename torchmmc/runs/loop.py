@@ -143,7 +143,7 @@ def _open(
     simulation, record = _prepare(job, device, checkpoint, old)
     require_same_run(old, record, writer.folder)
     chains, observer = simulation.sampler.chains, simulation.observer
-    require_same_values(chains, observer, checkpoint, old, writer.folder)
+    require_same_values(chains, observer, checkpoint, writer.folder)
     writer.rewind(checkpoint)
     with _sharing_out(simulation):  # what is derived again must round as it did
         simulation.restore(checkpoint)

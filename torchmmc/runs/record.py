@@ -118,7 +118,10 @@ def require_same_run(old: dict[str, Any], new: dict[str, Any], folder: object) -
     if not changes and not all(math.isclose(a or 0, b or 0, rel_tol=1e-9) for a, b in pairs):
         changes.append("the action's formula has changed")
     if not changes and "fingerprints" in old and "fingerprints" in new:
-        changes += differences(old["fingerprints"], new["fingerprints"], _same_machine(old, new))
+        same_machine = all(
+            old[key] == new[key] for key in ("device", "hardware", "threads", "versions")
+        )
+        changes += differences(old["fingerprints"], new["fingerprints"], same_machine)
     _refuse(changes, folder)
 
 
@@ -144,7 +147,6 @@ def require_same_values(
     chains: Chains,
     observer: Observer,
     checkpoint: dict[str, Any],
-    old: dict[str, Any],
     folder: object,
 ) -> None:
     """Of the action and the observables, for `chains` that start at the checkpoint's matrices."""
@@ -157,13 +159,9 @@ def require_same_values(
     )
     if action_has_changed(saved, chains):
         _refuse(["the action has changed where the chains are"], folder)
-    same_machine = _same_machine(old, environment(chains.target.device)) and "resumed_on" not in old
+    # The saved values were computed beside the kernels, with another number of threads.
     now = on_chains(observer, checkpoint)
-    _refuse(differences(checkpoint.get("observed", {}), now, same_machine), folder)
-
-
-def _same_machine(old: dict[str, Any], new: dict[str, Any]) -> bool:
-    return all(old[key] == new[key] for key in ("device", "hardware", "threads", "versions"))
+    _refuse(differences(checkpoint.get("observed", {}), now, same_machine=False), folder)
 
 
 def _refuse(changes: list[str], folder: object) -> None:

@@ -144,19 +144,11 @@ def note_modules(old: dict[str, Any], new: dict[str, Any]) -> None:
 
 
 def require_same_values(
-    chains: Chains,
-    observer: Observer,
-    checkpoint: dict[str, Any],
-    folder: object,
+    chains: Chains, observer: Observer, checkpoint: dict[str, Any], folder: object
 ) -> None:
     """Of the action and the observables, for `chains` that start at the checkpoint's matrices."""
-    saved = copy.copy(chains)
-    saved.restore(
-        {
-            k: torch.as_tensor(v, device=chains.target.device)
-            for k, v in checkpoint["chains"].items()
-        }
-    )
+    saved, device = copy.copy(chains), chains.target.device
+    saved.restore({k: torch.tensor(v, device=device) for k, v in checkpoint["chains"].items()})
     if action_has_changed(saved, chains):
         _refuse(["the action has changed where the chains are"], folder)
     # The saved values were computed beside the kernels, with another number of threads.

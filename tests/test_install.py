@@ -67,8 +67,8 @@ def test_a_clean_install_runs_from_another_folder_and_read_only(source, tmp_path
     (folder,) = (tmp_path / "outputs").iterdir()
     assert torchmmc.load(folder).summary["vacua"][0]["filling"] == [5, 95]
     run(bin_folder / "torchmmc", "report", folder)
-    for name in ("Wishart", "Quartic"):
-        assert is_compiled(name, "model=custom", f"model._target_=own.{name}", "model.N=4")
+    for name, sampler in (("Wishart", "sampler=eigen"), ("Quartic", "sampler=hmc_c")):
+        assert is_compiled(name, "model=custom", f"model._target_=own.{name}", "model.N=4", sampler)
     assert is_compiled("chain", "model=chain", "model.N=3")
     assert any(tmp_path.glob("cache/**/*.nbc")) and not any(tmp_path.glob("venv/**/*.nbc"))
 

@@ -184,6 +184,10 @@ def test_a_lock_left_without_flock_is_named(falls_back, tmp_path, monkeypatch):
         monkeypatch.setattr(locks.FileLock, "acquire", lambda *_, **__: throw(NotImplementedError))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
+        try:
+            locks.FileLock(tmp_path / "trial").acquire()
+        except NotImplementedError:
+            falls_back = False
         with (
             RunWriter(tmp_path),
             pytest.raises(StorageError, match="was killed, remove") as refusal,

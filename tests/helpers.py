@@ -48,6 +48,11 @@ def warned(run, words):
     return any(words in warning for warning in run.summary["warnings"])
 
 
+def messages(output):
+    """Its lines, but for those of progress, which a slow machine adds."""
+    return [line for line in output.splitlines() if not line.endswith(" so far")]
+
+
 def assert_same_draws(one, other):
     for part in ("samples", "warmup_samples", "stats"):
         first, second = getattr(one, part), getattr(other, part)

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import torchmmc
-from tests.helpers import ROOT, TINY, assert_same_draws
+from tests.helpers import ROOT, TINY, assert_same_draws, messages
 from torchmmc.cli.config import options
 from torchmmc.settings import SAMPLERS
 
@@ -127,7 +127,7 @@ def test_bad_input_gets_a_line_or_two_and_leaves_nothing(arguments, words, cli, 
     code, out, err = cli(arguments)
     assert code != 0
     assert words in err
-    assert len((out + err).splitlines()) <= 2  # Hydra may first repeat the overrides
+    assert len(messages(out + err)) <= 2  # Hydra may first repeat the overrides
     # Hydra notes a sweep's command before it checks the jobs.
     assert {path.name for path in tmp_path.rglob("*") if path.is_file()} <= {"multirun.yaml"}
 

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import torchmmc
-from tests.helpers import assert_same_draws, rows, slow, started, wait_for, warned
+from tests.helpers import assert_same_draws, messages, rows, slow, started, wait_for, warned
 from torchmmc import Dirac10, StorageError
 from torchmmc.runs import recorders
 from torchmmc.runs.simulation import Simulation
@@ -159,7 +159,7 @@ def test_a_command_that_cannot_write_says_so_in_a_line(command, folder):
     with started(command, cwd=folder.parent, preexec_fn=limit_file_size) as job:
         output = job.communicate(timeout=120)[0]
     assert job.returncode == 1
-    assert "the disk is full" in output and len(output.splitlines()) == 1
+    assert "the disk is full" in output and len(messages(output)) == 1
     assert not list(folder.parent.rglob("*.partial"))
 
 

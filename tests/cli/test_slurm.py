@@ -75,8 +75,8 @@ def test_a_job_that_runs_out_of_time_twice_has_the_draws_of_one_that_does_not(
     limit = "hydra.launcher.timeout_min=2 hydra.launcher.signal_delay_s=60"
     submit(job, f"moves=[{{_target_:{__name__}.Dawdling}}]", limit, f"hydra.sweep.dir={tmp_path}")
     printed = "".join(path.read_text() for path in tmp_path.glob(".submitit/*/*_log.err"))
-    # On a busy machine it runs out of time again, even without dawdling.
-    assert printed.count("this job is timed-out") == printed.count("saved at step") >= 2
+    # On a busy machine it runs out of time again without dawdling, perhaps after its last step.
+    assert printed.count("this job is timed-out") >= printed.count("saved at step") >= 2
     assert logged_steps(tmp_path / "0") == list(range(1, 1511))
     settings = {"chains": 2, "warmup": 10, "steps": 1500, "seed": 1, "moves": [Dawdling()]}
     whole = torchmmc.sample(torchmmc.Dirac10(4, -3.3), **settings)

@@ -208,3 +208,21 @@ def test_the_command_line_follows_a_file_that_has_moved(cli, tmp_path, monkeypat
     assert [cli(job.format(name))[0] for name in ("was_here", "is_here")] == [0, 0]
     assert "was_here" not in (tmp_path / "run" / "run.json").read_text()
     assert cli("resume run run.steps=3")[0] == 0
+
+
+SPARSE = torch.eye(3, dtype=torch.float64).to_sparse()
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        torch.vmap(lambda x: (x @ x).trace().real),
+        lambda phi: t(phi, 2) + torch.sparse.mm(SPARSE, phi[:, 0].real.T.double()).sum(0),
+        lambda phi: t(phi, 2) + torch.func.grad(lambda y: y.pow(3).sum())(phi.real).sum((1, 2)),
+        lambda phi: t(phi, 2) + phi[:, np.arange(3), np.arange(3)].real.sum(1) * np.float32(0.5),
+    ],
+)
+def test_formulas_with_rarer_tensors_start_and_resume(formula, tmp_path):
+    for steps in (3, 5):
+        job = JOB | {"steps": steps, "observables": {"x": formula}, "folder": tmp_path}
+        assert torchmmc.sample(Formula(3, formula), **job).summary["draws"] == steps

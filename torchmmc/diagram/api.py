@@ -92,10 +92,8 @@ def make_diagram(plan: Plan, seed: int, title: str | None = None) -> dict[str, l
 
 def _survey(plan: Plan, size: int | None, example: Action, stage: Stage) -> Chart:
     sampled = not target_type(example).on_eigenvalues
-    chart, known = (
-        Chart(len(plan.ranges), sampled, plan.workers if sampled else 1),
-        dict[Path, Vacua](),
-    )
+    chart = Chart(len(plan.ranges), sampled, plan.workers if sampled else 1)
+    known: dict[Path, Vacua] = {}
 
     def read(wanted: dict[Place, list[Place]]) -> list[Reading]:
         found = {}

@@ -135,7 +135,10 @@ def _traced(name: str, code: list[Any], given: Function, target: Target) -> dict
     """What comes out the same twice. The first of `code` is called, with `given(phi)`."""
 
     def summed_up(trace: FormulaTrace) -> dict[str, list[float]]:
-        sizes = [(x.ndim > 1, _condensed(x.to_dense())) for x in trace.tensors.values()]
+        sizes = []
+        for x in trace.tensors.values():
+            with contextlib.suppress(RuntimeError):  # one from inside `vmap` has no values here
+                sizes.append((x.ndim > 1, _condensed(x.to_dense())))
         wholes = [x for function in code if trace.read for x in constants_in(function, int)]
         return {
             f"{_COMPUTED if trace.read else 'a constant'} of {name}": _few(trace.numbers),

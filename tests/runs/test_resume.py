@@ -43,7 +43,7 @@ OFTEN = {"checkpoint_seconds": 1e-6}
         (FuzzySphere(4, -1, 1), {"dtype": "complex64"}),
         slow(Dirac(3, 1, 1, -2), {"init": "random"}),
         slow(Dirac(3, 0, 1, -2), {}),
-        (half_gaussian(3), {}),
+        slow(half_gaussian(3), {}),
         slow(wishart(3, 2), {"sampler": "eigen"}),
         slow(torchmmc.Chain(3), {}),
         slow(torchmmc.SusyYangMills(2), {}),

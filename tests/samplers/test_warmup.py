@@ -87,6 +87,7 @@ def test_without_the_search_a_metastable_phase_is_kept(search):
     assert warned(run, "known to be lighter") != search
 
 
+@pytest.mark.slow
 def test_coexisting_phases_are_reported_and_weighed_as_a_flat_histogram_run_weighs_them():
     run = torchmmc.sample(
         Multitrace(49, -2.6325, 1.733), "eigen", chains=16, warmup=60, steps=200, seed=1
@@ -109,6 +110,7 @@ def test_two_matrices_in_a_double_well_leave_the_one_cut_vacuum(sampler, escapes
     assert (run.samples["abs_m1"].max() < 0.7) if escapes else (run.samples["abs_m1"].min() > 2)
 
 
+@pytest.mark.slow
 def test_hmc_c_moves_a_trace_action_by_its_eigenvalues_unless_told_how_to_move_the_matrices():
     job = {"chains": 4, "warmup": 60, "steps": 100, "seed": 1}
     observables = {"corner": lambda phi: phi[:, 0, 0].real ** 2}

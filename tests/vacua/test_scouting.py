@@ -123,6 +123,7 @@ class Hidden(torchmmc.Action):
         return self.offer(hidden=self.place)
 
 
+@pytest.mark.slow
 def test_a_background_from_starts_is_scouted_and_weighed():
     heavy, light = find_vacua(Hidden(), seed=1)
     assert heavy["starts"] == ["hidden"]

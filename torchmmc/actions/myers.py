@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchmmc.actions.base import register_couplings, unbounded
 from torchmmc.actions.built_in import BuiltIn
+from torchmmc.actions.spheres import fuzzy_spheres
 from torchmmc.hermitian import squared_norm
 
 
@@ -35,17 +36,4 @@ class Myers(BuiltIn):
 
     def starts(self) -> dict[str, Tensor]:
         """X = (alpha/√N) L for the irreducible representation of su(2), and for some others."""
-        n = self.N
-        splits = [(n,), (n - 1, 1), (n - 2, 2), (n - n // 2, n // 2)]
-        return {
-            "sphere" if len(sizes) == 1 else f"spheres {sizes[0]}+{sizes[1]}": self._spheres(sizes)
-            for sizes in splits
-            if sizes[0] >= sizes[-1]
-        }
-
-    def _spheres(self, sizes: tuple[int, ...]) -> Tensor:
-        spin = self.alpha.new_tensor([(size - 1) / 2 for size in sizes for _ in range(size)])
-        m = spin - spin.new_tensor([k for size in sizes for k in range(size)])
-        raising = torch.diag((spin * (spin + 1) - m * (m + 1))[1:].sqrt(), 1) + 0j
-        generators = [(raising + raising.mH) / 2, (raising - raising.mH) / 2j, torch.diag(m) + 0j]
-        return self.alpha / self.N**0.5 * torch.stack(generators)
+        return fuzzy_spheres(self.N, self.alpha / self.N**0.5)

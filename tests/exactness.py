@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 
 import torchmmc
-from tests import formulas
+from tests import formulas, thermal_circle
 from tests.helpers import CPU, Formula, begun, half_gaussian, wishart
 from torchmmc.hermitian import pack
 from torchmmc.kernels.masses import Mass
@@ -24,7 +24,10 @@ LIMIT = 4.0  # standard errors
 
 @dataclass(frozen=True)
 class Case:
-    """S = Σ invariant(each matrix) + rest(Φ), with rest ≥ 0 and the eigenvalues inside ±box."""
+    """S = Σ invariant(each matrix) + rest(Φ), with rest ≥ 0 and the eigenvalues inside ±box.
+
+    For a `Mechanics`, V = N tr X²/2 + rest(X).
+    """
 
     action: torchmmc.Action
     invariant: object
@@ -41,7 +44,28 @@ def _quartic(phi):
     return formulas.polynomial(phi, phi.shape[-1], [0, 0.5, 0, 0.25])
 
 
+def _in_time(n, rest, **options):
+    def potential(x):
+        return n / 2 * thermal_circle.tr(x @ x).sum(-1) + rest(x)
+
+    return Case(thermal_circle.Potential(n, potential, **options), None, 0, rest, 3000)
+
+
+def _unlike_pair(x):
+    """It is neither even, nor the same for both matrices."""
+    one, other = x.unbind(-3)
+    product = one @ other + one / 2
+    return 0.4 * thermal_circle.tr(product @ product.mH) + 0.1 * thermal_circle.tr(one @ one) ** 2
+
+
 CASES = {
+    "gauged": _in_time(
+        3, lambda x: 0.15 * thermal_circle.tr(x @ x @ x @ x).sum(-1), matrices=2, sites=3
+    ),
+    "three_point": _in_time(
+        2, _unlike_pair, matrices=2, sites=9, derivative="three_point", traceless=(False, True)
+    ),
+    "ungauged": _in_time(2, _unlike_pair, matrices=2, sites=4, temperature=0.7, gauged=False),
     "dirac10": Case(
         torchmmc.Dirac10(4, -1), lambda x: formulas.dirac10(x, 4, -1), 1.3, None, 12000
     ),
@@ -123,6 +147,8 @@ def susy_log_weight(a, b, c, mass):
 def exact_draws(name):
     if name == "susy":
         return _susy_draws(CASES[name], torch.Generator().manual_seed(0))
+    if isinstance(CASES[name].action, torchmmc.Mechanics):
+        return thermal_circle.exact_stacks(CASES[name].action, CASES[name].rest, CASES[name].chains)
     case, generator, kept = CASES[name], torch.Generator().manual_seed(0), []
     for phi in _invariant_draws(case, generator):
         if count := case.action.matrices:
@@ -149,6 +175,8 @@ def _under_the_tether(phi):
 
 def _observables(case, phi):
     """(observables, chains), with some that see the eigenvectors and some that see the sign."""
+    if isinstance(case.action, torchmmc.Mechanics):
+        return thermal_circle.invariants(case.action, phi)
     eigenvalues = torch.linalg.eigvalsh(phi)
     moments = [(eigenvalues**k).mean(-1) for k in (1, 2, 4)]
     each = [*moments, moments[0].abs(), eigenvalues[..., -1], _log_repulsion(eigenvalues)]
@@ -193,3 +221,9 @@ def repeated(make_move, times=20):
 def whole_steps(sampler, generator):
     for number in range(6):
         sampler.step(number, number / 6, generator)
+
+
+def many_steps(sampler, generator):
+    sampler.transitions.get("cadence", sampler).interval = 100
+    plan = sampler.plan(range(7, 17), key=1)
+    assert sampler.many_steps(plan).accepted.shape[1] == 10

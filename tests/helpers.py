@@ -16,6 +16,8 @@ import torchmmc
 from torchmmc.kernels import (
     jit_eigenvalues,
     jit_matrices,
+    jit_mechanics,
+    jit_modes,
     jit_repulsion,
     jit_spectra,
     jit_trajectories,
@@ -158,7 +160,8 @@ def without_kernels(monkeypatch):
     monkeypatch.setattr(Compilation, "attempt", lambda self, *_: setattr(self, "reason", "off"))
     for module in (repulsion, spectra):
         monkeypatch.setattr(module, "_compiled", lambda like: False)
-    for module in (jit_eigenvalues, jit_matrices, jit_repulsion, jit_spectra, jit_trajectories):
+    compiled = jit_eigenvalues, jit_matrices, jit_mechanics, jit_modes
+    for module in (*compiled, jit_repulsion, jit_spectra, jit_trajectories):
         for name, kernel in list(vars(module).items()):
             if hasattr(kernel, "py_func"):
                 monkeypatch.setattr(module, name, lambda *_, n=name: pytest.fail(f"{n} ran"))

@@ -11,12 +11,14 @@ from torchmmc.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from torchmmc.actions.base import Action, EigenvalueAction, TraceAction
+    from torchmmc.actions.bfss import Bfss
     from torchmmc.actions.chain import Chain
     from torchmmc.actions.commutator import Commutator
     from torchmmc.actions.dirac import Dirac
     from torchmmc.actions.dirac10 import Dirac10
     from torchmmc.actions.fuzzy_sphere import FuzzySphere
     from torchmmc.actions.grosse_wulkenhaar import GrosseWulkenhaar
+    from torchmmc.actions.mechanics import Mechanics
     from torchmmc.actions.multitrace import Multitrace
     from torchmmc.actions.myers import Myers
     from torchmmc.actions.polynomial import Polynomial
@@ -31,6 +33,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Action",
+    "Bfss",
     "Chain",
     "Commutator",
     "Dirac",
@@ -40,6 +43,7 @@ __all__ = [
     "FuzzySphere",
     "GrosseWulkenhaar",
     "InputError",
+    "Mechanics",
     "Move",
     "Multitrace",
     "Myers",

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchmmc
-from tests.exactness import CASES, LIMIT, largest_pull, repeated, tether_of, whole_steps
+from tests.exactness import CASES, LIMIT, largest_pull, many_steps, repeated, tether_of, whole_steps
 from tests.helpers import slow, without_kernels
 from torchmmc.chains import orbits, spacings
 from torchmmc.chains.confinement import nearness
@@ -85,12 +85,6 @@ def test_whole_samplers_are_exact(case, sampler, settings):
 def test_whole_samplers_are_exact_without_compiled_kernels(case, sampler, monkeypatch):
     without_kernels(monkeypatch)
     assert largest_pull(case, whole_steps, sampler) < LIMIT
-
-
-def many_steps(sampler, generator):
-    sampler.transitions.get("cadence", sampler).interval = 100
-    plan = sampler.plan(range(7, 17), key=1)
-    assert sampler.many_steps(plan).accepted.shape[1] == 10
 
 
 @pytest.mark.parametrize(

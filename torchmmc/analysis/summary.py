@@ -11,7 +11,12 @@ from torchmmc.analysis.jackknife import function_of_means
 from torchmmc.analysis.mixture import Mixture
 from torchmmc.analysis.occupancy import Occupancy
 from torchmmc.analysis.tails import NO_ERROR, NO_EXACT_MEAN, NO_MEAN, pareto_k
-from torchmmc.analysis.warnings import convergence_warnings, sampler_warnings, vacuum_warnings
+from torchmmc.analysis.warnings import (
+    convergence_warnings,
+    energy_warnings,
+    sampler_warnings,
+    vacuum_warnings,
+)
 from torchmmc.data import FORMAT, strict
 from torchmmc.vacua.vacua import Vacua
 
@@ -81,6 +86,7 @@ def summarise(
     summary["warnings"] += convergence_warnings(
         summary, record["even"] and (not vacua or vacua.even)
     )
+    summary["warnings"] += energy_warnings(summary) if "lattice" in record else []
     summary["warnings"] += vacuum_warnings(mixture)
     return dict(strict(summary))
 

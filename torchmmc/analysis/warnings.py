@@ -27,6 +27,7 @@ _LEAST_ACCEPTANCE = 0.3
 # region alike, so a small share of it hides nothing.
 _ROUTINE_COLLISIONS = 0.1
 _LEAST_TUNNELLINGS = 20
+_ENERGIES_APART = 5.0  # errors
 
 
 def sampler_warnings(summary: dict[str, Any], config: dict[str, Any]) -> list[str]:
@@ -85,6 +86,18 @@ def convergence_warnings(summary: dict[str, Any], even: bool) -> list[str]:
             "raise run.steps"
         )
     return found
+
+
+def energy_warnings(summary: dict[str, Any]) -> list[str]:
+    """On a thermal circle, the two estimators of the energy must agree."""
+    one, other = (summary["observables"][name] for name in ("energy", "primitive_energy"))
+    if None in (one["mean"], one["error"], other["mean"], other["error"]):
+        return []
+    apart = abs(one["mean"] - other["mean"]) / math.hypot(one["error"], other["error"])
+    return [
+        f"energy and primitive_energy are {apart:.0f} errors apart. If the potential has a wall or "
+        "a step, only the second is right; if not, raise run.warmup"
+    ] * (apart > _ENERGIES_APART)
 
 
 def vacuum_warnings(mixture: Mixture) -> list[str]:

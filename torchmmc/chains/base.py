@@ -15,9 +15,13 @@ from torchmmc.chains.trajectory import Dynamics, System, Trajectory, hmc
 from torchmmc.chains.well import Well
 from torchmmc.data import Array
 from torchmmc.kernels.spectra import spectra
+from torchmmc.kernels.traces import monomials
 from torchmmc.randomness import uniform
 from torchmmc.targets.compilation import Compilation
 from torchmmc.targets.general import Target
+from torchmmc.targets.observables import SCALARS
+
+CONFIRMED = 8  # points at which a compiled force is checked
 
 
 class Chains(ABC):
@@ -30,7 +34,11 @@ class Chains(ABC):
 
     @abstractmethod
     def position(self) -> Tensor:
-        """The real coordinates in which HMC moves."""
+        """The state in real numbers: packed matrices, or eigenvalues."""
+
+    def coordinates(self) -> Tensor:
+        """Those in which HMC moves."""
+        return self.position()
 
     @abstractmethod
     def energy(self) -> Tensor:
@@ -56,7 +64,7 @@ class Chains(ABC):
             coins = uniform(generator, (len(position), *[1] * (position.ndim - 1))) < 0.5
             return torch.where(coins, self.mirrored(position), position)
 
-        start = either_image(self.position())
+        start = either_image(self.coordinates())
         system = self.system(start, dynamics)
         made = hmc(system, start, self.energy(), step_size, steps, generator, either_image)
         if self.well is None:
@@ -64,21 +72,25 @@ class Chains(ABC):
         inside, fell = self.nearness(made.outcome.proposed) < 1, ~(made.energy > self.energy())
         return replace(made, outcome=confined(made.outcome, inside, fell))
 
-    @abstractmethod
+    def confirm_compiled(self) -> None:
+        """Check the compiled force where the chains are."""
+        self.compilation.confirm(self.position()[:CONFIRMED], forces=True)
+
     def nearness(self, position: Tensor) -> Tensor:
         """To the walls of the `well`: 1 there, and less inside."""
+        raise NotImplementedError
 
     @property
     def makes_many_steps(self) -> bool:
         return self.well is None and self.compilation.compiled is not None
 
-    @abstractmethod
     def many_steps(self, plan: Plan) -> ManySteps[Self] | None:
         """None if the compiled energy turns out not to be the true one; the chains then stay."""
+        raise NotImplementedError
 
-    @abstractmethod
     def part(self, rows: Tensor) -> Self:
-        """Some of these chains."""
+        """Some of these chains, if they make `many_steps`."""
+        raise NotImplementedError
 
     @abstractmethod
     def follow(self, trajectory: Trajectory) -> None:
@@ -97,9 +109,9 @@ class Chains(ABC):
         """Restart chains that hold matrices from these."""
         raise NotImplementedError
 
-    @abstractmethod
     def mirrored(self, position: Tensor) -> Tensor:
-        """The position of −Φ."""
+        """The coordinates of −Φ."""
+        return -position
 
     @abstractmethod
     def eigenvalues(self) -> Tensor:
@@ -113,17 +125,34 @@ class Chains(ABC):
     def action_and_repulsion(self) -> tuple[Tensor, Tensor]:
         """S and Σ log|λ_i − λ_j| of each chain."""
 
+    def observables(self) -> dict[str, Tensor]:
+        """Those that every model with this kind of chain has."""
+        target, n = self.target, self.target.N
+        eigenvalues = self.eigenvalues()
+        if target.traceless is not None:
+            eigenvalues = eigenvalues - (eigenvalues.mean(2) * target.traceless).unsqueeze(2)
+        moments = monomials(eigenvalues, 4).mean(3)
+        if target.traceless is not None:
+            moments[1] *= ~target.traceless  # exactly zero, not rounding noise
+        torch.abs(moments[1], out=moments[0])
+        absolute, *powers = moments.mean(2).unbind()
+        action, repulsion = self.action_and_repulsion()
+        scalars = [(action - repulsion) / n**2, action / n**2, *powers, absolute]
+
+        row = dict(zip(SCALARS, scalars, strict=True))
+        return row | {"eigenvalues": eigenvalues.view(-1, *target.shape[:-1])}
+
     @abstractmethod
     def matrices(self, generator: torch.Generator) -> Tensor:
         """The matrices that a user's observable sees."""
 
     @abstractmethod
     def features(self, position: Tensor) -> Tensor:
-        """(chains, 4): S, t₁, t₂ and t₄ at a position, for tuning the length of trajectories."""
+        """(chains, 4): S and three traces at these coordinates, to tune trajectories' length."""
 
-    @abstractmethod
     def relocate(self, eigenvalues: Tensor, generator: torch.Generator) -> None:
         """Restart the chains of a trace action from these eigenvalues (chains, N)."""
+        raise NotImplementedError
 
     @abstractmethod
     def state(self) -> dict[str, Array]: ...

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchmmc.chains.base import Chains
 from torchmmc.chains.eigenvalues import EigenvalueChains
-from torchmmc.chains.matrices import MatrixChains
+from torchmmc.chains.kinds import chains_at
 from torchmmc.chains.observables import observe
 from torchmmc.hermitian import per_chain, unpack
 from torchmmc.randomness import normal
@@ -23,7 +23,7 @@ def is_bounded(chains: Chains, observer: Observer, name: str, drawn: tuple[float
     def measured(x: Tensor) -> Tensor:
         target = chains.target
         own = (
-            MatrixChains(target, unpack(x))
+            chains_at(target, unpack(x))
             if x.ndim > 2
             else EigenvalueChains(target, x.sort(1).values)
         )

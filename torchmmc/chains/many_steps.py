@@ -11,9 +11,21 @@ from torch import Tensor
 
 from torchmmc.chains.trajectory import Dynamics, diverged, overflowed
 from torchmmc.data import Array
+from torchmmc.kernels.jit_angles import Pairs
 from torchmmc.kernels.jit_trajectories import ACCEPTED, END, ERROR, KINETIC
 
 States = TypeVar("States")
+
+
+@dataclass(frozen=True)
+class AnglePlan:
+    """For each chain, as in `chains/angles.py`."""
+
+    free: Pairs
+    widths: Array
+    updates: NDArray[np.int64]
+    sweeps: int
+    tests: int
 
 
 @dataclass(frozen=True)
@@ -25,6 +37,7 @@ class Plan:
         meanwhile: work for the calling thread, while others make the steps.
         images: the `elements` of a group of symmetries, and in every how many steps one is tried.
         jumps: the log chances of a `Jump` after each trajectory, between the frames of the mass.
+        angles: how those of a holonomy move.
     """
 
     key: int
@@ -35,6 +48,13 @@ class Plan:
     meanwhile: Callable[[], None] | None = None
     images: tuple[Tensor, int] | None = None
     jumps: Tensor | None = None
+    angles: AnglePlan | None = None
+
+
+def signed_numbers(elements: Tensor) -> NDArray[np.int64]:
+    """A group as kernels take it: the signed number from 1 that each matrix becomes, and ±1."""
+    numbers = elements.new_tensor([*range(1, elements.shape[1]), 1])
+    return np.asarray((elements @ numbers).long().numpy())
 
 
 @dataclass(frozen=True)

@@ -10,13 +10,12 @@ from torch import Tensor
 from torchmmc.chains.base import Chains
 from torchmmc.chains.compiled import kernel, run_steps, to_confirm
 from torchmmc.chains.confinement import confined, nearness
-from torchmmc.chains.many_steps import ManySteps, Plan
-from torchmmc.chains.proposals import EigenvalueMove, Move, Outcome, checked_proposal, metropolis
+from torchmmc.chains.many_steps import ManySteps, Plan, signed_numbers
+from torchmmc.chains.proposals import EigenvalueMove, Move, Outcome, hermitian_proposal, metropolis
 from torchmmc.chains.spectrum import Spectrum, attempt
 from torchmmc.chains.trajectory import Dynamics, System, Trajectory
 from torchmmc.data import Array
-from torchmmc.errors import InputError
-from torchmmc.hermitian import compose, eigh, hermitian_part, pack, unpack
+from torchmmc.hermitian import compose, eigh, pack, unpack
 from torchmmc.kernels import jit_matrices
 from torchmmc.kernels.jit_trajectories import HELD
 from torchmmc.kernels.repulsion import log_repulsion
@@ -62,12 +61,11 @@ class MatrixChains(Chains):
     def many_steps(self, plan: Plan) -> ManySteps[Self] | None:
         assert self.target.compiled
         elements, interval = plan.images or (torch.zeros(0, 2, 2, device=CPU), 1)
-        numbers = elements.new_tensor([*range(1, elements.shape[1]), 1])
         start, rounded = (
             self._stacked().to(torch.complex128).numpy(),
             self.phi.dtype != torch.complex128,
         )
-        more = rounded, (elements @ numbers).long().numpy(), interval
+        more = rounded, signed_numbers(elements), interval
         visited, records = run_steps(
             jit_matrices.many_steps, self.target.compiled, plan, start, HELD + 1, *more
         )
@@ -95,11 +93,7 @@ class MatrixChains(Chains):
         self._set(phi, outcome.choose(trajectory.energy, self._energy))
 
     def move_matrices(self, move: Move, generator: torch.Generator) -> Outcome:
-        result = move.propose(self.phi.clone(), generator)
-        proposed, log_hastings = checked_proposal(move, self.phi, result)
-        hermitian = hermitian_part(proposed)
-        if not move._trusted and ((hermitian - proposed).abs() > 1e-4 * proposed.abs().max()).any():
-            raise InputError(f"{type(move).__name__}.propose must return Hermitian matrices")
+        hermitian, log_hastings = hermitian_proposal(move, self.phi, generator)
         energy = self.target.energy(pack(hermitian))
         log_ratio = self._energy - energy + log_hastings
         outcome = metropolis(move.name, self.phi, hermitian, log_ratio, energy, generator)
@@ -147,9 +141,6 @@ class MatrixChains(Chains):
     def nearness(self, position: Tensor) -> Tensor:
         assert self.well
         return nearness(self.well, self.target.physical(unpack(position)))
-
-    def mirrored(self, position: Tensor) -> Tensor:
-        return -position
 
     def eigenvalues(self) -> Tensor:
         if self._eigenvalues is None:

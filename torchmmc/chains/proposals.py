@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchmmc.errors import InputError
-from torchmmc.hermitian import per_chain
+from torchmmc.hermitian import hermitian_part, per_chain
 from torchmmc.randomness import uniform
 from torchmmc.targets.landscape import Landscape
 
@@ -98,3 +98,13 @@ def checked_proposal(
         what = "log Hastings factor" if log.is_complex() else "spectrum"
         raise InputError(f"{name} returns a complex {what}; return its .real")
     return after.to(before.dtype), log
+
+
+def hermitian_proposal(
+    move: Move, phi: Tensor, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    proposed, log_hastings = checked_proposal(move, phi, move.propose(phi.clone(), generator))
+    hermitian = hermitian_part(proposed)
+    if not move._trusted and ((hermitian - proposed).abs() > 1e-4 * proposed.abs().max()).any():
+        raise InputError(f"{type(move).__name__}.propose must return Hermitian matrices")
+    return hermitian, log_hastings

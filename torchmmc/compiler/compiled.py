@@ -92,7 +92,8 @@ class Compiled:
     def polynomial(self) -> bool:
         return not np.isin(self.value.code[:, 0], (FUNCTION, INVERSE)).any()
 
-    def machine(self, program: Program, chains: int) -> Machine:
+    @staticmethod
+    def machine(program: Program, chains: int) -> Machine:
         """For one thread's part of a batch of so many chains."""
         memory = zeros(program.size, program.weights.dtype, first=1 + program.inputs)
         return Machine(program, memory, _blas_from(chains))
@@ -136,6 +137,11 @@ class Compiled:
     def gradients(self, x: Tensor) -> Tensor:
         """With zero for NaN."""
         return self._evaluated(self.slope, x, x[0].numel()).view(x.shape).nan_to_num_(0)
+
+
+def program_of(function: Callable[[Tensor], Tensor], example: Tensor) -> Program:
+    """For all the values of a function, with no gradient."""
+    return lowered(*traced(function, example))
 
 
 def _blas_from(chains: int) -> int:

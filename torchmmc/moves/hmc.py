@@ -26,7 +26,6 @@ from torchmmc.saving import from_tree, to_tree
 _FIRST_LENGTH = 4
 _GENTLE_STEPS = 20
 _MOST_SECONDS, _MOST_VISITED = 0.5, 2**21  # of one call of many steps; the second counts entries
-_CONFIRMED = 8  # chains at which the compiled force is checked
 
 
 def _late_steps(ends: list[int], count: int) -> set[int]:
@@ -77,6 +76,9 @@ class Hmc(Transition):
         simple = self.brief or not self.chains.holds_matrices
         return self.settings.integrator or ("leapfrog" if simple else usual)
 
+    def _overhead(self) -> float:
+        return overhead(self.chains)
+
     def _fit_knots(self, first: bool = False) -> None:
         """A step size set by hand must keep its units: those of a Laplacian, or of a unit mass."""
         target, old, by_hand = self.chains.target, self.knots, bool(self.settings.step_size)
@@ -122,13 +124,18 @@ class Hmc(Transition):
         step.stats |= {"diverging": diverging, "energy_error": trajectory.energy_error}
         return [trajectory.outcome]
 
+    def _batch(self) -> tuple[int, int]:
+        """At how many points a force is taken, and how many entries they have."""
+        chains, target = self.chains, self.chains.target
+        return len(chains), len(chains) * target.N ** (1 + chains.holds_matrices) * target.count
+
     def plan(self, numbers: range, key: int) -> Plan:
         """The first of these steps: as many as are soon made, and fit into the cache."""
         chains, dynamics, compiled = self.chains, self._dynamics(), self.chains.compilation.compiled
         assert compiled
         forces = self.leapfrog_steps * len(dynamics.integrator.kicks)
-        seconds = compiled.seconds * forces * math.ceil(len(chains) / LANES)
-        entries = len(chains) * chains.target.N ** (1 + chains.holds_matrices) * chains.target.count
+        points, entries = self._batch()
+        seconds = compiled.seconds * forces * math.ceil(points / LANES)
         count = 1 + int(min(len(numbers) - 1, _MOST_SECONDS / seconds, _MOST_VISITED / entries))
         lengths = [jittered_steps(self.leapfrog_steps, c) for c in chances(key, numbers[0], count)]
         sizes = np.full(len(chains), self.step_size) * np.asarray(self.step_scales)
@@ -176,13 +183,13 @@ class Hmc(Transition):
         self.step_size = self.tuner.settled(self.step_size)
         self.tuner = StepSizeTuner(crossings=min(self.tuner.crossings, 1))
         if self.probes:
-            now = self.integrator, self.leapfrog_steps, overhead(self.chains)
+            now = self.integrator, self.leapfrog_steps, self._overhead()
             steps = best_length(self.probes, *now, may_overreach=not last)
             self.leapfrog_steps, self.probes = math.ceil(steps), []
             if last and steps % 1 and self.settings.step_size is None:  # shorter steps will do
                 self.step_size *= steps / self.leapfrog_steps
                 self.tuner.largest = self.step_size
-        self.chains.compilation.confirm(self.chains.position()[:_CONFIRMED], forces=True)
+        self.chains.confirm_compiled()
         self._fit_knots()
         self._fit_directions()
         self._make_mass()
@@ -190,7 +197,7 @@ class Hmc(Transition):
     def freeze(self) -> None:
         self.step_size, self.probes = self.tuner.settled(self.step_size), []
         self.directions.draws = []
-        self.chains.compilation.confirm(self.chains.position()[:_CONFIRMED], forces=True)
+        self.chains.confirm_compiled()
         if self.chains.makes_many_steps and not self.brief:  # compiling the kernel is warm-up's job
             copy.copy(self.chains).many_steps(self.plan(range(1), 0))
 

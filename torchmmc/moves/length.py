@@ -33,7 +33,7 @@ def probe(
 
     NaN marks a chain whose trajectory went astray.
     """
-    position = chains.position()[:_PROBE_CHAINS]
+    position = chains.coordinates()[:_PROBE_CHAINS]
     finer, parts = _FINER[integrator]
     system = chains.system(position, Dynamics(mass, INTEGRATORS[finer]))
     momentum = system.draw_momentum(position, generator)

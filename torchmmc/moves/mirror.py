@@ -13,7 +13,7 @@ from torchmmc.randomness import integers, uniform
 from torchmmc.targets.general import Target
 from torchmmc.targets.symmetries import Symmetries
 
-_IMAGE_INTERVAL = 8
+IMAGE_INTERVAL = 8
 
 
 class _Negation(EigenvalueMove):
@@ -58,7 +58,7 @@ class Images(Transition):
         return not target.on_eigenvalues and len(target.symmetries) > 1 + target.even
 
     def apply(self, step: Step) -> list[Outcome]:
-        if step.number % _IMAGE_INTERVAL == 0:
+        if step.number % IMAGE_INTERVAL == 0:
             self.chains.move_matrices(Image(self.chains.target.symmetries), step.generator)
         return []
 
@@ -66,4 +66,4 @@ class Images(Transition):
         return True
 
     def joined(self, plan: Plan) -> Plan:
-        return replace(plan, images=(self.chains.target.symmetries.elements, _IMAGE_INTERVAL))
+        return replace(plan, images=(self.chains.target.symmetries.elements, IMAGE_INTERVAL))

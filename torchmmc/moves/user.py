@@ -10,9 +10,11 @@ from torchmmc.moves.transition import Step, Transition
 _OUR_NAMES = "hmc cluster hop jump flip joint mirror valley eigenvalue_hmc"
 
 
-def named_apart(moves: Sequence[Move | EigenvalueMove]) -> list[Move | EigenvalueMove]:
+def named_apart(
+    moves: Sequence[Move | EigenvalueMove], has_angles: bool = False
+) -> list[Move | EigenvalueMove]:
     """Moves that share a name would share an acceptance rate, so later ones get a suffix."""
-    taken, result = set(_OUR_NAMES.split()), []
+    taken, result = {*_OUR_NAMES.split(), *("angles", "holonomy") * has_angles}, []
     for move in moves:
         if (name := unused_name(str(move.name), taken)) != move.name:
             move = copy.copy(move)

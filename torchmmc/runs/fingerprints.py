@@ -56,7 +56,7 @@ def fingerprints(job: Job, observer: Observer) -> Prints:
             )
     for name, function in job.observables.items():
         found.setdefault(f"the observable {name}", []).extend(constants_in(function))
-    for name in (*_METHODS, "observables", "starts"):
+    for name in (*_METHODS, "potential", "observables", "starts"):
         found[f"a constant of the action's {name}"] = constants_in(getattr(job.action, name, None))
     with contextlib.suppress(Exception):  # the search has the messages for a bad starts()
         starts = [torch.as_tensor(x, device=target.device) for x in target.action.starts().values()]
@@ -121,13 +121,17 @@ def differences(old: Prints, new: Prints, same_machine: bool) -> list[str]:
 
 def _traces(job: Job, observer: Observer) -> dict[str, list[float]]:
     target, found = observer.target, dict[str, list[float]]()
+
+    def shown(phi: Tensor) -> Tensor:
+        return target.shown(target.physical(phi))
+
     if not type(job.action).__module__.startswith("torchmmc."):
         methods = [getattr(job.action, method, None) for method in _METHODS]
         formula = target.formula(target.probes())[0]
         found |= _traced("the action", [formula, *methods], lambda x: target.formula(x)[1], target)
-        found |= _traced("the observables", [target.action.observables], target.physical, target)
+        found |= _traced("the observables", [target.action.observables], shown, target)
     for name, function in observer.functions.items():
-        found |= _traced(f"the observable {name}", [function], target.physical, target)
+        found |= _traced(f"the observable {name}", [function], shown, target)
     return found
 
 
@@ -188,7 +192,8 @@ def _proposals(move: Move | EigenvalueMove, target: Target, dtype: torch.dtype) 
         for phi in _probes(target):
             first = phi.view(3, -1, target.N, target.N)[:, 0]
             results += move.propose(
-                phi.to(dtype) if isinstance(move, Move) else eigvalsh(first), generator
+                target.shown(phi).to(dtype) if isinstance(move, Move) else eigvalsh(first),
+                generator,
             )
         return list(map(_condensed, results))
 

@@ -8,22 +8,23 @@ from typing import Any
 import torch
 
 from torchmmc.actions.base import Action
+from torchmmc.actions.mechanics import sizes_of, time_sites
 from torchmmc.chains.base import Chains
 from torchmmc.chains.proposals import EigenvalueMove, Move
 from torchmmc.errors import InputError
 from torchmmc.hermitian import check_eigh
 from torchmmc.machine import CPU, require_memory
 from torchmmc.runs.starts import Init, is_named, make_start
-from torchmmc.samplers.recipes import RECIPES, STEERED
+from torchmmc.samplers.recipes import STEERED, recipe
 from torchmmc.samplers.sampler import Sampler
 from torchmmc.settings import RunSettings, SamplerSettings
 from torchmmc.targets import make_target, target_type
 from torchmmc.targets.general import Target
 from torchmmc.targets.observables import Observables, Observer
 from torchmmc.targets.validation import check_action, usable, with_single_force
+from torchmmc.vacua.by_sampling import require_search_memory, search_type
 from torchmmc.vacua.minima.search import MinimaSearch
 from torchmmc.vacua.placement import MOST_FRAMES
-from torchmmc.vacua.sampled.search import SampledSearch, require_search_memory
 from torchmmc.vacua.search import Search
 from torchmmc.vacua.vacua import Vacua
 
@@ -59,7 +60,7 @@ class Job:
 def check_job(job: Job, device: torch.device, in_memory: bool) -> None:
     """The checks that need no allocation."""
     name, kind = job.sampler.name, target_type(job.action)
-    matrices = RECIPES[name][0].holds_matrices
+    matrices = recipe(name, kind)[0].holds_matrices
     if not matrices and not kind.on_eigenvalues:
         raise InputError(
             f"sampler={name} moves only eigenvalues, so it needs a TraceAction or an "
@@ -68,6 +69,10 @@ def check_job(job: Job, device: torch.device, in_memory: bool) -> None:
     for move in job.moves:
         if not isinstance(move, Move | EigenvalueMove):
             raise InputError(f"moves must be torchmmc.Move or EigenvalueMove objects, not {move!r}")
+        if isinstance(move, EigenvalueMove) and kind.has_time and not job.action.gauged:
+            raise InputError(
+                "an EigenvalueMove moves a Mechanics' angles, and this one is ungauged"
+            )
         if isinstance(move, Move) and not matrices:
             raise InputError(f"sampler={name} has no matrices for a Move; use sampler=hmc_c")
 
@@ -77,7 +82,8 @@ def check_job(job: Job, device: torch.device, in_memory: bool) -> None:
     per_entry = 48 if not matrices else 260 + 60 * count
     needed = chains * n * (per_entry * count * n + 2000)
     needed += (100 + 72 * MOST_FRAMES) * n**2 if kind.on_eigenvalues else 0
-    require_memory(needed, device, "lower model.N or run.chains")
+    needed += 200 * chains * (time_sites(job.action) - 1) * count * n**2
+    require_memory(needed, device, f"lower {sizes_of(job.action)} or run.chains")
     if job.searches() and not kind.on_eigenvalues:
         require_search_memory(job.action, device)
     if in_memory:
@@ -106,7 +112,7 @@ def make_sampler(
         target = with_single_force(target, start)
     target.saved_mass = old.get("mass") if old else None
 
-    if RECIPES[job.sampler.name][0].holds_matrices:
+    if recipe(job.sampler.name, type(target))[0].holds_matrices and not target.has_time:
         check_eigh(device, target.N)
         start = start.to(getattr(torch, job.run.dtype))
     sampler = Sampler(target, start, job.sampler, job.moves, job.run.warmup)
@@ -137,4 +143,5 @@ def make_search(job: Job, chains: Chains) -> Search | None:
     starts = [("init", x) for x in chains.position().double().unique(dim=0)[:_MOST_STARTS]]
     budget, accelerated = job.sampler.search_steps, job.sampler.fourier_acceleration
     carried, rough = job.carried or (), job.carried is not None
-    return SampledSearch(chains.target, starts, budget, carried, accelerated, rough=rough)
+    kind = search_type(chains.target)
+    return kind(chains.target, starts, budget, carried, accelerated, rough=rough)

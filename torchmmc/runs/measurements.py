@@ -11,7 +11,7 @@ from torch import Tensor
 from torchmmc.analysis.draws import STATS, VACUUM, Chunk
 from torchmmc.chains.base import Chains
 from torchmmc.chains.many_steps import ManySteps
-from torchmmc.chains.observables import observe, standard_observables
+from torchmmc.chains.observables import observe
 from torchmmc.targets.observables import Observer
 from torchmmc.vacua.regions import Regions
 
@@ -77,7 +77,7 @@ class Measurer:
         if not (self.observer.needs_matrices or self.regions):
             chunk = by_chain(self.row(kept, generator))
         else:
-            chunk = by_chain(standard_observables(kept))
+            chunk = by_chain(kept.observables())
             # Rounding may depend on the batch. So a draw has a fixed place in one of a fixed size.
             size = int(np.clip(_BATCH_ENTRIES // (chains * math.prod(target.shape)), 1, 32))
             before = first_draw % size

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 
 from torchmmc.actions.base import Action
+from torchmmc.actions.mechanics import Mechanics, lattice_of
 from torchmmc.chains.base import Chains
 from torchmmc.data import FORMAT
 from torchmmc.errors import InputError
@@ -34,11 +35,13 @@ def describe_job(job: Job) -> dict[str, Any]:
         "run": asdict(job.run),
     }
     matrices = [job.action.matrices] if job.action.matrices else []
+    lattice = asdict(lattice_of(job.action)) if isinstance(job.action, Mechanics) else None
     return {
         "format": FORMAT,
         "config": config,
         "seed": job.run.seed,
         "shape": [*matrices, job.action.N, job.action.N],
+        **({"lattice": lattice} if lattice else {}),
         "moves": [type(move).__name__ for move in job.moves],
     }
 
@@ -92,7 +95,7 @@ def describe(action: Action) -> dict[str, Any]:
 def _fingerprint(target: Target) -> list[float | None]:
     """S at fixed matrices: it tells actions apart even when their names and keys are the same."""
     try:
-        values = target.action(target.physical(target.probes())).tolist()
+        values = target.action(target.shown(target.physical(target.probes()))).tolist()
     except torch.linalg.LinAlgError:
         return []
     return [value if math.isfinite(value) else None for value in values]
@@ -107,9 +110,9 @@ def require_same_run(old: dict[str, Any], new: dict[str, Any], folder: object) -
         for key in [key for key in before if key in now]:
             if before[key] != now[key] and not (group == "run" and key in FREE_KEYS):
                 changes.append(f"{group}.{key} is {before[key]} there and {now[key]} here")
-    for key in ("shape", "observables", "moves"):
-        if key in new and old[key] != new[key]:
-            changes.append(f"{key} is {old[key]} there and {new[key]} here")
+    for key in ("shape", "lattice", "observables", "moves"):
+        if key in new and old.get(key) != new[key]:
+            changes.append(f"{key} is {old.get(key)} there and {new[key]} here")
     for key in ("moves", "observables"):
         before, now = (_wherever(record["config"].get(key), key) for record in (old, new))
         if before and now is not None and before != now:

@@ -17,7 +17,7 @@ from torchmmc.storage.writer import RunWriter
 
 _BUFFER_BYTES = 2**23
 _CHUNK_OVERHEAD = 2000
-_WATCHED = ("free_energy", "action", "abs_m1", "m2")
+_WATCHED = ("free_energy", "action", "abs_m1", "m2", "eigenvalues")
 
 
 class Recorder:
@@ -79,7 +79,9 @@ class FolderRecorder(Recorder):
 
     def add(self, done: Done) -> None:
         size = self.simulation.sampler.parameters().get("step_size")
-        means = {name: done.chunk[name].mean(0).tolist() for name in _WATCHED if done.chunk}
+        watched = (*_WATCHED, *self.simulation.sampler.target.own_observables)
+        series = {name: done.chunk[name] for name in watched if done.chunk}
+        means = {name: own.mean(0).tolist() for name, own in series.items() if own.ndim == 2}
         counts = {name: own.tolist() for name, own in done.proposals.items()}
         length = max(map(len, counts.values()), default=1)
         columns = {step: column for column, step in enumerate(done.kept.tolist())}
@@ -89,7 +91,8 @@ class FolderRecorder(Recorder):
                 scalars = {name: own[columns[step]] for name, own in means.items()}
                 scalars |= {f"acceptance/{k}": a / n for k, (a, n) in self._proposals.items()}
                 scalars |= {"step_size": size} if size else {}
-                self.events.add(step, scalars, done.chunk["eigenvalues"][:, columns[step]])
+                spectra = {k: own[:, columns[step]] for k, own in series.items() if own.ndim > 2}
+                self.events.add(step, scalars, spectra)
                 self._proposals = {}
         self.events.flush()
         super().add(done)

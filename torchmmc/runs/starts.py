@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchmmc import checks
 from torchmmc.checks import typed_path
+from torchmmc.errors import InputError
 from torchmmc.hermitian import random_hermitian
 from torchmmc.storage.start_files import read_start
 from torchmmc.targets.general import Target
@@ -35,7 +36,7 @@ def as_path(init: Init) -> Path | None:
 def make_start(init: Init, target: Target, chains: int, generator: torch.Generator) -> Tensor:
     """(chains, *target.shape), complex128, on the target's device."""
     if path := as_path(init):
-        values = read_start(path, target.shape, chains)
+        values = _read(path, target, chains)
         phi = given_matrices(values, f"init.path={path}", target, chains)
     elif isinstance(init, str):
         phi = _named(checks.choice("init", init, NAMED_STARTS), target, chains, generator)
@@ -43,6 +44,17 @@ def make_start(init: Init, target: Target, chains: int, generator: torch.Generat
         phi = given_matrices(init, "init", target, chains)
     phi = phi.to(target.device, torch.complex128).expand(chains, *target.shape)
     return target.physical(phi).contiguous()
+
+
+def _read(path: Path, target: Target, chains: int) -> NDArray[Any]:
+    """As the first of the target's shapes that the file can have."""
+    errors = []
+    for shape in target.given_shapes:
+        try:
+            return read_start(path, shape, chains)
+        except InputError as error:
+            errors.append(error)
+    raise errors[0]
 
 
 def _named(name: str, target: Target, chains: int, generator: torch.Generator) -> Tensor:

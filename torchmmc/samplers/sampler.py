@@ -18,7 +18,7 @@ from torchmmc.moves.cadence import Cadence
 from torchmmc.moves.hmc import Hmc
 from torchmmc.moves.transition import Setup, Step, Transition
 from torchmmc.moves.user import named_apart
-from torchmmc.samplers.recipes import RECIPES, STEERED
+from torchmmc.samplers.recipes import STEERED, recipe
 from torchmmc.settings import SamplerSettings
 from torchmmc.targets.general import Target
 
@@ -43,11 +43,12 @@ class Sampler:
         user_moves: Sequence[Move | EigenvalueMove] = (),
         warmup: int = 0,
     ) -> None:
-        make_chains, kinds = RECIPES[settings.name]
+        make_chains, kinds = recipe(settings.name, type(target))
         self.target = target
         self.chains: Chains = make_chains(target, start)
         ends = [round(share * warmup) for share in _WINDOW_ENDS]
-        self.setup = Setup(self.chains, settings, named_apart(user_moves), warmup, ends)
+        moves = named_apart(user_moves, target.has_time)
+        self.setup = Setup(self.chains, settings, moves, warmup, ends)
         self.transitions = {kind.name: kind(self.setup) for kind in kinds if kind.serves(target)}
         self.keys = {key for transition in self.transitions.values() for key in transition.keys}
         self.needs_mass = any(transition.needs_mass for transition in self.transitions.values())

@@ -52,13 +52,13 @@ class Events:
     def wants(self, step: int) -> bool:
         return step - self.last_step > step // _POINTS
 
-    def add(self, step: int, scalars: dict[str, float], eigenvalues: NDArray[Any]) -> None:
+    def add(self, step: int, scalars: dict[str, float], spectra: dict[str, NDArray[Any]]) -> None:
         event = Event(wall_time=time.time(), step=step)
         for tag, value in scalars.items():
             if math.isfinite(value):
                 event.summary.value.add(tag=tag, simple_value=value)
-        if self.written % _HISTOGRAM_EVERY == 0:
-            event.summary.value.add(tag="eigenvalues", histo=_histogram(eigenvalues.ravel()))
+        for tag, values in spectra.items() if self.written % _HISTOGRAM_EVERY == 0 else ():
+            event.summary.value.add(tag=tag, histo=_histogram(values.ravel()))
         self._queue(event)
         self.last_step = step
         self.written += 1

@@ -4,10 +4,12 @@ import torch
 
 from torchmmc.actions.base import Action, EigenvalueAction, PackedAction, TraceAction
 from torchmmc.actions.dirac import Dirac
+from torchmmc.actions.mechanics import Mechanics, lattice_of
 from torchmmc.actions.scalar_field import ScalarField
 from torchmmc.errors import InputError
 from torchmmc.targets.eigenvalues import EigenvalueTarget
 from torchmmc.targets.general import Target
+from torchmmc.targets.mechanics import MechanicsTarget
 from torchmmc.targets.packed import PackedTarget
 from torchmmc.targets.scalar_field import ScalarFieldTarget
 from torchmmc.targets.traces import TraceTarget
@@ -21,6 +23,11 @@ def target_type(action: Action) -> type[Target]:
         raise InputError(f"{type(action).__name__}.__init__ must call super().__init__(N)")
     action._follow_keys()
     forward = getattr(action.forward, "__func__", None)
+    if isinstance(action, Mechanics):
+        if forward is not Mechanics.forward:
+            raise InputError(f"{type(action).__name__} must define potential, and not forward")
+        lattice_of(action)  # its keys may have been changed
+        return MechanicsTarget
     if forward is TraceAction.forward:
         return TraceTarget
     if forward is EigenvalueAction.forward:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchmmc.compiler.compiled import Compiled
 from torchmmc.compiler.rows import NotCompiled
 from torchmmc.errors import first_line
+from torchmmc.kernels.jit_program import Program
 from torchmmc.machine import CPU, out_of_memory
 from torchmmc.randomness import normal
 
@@ -74,6 +75,11 @@ class Compilation:
 
     def precise_gradient(self, x: Tensor) -> Tensor:
         return self._double.gradients(x) if self.compiled and self._double else self.gradient(x)
+
+    @property
+    def precise_slope(self) -> Program | None:
+        """The program of `precise_gradient`."""
+        return self._double.slope if self.compiled and self._double else None
 
     def _give_up(self, reason: str) -> None:
         self.compiled, self.reason = None, reason

@@ -55,7 +55,7 @@ def safe_threads(
         phi = target.probes()[:1]
         for call in (formula, target.action.observables, *observables):
             with contextlib.suppress(Exception), largest:  # the later checks have the messages
-                call(phi.clone())
+                call((phi if call is formula else target.shown(phi)).clone())
     if largest.size <= LARGEST_THREADED_LU:
         return wanted
     log.info("one thread only: with more, torch gets determinants of size %d wrong", largest.size)

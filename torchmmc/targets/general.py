@@ -24,6 +24,7 @@ from torchmmc.hermitian import (
     unpack,
 )
 from torchmmc.kernels.masses import Mass
+from torchmmc.kernels.time_lattice import TimeLattice
 from torchmmc.machine import CPU
 from torchmmc.targets.compilation import Compilation
 from torchmmc.targets.copies import copied
@@ -56,10 +57,15 @@ class Target:
         spectral: the density of the eigenvalues alone, where S sees nothing else. The class
             says so in `on_eigenvalues`, for checks that come before any allocation.
         saved_mass: the `mass_kind` of the run that is being resumed.
+        lattice: that of time, if the matrices depend on it. The class says so in `has_time`.
+        own_observables: the names of those that its chains add to the standard ones.
+        measures_own: whether the action's own observables are among those.
     """
 
     scores_hops = has_laplacian = False
-    on_eigenvalues = False
+    on_eigenvalues = has_time = measures_own = False
+    lattice: TimeLattice | None = None
+    own_observables: tuple[str, ...] = ()
     spectral: SpectralTarget | None = None
     saved_mass: str | None = None
 
@@ -197,6 +203,24 @@ class Target:
     def _own_copy(self, phi: Tensor) -> Tensor:
         """The physical matrices, for a function that may change its argument."""
         return phi.clone() if self.traceless is None else self.physical(phi)
+
+    def shown(self, phi: Tensor) -> Tensor:
+        """The chains' matrices in the shape that a user's observable or move gets them in."""
+        return phi
+
+    @property
+    def given_shapes(self) -> list[tuple[int, ...]]:
+        """Those in which a user may give one chain's matrices. See `from_given`."""
+        return [self.shape]
+
+    def start_shapes(self, chains: int) -> list[tuple[int, ...]]:
+        """All that a start may have."""
+        shapes = [self.shape, (1, *self.shape), (chains, *self.shape)]
+        return shapes + [(self.N,), (self.N, self.N)] * (self.count == 1)
+
+    def from_given(self, phi: Tensor) -> Tensor:
+        """Matrices of one of the `start_shapes`, such that they broadcast to the chains'."""
+        return phi
 
     def physical(self, phi: Tensor) -> Tensor:
         """The matrices that the model is about: those that are traceless lose their trace."""

@@ -35,7 +35,9 @@ class Observer:
     ) -> None:
         """A run that has `recorded` its observables gets no built-in ones that are newer."""
         self.target, self.shapes = target, dict[str, torch.Size]()
-        self.own = type(target.action).observables is not Action.observables
+        self.own = (
+            type(target.action).observables is not Action.observables and not target.measures_own
+        )
         self.built_in = type(target.action).observables.__module__.startswith("torchmmc.")
         taken = observables or {}
         self.left_out = [
@@ -67,7 +69,7 @@ class Observer:
     def of_action(self, phi: Tensor) -> dict[str, Tensor]:
         if not self.own:
             return {}
-        what = f"{type(self.target.action).__name__}.observables"
+        what, phi = f"{type(self.target.action).__name__}.observables", self.target.shown(phi)
         try:
             row = called(what, self.target.action.observables, phi.clone())
         except InputError as error:
@@ -85,7 +87,7 @@ class Observer:
 
     def of_user(self, phi: Tensor) -> dict[str, Tensor]:
         """Each gets a copy of `phi`, and is NaN for a chain at which torch.linalg raises."""
-        row = {}
+        row, phi = {}, self.target.shown(phi)
         for name, function in self.functions.items():
 
             def guarded(x: Tensor, name: str = name, function: Any = function) -> Any:
@@ -101,7 +103,8 @@ class Observer:
         phi = target.physical(start.to(torch.complex128))
         own, names = self.of_action(phi), list[str]()
         for name in [*own, *self.functions]:
-            if not (isinstance(name, str) and name.isidentifier()) or name in (*_RESERVED, *names):
+            taken = (*_RESERVED, *target.own_observables, *names)
+            if not (isinstance(name, str) and name.isidentifier()) or name in taken:
                 raise InputError(f"the observable {name!r} needs a name of its own, such as my_m6")
             names.append(name)
         nearby = target.physical(phi[0] + 0.01 * target.probes())

@@ -184,9 +184,7 @@ def given_matrices(given: Any, source: str, target: Target, chains: int | None) 
         raise InputError(f"{source} is not an array: {error}") from error
     if values.dtype.kind not in "iufc":
         raise InputError(f"{source} must hold numbers, not values of type {values.dtype}")
-    shapes = [target.shape, (1, *target.shape), (chains or 1, *target.shape)]
-    if target.count == 1:
-        shapes += [(target.N,), (target.N, target.N)]
+    shapes = target.start_shapes(chains or 1)
     if values.shape not in shapes:
         asking = f"this model and run.chains={chains} need" if chains else "this model needs"
         raise InputError(
@@ -210,4 +208,4 @@ def given_matrices(given: Any, source: str, target: Target, chains: int | None) 
         raise InputError(
             f"{which}{source} is not Hermitian: |Φ − Φ†| reaches {skew(worst, phi):.3g}; {fix}"
         )
-    return hermitian_part(phi)
+    return target.from_given(hermitian_part(phi))

@@ -18,9 +18,10 @@ from torchmmc.randomness import reseed
 from torchmmc.settings import SamplerSettings
 from torchmmc.targets import make_target, target_type
 from torchmmc.targets.factorisations import safely_threaded
+from torchmmc.vacua.by_sampling import require_search_memory
 from torchmmc.vacua.coexistence import at_one_loop, by_weighing
-from torchmmc.vacua.sampled.search import require_search_memory
 from torchmmc.vacua.standalone import SearchOptions, vacua_of
+from torchmmc.vacua.vacua import NO_PATH
 from torchmmc.vacua.weights.minima import weigh_minima
 
 log = logging.getLogger("torchmmc")
@@ -50,7 +51,8 @@ def find_vacua(
     if not vacua.sampled:
         return [vacua.describe(k) | {"eigenvalues": vacua.centres[k]} for k in vacua.notable()]
     target = make_target(action, CPU)
-    draws = [target.physical(unpack(torch.from_numpy(own[0]))).numpy() for own in vacua.draws]
+    firsts = torch.from_numpy(np.array([own[0] for own in vacua.draws]))
+    draws = target.shown(target.physical(unpack(firsts))).numpy()
     return [
         vacua.describe(index) | {"eigenvalues": np.linalg.eigvalsh(phi), "phi": phi}
         for index, phi in enumerate(draws)
@@ -80,6 +82,8 @@ def log_partition(
             vacua = weigh_minima(target, vacua, options.budget, generator)
     if vacua.search.get("flat"):
         raise InputError("Z is infinite: the weight does not fall off along some direction")
+    if np.isnan(vacua.log_z) and vacua.search.get("static") and not vacua.search["out_of_steps"]:
+        raise InputError(f"log Z cannot be found: {NO_PATH}")
     if np.isnan(vacua.log_z):
         raise InputError(f"search_steps={search_steps} left no steps for weighing; raise it")
     log_weight, error = vacua.total()

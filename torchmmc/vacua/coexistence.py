@@ -12,7 +12,7 @@ from torchmmc.actions.base import Action
 from torchmmc.data import Array
 from torchmmc.targets import make_target
 from torchmmc.vacua.distances import distances
-from torchmmc.vacua.features import Features
+from torchmmc.vacua.features_in_time import features_of
 from torchmmc.vacua.standalone import SearchOptions, minima_of, vacua_of
 from torchmmc.vacua.vacua import Vacua
 
@@ -103,7 +103,7 @@ def _phase_of(vacua: Vacua, start: str) -> int | None:
 
 def _nearer(action: Action, leader: Tensor, leaders: list[Tensor]) -> int:
     """The end whose heaviest phase looks more like the one here."""
-    seen = Features(make_target(action, leader.device), None)(torch.stack([leader, *leaders]))
+    seen = features_of(make_target(action, leader.device), None)(torch.stack([leader, *leaders]))
     return int((seen[1:] - seen[0])[:, -action.N :].square().sum(1).argmin())
 
 

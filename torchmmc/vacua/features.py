@@ -30,10 +30,12 @@ class Features:
 
     Attributes:
         marked: the columns of the marks.
+        whole: the target of the draws. For matrices in time, `target` is that of one time.
     """
 
     def __init__(self, target: Target, symmetry: Symmetry | None) -> None:
         self.target, self.marks = target, Marks(target, symmetry) if symmetry else None
+        self.whole = target
         mirror = element(target.count, tuple(range(target.count)))
         self.mirrored = bool(
             (symmetry.elements == mirror).all((1, 2)).any() if symmetry else target.mirrored
@@ -48,6 +50,10 @@ class Features:
             return row
         overlaps = row[:, -(count**2) :].view(-1, count, count)
         return torch.cat([row[:, : -(count**2)], torch.linalg.eigvalsh(overlaps)], 1)
+
+    def one_time(self, position: Tensor) -> Tensor:
+        """Packed draws, as `target` takes them."""
+        return position
 
     def begun(self, chains: Chains) -> Tensor:
         """With no more calls of `eigvalsh` than the chains make anyway. See `finished`."""

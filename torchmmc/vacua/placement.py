@@ -20,7 +20,7 @@ from torchmmc.kernels.masses import HessianMass
 from torchmmc.kernels.vacuum_frames import VacuumFrames
 from torchmmc.targets.general import Target
 from torchmmc.vacua.distances import distances, leverage
-from torchmmc.vacua.features import Features
+from torchmmc.vacua.features_in_time import features_of
 from torchmmc.vacua.minima.descent import minimise
 from torchmmc.vacua.minima.graph import RELEVANT
 from torchmmc.vacua.minima.log_gas import LogGas, log_gas, separated
@@ -64,7 +64,7 @@ def start(chains: Chains, vacua: Vacua | None, steered: bool, generator: torch.G
 def regions_of(vacua: Vacua | None, target: Target) -> Regions | None:
     if not (vacua and vacua.sampled):
         return None
-    return Regions(Features(target, vacua.symmetry), vacua.centres, vacua.scales)
+    return Regions(features_of(target, vacua.symmetry), vacua.centres, vacua.scales)
 
 
 def at_home(vacua: Vacua, homes: list[int]) -> Tensor:

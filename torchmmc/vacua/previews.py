@@ -7,7 +7,7 @@ import torch
 
 from torchmmc.chains.base import Chains
 from torchmmc.chains.eigenvalues import EigenvalueChains
-from torchmmc.chains.matrices import MatrixChains
+from torchmmc.chains.kinds import chains_at
 from torchmmc.chains.observables import observe
 from torchmmc.chains.spectrum import mirrored
 from torchmmc.data import Array
@@ -33,13 +33,12 @@ def with_previews(vacua: Vacua, observer: Observer) -> Vacua:
                 row[name].double().mean()
             )
     point = vacua.draws[0][0] if vacua.sampled else vacua.centres[0]
-    return replace(
-        vacua, previews=previews, tails={} if vacua.well else tail_shapes(observer, point)
-    )
+    on_rays = not (vacua.well or observer.target.has_time)  # in time, no draw is on one ray
+    return replace(vacua, previews=previews, tails=tail_shapes(observer, point) if on_rays else {})
 
 
 def _chains_in(vacua: Vacua, index: int, target: Target) -> Chains:
     if vacua.sampled:
-        return MatrixChains(target, unpack(target.identity.new_tensor(vacua.draws[index])))
+        return chains_at(target, unpack(target.identity.new_tensor(vacua.draws[index])))
     x = target.identity.new_tensor(vacua.centres[index])
     return EigenvalueChains(target, torch.stack([x, mirrored(x) if vacua.even else x]))

@@ -20,8 +20,8 @@ from torchmmc.targets import make_target, target_type
 from torchmmc.targets.factorisations import safely_threaded
 from torchmmc.targets.validation import check_action, usable, with_single_force
 from torchmmc.threads import sharing_out
+from torchmmc.vacua.by_sampling import require_search_memory, search_type
 from torchmmc.vacua.minima.search import MinimaSearch
-from torchmmc.vacua.sampled.search import SampledSearch, require_search_memory
 from torchmmc.vacua.search import Search
 from torchmmc.vacua.vacua import Vacua, audit_text
 
@@ -79,7 +79,7 @@ def _sampled(action: Action, options: SearchOptions, starts: Sequence[tuple[str,
     identity = target.identity.expand(1, *target.shape).to(torch.complex128)
     check_action(target, start := usable(target, target.physical(identity)))
     target, given = with_single_force(target, start), [*starts, ("", pack(start[0]))]
-    search = SampledSearch(
+    search = search_type(target)(
         target, given, options.budget, precise=options.precise, absolute=options.absolute
     )
     with sharing_out(target.compiled is not None):

@@ -18,6 +18,7 @@ RARE = math.log(0.01)  # a log weight below this is negligible
 # ⟨A⟩ − A_min for each eigenvalue of a log-gas at the temperature of Hermitian matrices.
 _THERMAL_ENERGY = 1 - np.euler_gamma
 _ONE_LOOP_ERROR = 1.0  # in log Z, against flat-histogram runs
+NO_PATH = "not every vacuum has a smooth path to one of its own in the static model V/T"
 
 
 @dataclass(frozen=True)
@@ -174,6 +175,12 @@ class Vacua:
                 "most quick descents. A harder one may be missing; offer backgrounds in starts(), "
                 "and compare runs with other seeds"
             )
+        if self.search.get("unweighed"):
+            cause = "sampler.search_steps ran out" if self.search["out_of_steps"] else NO_PATH
+            found.append(
+                f"some vacua were not weighed, since {cause}. One of them may be the heaviest: "
+                "compare runs from each, with sampler.search=false"
+            )
         near = self.log_weights + 2 * self.errors > RARE
         rough = near.sum() > 1 and self.errors[near].max() > 1
         if self.search.get("unexplored") or (self.search.get("out_of_steps") and rough):
@@ -187,10 +194,11 @@ class Vacua:
 
 def audit_text(search: dict[str, Any]) -> str:
     """What the audit has checked, from the record of a search."""
+    audit = "An audit by annealing" + " of the static model" * bool(search.get("static"))
     if search.get("audit") == "passed":
-        return "An audit by annealing found no further vacuum."
+        return f"{audit} found no further vacuum."
     if search.get("audit") == "found more":
-        return "An audit by annealing found more than the first starts had."
+        return f"{audit} found more than the first starts had."
     needs = search.get("audit_needs")
     remedy = f"; sampler.search_steps={needs} pays for it" if needs else ""
     return f"The audit for further vacua was skipped{remedy}."

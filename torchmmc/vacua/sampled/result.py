@@ -6,11 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from torchmmc.chains.matrices import MatrixChains
-from torchmmc.chains.observables import standard_observables
+from torchmmc.chains.kinds import chains_at
 from torchmmc.data import Array
 from torchmmc.hermitian import eigvalsh, unpack
-from torchmmc.targets.general import Target
 from torchmmc.vacua.features import Features
 from torchmmc.vacua.fillings import filling, gaps
 from torchmmc.vacua.sampled.candidate import Candidate, columns
@@ -25,11 +23,11 @@ def result(candidates: list[Candidate], features: Features, record: dict[str, An
     if len(log_z) == 1 and np.isnan(log_z[0]):  # alone, it needs no weight
         log_z, errors = np.zeros(1), np.zeros(1)
     log_weights = log_z - log_z[0]
-    spectra = [_spectra(target, vacuum, mirrored) for vacuum in found]
+    spectra = [_spectra(features, vacuum) for vacuum in found]
     widths = scales[:, -target.N :] if target.count == 1 else [None] * len(found)
     patterns = list(map(gaps, spectra, widths))
     fillings = [[filling(row) for row in pattern] for pattern in patterns]
-    seen = [standard_observables(MatrixChains(target, unpack(v.draws))) for v in found]
+    seen = [chains_at(features.whole, unpack(v.draws)).observables() for v in found]
     return Vacua(
         log_weights=log_weights,
         errors=errors,
@@ -48,12 +46,13 @@ def result(candidates: list[Candidate], features: Features, record: dict[str, An
     )
 
 
-def _spectra(target: Target, vacuum: Candidate, mirrored: bool) -> Array:
+def _spectra(features: Features, vacuum: Candidate) -> Array:
     """(M, N), of a mirror pair the one with tr Φ ≥ 0. For one matrix, without thermal noise."""
-    if target.count == 1:
+    if (target := features.target).count == 1:
         return vacuum.centre[None, -target.N :]
-    spectra = eigvalsh(target.physical(unpack(vacuum.draws[0]))).cpu().numpy()
-    return -spectra[:, ::-1] if mirrored and spectra.sum() < 0 else spectra
+    draw = features.one_time(vacuum.draws)[0]
+    spectra = eigvalsh(target.physical(unpack(draw))).cpu().numpy()
+    return -spectra[:, ::-1] if features.mirrored and spectra.sum() < 0 else spectra
 
 
 def _phases(spectra: list[Array], mirrored: bool) -> Any:

@@ -32,7 +32,7 @@ _RECORDS = 16  # of the features, in each later window
 DEEPER = 2.5
 _SETTLED = 3.0
 _KEPT = 2  # settled scouts of one vacuum that go on
-_RUNAWAY = 1e4
+RUNAWAY = 1e4
 _AT_A_WALL = 0.55  # the quality of a trajectory that ends beyond one, where the aim is 0.7
 _WALLED = 0.15  # a share of such trajectories
 
@@ -75,7 +75,7 @@ class Scouts:
         starts = starts[usable]
         typical = starts[target.fast_energy(starts).argsort(stable=True)[: len(starts) // 2 + 1]]
         knots = target.mass_knots(typical) if accelerated else np.zeros((2, 0))
-        limits = _RUNAWAY**2 * dot(starts, starts).clamp(min=1).max().expand(len(starts))
+        limits = RUNAWAY**2 * dot(starts, starts).clamp(min=1).max().expand(len(starts))
         origins = [[index] for index in usable.tolist()]
         scouts = cls(starts, torch.ones_like(limits), limits.clone(), 0 * limits, origins, knots)
         scouts._find_step_sizes(target, target.mass(knots), generator)
@@ -124,7 +124,9 @@ class Scouts:
         gain = 1.5 if self.steps < _WINDOW_ENDS[0] else 0.3
         self.sizes = self.sizes * (gain * (quality - 0.7)).exp()
         self.steps += 1
+        self._drop_runaways()
 
+    def _drop_runaways(self) -> None:
         bounded = dot(self.position, self.position) < self.limits
         if bounded.any() and not bounded.all():
             self.runaways += int((~bounded).sum())

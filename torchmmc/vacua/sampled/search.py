@@ -19,7 +19,6 @@ from torchmmc.chains.confinement import nearness
 from torchmmc.errors import InputError
 from torchmmc.hermitian import pack, unpack
 from torchmmc.kernels.masses import Mass
-from torchmmc.machine import require_memory
 from torchmmc.saving import from_tree, to_tree
 from torchmmc.targets.general import Target
 from torchmmc.targets.validation import offered_starts
@@ -43,12 +42,6 @@ _MOST_REOPENINGS = 2
 _BATCH_ENTRIES = 2**17  # scouts of small matrices go in larger batches
 
 
-def require_search_memory(action: Action, device: torch.device) -> None:
-    count, n = action.matrices or 1, action.N
-    needed = (MOST_STARTS + 8) * (400 + 60 * count) * count * n**2
-    require_memory(needed, device, "lower model.N or set sampler.search=false")
-
-
 class SampledSearch(Search):
     """
     Args:
@@ -59,6 +52,9 @@ class SampledSearch(Search):
         precise: false where only the order of the weights is wanted.
         absolute: whether log Z itself is wanted, even of a single vacuum.
         rough: true for a point of a diagram, which weighs only what can compete, and less finely.
+
+    Attributes:
+        wanted: the names of starts whose vacua are weighed finely, however light they are.
     """
 
     budget: int
@@ -80,6 +76,7 @@ class SampledSearch(Search):
         nearby = [(name, vacuum.draws[0]) for name, vacuum in self.carried.items()]
         self.named = [*offered_starts(target).items(), *(nearby or starts)]
         self.found, self.steps, self.finished = Found(), 0, False
+        self.wanted: set[str] = set()
         self._mass: Mass | None = None  # of the scouts
         self._weighing: Weighing | None = None
 
@@ -254,7 +251,8 @@ class SampledSearch(Search):
         if np.isnan(log_z).all():
             return np.arange(len(log_z)) == centres[:, 0].argmin()
         apart = 1 if self.absolute else leverage(centres, scales, int(np.nanargmax(log_z)))
-        return np.asarray(priority.largest_shares(log_z, errors) * apart > priority.NOTICEABLE)
+        wanted = [bool(self.wanted.intersection(vacuum.names)) for vacuum in self.found.vacua]
+        return (priority.largest_shares(log_z, errors) * apart > priority.NOTICEABLE) | wanted
 
     def result(self) -> Vacua | None:
         if not (found := self.found).vacua:

@@ -1,0 +1,11 @@
+# matrix quantum mechanics on a thermal circle: bosonic BFSS, and BMN with mu
+_target_: torchmmc.Bfss
+N: 8
+matrices: 9
+sites: 16
+temperature: 1
+mass: 0
+coupling: 1
+mu: 0
+gauged: true
+derivative: forward

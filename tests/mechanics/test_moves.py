@@ -1,0 +1,125 @@
+"""Every move on the thermal circle, through the shared harness."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+import torchmmc
+from tests.exactness import LIMIT, largest_pull, many_steps, whole_steps
+from tests.helpers import slow, without_kernels
+from torchmmc.chains import angles
+from torchmmc.chains.mechanics import MechanicsChains
+from torchmmc.chains.whitening import WhitenedSystem
+from torchmmc.moves import hmc
+from torchmmc.moves.cluster import PAPER_SETTINGS, Cluster
+from torchmmc.moves.transition import Step
+from torchmmc.randomness import normal
+
+
+def of_angles(move, **changes):
+    def transition(sampler, generator):
+        plan = replace(sampler.transitions["angles"]._plan(), **changes)
+        for _ in range(4):
+            move(sampler.chains, plan, generator)
+
+    return transition
+
+
+def trajectories(sampler, generator):
+    for number in range(4):
+        sampler.transitions["hmc"].apply(Step(number, number / 4, generator, False, None))
+
+
+@pytest.mark.parametrize("case", ["gauged", "three_point"])
+@pytest.mark.parametrize("move", [angles.at_fixed_matrices, angles.at_fixed_coordinates])
+def test_the_moves_of_the_angles_are_exact(move, case):
+    assert largest_pull(case, of_angles(move)) < LIMIT
+
+
+def test_the_accept_test_makes_up_for_a_wrong_free_model():
+    def transition(sampler, generator):
+        free = sampler.transitions["angles"]._plan().free
+        wrong = free._replace(table=free.table * np.linspace(0.98, 1, free.table.shape[1]))
+        of_angles(angles.at_fixed_coordinates, free=wrong)(sampler, generator)
+
+    assert largest_pull("gauged", transition) < LIMIT
+
+
+def test_the_harness_fails_angles_that_do_not_feel_the_matrices(monkeypatch):
+    def halved(field, original=angles._kinetic_pairs):
+        return (pairs := original(field))._replace(waves=pairs.waves / 2)
+
+    monkeypatch.setattr(angles, "_kinetic_pairs", halved)
+    assert largest_pull("gauged", of_angles(angles.at_fixed_matrices)) > LIMIT
+
+
+def test_the_harness_fails_angles_without_their_hastings_factor(monkeypatch):
+    def attempt(self, name, new, log_hastings, generator, original=MechanicsChains.attempt):
+        return original(self, name, new, 0 * log_hastings, generator)
+
+    monkeypatch.setattr(MechanicsChains, "attempt", attempt)
+    assert largest_pull("gauged", of_angles(angles.at_fixed_coordinates)) > LIMIT
+
+
+def test_the_harness_fails_momenta_of_the_wrong_size(monkeypatch):
+    original = WhitenedSystem.draw_momentum
+    monkeypatch.setattr(WhitenedSystem, "draw_momentum", lambda *given: 0.9 * original(*given))
+    assert largest_pull("ungauged", trajectories) > LIMIT
+
+
+@pytest.mark.parametrize(
+    ("case", "steps", "settings"),
+    [
+        ("gauged", many_steps, {}),
+        ("three_point", many_steps, {"integrator": "leapfrog"}),
+        ("ungauged", many_steps, {}),
+        slow("gauged", whole_steps, {}),
+        slow("three_point", whole_steps, {"force_precision": "double", "integrator": "omelyan4"}),
+        slow("ungauged", whole_steps, {}),
+    ],
+)
+def test_whole_steps_are_exact(case, steps, settings, monkeypatch):
+    monkeypatch.setattr(hmc, "_MOST_VISITED", 2**30)
+    monkeypatch.setattr(hmc, "_MOST_SECONDS", 100)
+    assert largest_pull(case, steps, **settings) < LIMIT
+
+
+@pytest.mark.parametrize("case", ["gauged", slow("three_point"), slow("ungauged")])
+def test_whole_steps_are_exact_without_compiled_kernels(case, monkeypatch):
+    without_kernels(monkeypatch)
+    assert largest_pull(case, whole_steps) < LIMIT
+
+
+class Stretch(torchmmc.Move):
+    def propose(self, phi, generator):
+        log = 0.1 * normal(generator, phi.shape[:1])
+        return phi * log.exp().view(-1, 1, 1, 1, 1), log * phi[0, :, :, 0, 0].numel() * 8
+
+
+def test_a_users_move_of_the_matrices_is_exact():
+    def transition(sampler, generator):
+        for _ in range(6):
+            sampler.chains.move_matrices(Stretch(), generator)
+
+    assert largest_pull("gauged", transition) < LIMIT
+
+
+def test_the_cluster_move_is_exact_on_the_angles():
+    def transition(sampler, generator):
+        sampler.chains.move_eigenvalues([Cluster(**PAPER_SETTINGS)] * 12, 0, generator)
+        assert (sampler.chains.field.angles.diff(dim=1) > 0).all()
+
+    assert largest_pull("gauged", transition) < LIMIT
+
+
+def test_every_image_is_accepted_since_time_is_reversed_with_a_transposition():
+    def transition(sampler, generator):
+        before = sampler.chains.field
+        sampler.transitions["images"].apply(Step(0, 0.5, generator, False, None))
+        after = sampler.chains.field
+        torch.testing.assert_close(after.action, before.action)
+        assert (after.modes != before.modes).flatten(1).any(1).double().mean() > 0.9
+
+    assert largest_pull("gauged", transition) < LIMIT

@@ -1,0 +1,97 @@
+import math
+
+import numpy as np
+import pytest
+
+import torchmmc
+from tests.helpers import Crash, assert_same_draws, fail_at, pull, slow, warned
+from tests.thermal_circle import Potential, free_model, radial_log_z, tr
+from torchmmc import Bfss, InputError
+from torchmmc.runs.simulation import Simulation
+
+
+def shells(r2, tilt):
+    """Wells at r = 0 and near r = 4, with a high barrier between them."""
+    return r2 * (r2 - 16) ** 2 / 24 - tilt * r2 / 16
+
+
+def two_shells(tilt, gauged):
+    action = Potential(2, lambda x: shells(tr(x @ x).sum(-1), tilt), sites=8, gauged=gauged)
+    ends = (0, 2.3), (2.3, 5.5)
+    return action, [radial_log_z(lambda r: shells(r**2, tilt), 8, 1, gauged, *e, 200) for e in ends]
+
+
+@pytest.mark.parametrize(
+    "action",
+    [
+        Bfss(2, 1, 3, 1.5, mass=1, coupling=0),
+        slow(Bfss(3, 2, 8, 0.8, mass=1, coupling=0, derivative="three_point")),
+        slow(Bfss(3, 2, 8, 0.4, mass=1, coupling=0, gauged=False)),
+        slow(Bfss(4, 5, 6, 3, mass=1, coupling=0)),
+    ],
+)
+def test_log_z_of_free_matrices(action):
+    found = torchmmc.log_partition(action, seed=1)
+    print(found, free_model(action)[2])
+    assert abs(found["log_z"] - free_model(action)[2]) < 4 * found["error"] < 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("tilt", "gauged"), [(0, True), (-3, True), (-5, False), (-8, False)])
+def test_two_shells_get_the_weights_of_their_transfer_matrices(tilt, gauged):
+    action, (inner, outer) = two_shells(tilt, gauged)
+    run = torchmmc.sample(
+        action, seed=1, observables={"far": lambda phi: 1.0 * (tr(phi @ phi).mean((1, 2)) > 5)}
+    )
+    vacua = sorted(run.summary["vacua"], key=lambda v: v["observables"]["extent"]["mean"])
+    assert len(vacua) == 2 and run.summary["search"]["audit"] != "skipped"
+    error = math.hypot(*(v["log_weight_error"] for v in vacua))
+    print(vacua[1]["log_weight"] - vacua[0]["log_weight"], error, outer - inner)
+    assert abs(vacua[1]["log_weight"] - vacua[0]["log_weight"] - outer + inner) < 4 * error < 3
+    assert pull(run, "far", 1 / (1 + math.exp(inner - outer))) < 4
+
+
+@pytest.mark.slow
+def test_a_search_that_is_stopped_again_and_again_gives_the_same_run(tmp_path, monkeypatch):
+    action, job = two_shells(0, True)[0], {"seed": 1, "warmup": 20, "steps": 10, "chains": 3}
+    tasks, advance = set(), Simulation.advance_search
+    monkeypatch.setattr(Simulation, "advance_search", lambda *a: tasks.add(t := advance(*a)) or t)
+    for steps in (5, 20, 45, 45, 45, 45, 45, 45, 45, 45):
+        with monkeypatch.context() as patch, pytest.raises(Crash):
+            fail_at(patch, Simulation, "advance_search", steps)
+            fail_at(patch, Simulation, "advance", 3)
+            torchmmc.sample(action, folder=tmp_path, checkpoint_seconds=1e-6, **job)
+    assert {"scouting", "weighing", "auditing the static model"} <= tasks
+    assert_same_draws(
+        torchmmc.sample(action, folder=tmp_path, **job), torchmmc.sample(action, **job)
+    )
+
+
+@pytest.mark.slow
+def test_the_fuzzy_sphere_is_found_as_a_light_vacuum_and_can_start_a_run():
+    heavy, *others = torchmmc.find_vacua(action := Bfss(4, 9, 8, mu=3), seed=1)
+    assert {"confined", "deconfined"} <= set(heavy["starts"])
+    (sphere,) = (v for v in others if "sphere" in v["starts"])
+    assert sphere["log_weight"] < -100 and sphere["phi"].shape == (8, 9, 4, 4)
+    run = torchmmc.sample(action, seed=1, init=sphere["phi"], search=False, warmup=100, steps=100)
+    classical = 3**2 * (4**2 - 1) / 4
+    assert 0.7 * classical < run.summary["observables"]["extent"]["mean"] < classical
+
+
+@pytest.mark.slow
+def test_a_run_says_when_its_weighing_or_its_audit_is_too_dear(caplog):
+    run = torchmmc.sample(two_shells(0, True)[0], seed=1, search_steps=1, warmup=20, steps=20)
+    assert warned(run, "were not weighed, since sampler.search_steps ran out")
+    assert run.summary["search"]["audit"] == "skipped" and "pays for it" in caplog.text
+    assert [v["log_weight"] for v in run.summary["vacua"]] == [0, None]
+
+
+@pytest.mark.slow
+def test_a_potential_without_a_bottom_is_called_metastable_or_refused():
+    def cubic(g):
+        return Potential(3, lambda x: 3 * tr(x @ x / 2 + g * x @ x @ x).sum(-1), sites=8)
+
+    run = torchmmc.sample(cubic(0.02), seed=1, steps=100)
+    assert warned(run, "metastable") and np.isfinite(run.samples["extent"]).all()
+    with pytest.raises(InputError, match="unbounded below"):
+        torchmmc.sample(Potential(3, lambda x: -tr(x @ x @ x @ x).sum(-1), sites=8), seed=1)

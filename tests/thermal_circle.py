@@ -1,0 +1,121 @@
+"""Independent answers on the thermal circle, from dense matrices in time. They know no modes."""
+
+import itertools
+import math
+
+import numpy as np
+import torch
+from scipy.special import ive, logsumexp
+
+import torchmmc
+
+STENCILS = {"forward": [-1, 1], "three_point": [-1.5, 2, -0.5]}
+
+
+class Potential(torchmmc.Mechanics):
+    """A user's model: nothing but its formula."""
+
+    def __init__(self, N, formula, **options):
+        super().__init__(N, **options)
+        self.formula = formula
+
+    def potential(self, x):
+        return self.formula(x)
+
+
+def tr(x):
+    return x.diagonal(dim1=-2, dim2=-1).real.sum(-1)
+
+
+def free_precisions(action, differences, mass=1.0):
+    """(..., sites, sites): S = x†Ax for the entry above the diagonal, and half that on it."""
+    n, sites, a = action.N, action.sites, 1 / (action.temperature * action.sites)
+    hop = np.exp(1j * np.asarray(differences) / sites)[..., None, None] * np.roll(
+        np.eye(sites), 1, 1
+    )
+    d = sum(c * np.linalg.matrix_power(hop, k) for k, c in enumerate(STENCILS[action.derivative]))
+    return n * (d.conj().swapaxes(-1, -2) @ d / a + a * mass**2 * np.eye(sites))
+
+
+def free_model(action, mass=1.0, points=48):
+    """⟨R²⟩, ⟨|P|⟩ and log Z of V = N mass² tr X²/2, by a sum over the angles on a grid."""
+    n, count, sites = action.N, action.matrices, action.sites
+    grid = 2 * np.pi * np.arange(points) / points
+    precisions = free_precisions(action, grid, mass)
+    log_z = sites * math.log(2 * math.pi) - np.linalg.slogdet(precisions)[1]  # of two real entries
+    squares = 2 * np.trace(np.linalg.inv(precisions), axis1=1, axis2=2).real / sites
+    places = np.array([(0, *k) for k in itertools.product(range(points), repeat=n - 1)])
+    places = places if action.gauged else places[:1]
+    i, j = np.triu_indices(n, 1)
+    apart = (places[:, i] - places[:, j]) % points
+    haar = (2 * np.sin(grid[apart] / 2)).prod(1) ** 2 if action.gauged else np.ones(1)
+    logs, diagonal = count * log_z[apart].sum(1), (count * n - sum(action.traceless)) / 2
+    weights = haar * np.exp(logs - logs.max())
+    extents = (count * squares[apart].sum(1) + diagonal * squares[0]) / n
+    loops = np.abs(np.exp(1j * grid[places]).mean(1))
+    whole = logsumexp(logs, b=haar / haar.sum()) + diagonal * log_z[0]
+    return np.average(extents, weights=weights), np.average(loops, weights=weights), whole
+
+
+def radial_log_z(potential, sites, temperature, gauged, low, high, points=500):
+    """One traceless 2×2 matrix with V(r), r² = tr X², that stays between `low` and `high`.
+
+    It is a particle in three dimensions, and the gauge field keeps only its s-waves.
+    """
+    r, step = np.linspace(low, high, 2 * points + 1, retstep=True)
+    r, a, logs = r[1::2], 1 / (sites * temperature), []
+    v, z = potential(r), 2 / a * np.outer(r, r)
+    smooth = np.exp(
+        -(np.subtract.outer(r, r) ** 2) / a - a * np.add.outer(v - v.min(), v - v.min()) / 2
+    )
+    for spin in range(1 if gauged else 60):
+        kernel = 8 * np.pi * step * np.outer(r, r) * np.sqrt(np.pi / (2 * z)) * ive(spin + 0.5, z)
+        trace = (np.linalg.eigvalsh(kernel * smooth) ** sites).sum()
+        logs.append(math.log((2 * spin + 1) * trace + 1e-300) - v.min() / temperature)
+    return logsumexp(logs)
+
+
+def radial_energy(potential, sites, temperature, gauged, high):
+    """E/N² = −∂/∂β of log Z, once the measure's power of a is taken out."""
+    betas = np.array([1.001, 0.999]) / temperature
+    logs = [radial_log_z(potential, sites, 1 / b, gauged, 0, high, 200) for b in betas]
+    return -np.diff(logs - 1.5 * sites * np.log(betas))[0] / np.diff(betas)[0] / 4
+
+
+def exact_stacks(action, rest, count):
+    """Draws of the free model of unit mass times exp(−rest), as chains hold them, by rejection."""
+    n, random, kept = action.N, np.random.default_rng(0), []
+    (i, j), ceiling = np.triu_indices(n, 1), None
+    while sum(map(len, kept)) < count:
+        angles = np.zeros((4000, n))
+        if action.gauged:
+            angles = np.sort(random.uniform(-np.pi, np.pi, (10000, n)), 1)
+            apart = angles[:, i] - angles[:, j]
+            logs = -np.linalg.slogdet(free_precisions(action, apart))[1]
+            logs = (action.matrices * logs + np.log(np.sin(apart / 2) ** 2)).sum(1)
+            ceiling = logs.max() + 0.1 if ceiling is None else ceiling
+            assert logs.max() < ceiling
+            angles = angles[np.log(random.uniform(size=len(logs))) < logs - ceiling]
+        roots = np.linalg.cholesky(
+            np.linalg.inv(free_precisions(action, angles[:, :, None] - angles[:, None]))
+        )
+        noise = random.normal(size=(len(angles), n, n, action.sites, action.matrices, 2)) @ [1, 1j]
+        x = (roots @ noise).transpose(0, 3, 4, 1, 2)
+        x = torch.from_numpy((x + x.conj().swapaxes(-1, -2)) / 2)
+        x = x - (tr(x) * torch.tensor(action.traceless) / n)[..., None, None] * torch.eye(n)
+        stack = torch.cat([x.flatten(1, 2), torch.diag_embed(torch.tensor(angles))[:, None]], 1)
+        logs = -rest(x).mean(1).numpy() / action.temperature
+        kept.append(stack[np.log(random.uniform(size=len(x))) < logs])
+    return torch.cat(kept)[:count].contiguous()
+
+
+def invariants(action, stack):
+    """(observables, chains) that no gauge transformation changes."""
+    x, angles = stack[:, :-1].unflatten(1, (action.sites, -1)), stack[:, -1].diagonal(0, 1, 2).real
+    u = torch.diag_embed(torch.exp(1j * angles / action.sites))[:, None, None]
+    links = x @ u @ x.roll(-1, 1) @ u.mH
+    rows = [action(x, angles if action.gauged else None), action.potential(x).mean(1)]
+    for each in (x, x @ x, x @ x @ x, links, links @ x):
+        rows += tr(each).mean(1).unbind(1)
+    rows += [torch.exp(1j * k * angles).mean(1).abs() for k in (1, 2)]
+    return torch.stack(rows)

@@ -1,0 +1,95 @@
+"""The bosonic BFSS model, with a mass and the BMN deformation."""
+
+import torch
+from torch import Tensor
+
+from torchmmc.actions.base import register_couplings, unbounded
+from torchmmc.actions.built_in import BuiltIn
+from torchmmc.actions.mechanics import Mechanics
+from torchmmc.actions.spheres import fuzzy_spheres
+from torchmmc.errors import InputError
+from torchmmc.hermitian import squared_norm
+
+
+class Bfss(BuiltIn, Mechanics):
+    """V = N tr(mass² Σ X_I²/2 − (coupling/4) Σ_{I,J} [X_I, X_J]²
+    + (μ²/2) Σ_{I≤3} X_I² + (μ²/8) Σ_{I>3} X_I² + iμ Σ_{I,J,K≤3} ε_IJK X_I X_J X_K).
+
+    The matrices are traceless.
+    """
+
+    mass: Tensor
+    coupling: Tensor
+    mu: Tensor
+
+    def __init__(
+        self,
+        N: int = 8,
+        matrices: int = 9,
+        sites: int = 16,
+        temperature: float = 1.0,
+        mass: float = 0.0,
+        coupling: float = 1.0,
+        mu: float = 0.0,
+        gauged: bool = True,
+        derivative: str = "forward",
+    ) -> None:
+        super().__init__(N, matrices, sites, temperature, gauged, derivative, traceless=True)
+        register_couplings(self, mass=mass, coupling=coupling, mu=mu)
+        _require_normalisable(self.matrices, mass, coupling, mu)
+        self.interacts, self.deformed = bool(coupling != 0 and self.matrices > 1), bool(mu != 0)
+
+    def potential(self, x: Tensor) -> Tensor:
+        squares = squared_norm(x)
+        total = self.mass**2 / 2 * squares.sum(-1)
+        if self.interacts:
+            total = total + self.coupling / 4 * _commutators(x)
+        if self.deformed:
+            total = total + self.mu**2 * (
+                squares[..., :3].sum(-1) / 2 + squares[..., 3:].sum(-1) / 8
+            )
+            total = total - 6 * self.mu * _triple(x)
+        return self.N * total
+
+    def observables(self, phi: Tensor) -> dict[str, Tensor]:
+        return {name: values.mean(1) for name, values in self._at_one_time(phi).items()}
+
+    def _at_one_time(self, x: Tensor) -> dict[str, Tensor]:
+        row = {"commutators": _commutators(x) / self.N}
+        return row | ({"myers": 2 * _triple(x) / self.N} if self.matrices > 2 else {})
+
+    def starts(self) -> dict[str, Tensor]:
+        """The fuzzy spheres, where V has them as minima. They are X = μL at the defaults."""
+        discriminant = 9 * self.mu**2 - 8 * self.coupling * (self.mu**2 + self.mass**2)
+        if not (self.deformed and discriminant > 0):
+            return {}
+        radius = (3 * self.mu + self.mu.sign() * discriminant.sqrt()) / (4 * self.coupling)
+        return {
+            name: torch.cat([x, x.new_zeros(self.matrices - 3, self.N, self.N)])
+            for name, x in fuzzy_spheres(self.N, radius).items()
+            if x.any()
+        }
+
+
+def _commutators(x: Tensor) -> Tensor:
+    """−Σ_{I,J} tr [X_I, X_J]². A commutator is anti-Hermitian, so that is a sum of squares."""
+    i, j = torch.triu_indices(x.shape[-3], x.shape[-3], offset=1, device=x.device)
+    products = x.index_select(-3, i) @ x.index_select(-3, j)
+    return 2 * squared_norm(products - products.mH.resolve_conj()).sum(-1)
+
+
+def _triple(x: Tensor) -> Tensor:
+    """Im tr X₁X₂X₃, which is −(i/6) ε_IJK tr X_I X_J X_K."""
+    return (x[..., 0, :, :] @ x[..., 1, :, :] * x[..., 2, :, :].mT).imag.sum((-2, -1))
+
+
+def _require_normalisable(count: int, mass: float, coupling: float, mu: float) -> None:
+    if mu != 0 and count < 3:
+        raise InputError(f"model.mu needs at least three matrices, and model.matrices is {count}")
+    if coupling < 0 and count > 1:
+        raise unbounded("model.coupling must not be negative")
+    if coupling == 0 and mu != 0:
+        raise unbounded("with model.mu, model.coupling must be greater than 0")
+    if mass == 0 and (coupling == 0 or count == 1):
+        cause = "model.coupling=0" if coupling == 0 else "one matrix"
+        raise unbounded(f"with {cause} the model is free, and needs a model.mass")

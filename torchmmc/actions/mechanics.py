@@ -1,0 +1,87 @@
+"""Matrix quantum mechanics: matrices on a thermal circle, with a static, diagonal gauge field."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchmmc import checks
+from torchmmc.actions.base import Action
+from torchmmc.errors import InputError
+from torchmmc.hermitian import squared_norm
+from torchmmc.kernels.time_lattice import DERIVATIVES, TimeLattice, angle_repulsion
+
+
+class Mechanics(Action):
+    """S = Σ_t [N Σ_I tr (DX_I)²/2a + a V(X(t))] − Σ_{i<j} 2 log|sin((α_i − α_j)/2)|.
+
+    Subclass it and write `potential`. The lattice spacing is a = 1/(temperature · sites).
+
+    Args:
+        matrices: how many there are at each time.
+        gauged: whether every link is U = diag(exp(iα/sites)), with the angles α sampled too.
+            Otherwise U = 1.
+        derivative: `forward` for DX(t) = U X(t+1) U† − X(t), or `three_point` for
+            −½ U² X(t+2) U†² + 2 U X(t+1) U† − (3/2) X(t).
+        traceless: one flag, or one for each matrix.
+    """
+
+    matrices: int
+
+    def __init__(
+        self,
+        N: int,
+        matrices: int = 1,
+        sites: int = 16,
+        temperature: float = 1.0,
+        gauged: bool = True,
+        derivative: str = "forward",
+        traceless: bool | Sequence[bool] = True,
+    ) -> None:
+        super().__init__(N, checks.whole("model.matrices", matrices, 1), traceless)
+        self.sites, self.temperature = sites, temperature
+        self.gauged, self.derivative = gauged, derivative
+        lattice = lattice_of(self)
+        self.sites, self.temperature = lattice.sites, lattice.temperature
+
+    def potential(self, x: Tensor) -> Tensor:
+        """V, real and of shape (...,), for one time's Hermitian matrices (..., matrices, N, N)."""
+        raise NotImplementedError("a Mechanics must define potential(self, x)")
+
+    def _at_one_time(self, x: Tensor) -> dict[str, Tensor]:
+        """What the `observables` of a built-in model are the means of."""
+        return {}
+
+    def forward(self, phi: Tensor, angles: Tensor | None = None) -> Tensor:
+        """S for `phi` (chains, sites, matrices, N, N) and `angles` (chains, N); without, U = 1."""
+        alpha = phi.real.new_zeros(len(phi), self.N) if angles is None else angles
+        u = torch.exp(1j * alpha / self.sites)
+        link = (u[:, :, None] * u[:, None].conj())[:, None, None]  # U X U† = link · X
+        terms = enumerate(DERIVATIVES[self.derivative])
+        dx = torch.stack([c * link**k * phi.roll(-k, 1) for k, c in terms]).sum(0)
+        a = 1 / (self.temperature * self.sites)
+        potential = self.potential(phi.flatten(0, 1).clone()).view(len(phi), -1)
+        action = (self.N * squared_norm(dx).sum(2) / (2 * a) + a * potential).sum(1)
+        return action if angles is None else action - angle_repulsion(angles)
+
+
+def lattice_of(action: Mechanics) -> TimeLattice:
+    """From its attributes as they are now, checked."""
+    derivative = checks.choice("model.derivative", action.derivative, DERIVATIVES)
+    sites, least = checks.whole("model.sites", action.sites, 1), len(DERIVATIVES[derivative])
+    if sites < least:
+        raise InputError(
+            f"model.derivative={derivative} needs model.sites of at least {least}, not {sites}"
+        )
+    temperature = checks.positive("model.temperature", action.temperature)
+    return TimeLattice(sites, temperature, derivative, checks.flag("model.gauged", action.gauged))
+
+
+def time_sites(action: Action) -> int:
+    """One, if its matrices do not depend on time."""
+    return action.sites if isinstance(action, Mechanics) else 1
+
+
+def sizes_of(action: Action) -> str:
+    """The keys that its need of memory grows with."""
+    return "model.N" + ", model.sites" * isinstance(action, Mechanics)

@@ -1,0 +1,135 @@
+"""The two moves of the holonomy's angles, and their tuning. The updates run on the host.
+
+At fixed matrices the action of the angles is a sum over pairs, so many updates cost little. But
+the matrices hold the angles back. At fixed whitened coordinates they give way, as they would in a
+free model. The updates then follow that model's exact action, and one accept test corrects for
+the difference.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchmmc.chains.field import Field
+from torchmmc.chains.many_steps import AnglePlan
+from torchmmc.chains.mechanics import MechanicsChains
+from torchmmc.chains.proposals import Outcome
+from torchmmc.chains.whitening import Whitening
+from torchmmc.data import Array
+from torchmmc.kernels import jit_angles
+from torchmmc.kernels.jit_angles import CHANGE, LAST, RATE, Pairs
+from torchmmc.randomness import integers
+from torchmmc.saving import stored
+
+Rows = NDArray[np.int64]
+
+_POINTS = 129  # of the free model's table
+_SWEEPS = 3  # at fixed matrices
+_MOST_SWEEPS = 20  # at fixed coordinates; by then the angles have forgotten their start
+_UPDATE_RATE, _TEST_RATE = 0.45, 0.5
+
+
+def free_pairs(whitening: Whitening) -> Pairs:
+    """What the matrices of a free model add for a pair of angles, once they are integrated out."""
+    grid = whitening.angles.new_tensor(np.linspace(0, 2 * np.pi, _POINTS))
+    stiffness = whitening.stiffness_at(grid.expand(len(whitening.angles), 1, -1))
+    table = (stiffness + whitening.mass_terms).log_().sum((1, 2, 3)).cpu().numpy()
+    return Pairs(table, np.zeros((len(table), 0, 0, 0), complex), np.zeros(len(table)))
+
+
+def _kinetic_pairs(field: Field) -> Pairs:
+    own, (chains, sites, _, n, _) = field.whitening, field.modes.shape
+    powers = field.modes.square().sum(2) / own.narrowing[:, :, 0].square()
+    harmonics = np.array(own.lattice.harmonics(n))[:, None]
+    turns = np.outer(1 + np.arange(len(harmonics)), np.arange(sites)) * 2 * np.pi / sites
+    waves = (harmonics / 2 * np.exp(1j * turns)) @ powers.flatten(2).cpu().numpy()
+    waves = waves.reshape(chains, -1, n, n)
+    path = np.ones(chains) if own.path is None else own.path.cpu().numpy()
+    return Pairs(np.zeros((chains, 0)), waves + waves.conj().swapaxes(2, 3), path / sites)
+
+
+def _updated(
+    field: Field, pairs: Pairs, widths: Array, counts: Rows, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    """The new angles, and what the kernel says of each chain."""
+    angles, key = field.angles.cpu().numpy().copy(), int(integers(generator, 2**62, (1,)))
+    on_path = field.whitening.path is not None
+    result = jit_angles.update_all(angles, pairs, widths.copy(), counts, on_path, key)
+    return field.angles.new_tensor(angles), field.angles.new_tensor(result)
+
+
+def at_fixed_matrices(
+    chains: MechanicsChains, plan: AnglePlan, generator: torch.Generator
+) -> Outcome:
+    """Its `probability` is the rate of all updates, and `accepted` is the verdict on the last."""
+    old, counts = chains.field, np.full(len(chains), plan.sweeps)
+    angles, result = _updated(old, _kinetic_pairs(old), plan.widths[:, 0], counts, generator)
+    chains.field = old.with_angles(angles)
+    return Outcome("angles", result[:, RATE], result[:, LAST] > 0, old.angles, angles)
+
+
+def at_fixed_coordinates(
+    chains: MechanicsChains, plan: AnglePlan, generator: torch.Generator
+) -> tuple[Outcome, Tensor]:
+    """With the rate of the updates. They are reversible for the repulsion and the free pairs."""
+    old = chains.field
+    angles, result = _updated(old, plan.free, plan.widths[:, 1], plan.updates, generator)
+    whitening = replace(old.whitening, angles=angles)
+    ratios = whitening.scales / old.whitening.scales
+    new = Field.of(modes := ratios * old.modes, whitening, chains.target.potential(modes))
+    way_back = result[:, CHANGE] - whitening.repulsion + old.whitening.repulsion
+    log_hastings = way_back + ratios.log_().flatten(1).sum(1)
+    return chains.attempt("holonomy", new, log_hastings, generator), result[:, RATE]
+
+
+def pooled(values: Tensor, rows: Rows, count: int, otherwise: Array | float) -> Array:
+    """(count, ...): the mean over the chains of each row, or `otherwise` where it has none."""
+    members = rows == np.arange(count)[:, None]
+    sizes = members.sum(1).reshape(-1, *[1] * (values.ndim - 1))
+    return np.where(sizes > 0, members @ values.cpu().numpy() / np.maximum(sizes, 1), otherwise)
+
+
+@dataclass
+class AngleTuning:
+    """One row for each set of chains that share their tuning.
+
+    Attributes:
+        widths: (rows, 2), of the updates of either move.
+        updates: (rows,), how many come before one accept test.
+    """
+
+    widths: Array = stored("widths")
+    updates: Array = stored("updates")
+
+    @classmethod
+    def first(cls, n: int, rows: int) -> Self:
+        return cls(np.full((rows, 2), 2 / n), np.full(rows, float(n)))
+
+    def plan(self, n: int, free: Pairs, rows: Rows, tests: int) -> AnglePlan:
+        """`rows` has that of each chain."""
+        updates = self.updates[rows].round().astype(np.int64)
+        return AnglePlan(free, self.widths[rows], updates, _SWEEPS * (n + 1), tests)
+
+    def move(
+        self,
+        chains: MechanicsChains,
+        plan: AnglePlan,
+        rows: Rows,
+        gain: float,
+        generator: torch.Generator,
+    ) -> list[Outcome]:
+        """Both moves. A `gain` above zero tunes them."""
+        first = at_fixed_matrices(chains, plan, generator)
+        tests = [at_fixed_coordinates(chains, plan, generator) for _ in range(plan.tests)]
+        (test, rate), count = tests[-1], len(self.updates)
+        if gain:
+            rates = pooled(torch.stack([first.probability, rate], 1), rows, count, _UPDATE_RATE)
+            self.widths = (self.widths * np.exp(2 * gain * (rates - _UPDATE_RATE))).clip(1e-12, 7)
+            surplus = pooled(test.probability, rows, count, _TEST_RATE) - _TEST_RATE
+            most = _MOST_SWEEPS * (chains.target.N + 1)
+            self.updates = (self.updates * np.exp(2 * gain * surplus)).clip(1, most)
+        return [first, test]

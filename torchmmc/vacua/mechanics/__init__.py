@@ -1,0 +1,1 @@
+"""The search for the vacua of matrices on a thermal circle."""

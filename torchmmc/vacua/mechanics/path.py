@@ -1,0 +1,173 @@
+"""log Z of a vacuum on the thermal circle, less that of the same vacuum in the static model.
+
+On the path, V sees the static mode and s times all others, and the kinetic term sees s times the
+angles. At s = 1 that is the model. At s = 0 the static mode has the action V/T, the other modes are
+Gaussian, and the angles are those of a random unitary matrix. The path keeps every symmetry of V.
+Each node s is one chain of a batch, which holds the modes as V sees them. Where only the motion in
+time keeps the matrices together, a spring in proportion to 1 − s takes over.
+
+A gauge transformation turns the angles by one place around the circle. It is a symmetry only at the
+ends of the path, so it is fixed throughout: the widest gap is that before the first angle.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import torch
+from scipy.special import roots_legendre
+from torch import Tensor
+
+from torchmmc.chains.effective_masses import fit_masses
+from torchmmc.chains.field import Field
+from torchmmc.chains.mechanics import MechanicsChains
+from torchmmc.chains.orbits import orbit_hmc
+from torchmmc.chains.trajectory import jittered_step_sizes
+from torchmmc.hermitian import dot, pack, per_chain, unpack
+from torchmmc.kernels.time_lattice import angle_differences, modes_of
+from torchmmc.randomness import normal
+from torchmmc.saving import stored
+from torchmmc.targets.mechanics import MechanicsTarget
+from torchmmc.vacua.mechanics.short_chains import Tuning
+from torchmmc.vacua.weights.integration import variance_of_mean
+
+_ORDERS = (10, 13)  # of two rules, whose difference shows the error of either
+_TUNING = 20  # steps
+_ORBIT_STEPS = 4
+_SOFT = 0.5
+_SHIFT = 1e-5  # of s, for the slope of the action
+
+
+def with_widest_gap_outside(target: MechanicsTarget, position: Tensor) -> Tensor:
+    """The gauge copy of packed draws in which the bunched angles belong to static matrices."""
+    angles, sites = target.angles(position), target.lattice.sites
+    gaps = torch.diff(angles, prepend=angles[:, -1:] - 2 * math.pi)
+    raised = torch.arange(target.N, device=angles.device) < gaps.argmax(1, keepdim=True)
+    turns = 2 * math.pi * raised.double()
+    times = torch.arange(sites, device=angles.device).double().view(-1, 1, 1, 1) / sites
+    phases = torch.exp(-1j * times * angle_differences(turns)[:, None, None])
+    turned = target.stacked(pack(phases * unpack(target.shown(position))), angles + turns)
+    return MechanicsChains(target, unpack(turned)).position()  # ascending again
+
+
+def static_parts(target: MechanicsTarget, position: Tensor) -> Tensor:
+    return target.shown(with_widest_gap_outside(target, position)).mean(1)
+
+
+def spring_for(target: MechanicsTarget, static: Tensor) -> float:
+    """Zero if V holds commuting matrices. If not, one that is soft beside these static ones."""
+    size, generator = (
+        float(dot(static, static).max()),
+        torch.Generator(target.device).manual_seed(0),
+    )
+    diagonal = target.static.physical(torch.diag_embed(normal(generator, static.shape[1:3])))
+    near, far = target.static.energy(torch.stack([k * size**0.5 * diagonal for k in (10, 100)]))
+    return _SOFT * static[0].numel() / size * bool(far < near + static[0].numel())
+
+
+def log_z_of_other_modes(target: MechanicsTarget) -> float:
+    """What log Z at s = 0 has beyond that of the static model."""
+    sites = target.lattice.sites
+    stiffness = target.lattice.stiffness(target.N, target.identity.new_zeros(1))[0, 1:]
+    each = float((2 * math.pi / stiffness).log().sum()) + math.log(sites)
+    return target.freedoms / sites * each / 2
+
+
+@dataclass
+class Path:
+    """
+    Attributes:
+        nodes, weights: the s and their weights, of one rule after the other.
+        slopes: (steps, nodes), the derivative of the action by s.
+    """
+
+    spring: float = stored("spring")
+    nodes: Tensor = stored("nodes")
+    weights: Tensor = stored("weights")
+    position: Tensor = stored("position")
+    tuning: Tuning = stored("tuning")
+    orbit_sizes: Tensor = stored("glides")
+    slopes: Tensor = stored("slopes")
+
+    @classmethod
+    def laid(
+        cls, target: MechanicsTarget, draws: Tensor, spring: float, generator: torch.Generator
+    ) -> Self:
+        """The nodes are even in s up to where the lowest modes, or the angles, begin to count."""
+        draws, temperature = with_widest_gap_outside(target, draws), target.lattice.temperature
+        mass = float(fit_masses(MechanicsChains(target, unpack(draws)), generator).max().sqrt())
+        size = float(target.shown(draws).square().mean()) * target.count * target.N**2
+        onset = min(1, 2 * math.pi * temperature / mass, (temperature * size) ** -0.5)
+        x, weights = map(draws.new_tensor, np.hstack([roots_legendre(k) for k in _ORDERS]))
+        span = math.asinh(1 / onset) / 2
+        nodes, weights = (
+            onset * (span * (x + 1)).sinh(),
+            onset * span * (span * (x + 1)).cosh() * weights,
+        )
+
+        starts = draws[torch.arange(len(nodes)) % len(draws)]
+        fields, static = target.shown(starts), target.shown(starts).mean(1, keepdim=True)
+        position = target.stacked(
+            static.lerp(fields, per_chain(nodes, fields)), target.angles(starts)
+        )
+        tuning = Tuning.first(_on_path(target, position, nodes, spring), generator)
+        orbit_sizes = 0.1 / (1 + nodes / onset) / target.N
+        return cls(spring, nodes, weights, position, tuning, orbit_sizes, nodes.new_zeros(0))
+
+    @property
+    def steps(self) -> int:
+        return len(self.slopes)
+
+    def step(self, target: MechanicsTarget, chance: float, generator: torch.Generator) -> None:
+        chains = _on_path(target, self.position, self.nodes, self.spring)
+        gain = (self.steps < _TUNING) / (1 + self.steps / 6)
+        if target.lattice.gauged:
+            self._turn(chains, gain, generator)
+        self.tuning.step(chains, gain, chance, generator)
+        self.position, field = chains.position(), chains.field
+        ends = [_action_at(target, field, self.nodes * (1 + sign * _SHIFT)) for sign in (1, -1)]
+        slope = (ends[0] - ends[1]) / (2 * _SHIFT * self.nodes)
+        self.slopes = torch.cat([self.slopes, slope[None]])
+
+    def _turn(self, chains: MechanicsChains, gain: float, generator: torch.Generator) -> None:
+        """X → UXU† at fixed angles, along which trajectories are slow. V does not see it."""
+        field, stiffness = chains.field, chains.field.whitening.stiffness
+
+        def gradient(packed: Tensor) -> Tensor:
+            return modes_of(stiffness * modes_of(packed))
+
+        def energy(packed: Tensor) -> Tensor:
+            return dot(stiffness * (modes := modes_of(packed)), modes) / 2
+
+        sizes = jittered_step_sizes(self.orbit_sizes, len(chains), generator)
+        outcome = orbit_hmc(energy, gradient, field.packed, sizes, _ORBIT_STEPS, generator)
+        modes = outcome.choose(modes_of(outcome.proposed), field.modes)
+        chains.field = Field.of(modes, field.whitening, field.potential)
+        sizes = self.orbit_sizes * (3 * gain * (outcome.probability - 0.7)).exp()
+        self.orbit_sizes = sizes.clamp(max=3 / _ORBIT_STEPS / math.sqrt(chains.target.N))
+
+    def estimate(self) -> tuple[float, float]:
+        """log Z at s = 1 less that at s = 0, and its error."""
+        series = self.slopes[max(_TUNING, self.steps // 6) :].T.cpu().numpy()
+        weights = self.weights.cpu().numpy()
+        rules = [own.sum() for own in np.split(weights * series.mean(1), _ORDERS[:1])]
+        variance = weights**2 @ variance_of_mean(series) / 4
+        # The noise alone makes half their difference as large as the error.
+        return -float(np.mean(rules)), math.sqrt(max(variance, (rules[0] - rules[1]) ** 2 / 4))
+
+
+def _on_path(
+    target: MechanicsTarget, position: Tensor, nodes: Tensor, spring: float
+) -> MechanicsChains:
+    chains = MechanicsChains(target, unpack(position))
+    whitening = replace(chains.field.whitening, path=nodes, spring=spring)
+    chains.field = Field.of(chains.field.modes, whitening, chains.field.potential)
+    return chains
+
+
+def _action_at(target: MechanicsTarget, field: Field, nodes: Tensor) -> Tensor:
+    """At other s, for the same modes of the kinetic term."""
+    whitening = replace(field.whitening, path=nodes)
+    modes = field.modes * (whitening.narrowing / field.whitening.narrowing)
+    return Field.of(modes, whitening, target.potential(modes)).action

@@ -47,3 +47,9 @@ def is_broken(order: Array) -> bool:
 def in_broken_vacua(m1: Array, labels: NDArray[np.int32]) -> NDArray[np.bool_]:
     """The draws of those vacua of an even action that break its symmetry."""
     return np.isin(labels, [k for k in np.unique(labels) if is_broken(np.abs(m1[labels == k]))])
+
+
+def angle_density(angles: Array, weights: Array | None = None) -> tuple[Array, Array]:
+    """Heights and edges between ±π. `weights` has one for each draw."""
+    each = None if weights is None else np.broadcast_to(weights[..., None], angles.shape)
+    return np.histogram(angles, 60, (-np.pi, np.pi), density=True, weights=each)

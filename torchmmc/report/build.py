@@ -6,13 +6,14 @@ from torchmmc.analysis.tables import summary_text
 from torchmmc.checks import choice
 from torchmmc.errors import StorageError
 from torchmmc.report import histories, tables
+from torchmmc.report.continuum import continuum
 from torchmmc.report.curves import sweep_figures
 from torchmmc.report.points import Point, read_point, run_folders
 from torchmmc.storage import layout
 from torchmmc.storage.files import writing
 
 
-def report(root: Path, order: str = "abs_m1") -> str:
+def report(root: Path, order: str | None = None) -> str:
     """Write the CSV and the figures to `root/report`, and return the text to print."""
     single = (root / layout.RECORD).exists()
     folders = [root] if single else run_folders(root)
@@ -21,7 +22,8 @@ def report(root: Path, order: str = "abs_m1") -> str:
     points = [read_point(folder, order) for folder in folders]
     if single and not points[0].config:
         raise StorageError(points[0].summary["error"])
-    if names := {name: 0 for point in points for name in point.summary.get("observables", {})}:
+    names = {name: 0 for point in points for name in point.summary.get("observables", {})}
+    if names and order is not None:
         choice("order_parameter", order, names)
 
     folder = root / "report"
@@ -33,7 +35,8 @@ def report(root: Path, order: str = "abs_m1") -> str:
         parts = [summary_text(points[0].summary), tables.derived_text(points[0])]
     else:
         sweep_figures([point for point in points if point.config], folder)
-        parts = [tables.sweep_text(points, root), *_experiment(points, folder)]
+        parts = [tables.sweep_text(points, root), *continuum(points, folder)]
+        parts += _experiment(points, folder)
     return "\n\n".join([*parts, f"results.csv and the figures are in {folder}"])
 
 

@@ -22,6 +22,20 @@ LABELS = {
     "dirac2": r"$\mathrm{Tr}\,D^2$",
     "dirac4": r"$\mathrm{Tr}\,D^4$",
 }
+_LABELS_IN_TIME = {
+    "energy": "$E/N^2$",
+    "primitive_energy": "$E/N^2$, by the primitive estimator",
+    "extent": "$R^2$",
+    "polyakov": "$|P|$",
+    "commutators": "$F^2$",
+    "myers": "$M$",
+}
+ANGLES = {"xlabel": r"angle $\alpha$", "ylabel": r"density $\rho(\alpha)$"}
+
+
+def label(name: str, in_time: bool) -> str:
+    """Without a lattice of time, the names of its observables are the user's own."""
+    return (LABELS | _LABELS_IN_TIME if in_time else LABELS).get(name, name)
 
 
 def canvas(

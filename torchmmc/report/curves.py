@@ -13,7 +13,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from torchmmc.report.canvas import LABELS, canvas, caption, common_caption, save, short
+from torchmmc.report.canvas import ANGLES, canvas, caption, common_caption, label, save, short
 from torchmmc.report.histories import density_axis
 from torchmmc.report.points import Point, grouped, varied, with_lists_spread
 from torchmmc.settings import FREE_KEYS
@@ -53,6 +53,8 @@ def _figures(points: list[Point], folder: Path, prefix: str) -> None:
             save(_curves(placed, name, axis, others), folder, f"{prefix}{name}")
         if any(point.history for point in placed):
             save(_densities(placed, axis, others), folder, f"{prefix}density")
+        if any(point.history and point.history.angles for point in placed):
+            save(_densities(placed, axis, others, of_angles=True), folder, f"{prefix}angles")
     if len(couplings) > 1:
         x, y = couplings[:2]
         placed = [point for point in points if _placed(point, x) and _placed(point, y)]
@@ -115,12 +117,14 @@ def _curves(points: list[Point], name: str, axis: str, others: list[str]) -> Fig
         )
         axes.update_datalim([(point.keys[axis], 0)], updatey=False)
     axes.autoscale_view()
-    axes.set(xlabel=short(axis), ylabel=LABELS.get(name, name))
+    axes.set(xlabel=short(axis), ylabel=label(name, any(point.lattice for point in points)))
     _legend(figure, points, handles)
     return figure
 
 
-def _densities(points: list[Point], axis: str, others: list[str]) -> Figure:
+def _densities(
+    points: list[Point], axis: str, others: list[str], of_angles: bool = False
+) -> Figure:
     groups = _in_order(points, others)
     columns = min(len(groups), 3)
     figure, axes = canvas(math.ceil(len(groups) / columns), columns, common_caption(points), 4.5)
@@ -129,15 +133,19 @@ def _densities(points: list[Point], axis: str, others: list[str]) -> Figure:
     )
     for panel, group in zip(axes.flat, groups, strict=False):
         for point in group:
-            if point.history:
+            density = point.history and (
+                point.history.angles if of_angles else point.history.density
+            )
+            if point.history and density:
                 colour = colours.to_rgba(point.keys[axis])
                 style = "-" if point.mark == "ok" else ":"
-                panel.stairs(*point.history.density, color=colour, linestyle=style)
+                panel.stairs(*density, color=colour, linestyle=style)
                 panel.set_xlabel(density_axis(point.history))
         if lacking := [f"{point.keys[axis]:g}" for point in group if not point.history]:
             note = textwrap.fill(f"no draws at {short(axis)} = {', '.join(lacking)}", 45)
             panel.text(0.02, 0.97, note, color="red", va="top", transform=panel.transAxes)
         panel.set(ylabel=r"density $\rho(\lambda)$", title=caption(group[0], others))
+        panel.set(**ANGLES if of_angles else {})
     for panel in axes.flat[len(groups) :]:
         panel.set_visible(False)
     figure.colorbar(colours, ax=axes, label=short(axis))
@@ -150,7 +158,9 @@ def _densities(points: list[Point], axis: str, others: list[str]) -> Figure:
 def _phase_map(points: list[Point], x: str, y: str) -> Figure:
     figure, axes = canvas(2, 2, common_caption(points), width=4.5)
     figure.set_figheight(7)
-    for panel, name in zip(axes.flat, _MAPPED, strict=True):
+    first = next((point for point in points if point.lattice), None)
+    names = (first.order, "extent", "energy", "susceptibility") if first else _MAPPED
+    for panel, name in zip(axes.flat, names, strict=True):
         _draw_map(panel, points, name, x, y)
     _legend(figure, points, [])
     return figure
@@ -162,7 +172,7 @@ def _draw_map(axes: Axes, points: list[Point], name: str, x: str, y: str) -> Non
     for (at_x, at_y), repeats in grouped(points, [x, y]).items():
         grid[ys.index(at_y), xs.index(at_x)] = np.mean([point.value(name)[0] for point in repeats])
     mesh = axes.pcolormesh(xs, ys, np.ma.masked_invalid(grid), shading="nearest")
-    axes.figure.colorbar(mesh, ax=axes, label=LABELS[name])
+    axes.figure.colorbar(mesh, ax=axes, label=label(name, any(point.lattice for point in points)))
     for marked, style in (
         (_doubtful(points), _DOUBTFUL | {"color": "0.6"}),
         (_failed(points), _FAILED),

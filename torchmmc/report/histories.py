@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 
-from torchmmc.report.canvas import LABELS, canvas, caption, common_caption, save
+from torchmmc.report.canvas import ANGLES, LABELS, canvas, caption, common_caption, save
 from torchmmc.report.points import History, Point, grouped, varied
 
 _EARLY = 100
@@ -69,6 +69,12 @@ def run_figure(point: Point, folder: Path) -> None:
         for panel, title in zip(axes.flat, titles, strict=True):
             panel.set_title(title, fontsize="medium")
         save(figure, folder, "history")
+    if point.history and point.history.angles:
+        figure, ((panel,),) = canvas(1, 1, common_caption([point]))
+        figure.set_figheight(4)
+        panel.stairs(*point.history.angles, fill=True)
+        panel.set(**ANGLES)
+        save(figure, folder, "angles")
 
 
 def panels(points: list[Point], folder: Path) -> None:

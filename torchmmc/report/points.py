@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from torchmmc.analysis.derived import DERIVED, derived, in_broken_vacua
+from torchmmc.analysis.derived import DERIVED, angle_density, derived, in_broken_vacua
 from torchmmc.analysis.warnings import WEIGHTED
 from torchmmc.checks import unused_name
 from torchmmc.data import Array
@@ -46,17 +46,22 @@ class History:
     warmup: int
     density: tuple[Array, Array]  # heights and edges, over the kept draws of all chains
     oriented: bool  # whether draws that break the symmetry are shown with tr Φ ≥ 0
+    angles: tuple[Array, Array] | None = None  # the density of a holonomy's
 
 
 @dataclass
 class Point:
-    """One run. `values` holds (mean, error) by name, with NaN where there is none."""
+    """One run. `values` holds (mean, error) by name, with NaN where there is none.
+
+    `lattice` is that of time, as the record has it; it is empty for a model without one.
+    """
 
     folder: Path
     summary: dict[str, Any]
     config: dict[str, Any]
     values: dict[str, tuple[float, float]] = field(default_factory=dict)
     history: History | None = None
+    lattice: dict[str, Any] = field(default_factory=dict)
 
     @cached_property
     def keys(self) -> dict[str, Any]:
@@ -77,6 +82,11 @@ class Point:
         if status != "finished":
             return "failed" if status == "failed" else "unfinished"
         return "warning" if set(self.summary["warnings"]) - {WEIGHTED} else "ok"
+
+    @property
+    def order(self) -> str:
+        """The usual order parameter."""
+        return "polyakov" if self.lattice.get("gauged") else "abs_m1"
 
     @property
     def figures(self) -> list[str]:
@@ -100,8 +110,8 @@ def run_folders(folder: Path) -> list[Path]:
     return sorted(found, key=lambda path: [part.zfill(12) for part in path.parts])
 
 
-def read_point(folder: Path, order: str = "abs_m1") -> Point:
-    """A run that cannot be read is a failed point."""
+def read_point(folder: Path, order: str | None = None) -> Point:
+    """A run that cannot be read is a failed point. `order` names the order parameter."""
     try:
         run = load(folder)
     except StorageError as error:
@@ -110,17 +120,21 @@ def read_point(folder: Path, order: str = "abs_m1") -> Point:
             with contextlib.suppress(StorageError):
                 summary |= layout.read_summary(folder) | {"status": "failed"}
         return Point(folder, summary, summary.get("config", {}))
-    point = Point(folder, run.summary, run.config)
+    record = layout.read_record(folder)
+    point = Point(folder, run.summary, run.config, lattice=record.get("lattice", {}))
+    order = order or point.order
     for name, estimate in run.summary["observables"].items():
         mean, spread = (math.nan if estimate[k] is None else estimate[k] for k in ("mean", "error"))
         point.values[_column(name, point.values)] = (mean, spread)
     if run._mixture and order in run.summary["observables"]:
         n = run.samples["eigenvalues"].shape[-1]
         point.values |= derived(run.samples, n, run._mixture, order)
+        if point.lattice:  # Var(S) counts the sites, and is no specific heat
+            del point.values["specific_heat"]
     if run.samples:
-        point.history = _history(
-            run, layout.read_record(folder)["even"], "restart" in point.figures
-        )
+        point.history = _history(run, record["even"], "restart" in point.figures)
+        if point.lattice.get("gauged") and run.summary["draws"]:
+            point.history.angles = angle_density(run.samples["angles"], run.weights)
     return point
 
 

@@ -43,11 +43,14 @@ def _cells(point: Point, name: str) -> tuple[str, str]:
 
 
 def derived_text(point: Point) -> str:
-    return table(["derived", "value", "error"], [[name, *_cells(point, name)] for name in DERIVED])
+    names = [name for name in DERIVED if not (point.lattice and name == "specific_heat")]
+    return table(["derived", "value", "error"], [[name, *_cells(point, name)] for name in names])
 
 
 def sweep_text(points: list[Point], root: Path) -> str:
-    keys, names = varied(points), ("free_energy", "abs_m1", "m2")
+    keys, names = varied(points), ["free_energy", "abs_m1", "m2"]
+    if in_time := [point for point in points if point.lattice]:
+        names = ["energy", "extent", *sorted({point.order for point in in_time})]
     rows = [
         [
             point.folder.relative_to(root).as_posix(),

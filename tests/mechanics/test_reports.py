@@ -1,0 +1,87 @@
+import csv
+
+import numpy as np
+import pytest
+
+from tests.helpers import (
+    logged_steps,
+    slow,
+)
+from torchmmc.analysis.extrapolation import extrapolate
+from torchmmc.report.continuum import continuum
+from torchmmc.report.points import Point
+
+SMALL = "model=bfss model.N=2 model.matrices=2 model.mass=1"
+SHORT = "run.warmup=20 run.steps=200 run.seed=1 sampler.search=false"
+
+
+def table(path):
+    with path.open(encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+@pytest.mark.slow
+def test_a_sweep_over_sites_is_reported_exported_and_extrapolated(cli, tmp_path):
+    keys = "model.coupling=0 model.gauged=false,true model.sites=3,4,6,8 hydra.sweep.dir=s"
+    assert cli("-m", SMALL, SHORT, keys)[0] == 0
+    code, out, _ = cli("report s")
+    assert code == 0 and out.count("in powers of a^2") == 2
+    rows = [
+        row for row in table(tmp_path / "s/report/continuum.csv") if row["observable"] == "energy"
+    ]
+    exact = 6 * 0.5 / np.tanh(0.5) / 4  # six oscillators
+    assert rows[0]["model.gauged"] == "False" and rows[0]["dof"] == "2"
+    assert abs(float(rows[0]["limit"]) - exact) < 4 * float(rows[0]["error"]) < 0.3 * exact
+    assert "specific_heat" not in table(tmp_path / "s/report/results.csv")[0]
+    assert cli("report s/7")[0] == cli("export s/7 run.nc")[0] == 0
+    for name in ("s/report/continuum_2", "s/report/angles", "s/7/report/angles"):
+        assert (tmp_path / f"{name}.png").exists()
+    assert logged_steps(tmp_path / "s/7", "polyakov") == list(range(1, 221))
+    assert logged_steps(tmp_path / "s/7", "angles")
+
+
+@pytest.mark.parametrize(
+    ("curve", "terms", "used"),
+    [
+        (lambda x: 2 - x, 2, 6),
+        (lambda x: 2 - x + 3 * x**2, 3, 6),
+        (lambda x: 2 - x + (x > 0.9), 2, 5),
+    ],
+)
+def test_an_extrapolation_takes_the_simplest_fit_and_has_an_honest_error(curve, terms, used):
+    x, random = np.linspace(0.1, 1, 6), np.random.default_rng(0)
+    errors = np.full(6, 0.01)
+    fits = [extrapolate(x, curve(x) + errors * random.normal(size=6), errors) for _ in range(200)]
+    assert np.mean([(len(f.coefficients), f.used) == (terms, used) for f in fits]) > 0.95
+    assert 0.5 < np.sqrt(np.mean([((f.limit - 2) / f.error) ** 2 for f in fits])) < 1.15
+
+
+@pytest.mark.parametrize(("derivative", "power"), [("forward", 2), slow("three_point", 1)])
+def test_the_continuum_limit_takes_the_power_of_the_derivative(derivative, power, tmp_path):
+    def point(slices):
+        lattice = {"sites": slices, "temperature": 0.5, "derivative": derivative, "gauged": True}
+        values = {"energy": (3 + (2 / slices) ** power, 1e-3), "action": (slices, 0.1)}
+        summary = {"status": "finished", "warnings": []}
+        return Point(tmp_path, summary, {"model": {"slices": slices}}, values, lattice=lattice)
+
+    (text,) = continuum([point(slices) for slices in (4, 6, 8, 12)], tmp_path)
+    (row,) = table(tmp_path / "continuum.csv")
+    assert float(row["limit"]) == pytest.approx(3) and "0.0/2" in text and not row["notes"]
+    assert not continuum([point(4), point(4)], tmp_path)
+
+
+def test_an_extrapolation_says_when_it_is_not_tested_or_does_not_fit():
+    two = extrapolate(np.array([1.0, 2]), np.array([3.0, 5]), np.full(2, 1e-6))
+    assert (two.limit, two.error) == pytest.approx((1, 1)) and not two.sound
+    assert not extrapolate(np.arange(1.0, 5), np.array([0.0, 1, 0, 1]), np.full(4, 0.01)).sound
+
+
+@pytest.mark.slow
+def test_the_continuum_limit_of_two_matrices_is_their_ground_state(cli, tmp_path):
+    """Rinaldi and others, arXiv:2108.02942, diagonalise the Hamiltonian."""
+    keys = "model.temperature=0.15 model.sites=24,32,48,64,96 run.seed=1 hydra.sweep.dir=s"
+    assert cli("-m", SMALL, keys)[0] == cli("report s")[0] == 0
+    (row,) = (r for r in table(tmp_path / "s/report/continuum.csv") if r["observable"] == "energy")
+    energy, error = 4 * float(row["limit"]), 4 * float(row["error"])
+    print(row)
+    assert abs(energy - 3.515646) < min(4 * error, 0.01 * 3.515646)

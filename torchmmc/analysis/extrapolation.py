@@ -1,0 +1,67 @@
+"""The limit of a series of lattices, as their spacing goes to zero."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import chdtrc
+
+from torchmmc.data import Array
+
+_UNLIKELY = 0.01  # the chance of a χ² at which a fit is rejected
+
+
+@dataclass(frozen=True)
+class Extrapolation:
+    """A polynomial in x, fitted to the `used` finest lattices.
+
+    Attributes:
+        coefficients: lowest first, so the first is the limit.
+        error: of the limit, with the `statistical` one and that of the fit's form.
+        sound: false if no fit describes the data, or none is left to test.
+    """
+
+    coefficients: Array
+    error: float
+    statistical: float
+    chi2: float
+    freedoms: int
+    used: int
+    sound: bool
+
+    @property
+    def limit(self) -> float:
+        return float(self.coefficients[0])
+
+
+def _fit(x: Array, y: Array, errors: Array, degree: int) -> Extrapolation:
+    powers = (x[:, None] / x.max()) ** np.arange(degree + 1)
+    solver = np.linalg.pinv(powers / errors[:, None])
+    scaled, error = solver @ (y / errors), float(np.linalg.norm(solver[0]))
+    chi2, freedoms = float(np.sum(((powers @ scaled - y) / errors) ** 2)), len(x) - degree - 1
+    sound = len(np.unique(x)) > degree + 1 and chdtrc(freedoms, chi2) > _UNLIKELY
+    coefficients = scaled / x.max() ** np.arange(degree + 1)
+    return Extrapolation(coefficients, error, error, chi2, freedoms, len(x), bool(sound))
+
+
+def extrapolate(x: Array, y: Array, errors: Array) -> Extrapolation:
+    """From two values of x at least, which is the leading power of the spacing.
+
+    A line is tried first, then a parabola, and then both without the coarsest lattice, and so on.
+    The error also holds what one more term does to the limit. Two lattices cannot show that, so
+    there half the distance from the finer one to the limit stands for it.
+    """
+    order, steps = np.argsort(x, kind="stable"), np.unique(x)
+    x, y, errors = x[order], y[order], errors[order]
+
+    def finest(count: int, degree: int) -> Extrapolation:
+        own = x <= steps[count - 1]
+        return _fit(x[own], y[own], errors[own], degree)
+
+    forms = [(k, degree) for k in range(len(steps), 2, -1) for degree in (1, 2) if k > degree + 1]
+    count, degree = next((f for f in forms if finest(*f).sound), (min(len(steps), 3), 1))
+    fit = finest(count, degree)
+    other = finest(count, degree + 1).limit if count > 2 else (fit.limit + y[0]) / 2
+    widening = 1 if fit.sound else max(1, fit.chi2 / max(fit.freedoms, 1)) ** 0.5
+    error = math.hypot(widening * fit.statistical, other - fit.limit)
+    return replace(fit, error=error)

@@ -14,7 +14,7 @@ from torchmmc.diagram.chart import Chart, Place, along
 from torchmmc.diagram.points import Ranges, couplings_at
 from torchmmc.diagram.readings import Phase
 from torchmmc.diagram.results import BOUNDARIES, Row
-from torchmmc.report.canvas import LABELS, save, short
+from torchmmc.report.canvas import label, save, short
 
 _COLOURS = ("#a6cee3", "#fdcf8f", "#b2df8a", "#dcc6e6", "#fbb4b4", "#f5f0a0", "#b3e2d8", "#e5d8bd")
 _STYLES: dict[str, dict[str, Any]] = {
@@ -54,8 +54,8 @@ class _Drawing:
         self.handles.setdefault(order, Line2D([], [], **_STYLES[order]))
         return _STYLES[order]
 
-    def mark(self, label: str, style: dict[str, Any]) -> dict[str, Any]:
-        self.handles.setdefault(label, Line2D([], [], label=label, **style))
+    def mark(self, text: str, style: dict[str, Any]) -> dict[str, Any]:
+        self.handles.setdefault(text, Line2D([], [], label=text, **style))
         return style
 
     def region(self, start: Place, end: Place) -> str:
@@ -83,7 +83,7 @@ class _Drawing:
                 style = filled | {"fillstyle": "none", "color": "0.35"}
                 axes.plot(*self.at(place), phase.order, **self.mark("metastable phase", style))
         name = next(r.order_name for r in self.chart.readings.values() if r.phases)
-        axes.set_ylabel(LABELS.get(name, r"$\mathrm{tr}\,\Phi/N$"))
+        axes.set_ylabel(r"$\mathrm{tr}\,\Phi/N$" if name == "m1" else label(name, in_time=True))
 
     def plane(self) -> None:
         crossings = [(along(key, c.place), key[0], c) for key, c in self.chart.crossings]
@@ -170,6 +170,7 @@ def draw(
     above.legend(handles=handles, loc="outside lower center", ncols=3, frameon=False)
 
     shown = {name: found for name in drawing.colours if (found := drawing.typical(name))}
+    variable = r"\lambda" if all(p.deconfined is None for _, p in shown.values()) else r"\alpha"
     panels = below.subplots(1, min(max(len(shown), 1), _MOST_DENSITIES), squeeze=False)[0]
     for panel, (name, (place, phase)) in zip(panels, shown.items(), strict=False):
         panel.stairs(
@@ -179,6 +180,6 @@ def draw(
         title = f"{name}\n{where.replace('-', '−')}"
         crowded = len(panels) > 3
         panel.set_title(title.replace(", ", "\n") if crowded else title, fontsize="small")
-        panel.set(xlabel=r"$\lambda$", yticks=[])
-    panels[0].set_ylabel(r"$\rho(\lambda)$")
+        panel.set(xlabel=f"${variable}$", yticks=[])
+    panels[0].set_ylabel(rf"$\rho({variable})$")
     save(figure, folder, "diagram")

@@ -105,7 +105,7 @@ class Line:
             self.crossings[-1].error += self._doubt(a, above) + self._doubt(b, below)
         elif below.name != above.name:
             criterion = "order parameter" if below.cuts == above.cuts else "number of cuts"
-            self._add(a, b, "continuous", criterion, below, above)
+            self._add(a, b, _without_a_jump(below), criterion, below, above)
 
     def _equal_weights(self, a: float, b: float, old: Phase, new: Phase) -> None:
         """`old` is at b what is heaviest at a, and `new` the reverse."""
@@ -122,7 +122,8 @@ class Line:
         error = min(math.hypot(doubt, 0.1 * share * (1 - share) * (b - a)), 0.5)
         first = self._outlasts(sides[0], -1, noise) & self._outlasts(sides[1], 1, noise)
         if below.name != above.name or (first and jump(below, above, self.readings[a].even) > JUMP):
-            kind = ("first", "equal weights") if first else ("continuous", "crossover")
+            smooth = _without_a_jump(below), "crossover"
+            kind = ("first", "equal weights") if first else smooth
             self.crossings.append(Crossing(a + share * (b - a), error, *kind, below, above))
 
     def _beyond(self, place: float, sense: int) -> list[float]:
@@ -203,7 +204,7 @@ class Line:
         return self.crossings[-1:]
 
     def _peak(self, places: list[float], response: str, onset: list[Crossing]) -> bool:
-        if len(places) < 3:
+        if len(places) < 3 or response not in self.readings[places[0]].responses:
             return False
         values, errors = np.array([self.readings[x].responses[response] for x in places]).T
         top = int(values.argmax())
@@ -220,10 +221,14 @@ class Line:
         for crossing in onset:
             self.crossings = [other for other in self.crossings if other is not crossing]
             sides = [crossing.below or sides[0], crossing.above or sides[1]]
-        self.crossings.append(
-            Crossing(place, error, "continuous", f"peak of the {response}", *sides)
-        )
+        kind = _without_a_jump(sides[0]), f"peak of the {response}"
+        self.crossings.append(Crossing(place, error, *kind, *sides))
         return True
+
+
+def _without_a_jump(phase: Phase) -> str:
+    """Deconfinement is smooth at any finite N, even where it is of first order in the limit."""
+    return "continuous" if phase.deconfined is None else "undecided"
 
 
 def _summit(places: np.ndarray, values: np.ndarray, errors: np.ndarray) -> tuple[float, float]:

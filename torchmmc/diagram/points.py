@@ -125,4 +125,4 @@ def read_run(folder: Path) -> Reading:
             return refusal(error)
     if run.summary["status"] != "finished":
         return Reading(fault="failed", notes=[run.summary.get("error", "it did not finish")])
-    return from_run(run, layout.read_record(folder)["even"])
+    return from_run(run, layout.read_record(folder))

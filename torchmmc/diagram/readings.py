@@ -1,13 +1,13 @@
 """What a diagram needs to know of one point, from the minima of A or from a run."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from torchmmc.analysis.derived import in_broken_vacua, is_broken
+from torchmmc.analysis.derived import angle_density, in_broken_vacua, is_broken
 from torchmmc.analysis.estimates import estimate
 from torchmmc.analysis.mixture import Mixture
 from torchmmc.analysis.warnings import WEIGHTED
@@ -29,6 +29,8 @@ class Phase:
         broken: None where there is no symmetry to break, or several cuts tell it apart anyway.
         log_weight: relative to the heaviest phase, with its `error`.
         order: the order parameter within this phase.
+        density: of the eigenvalues, or of the angles if there is a gauge field.
+        deconfined: None without a gauge field.
     """
 
     spectrum: Array
@@ -38,12 +40,17 @@ class Phase:
     error: float
     order: float
     density: tuple[Array, Array]
+    deconfined: bool | None = None
 
     @property
     def name(self) -> str:
         words = ["one cut", "two cuts", "three cuts"]
         cuts = words[self.cuts - 1] if self.cuts <= len(words) else "many cuts"
-        return cuts + {None: "", True: ", ordered", False: ", symmetric"}[self.broken]
+        name = cuts + {None: "", True: ", ordered", False: ", symmetric"}[self.broken]
+        if self.deconfined is None:
+            return name
+        gauge = "deconfined" if self.deconfined else "confined"
+        return gauge if self.cuts == 1 and not self.broken else f"{gauge}, {name}"
 
 
 @dataclass
@@ -104,8 +111,9 @@ def from_minima(vacua: Vacua, order: tuple[float, float]) -> Reading:
     return Reading(phases, vacua.even, fault, notes, {}, name, order)
 
 
-def from_run(run: Run, even: bool) -> Reading:
-    """`even` is what the run's record says, which its search may have revised."""
+def from_run(run: Run, record: dict[str, Any]) -> Reading:
+    """The search may have revised whether the action is even."""
+    even, lattice = record["even"], record.get("lattice", {})
     mixture, search = run._mixture, run.summary["search"] or {}
     notes = [warning for warning in run.summary["warnings"] if warning != WEIGHTED]
     notes += _unaudited(search)
@@ -117,17 +125,21 @@ def from_run(run: Run, even: bool) -> Reading:
     even, samples = even and (not vacua or vacua.even), run.samples
     name = "dirac_order" if "dirac_order" in samples else "abs_m1"
     name = "m2" if not samples[name].any() else name if even or name != "abs_m1" else "m1"
+    gauged, named = bool(lattice.get("gauged")), name
+    name = "polyakov" if gauged else name
     order = run.summary["observables"][name]["mean"], run.summary["observables"][name]["error"]
     top = mixture.occupancy.labels == mixture.held().argmax()
     top, factor = top | (vacua is None), samples["eigenvalues"].shape[-1] ** 2
-    responses = {
-        "susceptibility": _variance(samples[name], top, factor),
-        "specific heat": _variance(samples["action"], top, factor),
-    }
-    return Reading(_sampled(run, mixture, name, even), even, fault, notes, responses, name, order)
+    responses = {"susceptibility": _variance(samples[name], top, factor)}
+    if not lattice:  # there, Var(S) only counts the sites
+        responses["specific heat"] = _variance(samples["action"], top, factor)
+    phases = _sampled(run, mixture, named, even, lattice)
+    return Reading(phases, even, fault, notes, responses, name, order)
 
 
-def _sampled(run: Run, mixture: Mixture, name: str, even: bool) -> list[Phase]:
+def _sampled(
+    run: Run, mixture: Mixture, name: str, even: bool, lattice: dict[str, Any]
+) -> list[Phase]:
     samples, labels, vacua = run.samples, mixture.occupancy.labels, mixture.vacua
     spectra = samples["eigenvalues"].reshape(*labels.shape, -1)
     if even:
@@ -151,21 +163,39 @@ def _sampled(run: Run, mixture: Mixture, name: str, even: bool) -> list[Phase]:
         density = np.histogram(values, 80, density=True)
         return Phase(quantiles, cuts, bool(broken) if tells else None, *weight, order, density)
 
+    def drawn(own: Any, weight: tuple[float, float]) -> Phase:
+        found = phase(spectra[own], size[own], samples[name][own].mean(), weight)
+        return _with_angles(found, samples["angles"][own]) if lattice.get("gauged") else found
+
     if not vacua:
-        return [phase(spectra, size, samples[name].mean(), (0, 0))]
+        return [drawn(..., (0, 0))]
     phases = []
     for members in _merged(vacua, several):
         index, weight = members[0], vacua.total(members)
         if (own := labels == index).sum() > 20:
-            phases.append(phase(spectra[own], size[own], samples[name][own].mean(), weight))
-        else:
-            x = _spectra(vacua.draws[index], even)
-            sizes = np.abs(x.mean(1)) / np.sqrt(np.mean(x**2))
-            phases.append(phase(x, sizes, vacua.previews[name][index], weight))
+            phases.append(drawn(own, weight))
+            continue
+        draws = vacua.draws[index]  # in time, each ends in the matrix of its angles
+        x = _spectra(draws[:, :-1] if lattice else draws, even)
+        sizes = np.abs(x.mean(1)) / np.sqrt(np.mean(x**2))
+        phases.append(phase(x, sizes, vacua.previews[name][index], weight))
+        if lattice.get("gauged"):
+            phases[-1] = _with_angles(phases[-1], draws[:, -1].diagonal(0, 1, 2))
     phases.sort(key=lambda each: -each.log_weight)
     for each in reversed(phases):
         each.log_weight -= phases[0].log_weight
     return phases
+
+
+def _with_angles(phase: Phase, angles: Array) -> Phase:
+    """It is deconfined once |P| has come a third of the way from that of a random unitary to 1.
+
+    At large N that is its mean at the free model's transition.
+    """
+    loops = np.exp(1j * angles).mean(-1, keepdims=True)
+    size, random = float(np.abs(loops).mean()), math.sqrt(math.pi) / 2 / angles.shape[-1]
+    density = angle_density(np.angle(np.exp(1j * angles) * loops.conj()))
+    return replace(phase, order=size, density=density, deconfined=size > random + (1 - random) / 3)
 
 
 def _merged(vacua: Vacua, several: bool) -> list[NDArray[np.intp]]:

@@ -1,0 +1,44 @@
+import math
+
+import pytest
+
+import torchmmc
+from tests.thermal_circle import Potential, tr
+from torchmmc import Bfss
+from torchmmc.diagram.readings import from_run
+
+
+@pytest.mark.parametrize(("temperature", "name"), [(0.3, "confined"), (3, "deconfined")])
+def test_a_point_is_read_by_its_polyakov_loop(temperature, name):
+    job = {"seed": 1, "warmup": 10, "steps": 50, "search": False}
+    run = torchmmc.sample(Bfss(4, 3, 4, temperature, mass=1, coupling=0), **job)
+    reading = from_run(run, {"even": True, "lattice": {"gauged": True}})
+    assert [phase.name for phase in reading.phases] == [name]
+    assert reading.order[0] == pytest.approx(run.samples["polyakov"].mean())
+    assert list(reading.responses) == ["susceptibility"]
+
+
+@pytest.mark.slow
+def test_the_free_transition_approaches_the_mass_over_log_d():
+    def free(N, temperature):
+        return Potential(N, lambda x: N * tr(x @ x).sum(-1), matrices=3, temperature=temperature)
+
+    found = torchmmc.phase_diagram(free, N=[4, 8, 16], temperature=(0.9, 1.9), seed=1)
+    print(found["boundaries"], found["large_n"])
+    misses = [abs(row["temperature"] - 2**0.5 / math.log(3)) for row in found["boundaries"]]
+    assert len(misses) == 3 and misses[2] < misses[1] < misses[0]
+    (limit,) = found["large_n"]
+    assert abs(limit["temperature"] - 2**0.5 / math.log(3)) < 4 * limit["error"] < 0.25
+
+
+@pytest.mark.slow
+def test_bfss_deconfines_near_the_published_temperature_in_a_crossover():
+    found = torchmmc.phase_diagram(
+        lambda temperature: Bfss(8, temperature=temperature), temperature=(0.5, 1.5), seed=1
+    )
+    (row,) = found["boundaries"]
+    print(row)
+    assert (row["phase_below"], row["phase_above"]) == ("confined", "deconfined")
+    assert row["order"] == "undecided" and 0.85 < row["temperature"] < 0.95
+    loops = [point["order_parameter"] for point in found["points"]]
+    assert loops == sorted(loops) and loops[0] < 0.15 and loops[-1] > 0.85

@@ -12,6 +12,7 @@ from torchmmc.runs.record import environment
 PARTS = {
     "efficiency": "effective samples per second, against BlackJAX NUTS",
     "small": "effective samples per second of small Dirac ensembles, against RFL",
+    "mechanics": "bfss against BlackJAX NUTS, by the number of sites, and at N = 32",
     "wishart": "an EigenvalueAction against the same formula as a plain Action",
     "compiled": "tracing, and compiled forces against autograd, by N and by matrices",
     "forces": "time per force, against bare products and plain autograd, by N and by chains",

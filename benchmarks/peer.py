@@ -164,7 +164,6 @@ def nuts(
     traceless: bool,
 ) -> tuple[dict[str, Array], float]:
     """Series (chains, draws) and the seconds of sampling, without compiling and warm-up."""
-    devices = jax.devices(platform)
     n = start.shape[-1]
 
     def physical(x: Array) -> Array:
@@ -188,12 +187,64 @@ def nuts(
             "m4": dot(square, square).mean() / n,
         }
 
+    def scattered(key: Array) -> Array:
+        return start + 0.1 * jax.random.normal(key, start.shape) / n**0.5
+
+    return _nuts(log_density, measure, scattered, warmup, draws, platform)
+
+
+def bfss(
+    n: int, count: int, sites: int, warmup: int, draws: int, platform: str
+) -> tuple[dict[str, Array], float]:
+    """The lattice action at T = 1, with the forward derivative. It returns what `nuts` does."""
+    (left, right), (i, j) = np.triu_indices(count, 1), np.triu_indices(n, 1)
+
+    def parts(position: dict[str, Array]) -> tuple[Array, Array]:
+        x = position["x"]
+        x = hermitian(x - trace(x)[..., None, None] * np.eye(n) / n)
+        halves = x[:, left] @ x[:, right]
+        commutators = halves - halves.mT.conj()
+        return x, n / 2 * dot(commutators, commutators).sum() / sites
+
+    def log_density(position: dict[str, Array]) -> Array:
+        (x, potential), angles = parts(position), position["angles"]
+        link = jnp.exp(1j * (angles[:, None] - angles) / sites)
+        dx = link * jnp.roll(x, -1, 0) - x
+        repulsion = jnp.log(jnp.sin((angles[i] - angles[j]) / 2) ** 2).sum()
+        free = (trace(position["x"]) ** 2).sum() + angles.sum() ** 2  # they get Gaussians
+        return repulsion - n * sites * dot(dx, dx).sum() / 2 - potential - free / 2
+
+    def measure(state: Any) -> dict[str, Array]:
+        x, potential = parts(state.position)
+        loop = jnp.abs(jnp.exp(1j * state.position["angles"]).mean())
+        return {
+            "energy": 3 * potential / n**2,
+            "extent": dot(x, x).sum() / (n * sites),
+            "polyakov": loop,
+        }
+
+    def start(key: Array) -> dict[str, Array]:
+        static = jax.random.normal(key, (count, n, n)) / (2 * n**0.5)
+        return {"x": jnp.tile(static, (sites, 1, 1, 1)), "angles": jnp.linspace(-1.2, 1.2, n)}
+
+    return _nuts(log_density, measure, start, warmup, draws, platform)
+
+
+def _nuts(
+    log_density: Callable[[Array], Array],
+    measure: Callable[[Any], dict[str, Array]],
+    start: Callable[[Array], Array],
+    warmup: int,
+    draws: int,
+    platform: str,
+) -> tuple[dict[str, Array], float]:
+    devices = jax.devices(platform)
+
     def adapt(key: Array) -> Any:
         noise_key, key = jax.random.split(key)
-        position = start + 0.1 * jax.random.normal(noise_key, start.shape) / n**0.5
         nothing = blackjax.adaptation.base.get_filter_adapt_info_fn()
         window = blackjax.window_adaptation(blackjax.nuts, log_density, adaptation_info_fn=nothing)
-        return tuple(window.run(key, position, num_steps=warmup)[0])
+        return tuple(window.run(key, start(noise_key), num_steps=warmup)[0])
 
     def sample(key: Array, state: Any, parameters: dict[str, Array]) -> dict[str, Array]:
         kernel = blackjax.nuts(log_density, **parameters)

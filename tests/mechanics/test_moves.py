@@ -38,6 +38,14 @@ def test_the_moves_of_the_angles_are_exact(move, case):
     assert largest_pull(case, of_angles(move)) < LIMIT
 
 
+def test_the_move_along_the_orbit_is_exact():
+    def transition(sampler, generator):
+        for _ in range(3):
+            angles.along_the_orbit(sampler.chains, 0.3, generator)
+
+    assert largest_pull("gauged", transition) < LIMIT
+
+
 def test_the_accept_test_makes_up_for_a_wrong_free_model():
     def transition(sampler, generator):
         free = sampler.transitions["angles"]._plan().free
@@ -69,6 +77,22 @@ def test_the_harness_fails_momenta_of_the_wrong_size(monkeypatch):
     assert largest_pull("ungauged", trajectories) > LIMIT
 
 
+@pytest.mark.parametrize("steps", [many_steps, slow(whole_steps)])
+def test_any_masses_are_exact(steps):
+    def transition(sampler, generator):
+        own = sampler.transitions["hmc"]
+        own.restore(own.state() | {"masses": np.array([[[4, 0.7], [1, 2]]])})
+        steps(sampler, generator)
+
+    assert largest_pull("gauged", transition) < LIMIT
+
+
+@pytest.fixture(autouse=True)
+def long_calls(monkeypatch):
+    monkeypatch.setattr(hmc, "_MOST_VISITED", 2**30)
+    monkeypatch.setattr(hmc, "_MOST_SECONDS", 100)
+
+
 @pytest.mark.parametrize(
     ("case", "steps", "settings"),
     [
@@ -80,9 +104,7 @@ def test_the_harness_fails_momenta_of_the_wrong_size(monkeypatch):
         slow("ungauged", whole_steps, {}),
     ],
 )
-def test_whole_steps_are_exact(case, steps, settings, monkeypatch):
-    monkeypatch.setattr(hmc, "_MOST_VISITED", 2**30)
-    monkeypatch.setattr(hmc, "_MOST_SECONDS", 100)
+def test_whole_steps_are_exact(case, steps, settings):
     assert largest_pull(case, steps, **settings) < LIMIT
 
 

@@ -1,3 +1,4 @@
+import itertools
 import math
 
 import numpy as np
@@ -56,11 +57,13 @@ def test_a_search_that_is_stopped_again_and_again_gives_the_same_run(tmp_path, m
     action, job = two_shells(0, True)[0], {"seed": 1, "warmup": 20, "steps": 10, "chains": 3}
     tasks, advance = set(), Simulation.advance_search
     monkeypatch.setattr(Simulation, "advance_search", lambda *a: tasks.add(t := advance(*a)) or t)
-    for steps in (5, 20, 45, 45, 45, 45, 45, 45, 45, 45):
+    for steps in itertools.chain([5, 20], itertools.repeat(45)):
         with monkeypatch.context() as patch, pytest.raises(Crash):
             fail_at(patch, Simulation, "advance_search", steps)
             fail_at(patch, Simulation, "advance", 3)
             torchmmc.sample(action, folder=tmp_path, checkpoint_seconds=1e-6, **job)
+        if (tmp_path / "vacua.npz").exists():
+            break
     assert {"scouting", "weighing", "auditing the static model"} <= tasks
     assert_same_draws(
         torchmmc.sample(action, folder=tmp_path, **job), torchmmc.sample(action, **job)
@@ -69,20 +72,20 @@ def test_a_search_that_is_stopped_again_and_again_gives_the_same_run(tmp_path, m
 
 @pytest.mark.slow
 def test_the_fuzzy_sphere_is_found_as_a_light_vacuum_and_can_start_a_run():
-    heavy, *others = torchmmc.find_vacua(action := Bfss(4, 9, 8, mu=3), seed=1)
+    heavy, *others = torchmmc.find_vacua(action := Bfss(4, 9, 8, mu=4), seed=1)
     assert {"confined", "deconfined"} <= set(heavy["starts"])
     (sphere,) = (v for v in others if "sphere" in v["starts"])
     assert sphere["log_weight"] < -100 and sphere["phi"].shape == (8, 9, 4, 4)
     run = torchmmc.sample(action, seed=1, init=sphere["phi"], search=False, warmup=100, steps=100)
-    classical = 3**2 * (4**2 - 1) / 4
+    classical = 4**2 * (4**2 - 1) / 4
     assert 0.7 * classical < run.summary["observables"]["extent"]["mean"] < classical
 
 
 @pytest.mark.slow
-def test_a_run_says_when_its_weighing_or_its_audit_is_too_dear(caplog):
+def test_a_run_says_when_its_weighing_or_its_audit_is_too_dear():
     run = torchmmc.sample(two_shells(0, True)[0], seed=1, search_steps=1, warmup=20, steps=20)
     assert warned(run, "were not weighed, since sampler.search_steps ran out")
-    assert run.summary["search"]["audit"] == "skipped" and "pays for it" in caplog.text
+    assert run.summary["search"]["audit"] == "skipped"
     assert [v["log_weight"] for v in run.summary["vacua"]] == [0, None]
 
 

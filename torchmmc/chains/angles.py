@@ -1,4 +1,4 @@
-"""The two moves of the holonomy's angles, and their tuning. The updates run on the host.
+"""The moves of the holonomy, and their tuning. The updates of its angles run on the host.
 
 At fixed matrices the action of the angles is a sum over pairs, so many updates cost little. But
 the matrices hold the angles back. At fixed whitened coordinates they give way, as they would in a
@@ -6,6 +6,7 @@ free model. The updates then follow that model's exact action, and one accept te
 the difference.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -17,11 +18,15 @@ from torch import Tensor
 from torchmmc.chains.field import Field
 from torchmmc.chains.many_steps import AnglePlan
 from torchmmc.chains.mechanics import MechanicsChains
+from torchmmc.chains.orbits import orbit_hmc
 from torchmmc.chains.proposals import Outcome
+from torchmmc.chains.trajectory import jittered_step_sizes
 from torchmmc.chains.whitening import Whitening
 from torchmmc.data import Array
+from torchmmc.hermitian import dot
 from torchmmc.kernels import jit_angles
 from torchmmc.kernels.jit_angles import CHANGE, LAST, RATE, Pairs
+from torchmmc.kernels.time_lattice import modes_of
 from torchmmc.randomness import integers
 from torchmmc.saving import stored
 
@@ -30,14 +35,15 @@ Rows = NDArray[np.int64]
 _POINTS = 129  # of the free model's table
 _SWEEPS = 3  # at fixed matrices
 _MOST_SWEEPS = 20  # at fixed coordinates; by then the angles have forgotten their start
-_UPDATE_RATE, _TEST_RATE = 0.45, 0.5
+_ORBIT_STEPS = 5
+_UPDATE_RATE, _TEST_RATE, _ORBIT_RATE = 0.45, 0.5, 0.7
 
 
 def free_pairs(whitening: Whitening) -> Pairs:
     """What the matrices of a free model add for a pair of angles, once they are integrated out."""
     grid = whitening.angles.new_tensor(np.linspace(0, 2 * np.pi, _POINTS))
     stiffness = whitening.stiffness_at(grid.expand(len(whitening.angles), 1, -1))
-    table = (stiffness + whitening.mass_terms).log_().sum((1, 2, 3)).cpu().numpy()
+    table = (stiffness + whitening.mass_terms[:, :1]).log_().sum((1, 2, 3)).cpu().numpy()
     return Pairs(table, np.zeros((len(table), 0, 0, 0), complex), np.zeros(len(table)))
 
 
@@ -86,11 +92,30 @@ def at_fixed_coordinates(
     return chains.attempt("holonomy", new, log_hastings, generator), result[:, RATE]
 
 
+def along_the_orbit(chains: MechanicsChains, sizes: Tensor, generator: torch.Generator) -> Outcome:
+    """X → UXU† at fixed angles, which V does not see. Far from zero, HMC is slow at it."""
+    field, stiffness = chains.field, chains.field.whitening.stiffness
+
+    def gradient(packed: Tensor) -> Tensor:
+        return modes_of(stiffness * modes_of(packed))
+
+    def energy(packed: Tensor) -> Tensor:
+        return dot(stiffness * (modes := modes_of(packed)), modes) / 2
+
+    sizes = jittered_step_sizes(sizes, len(chains), generator)
+    outcome = orbit_hmc(energy, gradient, field.packed, sizes, _ORBIT_STEPS, generator)
+    modes = outcome.choose(modes_of(outcome.proposed), field.modes)
+    chains.field = Field.of(modes, field.whitening, field.potential)
+    return outcome
+
+
 def pooled(values: Tensor, rows: Rows, count: int, otherwise: Array | float) -> Array:
     """(count, ...): the mean over the chains of each row, or `otherwise` where it has none."""
     members = rows == np.arange(count)[:, None]
     sizes = members.sum(1).reshape(-1, *[1] * (values.ndim - 1))
-    return np.where(sizes > 0, members @ values.cpu().numpy() / np.maximum(sizes, 1), otherwise)
+    return np.where(
+        sizes > 0, np.tensordot(members, values.cpu().numpy(), 1) / np.maximum(sizes, 1), otherwise
+    )
 
 
 @dataclass
@@ -100,14 +125,19 @@ class AngleTuning:
     Attributes:
         widths: (rows, 2), of the updates of either move.
         updates: (rows,), how many come before one accept test.
+        orbit_sizes: (rows,), the step sizes along the orbit.
     """
 
     widths: Array = stored("widths")
     updates: Array = stored("updates")
+    orbit_sizes: Array = stored("glides")
 
     @classmethod
     def first(cls, n: int, rows: int) -> Self:
-        return cls(np.full((rows, 2), 2 / n), np.full(rows, float(n)))
+        return cls(np.full((rows, 2), 2 / n), np.full(rows, float(n)), np.full(rows, 0.1 / n))
+
+    def part(self, rows: Rows | list[int]) -> "AngleTuning":
+        return AngleTuning(*(each[rows] for each in vars(self).values()))
 
     def plan(self, n: int, free: Pairs, rows: Rows, tests: int) -> AnglePlan:
         """`rows` has that of each chain."""
@@ -122,7 +152,7 @@ class AngleTuning:
         gain: float,
         generator: torch.Generator,
     ) -> list[Outcome]:
-        """Both moves. A `gain` above zero tunes them."""
+        """Both moves of the angles. A `gain` above zero tunes them."""
         first = at_fixed_matrices(chains, plan, generator)
         tests = [at_fixed_coordinates(chains, plan, generator) for _ in range(plan.tests)]
         (test, rate), count = tests[-1], len(self.updates)
@@ -133,3 +163,16 @@ class AngleTuning:
             most = _MOST_SWEEPS * (chains.target.N + 1)
             self.updates = (self.updates * np.exp(2 * gain * surplus)).clip(1, most)
         return [first, test]
+
+    def turn(
+        self, chains: MechanicsChains, rows: Rows, gain: float, generator: torch.Generator
+    ) -> Outcome:
+        sizes = chains.field.angles.new_tensor(self.orbit_sizes[rows])
+        outcome = along_the_orbit(chains, sizes, generator)
+        if gain:
+            surplus = (
+                pooled(outcome.probability, rows, len(self.updates), _ORBIT_RATE) - _ORBIT_RATE
+            )
+            once_around = 3 / _ORBIT_STEPS / math.sqrt(chains.target.N)
+            self.orbit_sizes = (self.orbit_sizes * np.exp(4 * gain * surplus)).clip(max=once_around)
+        return outcome

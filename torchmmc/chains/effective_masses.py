@@ -9,13 +9,14 @@ from torchmmc.randomness import normal
 _SHAKE = 1e-4  # of the matrices' size
 _LARGEST_CHANGE = 1.5  # of the logarithm
 _FIRST_FITS = 8
+_LEAST_SHARE, _FAR = 1e-3, 0.2  # of the first m², for the second
 
 
 def log_mass_changes(chains: MechanicsChains, generator: torch.Generator) -> Tensor:
-    """(chains, D): the log of the factor by which each m² should change.
+    """(chains, 2, D): the log of the factor by which each m² should change.
 
-    The aim is the mean curvature of V, which leaves the least remainder. Where that is negative,
-    or misses a wall, m² must still be large enough for the size that the matrices have.
+    The first aims at the mean curvature of V. Where that is negative, or misses a wall, it must
+    still suit the size that the matrices have. The second aims at the best fit to the force.
     """
     target, field, own = chains.target, chains.field, chains.field.whitening
 
@@ -27,10 +28,13 @@ def log_mass_changes(chains: MechanicsChains, generator: torch.Generator) -> Ten
     shake = target.sites.remove_traces(normal(generator, field.modes.shape))
     shake *= size[:, None, :, None, None]
     both = target.potential_gradient(torch.cat([field.modes + shake, field.modes]), precise=True)
-    change = torch.sub(*both.chunk(2))
-    curvature = each(change * shake) / each(shake.square()) / own.mass_terms.flatten(1)
-    factor = curvature.nan_to_num(0).maximum(expected / squares / 4)
-    return factor.log().nan_to_num(0).clamp(-_LARGEST_CHANGE, _LARGEST_CHANGE)
+    shaken, slopes = both.chunk(2)
+    terms = own.mass_terms.flatten(2)
+    curvature = each((shaken - slopes) * shake) / each(shake.square())
+    first = curvature.nan_to_num(0).maximum(terms[:, 0] * expected / squares / 4)
+    second = (each(slopes * field.modes) / squares).clamp(_LEAST_SHARE * terms[:, 0], terms[:, 0])
+    changes = (torch.stack([first, second], 1) / terms).log().nan_to_num(0)
+    return changes.clamp(-_LARGEST_CHANGE, _LARGEST_CHANGE)
 
 
 def fit_masses(chains: MechanicsChains, generator: torch.Generator) -> Tensor:
@@ -38,3 +42,9 @@ def fit_masses(chains: MechanicsChains, generator: torch.Generator) -> Tensor:
     for _ in range(_FIRST_FITS * bool(chains.field.modes.any())):
         chains.set_masses(chains.field.whitening.masses * log_mass_changes(chains, generator).exp())
     return chains.field.whitening.masses
+
+
+def are_far_from_zero(chains: MechanicsChains) -> bool:
+    """Whether some fluctuate around a background, as in a fuzzy sphere or in two cuts."""
+    masses = chains.field.whitening.masses
+    return bool((masses[:, 1] < _FAR * masses[:, 0]).any())

@@ -78,10 +78,8 @@ def energies(target: MechanicsTarget, field: Field) -> tuple[Tensor, Tensor]:
 
 def field_observables(target: MechanicsTarget, field: Field) -> dict[str, Tensor]:
     """All but the eigenvalues."""
-    lattice, n, traceless = target.lattice, target.N, target.static.traceless
+    lattice, n = target.lattice, target.N
     traces, powers, own = target.site_means(field.modes)
-    if traceless is not None:
-        traces = traces * ~traceless  # exactly zero, not rounding noise
     moments = [traces.mean(1), *(powers / target.count).unbind(1), traces.abs().mean(1)]
     scalars = [*[field.action / n**2] * 2, *(moment / n for moment in moments)]
     row = dict(zip(SCALARS, scalars, strict=True))

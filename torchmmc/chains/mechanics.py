@@ -44,7 +44,7 @@ class MechanicsChains(Chains):
     def __init__(self, target: Target, phi: Tensor) -> None:
         assert isinstance(target, MechanicsTarget)
         self.target, self.lattice = target, target.lattice
-        masses = target.identity.new_full((len(phi), target.count), self.lattice.temperature**2)
+        masses = target.identity.new_full((len(phi), 2, target.count), self.lattice.temperature**2)
         self.field = self._field_at(phi, Whitening(self.lattice, target.angles(phi), masses))
 
     def _field_at(self, phi: Tensor, whitening: Whitening) -> Field:
@@ -79,7 +79,7 @@ class MechanicsChains(Chains):
 
     def system(self, position: Tensor, dynamics: Dynamics) -> System:
         own = self.field.whitening
-        parts = own.stiffness, own.scales, own.mass_terms
+        parts = own.stiffness, own.scales, own.mass_terms[:, 1:]
         stiffness, scales, mass_terms = (part[: len(position)] for part in parts)
 
         def energy(whitened: Tensor) -> Tensor:
@@ -95,7 +95,8 @@ class MechanicsChains(Chains):
             )
 
         mass = Projected(self.target.sites.remove_traces)
-        return WhitenedSystem(energy, remainder, mass, dynamics.integrator)
+        curvatures = (stiffness + mass_terms) * scales.square()
+        return WhitenedSystem(energy, remainder, mass, dynamics.integrator, None, curvatures)
 
     def follow(self, trajectory: Trajectory) -> None:
         whitening = self.field.whitening

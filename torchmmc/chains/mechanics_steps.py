@@ -55,7 +55,7 @@ def compiled_steps(
         images=signed_numbers(elements),
         interval=interval,
     )
-    mass_terms = own.mass_terms.flatten(1).numpy()
+    mass_terms = own.mass_terms.flatten(2).numpy()
     tuning = Tuning(plan.step_sizes, mass_terms, angles.widths, angles.updates, angles.free)
     modes, visited, records = (
         np.empty((chains, length, *shape)) for shape in (start.shape[1:], (n,), (COLUMNS,))

@@ -1,8 +1,8 @@
 """Coordinates ξ = y/σ in which a free field of about the right mass is standard normal.
 
-With σ = (K + aN m²)^(−1/2) they follow the angles. The action is ξ²/2 plus a remainder, the
-potential less that mass term. A trajectory follows the first part exactly, as a rotation, and is
-kicked by the second. The high modes then cost no accuracy, however many sites there are.
+With σ = (K + aN m²)^(−1/2) they follow the angles. A trajectory splits the action in two. The
+kinetic term and a mass term turn each mode, at no cost in energy. What is left of the potential
+kicks it. The high modes then cost no accuracy, however many sites there are.
 """
 
 import math
@@ -28,7 +28,8 @@ class Whitening:
     """
     Attributes:
         angles: (chains, N), ascending, with a spread below 2π.
-        masses: (chains, D), the m². Any positive values are exact.
+        masses: (chains, 2, D): the m² of σ, and that of the mass term which turns the modes. The
+            second is small where the matrices are far from zero. Any positive values are exact.
         path, spring: for weighing, each chain's s on the path of `vacua/mechanics/path.py`, and
             the spring that holds the static mode at its end.
     """
@@ -62,12 +63,12 @@ class Whitening:
 
     @cached_property
     def mass_terms(self) -> Tensor:
-        """aN m², (chains, 1, D, 1, 1)."""
-        return self.lattice.spacing * self.angles.shape[1] * self.masses[:, None, :, None, None]
+        """aN m², (chains, 2, D, 1, 1)."""
+        return self.lattice.spacing * self.angles.shape[1] * self.masses[..., None, None]
 
     @cached_property
     def scales(self) -> Tensor:
-        return (self.stiffness + self.mass_terms).rsqrt_()
+        return (self.stiffness + self.mass_terms[:, :1]).rsqrt_()
 
     @cached_property
     def repulsion(self) -> Tensor | float:
@@ -86,7 +87,9 @@ class Projected(Mass):
 
 @dataclass(frozen=True)
 class WhitenedSystem(System):
-    """Its `gradient` is that of the remainder alone."""
+    """Its `gradient` is that of the kicks, and `curvatures` are the ω² of the turns."""
+
+    curvatures: Tensor | float = 1.0
 
     def draw_momentum(self, position: Tensor, generator: torch.Generator) -> Tensor:
         if not position.is_cpu:
@@ -102,11 +105,11 @@ class WhitenedSystem(System):
         size = per_chain(step_size.double(), position)
 
         def rotated(share: float) -> tuple[Tensor, Tensor]:
-            cosine, sine = (share * size).cos(), (share * size).sin()
-            return (
-                (cosine * position).addcmul_(sine, momentum),
-                (cosine * momentum).addcmul_(sine, position, value=-1),
-            )
+            """By the implicit midpoint rule, which is reversible and keeps a quadratic energy."""
+            pull = share * size * self.curvatures
+            inverse = (1 + pull * (share * size / 4)).reciprocal_()
+            middle = torch.addcmul(position, momentum, size, value=share / 2).mul_(inverse)
+            return 2 * middle - position, torch.addcmul(momentum, pull, middle, value=-1)
 
         for stage in range(steps * len(kicks)):
             k = stage % len(kicks)

@@ -35,15 +35,20 @@ event.register("numba:compile", _Notice())
 
 
 def jit(
-    function: Function | None = None, inline: bool = False, allocates: bool = False
+    function: Function | None = None,
+    inline: bool = False,
+    allocates: bool = False,
+    merged: bool = False,
 ) -> Function:
     """A decorator. It allows no reordering of sums, which would differ between compilations.
 
     Unless a function `allocates` arrays, it does not count references to them, which costs much.
+    A `merged` one is compiled only as a part of its callers. That saves time where it calls much.
     """
     if function is None:
-        return functools.partial(jit, inline=inline, allocates=allocates)
+        return functools.partial(jit, inline=inline, allocates=allocates, merged=merged)
     options: dict[str, Any] = _OPTIONS | {"forceinline": inline, "_nrt": allocates}
+    options |= {"inline": "always"} if merged else {}
     compiled: Function = numba.njit(**options)(function)
     if compiled is not function and not cache_on_disk(compiled, options):  # NUMBA_DISABLE_JIT
         _Notice.when = "in every run, until NUMBA_CACHE_DIR names a folder that can be written"

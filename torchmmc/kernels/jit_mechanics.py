@@ -51,7 +51,7 @@ class Rules(NamedTuple):
 
 
 class Tuning(NamedTuple):
-    """For each chain. `mass_terms` are the aN m², and the rest is as in `AngleTuning`."""
+    """For each chain. `mass_terms` are as in `Whitening`, and the rest as in `AngleTuning`."""
 
     step_sizes: Array
     mass_terms: Array
@@ -112,7 +112,7 @@ def _kinetic(grid: Grid, state: State) -> float:
     return lane_sum(grid.room, total) / 2
 
 
-@jit
+@jit(merged=True)
 def _evaluate(work: Work, state: State) -> float:
     """S of the state's modes, without the repulsion."""
     means(work.grid, work.value, state.modes, state.parts[:1])
@@ -133,20 +133,29 @@ def _take(state: State, new: State) -> None:
 
 
 @jit
-def _rotate(work: Work, angle: float, scales: Slots, modes: Slots) -> float:
-    """It sets the modes too, and returns the kinetic energy."""
-    cosine, sine, total = math.cos(angle), math.sin(angle), filled(load(modes, 0), 0)
-    for slot in range(len(modes)):
-        x, p = load(work.position, slot), load(work.momentum, slot)
-        x, p = plus(x * cosine, p, sine), minus(p * cosine, x, sine)
-        store(work.position, slot, x)
-        store(work.momentum, slot, p)
-        store(modes, slot, x * load(scales, slot))
-        total = plus(total, p, p)
+def _rotate(work: Work, state: State, masses: Array, time: float, modes: Slots) -> float:
+    """It sets the `modes` too, and returns the kinetic energy."""
+    size, total = work.grid.n**2, filled(load(modes, 0), 0)
+    for matrix in range(len(modes) // size):
+        mass, first = masses[matrix % len(masses)], matrix // len(masses) * size
+        for e in range(size):
+            slot = matrix * size + e
+            x, p, scale = (
+                load(work.position, slot),
+                load(work.momentum, slot),
+                load(state.scales, slot),
+            )
+            pull = (load(state.stiffness, first + e) + mass) * (scale * scale * time)
+            middle = plus(x, p, time / 2) / (1 + pull * (time / 4))
+            x, p = 2 * middle - x, minus(p, pull, middle)
+            store(work.position, slot, x)
+            store(work.momentum, slot, p)
+            store(modes, slot, x * scale)
+            total = plus(total, p, p)
     return lane_sum(work.grid.room, total) / 2
 
 
-@jit
+@jit(merged=True)
 def _trajectory(
     work: Work, rules: Rules, state: State, new: State, size: float, steps: int, masses: Array
 ) -> float:
@@ -159,11 +168,11 @@ def _trajectory(
         used = load(grid.turns, 3 * (slot // (entries * len(masses))) + 2)
         store(momentum, slot, load(momentum, slot) * used)
         store(work.position, slot, load(state.modes, slot) / load(state.scales, slot))
-    before = _rotate(work, 0.0, state.scales, new.modes)
+    before = _rotate(work, state, masses, 0.0, new.modes)
     for stage in range(steps * len(kicks)):
         k = stage % len(kicks)
         drift = drifts[k] + (drifts[-1] if stage and not k else 0.0)
-        _rotate(work, size * drift, state.scales, new.modes)
+        _rotate(work, state, masses, size * drift, new.modes)
         slopes(grid, work.force, new.modes, work.gradient)
         for matrix in range(matrices):
             mass = masses[matrix % len(masses)]
@@ -171,7 +180,7 @@ def _trajectory(
                 pull = minus(load(work.gradient, slot), load(new.modes, slot), mass)
                 kick = load(state.scales, slot) * (size * kicks[k])
                 store(momentum, slot, minus(load(momentum, slot), kick, pull))
-    return _rotate(work, size * drifts[-1], state.scales, new.modes) - before
+    return _rotate(work, state, masses, size * drifts[-1], new.modes) - before
 
 
 @jit
@@ -197,14 +206,14 @@ def _kinetic_pairs(grid: Grid, modes: Slots, waves: NDArray[np.complex128]) -> N
                 waves[h, j, i] = waves[h, i, j].conjugate()
 
 
-@jit
+@jit(merged=True)
 def _holonomy(work: Work, state: State, new: State, tuning: Tuning, chain: int) -> bool:
     """The move of the angles at fixed coordinates."""
     grid, rule = work.grid, (tuning.widths[chain, 1], tuning.updates[chain], False)
     for i in range(grid.n):
         new.angles[i] = state.angles[i]
     log_ratio = update(new.angles, work.angles, tuning.free, chain, rule, work.states)[0]
-    _whiten(grid, new, tuning.mass_terms[chain])
+    _whiten(grid, new, tuning.mass_terms[chain, 0])
     for first in range(0, len(state.modes), grid.n):  # so few ratios cannot overflow
         product = filled(load(state.modes, 0), 1)
         for slot in range(first, first + grid.n):
@@ -241,7 +250,7 @@ def _image(grid: Grid, element: NDArray[np.int64], modes: Slots, out: Slots) -> 
                     out[slot, k % LANES] = y if element[matrix] > 0 else -y
 
 
-@jit
+@jit(merged=True)
 def _hmc(
     work: Work,
     rules: Rules,
@@ -255,7 +264,7 @@ def _hmc(
     (jitter, share, factor), states = rules.jitter, work.states
     size = tuning.step_sizes[chain] * (1 + jitter * (2 * uniform(states, 0) - 1))
     size *= factor if uniform(states, 0) < share else 1
-    steps, masses = rules.lengths[time], tuning.mass_terms[chain]
+    steps, masses = rules.lengths[time], tuning.mass_terms[chain, 1]
     record[KINETIC] = _trajectory(work, rules, state, new, size, steps, masses)
     record[END] = _evaluate(work, new)
     record[ERROR] = record[END] - state.parts[0] - state.parts[1] + record[KINETIC]
@@ -282,7 +291,7 @@ def many_steps(
     grid, states, (modes, angles, records) = work.grid, work.states, visited
     alike = State(other.modes, state.scales, state.stiffness, state.angles, other.parts)
     into_lanes(start, state.modes)
-    _whiten(grid, state, tuning.mass_terms[chain])
+    _whiten(grid, state, tuning.mass_terms[chain, 0])
     state.parts[1] = _kinetic(grid, state)
     for time in range(len(records)):
         states[0], record = stream(rules.key, rules.first + time, chain), records[time]
@@ -293,7 +302,7 @@ def many_steps(
             record[ANGLES] = update(state.angles, work.angles, work.kinetic_pairs, 0, rule, states)[
                 2
             ]
-            _whiten(grid, state, tuning.mass_terms[chain])
+            _whiten(grid, state, tuning.mass_terms[chain, 0])
             state.parts[1] = _kinetic(grid, state)
         for _ in range(rules.tests):
             record[HOLONOMY] = _holonomy(work, state, other, tuning, chain)

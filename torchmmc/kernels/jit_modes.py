@@ -127,7 +127,7 @@ def remove_traces(grid: Grid, field: Slots) -> None:
                 store(field, slot, load(field, slot) - total / n)
 
 
-@jit
+@jit(merged=True)
 def _run(grid: Grid, machine: Machine, group: int) -> None:
     size = machine.program.inputs
     for e in range(size):

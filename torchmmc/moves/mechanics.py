@@ -1,5 +1,6 @@
 """The transitions of matrices on a thermal circle. Chains in one vacuum share their tuning."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmmc.chains.angles import AngleTuning, Rows, free_pairs, pooled
-from torchmmc.chains.effective_masses import fit_masses, log_mass_changes
+from torchmmc.chains.effective_masses import are_far_from_zero, fit_masses, log_mass_changes
 from torchmmc.chains.many_steps import AnglePlan, Plan
 from torchmmc.chains.mechanics import MechanicsChains
 from torchmmc.chains.proposals import Outcome
@@ -16,6 +17,7 @@ from torchmmc.chains.whitening import QUARTER_TURN
 from torchmmc.data import Array
 from torchmmc.hermitian import pack, per_chain, unpack
 from torchmmc.kernels.jit_angles import Pairs
+from torchmmc.kernels.lanes import LANES
 from torchmmc.moves.hmc import Hmc
 from torchmmc.moves.mirror import IMAGE_INTERVAL, Image
 from torchmmc.moves.transition import Setup, Step, Transition
@@ -24,6 +26,8 @@ from torchmmc.saving import from_tree, to_tree
 from torchmmc.targets.general import Target
 
 _CONFIRM_INTERVAL = 128  # steps
+_ORBIT_INTERVALS = 4, 64  # the least and the most
+_STEP_BY_TORCH = 8e-4  # seconds, for each of the ten or so forces of a compiled step
 _TESTS = 2  # of the angles in a step
 
 
@@ -124,10 +128,22 @@ class Angles(Transition):
         return self.tuning.plan(self.chains.target.N, self._free[1], self.homes, _TESTS)
 
     def apply(self, step: Step) -> list[Outcome]:
-        return self.tuning.move(self.chains, self._plan(), self.homes, _gain(step), step.generator)
+        gain, chains = _gain(step), self.chains
+        outcomes = self.tuning.move(chains, self._plan(), self.homes, gain, step.generator)
+        if not self.rests(step.number):
+            outcomes.append(self.tuning.turn(chains, self.homes, 2 * gain, step.generator))
+        return outcomes
 
     def rests(self, number: int) -> bool:
-        return True
+        return number % self._orbit_interval(number) > 0 or not are_far_from_zero(self.chains)
+
+    def _orbit_interval(self, number: int) -> int:
+        """That move takes a whole step through torch, which must not outweigh the compiled ones."""
+        chains, compiled = self.chains, self.chains.compilation.compiled
+        if number < self.setup.warmup or not compiled:
+            return _ORBIT_INTERVALS[0]
+        seconds = compiled.seconds * len(chains) * math.ceil(chains.lattice.sites / LANES)
+        return int(np.clip(_STEP_BY_TORCH / seconds, *_ORBIT_INTERVALS))
 
     def joined(self, plan: Plan) -> Plan:
         return replace(plan, angles=self._plan())

@@ -14,7 +14,7 @@ def named_apart(
     moves: Sequence[Move | EigenvalueMove], has_angles: bool = False
 ) -> list[Move | EigenvalueMove]:
     """Moves that share a name would share an acceptance rate, so later ones get a suffix."""
-    taken, result = {*_OUR_NAMES.split(), *("angles", "holonomy") * has_angles}, []
+    taken, result = {*_OUR_NAMES.split(), *("angles", "holonomy", "orbit") * has_angles}, []
     for move in moves:
         if (name := unused_name(str(move.name), taken)) != move.name:
             move = copy.copy(move)

@@ -68,6 +68,11 @@ class MechanicsTarget(Target):
         self._measured = list(self.action._at_one_time(one)) * self.measures_own
         self.own_observables += tuple(self._measured)
         self._width = self.count + 3 + len(self._measured)
+        # Of tr X^k for each matrix: a trace that the model pins is zero, not rounding noise.
+        pinned = [
+            [flag and k in (1, 3 * (self.N == 2)) for k in range(5)] for flag in action.traceless
+        ]
+        self._alive = 1 - self.identity.new_tensor(pinned)
 
     @cached_property
     def static(self) -> Target:
@@ -131,7 +136,7 @@ class MechanicsTarget(Target):
     def _traces(self, packed: Tensor) -> Tensor:
         """(batch, k) of one time: tr X of each matrix, Σ tr X², X³ and X⁴, and the model's own."""
         phi = unpack(packed)
-        traces = matrix_traces(phi, 4)
+        traces = matrix_traces(phi, 4) * self._alive
         own = self.action._at_one_time(phi) if self._measured else {}
         return torch.cat(
             [

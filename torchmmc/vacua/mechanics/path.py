@@ -22,10 +22,8 @@ from torch import Tensor
 from torchmmc.chains.effective_masses import fit_masses
 from torchmmc.chains.field import Field
 from torchmmc.chains.mechanics import MechanicsChains
-from torchmmc.chains.orbits import orbit_hmc
-from torchmmc.chains.trajectory import jittered_step_sizes
 from torchmmc.hermitian import dot, pack, per_chain, unpack
-from torchmmc.kernels.time_lattice import angle_differences, modes_of
+from torchmmc.kernels.time_lattice import angle_differences
 from torchmmc.randomness import normal
 from torchmmc.saving import stored
 from torchmmc.targets.mechanics import MechanicsTarget
@@ -34,7 +32,6 @@ from torchmmc.vacua.weights.integration import variance_of_mean
 
 _ORDERS = (10, 13)  # of two rules, whose difference shows the error of either
 _TUNING = 20  # steps
-_ORBIT_STEPS = 4
 _SOFT = 0.5
 _SHIFT = 1e-5  # of s, for the slope of the action
 
@@ -87,7 +84,6 @@ class Path:
     weights: Tensor = stored("weights")
     position: Tensor = stored("position")
     tuning: Tuning = stored("tuning")
-    orbit_sizes: Tensor = stored("glides")
     slopes: Tensor = stored("slopes")
 
     @classmethod
@@ -96,7 +92,9 @@ class Path:
     ) -> Self:
         """The nodes are even in s up to where the lowest modes, or the angles, begin to count."""
         draws, temperature = with_widest_gap_outside(target, draws), target.lattice.temperature
-        mass = float(fit_masses(MechanicsChains(target, unpack(draws)), generator).max().sqrt())
+        mass = float(
+            fit_masses(MechanicsChains(target, unpack(draws)), generator)[:, 0].max().sqrt()
+        )
         size = float(target.shown(draws).square().mean()) * target.count * target.N**2
         onset = min(1, 2 * math.pi * temperature / mass, (temperature * size) ** -0.5)
         x, weights = map(draws.new_tensor, np.hstack([roots_legendre(k) for k in _ORDERS]))
@@ -112,8 +110,7 @@ class Path:
             static.lerp(fields, per_chain(nodes, fields)), target.angles(starts)
         )
         tuning = Tuning.first(_on_path(target, position, nodes, spring), generator)
-        orbit_sizes = 0.1 / (1 + nodes / onset) / target.N
-        return cls(spring, nodes, weights, position, tuning, orbit_sizes, nodes.new_zeros(0))
+        return cls(spring, nodes, weights, position, tuning, nodes.new_zeros(0))
 
     @property
     def steps(self) -> int:
@@ -122,30 +119,11 @@ class Path:
     def step(self, target: MechanicsTarget, chance: float, generator: torch.Generator) -> None:
         chains = _on_path(target, self.position, self.nodes, self.spring)
         gain = (self.steps < _TUNING) / (1 + self.steps / 6)
-        if target.lattice.gauged:
-            self._turn(chains, gain, generator)
         self.tuning.step(chains, gain, chance, generator)
         self.position, field = chains.position(), chains.field
         ends = [_action_at(target, field, self.nodes * (1 + sign * _SHIFT)) for sign in (1, -1)]
         slope = (ends[0] - ends[1]) / (2 * _SHIFT * self.nodes)
         self.slopes = torch.cat([self.slopes, slope[None]])
-
-    def _turn(self, chains: MechanicsChains, gain: float, generator: torch.Generator) -> None:
-        """X → UXU† at fixed angles, along which trajectories are slow. V does not see it."""
-        field, stiffness = chains.field, chains.field.whitening.stiffness
-
-        def gradient(packed: Tensor) -> Tensor:
-            return modes_of(stiffness * modes_of(packed))
-
-        def energy(packed: Tensor) -> Tensor:
-            return dot(stiffness * (modes := modes_of(packed)), modes) / 2
-
-        sizes = jittered_step_sizes(self.orbit_sizes, len(chains), generator)
-        outcome = orbit_hmc(energy, gradient, field.packed, sizes, _ORBIT_STEPS, generator)
-        modes = outcome.choose(modes_of(outcome.proposed), field.modes)
-        chains.field = Field.of(modes, field.whitening, field.potential)
-        sizes = self.orbit_sizes * (3 * gain * (outcome.probability - 0.7)).exp()
-        self.orbit_sizes = sizes.clamp(max=3 / _ORBIT_STEPS / math.sqrt(chains.target.N))
 
     def estimate(self) -> tuple[float, float]:
         """log Z at s = 1 less that at s = 0, and its error."""

@@ -249,7 +249,7 @@ class MechanicsSearch(Search):
         found.record |= {"audit": FOUND_MORE} if again and found.static else {}
         for vacuum in vacua:
             vacuum.forget_weight()
-        needed = self.absolute or len(rivals) > 1 or (self.precise and not self.rough)
+        needed = self.absolute or len(rivals) > 1 or (self.precise and not self.nearby)
         if not needed or found.record["falls"] or found.audits == _MOST_ROUNDS:
             return False
         draws = torch.stack([vacuum.draws[0] for vacuum in vacua])

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmmc.chains.angles import AngleTuning, free_pairs
-from torchmmc.chains.effective_masses import fit_masses, log_mass_changes
+from torchmmc.chains.effective_masses import are_far_from_zero, fit_masses, log_mass_changes
 from torchmmc.chains.integrators import INTEGRATORS
 from torchmmc.chains.mechanics import MechanicsChains
 from torchmmc.chains.trajectory import Dynamics, jittered_step_sizes
@@ -37,8 +37,7 @@ class Tuning:
         return cls(masses, masses.new_full((len(chains),), _FIRST_SIZE), angles)
 
     def part(self, rows: list[int]) -> "Tuning":
-        angles = AngleTuning(self.angles.widths[rows], self.angles.updates[rows])
-        return Tuning(self.masses[rows], self.sizes[rows], angles)
+        return Tuning(self.masses[rows], self.sizes[rows], self.angles.part(rows))
 
     def step(
         self,
@@ -54,6 +53,8 @@ class Tuning:
             rows, free = np.arange(len(chains)), free_pairs(chains.field.whitening)
             plan = self.angles.plan(chains.target.N, free, rows, tests=1)
             self.angles.move(chains, plan, rows, gain / 2, generator)
+            if are_far_from_zero(chains) or chains.field.whitening.path is not None:
+                self.angles.turn(chains, rows, gain, generator)
         steps = min(QUARTER_TURN / float(self.sizes.quantile(0.25)), most_steps)
         steps = math.ceil(steps * (0.6 + 0.6 * chance))
         sizes = jittered_step_sizes(

@@ -16,7 +16,7 @@ from torchmmc.vacua.sampled.candidate import Candidate
 from torchmmc.vacua.vacua import UNKNOWN, Vacua
 
 _SAFETY = 1.5
-_NEARLY_STATIC = 2  # of the nodes
+_NEARLY_STATIC = 4  # of the nodes
 
 
 def entropy_gains(target: MechanicsTarget, vacua: list[Candidate]) -> NDArray[np.float64]:
@@ -26,7 +26,7 @@ def entropy_gains(target: MechanicsTarget, vacua: list[Candidate]) -> NDArray[np
     """
     generator, n = torch.Generator(target.device).manual_seed(0), target.N
     draws = torch.stack([vacuum.draws[0] for vacuum in vacua])
-    masses = fit_masses(MechanicsChains(target, unpack(draws)), generator).cpu().numpy()
+    masses = fit_masses(MechanicsChains(target, unpack(draws)), generator)[:, 0].cpu().numpy()
     lowest = masses[np.argmin([vacuum.centre[0] for vacuum in vacua])]
     softer = np.log(lowest / masses).clip(min=0).mean(1) / 2
     sizes = target.shown(draws).square().mean((1, 3, 4)).cpu().numpy()
@@ -45,9 +45,9 @@ def ends_of(
 ) -> list[int]:
     """The static vacua that the path of vacuum `own` ends in; none if a node has left it."""
     labels = at_rest.of(target.shown(path.position).mean(1))
-    ends = set(labels[path.nodes.argsort()[:_NEARLY_STATIC].cpu().numpy()].tolist())
+    ends = set(labels[path.nodes.argsort()[:_NEARLY_STATIC].cpu().numpy()].tolist()) - {UNKNOWN}
     elsewhere = ~np.isin(regions.of(path.position), [own, UNKNOWN]) & ~np.isin(labels, list(ends))
-    return [] if UNKNOWN in ends or elsewhere.any() else sorted(ends)
+    return [] if elsewhere.any() else sorted(ends)
 
 
 def weight_of(

@@ -3,13 +3,15 @@ import csv
 import numpy as np
 import pytest
 
+import torchmmc
 from tests.helpers import (
     logged_steps,
     slow,
 )
+from tests.thermal_circle import free_model
 from torchmmc.analysis.extrapolation import extrapolate
 from torchmmc.report.continuum import continuum
-from torchmmc.report.points import Point
+from torchmmc.report.points import Point, read_point
 
 SMALL = "model=bfss model.N=2 model.matrices=2 model.mass=1"
 SHORT = "run.warmup=20 run.steps=200 run.seed=1 sampler.search=false"
@@ -32,7 +34,6 @@ def test_a_sweep_over_sites_is_reported_exported_and_extrapolated(cli, tmp_path)
     exact = 6 * 0.5 / np.tanh(0.5) / 4  # six oscillators
     assert rows[0]["model.gauged"] == "False" and rows[0]["dof"] == "2"
     assert abs(float(rows[0]["limit"]) - exact) < 4 * float(rows[0]["error"]) < 0.3 * exact
-    assert "specific_heat" not in table(tmp_path / "s/report/results.csv")[0]
     assert cli("report s/7")[0] == cli("export s/7 run.nc")[0] == 0
     for name in ("s/report/continuum_2", "s/report/angles", "s/7/report/angles"):
         assert (tmp_path / f"{name}.png").exists()
@@ -68,6 +69,16 @@ def test_the_continuum_limit_takes_the_power_of_the_derivative(derivative, power
     (row,) = table(tmp_path / "continuum.csv")
     assert float(row["limit"]) == pytest.approx(3) and "0.0/2" in text and not row["notes"]
     assert not continuum([point(4), point(4)], tmp_path)
+
+
+def test_the_specific_heat_is_the_slope_of_the_energy(tmp_path):
+    def model(temperature):
+        return torchmmc.Bfss(2, 2, 4, temperature, mass=1, coupling=0)
+
+    torchmmc.sample(model(0.7), folder=tmp_path, seed=1, warmup=20, search=False)
+    value, error = read_point(tmp_path).value("specific_heat")
+    slope = (free_model(model(0.701))[0] - free_model(model(0.699))[0]) / 0.002
+    assert abs(value - slope) < 4 * error < slope / 3
 
 
 def test_an_extrapolation_says_when_it_is_not_tested_or_does_not_fit():

@@ -16,26 +16,35 @@ _NARROW = 0.12
 
 
 def derived(
-    samples: Mapping[str, Array], n: int, mixture: Mixture, order: str = "abs_m1"
+    samples: Mapping[str, Array],
+    n: int,
+    mixture: Mixture,
+    order: str = "abs_m1",
+    temperature: float | None = None,
 ) -> dict[str, tuple[float, float]]:
     """(value, error) of each of `DERIVED`. With the order parameter m:
 
     specific_heat = Var(S) / N², susceptibility = N² Var(m), binder = 1 − ⟨m⁴⟩ / 3⟨m²⟩².
+
+    On a thermal circle, the specific heat is dE/dT / N². As ∂S/∂β is the primitive estimator of E,
+    that is its covariance with the virial one, over T²N². At a wall there is no virial one.
     """
-    action, m = samples["action"], samples[order].astype(np.float64)
-    origins = action.mean(), m.mean()
+    names = (*(("energy", "primitive_energy") if temperature else ("action",) * 2), order)
+    series = [samples[name].astype(np.float64) for name in names]
+    origins, factor = [each.mean() for each in series], n**2 / (temperature or 1) ** 2
+    factor *= np.nan if temperature and np.array_equal(series[0], series[1]) else 1
 
-    def terms(action: Array, m: Array) -> list[Array]:
-        action, centred = action - origins[0], m - origins[1]
-        return [action, action**2, centred, centred**2, m**2, m**4]
+    def terms(*given: Array) -> list[Array]:
+        one, other, centred = (x - origin for x, origin in zip(given, origins, strict=True))
+        return [one, other, one * other, centred, centred**2, given[2] ** 2, given[2] ** 4]
 
-    def values(s: Array, s2: Array, c: Array, c2: Array, m2: Array, m4: Array) -> Array:
-        return np.array([n**2 * (s2 - s**2), n**2 * (c2 - c**2), 1 - m4 / (3 * m2**2)])
+    def values(a: Array, b: Array, ab: Array, c: Array, c2: Array, m2: Array, m4: Array) -> Array:
+        return np.array([factor * (ab - a * b), n**2 * (c2 - c**2), 1 - m4 / (3 * m2**2)])
 
     # A rare vacuum far from the others moves a variance much more than it moves a mean.
-    seen = mixture.previews("action"), mixture.previews(order)
-    previews = [] if seen[0] is None or seen[1] is None else terms(seen[0], seen[1])
-    found = function_of_means(values, [[term] for term in terms(action, m)], mixture, previews)
+    seen = [each for each in map(mixture.previews, names) if each is not None]
+    previews = terms(*seen) if len(seen) == len(names) else []
+    found = function_of_means(values, [[term] for term in terms(*series)], mixture, previews)
     return {name: (float(v), float(e)) for name, v, e in zip(DERIVED, *found, strict=True)}
 
 

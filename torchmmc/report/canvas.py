@@ -25,6 +25,7 @@ LABELS = {
 _LABELS_IN_TIME = {
     "energy": "$E/N^2$",
     "primitive_energy": "$E/N^2$, by the primitive estimator",
+    "specific_heat": "specific heat $(dE/dT)/N^2$",
     "extent": "$R^2$",
     "polyakov": "$|P|$",
     "commutators": "$F^2$",

@@ -28,7 +28,8 @@ def continuum(points: list[Point], folder: Path) -> list[str]:
     sizes = {
         key
         for key in varied(points)
-        if all(p.keys.get(key) == p.lattice["sites"] for p in points if key in p.keys)
+        if key != "model.N"
+        and all(p.keys.get(key) == p.lattice["sites"] for p in points if key in p.keys)
     }
     keys = [key for key in varied(points) if key.startswith("model") and key not in sizes]
     sets: dict[tuple[Any, ...], list[Point]] = {}

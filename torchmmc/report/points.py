@@ -128,9 +128,8 @@ def read_point(folder: Path, order: str | None = None) -> Point:
         point.values[_column(name, point.values)] = (mean, spread)
     if run._mixture and order in run.summary["observables"]:
         n = run.samples["eigenvalues"].shape[-1]
-        point.values |= derived(run.samples, n, run._mixture, order)
-        if point.lattice:  # Var(S) counts the sites, and is no specific heat
-            del point.values["specific_heat"]
+        temperature = point.lattice.get("temperature")
+        point.values |= derived(run.samples, n, run._mixture, order, temperature)
     if run.samples:
         point.history = _history(run, record["even"], "restart" in point.figures)
         if point.lattice.get("gauged") and run.summary["draws"]:

@@ -43,8 +43,7 @@ def _cells(point: Point, name: str) -> tuple[str, str]:
 
 
 def derived_text(point: Point) -> str:
-    names = [name for name in DERIVED if not (point.lattice and name == "specific_heat")]
-    return table(["derived", "value", "error"], [[name, *_cells(point, name)] for name in names])
+    return table(["derived", "value", "error"], [[name, *_cells(point, name)] for name in DERIVED])
 
 
 def sweep_text(points: list[Point], root: Path) -> str:

@@ -98,3 +98,9 @@ def test_a_potential_without_a_bottom_is_called_metastable_or_refused():
     assert warned(run, "metastable") and np.isfinite(run.samples["extent"]).all()
     with pytest.raises(InputError, match="unbounded below"):
         torchmmc.sample(Potential(3, lambda x: -tr(x @ x @ x @ x).sum(-1), sites=8), seed=1)
+
+
+@pytest.mark.slow
+def test_a_potential_that_levels_off_is_said_to_have_no_normalisable_weight():
+    action = Potential(2, lambda x: tr(x @ x).sum(-1).tanh(), sites=4)
+    assert warned(torchmmc.sample(action, seed=1, warmup=20, steps=20), "cannot be normalised")

@@ -31,15 +31,18 @@ def log_mass_changes(chains: MechanicsChains, generator: torch.Generator) -> Ten
     shaken, slopes = both.chunk(2)
     terms = own.mass_terms.flatten(2)
     curvature = each((shaken - slopes) * shake) / each(shake.square())
+    # A matrix that is zero has no size, and what the shake alone makes of V is no curvature.
+    at_zero = curvature.where(curvature > _SHAKE * terms[:, 0], terms[:, 0])
     first = curvature.nan_to_num(0).maximum(terms[:, 0] * expected / squares / 4)
+    first = first.where(squares > 0, at_zero)
     second = (each(slopes * field.modes) / squares).clamp(_LEAST_SHARE * terms[:, 0], terms[:, 0])
     changes = (torch.stack([first, second], 1) / terms).log().nan_to_num(0)
     return changes.clamp(-_LARGEST_CHANGE, _LARGEST_CHANGE)
 
 
 def fit_masses(chains: MechanicsChains, generator: torch.Generator) -> Tensor:
-    """Set each chain's m² from its state alone, and return them. A zero field tells nothing."""
-    for _ in range(_FIRST_FITS * bool(chains.field.modes.any())):
+    """Set each chain's m² from its state alone, and return them."""
+    for _ in range(_FIRST_FITS):
         chains.set_masses(chains.field.whitening.masses * log_mass_changes(chains, generator).exp())
     return chains.field.whitening.masses
 

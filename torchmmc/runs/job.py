@@ -112,7 +112,7 @@ def make_sampler(
         target = with_single_force(target, start)
     target.saved_mass = old.get("mass") if old else None
 
-    if recipe(job.sampler.name, type(target))[0].holds_matrices and not target.has_time:
+    if recipe(job.sampler.name, type(target))[0].holds_matrices:
         check_eigh(device, target.N)
         start = start.to(getattr(torch, job.run.dtype))
     sampler = Sampler(target, start, job.sampler, job.moves, job.run.warmup)

@@ -115,7 +115,7 @@ class Simulation:
     def _take(self, vacua: Vacua | None) -> None:
         if vacua:
             self.vacua = replace(
-                with_previews(vacua, self.observer),
+                with_previews(vacua, self.observer, self.sampler.target),
                 allotted=vacua.sampled and any(self.turns.homes),
                 turn=self.turns.draws,
             )
@@ -150,7 +150,7 @@ class Simulation:
         """The summary must know the minima that the chains have ended in."""
         if self.sampler.target.on_eigenvalues:
             vacua = placement.with_occupied(self.vacua, self.sampler.chains, late=True)
-            self.vacua = with_previews(vacua, self.observer) if vacua else None
+            self.vacua = with_previews(vacua, self.observer, self.sampler.target) if vacua else None
 
     def advance(self, record: Callable[[Done], None]) -> None:
         """One step, or many. Those are measured and recorded while the next many are made."""

@@ -20,20 +20,20 @@ from torchmmc.vacua.vacua import Vacua
 _NEGLIGIBLE, _MOST_PREVIEWS = -25.0, 200  # the first is a log weight
 
 
-def with_previews(vacua: Vacua, observer: Observer) -> Vacua:
+def with_previews(vacua: Vacua, observer: Observer, target: Target) -> Vacua:
     """They are NaN at the minima that are too light to move a mean. It adds the `tails` too."""
     if vacua.previews:
         return vacua
     previews: dict[str, Array] = {}
     for index in vacua.notable(_NEGLIGIBLE)[: None if vacua.sampled else _MOST_PREVIEWS]:
-        generator = torch.Generator(observer.target.device).manual_seed(0)
-        row = observe(_chains_in(vacua, index, observer.target), observer, generator)
+        generator = torch.Generator(target.device).manual_seed(0)
+        row = observe(_chains_in(vacua, index, target), observer, generator)
         for name in (name for name, values in row.items() if values.ndim == 1):
             previews.setdefault(name, np.full(len(vacua), np.nan))[index] = (
                 row[name].double().mean()
             )
     point = vacua.draws[0][0] if vacua.sampled else vacua.centres[0]
-    on_rays = not (vacua.well or observer.target.has_time)  # in time, no draw is on one ray
+    on_rays = not (vacua.well or target.has_time)  # in time, no draw is on one ray
     return replace(vacua, previews=previews, tails=tail_shapes(observer, point) if on_rays else {})
 
 

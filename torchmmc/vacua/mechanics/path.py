@@ -104,7 +104,7 @@ class Path:
             onset * span * (span * (x + 1)).cosh() * weights,
         )
 
-        starts = draws[torch.arange(len(nodes)) % len(draws)]
+        starts = draws[torch.arange(len(nodes), device=draws.device) % len(draws)]
         fields, static = target.shown(starts), target.shown(starts).mean(1, keepdim=True)
         position = target.stacked(
             static.lerp(fields, per_chain(nodes, fields)), target.angles(starts)

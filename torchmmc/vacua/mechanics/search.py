@@ -120,7 +120,7 @@ class MechanicsSearch(Search):
         static = self.target.static
         starts, falls = first_starts(self.target, not self.nearby, generator)
         far = far_out(static, pack(static.finite_probes[0]).cpu().numpy())
-        self.found.record["falls"] = falls or far["falls"]
+        self.found.record |= far | {"falls": falls or far["falls"]}
         self._send([*self.named, *starts], generator)
 
     def _send(self, starts: list[tuple[str, Tensor]], generator: torch.Generator) -> None:
@@ -250,7 +250,8 @@ class MechanicsSearch(Search):
         for vacuum in vacua:
             vacuum.forget_weight()
         needed = self.absolute or len(rivals) > 1 or (self.precise and not self.nearby)
-        if not needed or found.record["falls"] or found.audits == _MOST_ROUNDS:
+        improper = found.record["falls"] or found.record["flat"]
+        if not needed or improper or found.audits == _MOST_ROUNDS:
             return False
         draws = torch.stack([vacuum.draws[0] for vacuum in vacua])
         found.static_starts, found.audits = list(static_parts(self.target, draws)), found.audits + 1
@@ -269,7 +270,8 @@ class MechanicsSearch(Search):
         if matters.sum() < 2 and not self.absolute:
             return None
         noise = np.array([path.estimate()[1] for path in found.paths]) * 2**0.5
-        steps = np.array([path.steps for path in found.paths])
+        # The slopes are skewed, so a short path that has a small error may also have a bias.
+        steps = np.array([path.steps for path in found.paths]) / 2
         return priority.neediest(log_z, noise, steps, matters, self.rough)
 
     def _weighed(self) -> tuple[list[Candidate], bool]:
@@ -301,7 +303,7 @@ class MechanicsSearch(Search):
             "unstable": 0,
             "runaways": found.runaways,
             "falls": found.record["falls"],
-            "flat": False,
+            "flat": found.record["flat"],
             "steps": self.steps,
             "reopened": found.reopened,
             "out_of_steps": found.exhausted,

@@ -8,7 +8,9 @@ from scipy.special import chdtrc
 
 from torchmmc.data import Array
 
-_UNLIKELY = 0.01  # the chance of a χ² at which a fit is rejected
+# The chance of a χ² at which a fit is rejected. It is small, since a report makes a dozen fits, a
+# false rejection costs most of the precision, and a slight curvature enters the error anyway.
+_UNLIKELY = 1e-3
 
 
 @dataclass(frozen=True)
@@ -48,8 +50,8 @@ def extrapolate(x: Array, y: Array, errors: Array) -> Extrapolation:
     """From two values of x at least, which is the leading power of the spacing.
 
     A line is tried first, then a parabola, and then both without the coarsest lattice, and so on.
-    The error also holds what one more term does to the limit. Two lattices cannot show that, so
-    there half the distance from the finer one to the limit stands for it.
+    The error grows with χ²/dof, and holds what one more term does to the limit. Two lattices
+    cannot show that, so there half the distance from the finer one to the limit stands for it.
     """
     order, steps = np.argsort(x, kind="stable"), np.unique(x)
     x, y, errors = x[order], y[order], errors[order]
@@ -62,6 +64,6 @@ def extrapolate(x: Array, y: Array, errors: Array) -> Extrapolation:
     count, degree = next((f for f in forms if finest(*f).sound), (min(len(steps), 3), 1))
     fit = finest(count, degree)
     other = finest(count, degree + 1).limit if count > 2 else (fit.limit + y[0]) / 2
-    widening = 1 if fit.sound else max(1, fit.chi2 / max(fit.freedoms, 1)) ** 0.5
+    widening = max(1, fit.chi2 / max(fit.freedoms, 1)) ** 0.5
     error = math.hypot(widening * fit.statistical, other - fit.limit)
     return replace(fit, error=error)

@@ -70,6 +70,7 @@ def test_a_clean_install_runs_from_another_folder_and_read_only(source, tmp_path
     for name, sampler in (("Wishart", "sampler=eigen"), ("Quartic", "sampler=hmc_c")):
         assert is_compiled(name, "model=custom", f"model._target_=own.{name}", "model.N=4", sampler)
     assert is_compiled("chain", "model=chain", "model.N=3")
+    assert is_compiled("bfss", "model=bfss", "model.N=3", "model.sites=4")
     assert any(tmp_path.glob("cache/**/*.nbc")) and not any(tmp_path.glob("venv/**/*.nbc"))
 
     before.clear()  # as an install that can be written

@@ -33,7 +33,7 @@ def sample(
     """Sample exp(−S).
 
     Args:
-        action: an `Action` or a `TraceAction`. It is not changed or moved.
+        action: any `Action`, such as a `TraceAction` or a `Mechanics`. It is not changed or moved.
         sampler: hmc_c, hmc, hmc_c_paper, hmc_flip, cluster or eigen.
         init: identity, zero, random or two_cut; a file or run folder; or an array.
         folder: where to stream the run. If it holds this run already, the run is resumed.

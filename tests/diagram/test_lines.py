@@ -1,5 +1,7 @@
 """The placing of points, on made-up readings whose boundaries are known."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -130,3 +132,43 @@ def test_more_workers_need_fewer_rounds_for_the_same_boundary(reading):
     assert rounds[1] >= rounds[3] >= rounds[15] == rounds[256] and rounds[1] > 2 * rounds[15]
     if reading is splitting:  # an interval of 16 times the tolerance
         assert list(rounds.values()) == [4, 2, 1, 1]
+
+
+def gauged(size, loop, log_weight=0.0, cuts=1):
+    """Of several matrices, a third of which have this size."""
+    spectrum = np.sort(np.concatenate([size * SPREAD, 0.5 * SPREAD, 0.5 * SPREAD]))
+    own = phase(spectrum, log_weight, cuts, None)
+    return replace(own, order=loop, deconfined=loop > 0.5, several=True)
+
+
+def test_a_light_sphere_is_not_taken_for_the_heavy_phase_whose_name_it_has():
+    def reading(x):
+        sphere = gauged(4, 0.9 - 0.8 * x, -50, cuts=1 + 2 * (0.1 < x < 0.3))
+        return Reading([gauged(0.5, 0.2 + 0.7 * x), sphere], responses={"susceptibility": (1, 1)})
+
+    (boundary,), _ = surveyed(reading)
+    assert (boundary.order, boundary.criterion) == ("undecided", "order parameter")
+    assert abs(boundary.place - 3 / 7) <= boundary.error
+
+
+@pytest.mark.parametrize(("size", "loop"), [(0.5, 0.8), (8, 0.2)])
+def test_phases_that_differ_only_in_their_loop_or_in_a_few_matrices_have_a_boundary(size, loop):
+    def reading(x):
+        lead = 30 * (0.42 - x)
+        both = gauged(0.5 + x / 20, 0.2, min(lead, 0)), gauged(size + x / 20, loop, min(-lead, 0))
+        return Reading(sorted(both, key=lambda p: -p.log_weight))
+
+    (boundary,), _ = surveyed(reading)
+    assert boundary.order == "first" and abs(boundary.place - 0.42) <= boundary.error
+
+
+def test_a_plane_is_shaded_by_its_boundaries_even_where_a_name_changes_beside_them():
+    def reading(x, y):
+        peak = 1 + 3 * np.exp(-(((x - 0.55) / 0.15) ** 2)), 0.05
+        return Reading([phase(SPREAD, broken=x > 0.7)], True, responses={"susceptibility": peak})
+
+    chart = Chart(2, True)
+    chart.survey(lambda wanted: [reading(*place) for place in wanted])
+    (boundary,) = (c for key, c in chart.crossings if key == (0, (0.0, 0.25)))
+    sides = [chart.amid((boundary.place, 0.25), (x, 0.25)) for x in (0.5, 0.75)]
+    assert [chart.readings[place].phases[0].broken for place in sides] == [False, True]

@@ -89,6 +89,21 @@ class Chart:
                 wanted[along(key, x)] = [along(key, k) for k in beside]
         return {place: near for place, near in wanted.items() if place not in self.readings}
 
+    def amid(self, start: Place, end: Place) -> Place:
+        """The point nearest to the middle of the boundaries before and after two places on a line.
+
+        Close to a boundary at a peak, a point may still have the name of the other side.
+        """
+        axis = int(np.abs(np.subtract(start, end)).argmax())
+        key, x = (axis, along((axis, start), 0.0)), (start[axis] + end[axis]) / 2
+        ends = [c.place for own, c in self.crossings if own == key and c.order != "limit"]
+        low = max((place for place in ends if place < x), default=0.0)
+        high = min((place for place in ends if place > x), default=1.0)
+        known = [p for p, reading in self.readings.items() if reading.fault != "failed"]
+        inside = [p for p in known if along(key, p[axis]) == p and low <= p[axis] <= high]
+        middle = np.array(along(key, (low + high) / 2))
+        return min(inside or known, key=lambda p: float(np.linalg.norm(p - middle)))
+
     def name(self, phase: Phase | None, place: Place) -> str:
         """Phases that a boundary separates but that look alike are told apart by their size."""
         if phase is None:

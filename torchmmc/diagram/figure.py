@@ -59,11 +59,8 @@ class _Drawing:
         return style
 
     def region(self, start: Place, end: Place) -> str:
-        """The phase of the point that is nearest to the middle of two places."""
-        middle = np.add(start, end) / 2
-        known = [p for p, reading in self.chart.readings.items() if reading.fault != "failed"]
-        inside = [p for p in known if (np.abs(p - middle) <= np.abs(end - middle) + 1e-9).all()]
-        return self.name(min(inside or known, key=lambda p: float(np.linalg.norm(p - middle))))
+        """The phase between two places on a line of the grid, with no boundary between them."""
+        return self.name(self.chart.amid(start, end))
 
     def line(self) -> None:
         crossings, axes = [crossing for _, crossing in self.chart.crossings], self.axes

@@ -6,6 +6,7 @@ from torchmmc.data import Array
 from torchmmc.diagram.readings import Phase, Reading
 
 JUMP = 0.3  # a relative change of the spectrum that must be looked into
+_LOOP = 0.3  # the relative change of the spectrum that is worth a change of |P| by 1
 
 
 def _differences(one: Phase, other: Phase, even: bool) -> Array:
@@ -13,20 +14,40 @@ def _differences(one: Phase, other: Phase, even: bool) -> Array:
     return np.asarray(min((np.abs(one.spectrum - image) for image in images), key=lambda d: d @ d))
 
 
+def _size(phase: Phase) -> float:
+    return float(np.sqrt(np.mean(phase.spectrum**2)))
+
+
 def nearest(phase: Phase, among: Reading) -> Phase:
-    """Of the same name if it can be: a filling may be nearer to another phase than to its own."""
-    alike = [other for other in among.phases if other.name == phase.name] or among.phases
-    return min(alike, key=lambda p: float(np.sum(_differences(phase, p, among.even) ** 2)))
+    """Of the same kind if it can be: a filling may be nearer to another phase than to its own.
+
+    Deconfinement, and the cuts of several matrices, come and go within one phase.
+    """
+
+    def kind(each: Phase) -> tuple[int, bool | None]:
+        return 0 if each.several else each.cuts, each.broken
+
+    def distance(other: Phase) -> float:
+        loops = (
+            0 if phase.deconfined is None else _LOOP * _size(phase) * (phase.order - other.order)
+        )
+        return float(np.mean(_differences(phase, other, among.even) ** 2) + loops**2)
+
+    return min([p for p in among.phases if kind(p) == kind(phase)] or among.phases, key=distance)
 
 
 def jump(one: Phase, other: Phase, even: bool) -> float:
-    """The relative change of most eigenvalues. A few that change their cut do not count."""
-    size = np.sqrt(max(np.mean(phase.spectrum**2) for phase in (one, other)))
+    """The relative change of most eigenvalues. A few that change their cut do not count.
+
+    Of several matrices a few may change alone, which shows in the size of them all.
+    """
+    size = max(_size(one), _size(other))
     moved = _differences(one, other, even)
     if one.cuts == other.cuts > 1:  # however they are filled, the cuts may be in the same places
         places = np.concatenate([other.spectrum, *[-other.spectrum] * even])
         moved = np.abs(one.spectrum[:, None] - places).min(1)
-    return float(np.quantile(moved, 0.7, method="lower") / size)
+    grown = abs(_size(one) - _size(other)) * one.several
+    return float(max(np.quantile(moved, 0.7, method="lower"), grown) / size)
 
 
 def means_jump(left: Reading, right: Reading) -> bool:

@@ -31,6 +31,7 @@ class Phase:
         order: the order parameter within this phase.
         density: of the eigenvalues, or of the angles if there is a gauge field.
         deconfined: None without a gauge field.
+        several: whether the spectrum is that of several matrices together.
     """
 
     spectrum: Array
@@ -41,6 +42,7 @@ class Phase:
     order: float
     density: tuple[Array, Array]
     deconfined: bool | None = None
+    several: bool = False
 
     @property
     def name(self) -> str:
@@ -161,7 +163,9 @@ def _sampled(
         broken = sizes.mean() > _MACROSCOPIC and (sizes.size < 10 or is_broken(sizes))
         tells = symmetric and (cuts == 1 or several)
         density = np.histogram(values, 80, density=True)
-        return Phase(quantiles, cuts, bool(broken) if tells else None, *weight, order, density)
+        spectrum = np.quantile(values, (np.arange(spectra.shape[-1]) + 0.5) / spectra.shape[-1])
+        kind = cuts, bool(broken) if tells else None
+        return Phase(spectrum, *kind, *weight, order, density, several=several)
 
     def drawn(own: Any, weight: tuple[float, float]) -> Phase:
         found = phase(spectra[own], size[own], samples[name][own].mean(), weight)

@@ -104,6 +104,8 @@ def test_the_offered_spheres_are_minima_of_the_potential(keys):
     [
         ({"temperature": 0}, "model.temperature must be greater than 0"),
         ({"temperature": -1}, "model.temperature must be greater than 0"),
+        ({"temperature": 1e300}, "model.temperature must lie between"),
+        ({"temperature": 1e-100}, "model.temperature must lie between"),
         ({"sites": 1}, "forward needs model.sites of at least 2"),
         ({"sites": 2, "derivative": "three_point"}, "three_point needs model.sites of at least 3"),
         ({"sites": 8.5}, "model.sites must be a whole number"),

@@ -11,6 +11,8 @@ from torchmmc.errors import InputError
 from torchmmc.hermitian import squared_norm
 from torchmmc.kernels.time_lattice import DERIVATIVES, TimeLattice, angle_repulsion
 
+_HOTTEST = 1e30  # far beyond, or as far below 1, the powers of the spacing are out of range
+
 
 class Mechanics(Action):
     """S = Σ_t [N Σ_I tr (DX_I)²/2a + a V(X(t))] − Σ_{i<j} 2 log|sin((α_i − α_j)/2)|.
@@ -74,6 +76,11 @@ def lattice_of(action: Mechanics) -> TimeLattice:
             f"model.derivative={derivative} needs model.sites of at least {least}, not {sites}"
         )
     temperature = checks.positive("model.temperature", action.temperature)
+    if not 1 / _HOTTEST <= temperature <= _HOTTEST:
+        raise InputError(
+            f"model.temperature must lie between {1 / _HOTTEST:g} and {_HOTTEST:g}, not "
+            f"{temperature:g}; write the model in other units"
+        )
     return TimeLattice(sites, temperature, derivative, checks.flag("model.gauged", action.gauged))
 
 

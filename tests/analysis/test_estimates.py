@@ -1,12 +1,15 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.signal import lfilter
 
 from torchmmc.analysis.derived import derived
-from torchmmc.analysis.draws import MemoryDraws
+from torchmmc.analysis.draws import VACUUM, MemoryDraws
 from torchmmc.analysis.estimates import estimate
 from torchmmc.analysis.mixture import Mixture
 from torchmmc.analysis.occupancy import Occupancy
+from torchmmc.vacua.vacua import Vacua
 
 ONE_SIGMA = 0.6827
 
@@ -64,3 +67,14 @@ def test_derived_observables_and_their_errors_are_calibrated():
         results.append(derived_of({"action": action + 50, "abs_m1": np.abs(m1)}, n=3))
     for name, value in exact.items():
         assert_calibrated([abs(r[name][0] - value) < r[name][1] for r in results])
+
+
+def test_the_error_covers_a_vacuum_without_a_weight_that_the_chains_have_moved_to():
+    labels = np.repeat(np.array([[0, 2, 2, 2], [1, 2, 2, 2]], np.int32), 100, 1)
+    values = (labels == 2) + 0.01 * np.random.default_rng(0).normal(size=labels.shape)
+    (draws := MemoryDraws()).append({"action": values, VACUUM: labels})
+    weights, places = np.array([0, -1, np.nan]), np.arange(3.0)
+    vacua = Vacua.at_minima(places[:, None], places, weights, np.arange(3), False, [[1]] * 3)
+    mixture = Mixture(Occupancy(draws, replace(vacua, allotted=True), False))
+    whole, _ = mixture.estimates("action", lambda: [values], [])
+    assert abs(whole["mean"]) < 0.01 and whole["error"] == pytest.approx(0.75, abs=0.01)

@@ -79,13 +79,19 @@ class Mixture:
     def alternatives(self) -> list[Array]:
         """Other weights of the draws that are as plausible. What they do to a mean is an error.
 
-        The walls of a well might stand nearer, and the share of an unknown vacuum be off by a half.
+        The walls of a well might stand nearer, the share of an unknown vacuum be off by a half,
+        and vacua that were not weighed hold as much as they do of the draws.
         """
-        found = []
-        for part, share in ((self.occupancy.near_wall, 0.0), (self.lasting_strays, 0.5)):
+        found, strays = [], self.lasting_strays
+        cases = [(self.occupancy.near_wall, 0.0)]
+        if strays.any():
+            cases.append((strays, (self.weights()[strays].sum() + 0.5) % 1))
+        if self.vacua and self.weighted:
+            unweighed = np.isnan(self.vacua.log_weights)[self.occupancy.labels]
+            cases.append((unweighed, unweighed.mean()))
+        for part, share in cases:
             if part.any() and not part.all():
                 inside, outside = self.weights() * part + 1e-300 * part, self.weights() * ~part
-                share = share and (inside.sum() + share) % 1
                 found.append(share * inside / inside.sum() + (1 - share) * outside / outside.sum())
         return found
 

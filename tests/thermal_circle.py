@@ -82,6 +82,37 @@ def radial_energy(potential, sites, temperature, gauged, high):
     return -np.diff(logs - 1.5 * sites * np.log(betas))[0] / np.diff(betas)[0] / 4
 
 
+def fermion_means(v, n, sites, temperature, reach, points=700):
+    """`energy`, m₁ and m₂ of one gauged matrix with a trace, for V = N tr v(X) and `forward`.
+
+    By Harish-Chandra's integral over each link, its eigenvalues are N free fermions.
+    """
+    x, step = np.linspace(-reach, reach, points, retstep=True)
+    potential = n * v(x)
+
+    def levels(beta):
+        a = beta / sites
+        action = n * np.subtract.outer(x, x) ** 2 / (2 * a)
+        action += a * np.add.outer(potential, potential) / 2
+        values, states = np.linalg.eigh(step * math.sqrt(n / (2 * math.pi * a)) * np.exp(-action))
+        kept = values > 1e-13 * values[-1]
+        return sites * np.log(values[kept]), states[:, kept]
+
+    def log_z(logs, count):
+        """Of all ways to fill so many of these levels."""
+        sums = np.append(0.0, np.full(count, -np.inf))
+        for log in logs:
+            sums[1:] = np.logaddexp(sums[1:], sums[:-1] + log)
+        return sums[-1]
+
+    logs, states = levels(1 / temperature)
+    others = [log_z(np.delete(logs, k), n - 1) for k in range(len(logs))]
+    density = states**2 @ np.exp(logs + others - log_z(logs, n)) / n
+    colder, hotter = (log_z(levels(factor / temperature)[0], n) for factor in (1.001, 0.999))
+    energy = (hotter - colder) * temperature / 0.002 / n**2
+    return {"energy": energy, "m1": density @ x, "m2": density @ x**2}
+
+
 def exact_stacks(action, rest, count):
     """Draws of the free model of unit mass times exp(−rest), as chains hold them, by rejection."""
     n, random, kept = action.N, np.random.default_rng(0), []

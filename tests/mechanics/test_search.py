@@ -3,12 +3,15 @@ import math
 
 import numpy as np
 import pytest
+import torch
 
 import torchmmc
-from tests.helpers import Crash, assert_same_draws, fail_at, pull, slow, warned
-from tests.thermal_circle import Potential, free_model, radial_log_z, tr
+from tests.helpers import CPU, Crash, assert_same_draws, fail_at, pull, slow, warned
+from tests.thermal_circle import Potential, fermion_means, free_model, radial_log_z, tr
 from torchmmc import Bfss, InputError
 from torchmmc.runs.simulation import Simulation
+from torchmmc.targets import make_target
+from torchmmc.vacua.mechanics.search import FoundInTime, MechanicsSearch
 
 
 def shells(r2, tilt):
@@ -50,6 +53,68 @@ def test_two_shells_get_the_weights_of_their_transfer_matrices(tilt, gauged):
     print(vacua[1]["log_weight"] - vacua[0]["log_weight"], error, outer - inner)
     assert abs(vacua[1]["log_weight"] - vacua[0]["log_weight"] - outer + inner) < 4 * error < 3
     assert pull(run, "far", 1 / (1 + math.exp(inner - outer))) < 4
+
+
+# The coefficients of x, x², … in v; N, sites and T.
+WELLS = {
+    "one well": ([0, 0.5, 0, 0.25], 6, 12, 0.7),
+    "deep wells": ([0.1, -4, 0, 0.25], 4, 16, 1.0),
+    "shallow wells": ([0.15, -1.5, 0, 0.25], 3, 8, 1.0),
+    "three wells": ([0, 2.2, 0, -1, 0, 0.11], 4, 16, 0.6),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 2, 3])
+@pytest.mark.parametrize("case", WELLS)
+def test_one_gauged_matrix_matches_its_free_fermions(case, seed):
+    coefficients, n, sites, temperature = WELLS[case]
+
+    def formula(x):
+        powers = itertools.accumulate([x] * len(coefficients), torch.matmul)
+        return n * sum(c * tr(each) for c, each in zip(coefficients, powers, strict=True)).sum(-1)
+
+    action = Potential(n, formula, sites=sites, temperature=temperature, traceless=False)
+    exact = fermion_means(np.polynomial.Polynomial([0, *coefficients]), n, sites, temperature, 5)
+    run = torchmmc.sample(action, seed=seed)
+    assert max(pull(run, name, value) for name, value in exact.items()) < 4
+
+
+@pytest.mark.slow
+def test_a_sphere_that_a_node_now_and_then_leaves_is_weighed():
+    found = torchmmc.find_vacua(Bfss(6, 3, 8, mu=2), seed=1)
+    assert "confined" in found[0]["starts"] and len(found) > 2
+    assert all(vacuum["log_weight"] < -20 for vacuum in found[1:])
+
+
+@pytest.mark.slow
+def test_a_vacuum_that_is_found_late_is_weighed_and_costs_the_others_nothing(
+    generator, monkeypatch
+):
+    def formula(x):
+        squares = tr(x @ x).sum(-1)
+        return torch.minimum(shells(squares, 0), (squares - 50) ** 2 - 8)
+
+    def finish():
+        while not search.finished:
+            search.step(float(torch.rand((), generator=generator)), generator)
+        return search.result()
+
+    def blind(self, features, new, original=FoundInTime.enter):
+        if target.shown(new.draws).square().sum((2, 3, 4)).mean() < 40:
+            original(self, features, new)
+
+    target = make_target(Potential(2, formula, sites=8), CPU)
+    search = MechanicsSearch(target, [], 1500)
+    with monkeypatch.context() as patch:
+        patch.setattr(FoundInTime, "enter", blind)
+        assert len(finish()) == 2
+    steps = [path.steps for path in search.found.paths]
+    search.own_budget = search.steps - search.found.static_steps + 1
+    assert search.reopen([target.from_given(torch.diag(torch.tensor([5.0, -5])).double())[0]])
+    vacua = finish()
+    assert len(vacua) == len(search.found.paths) == 3 and np.isfinite(vacua.log_weights).all()
+    assert [path.steps for path in search.found.paths[:2]] == steps
 
 
 @pytest.mark.slow

@@ -8,14 +8,19 @@ time keeps the matrices together, a spring in proportion to 1 − s takes over.
 
 A gauge transformation turns the angles by one place around the circle. It is a symmetry only at the
 ends of the path, so it is fixed throughout: the widest gap is that before the first angle.
+
+A node that passes into another vacuum begins again from its neighbour. How often that happens says
+how ill defined the weight is, and enters its error.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from scipy.special import roots_legendre
 from torch import Tensor
 
@@ -77,6 +82,7 @@ class Path:
     Attributes:
         nodes, weights: the s and their weights, of one rule after the other.
         slopes: (steps, nodes), the derivative of the action by s.
+        escapes: how often a node has passed into another vacuum.
     """
 
     spring: float = stored("spring")
@@ -85,6 +91,7 @@ class Path:
     position: Tensor = stored("position")
     tuning: Tuning = stored("tuning")
     slopes: Tensor = stored("slopes")
+    escapes: int = stored("escapes", 0)
 
     @classmethod
     def laid(
@@ -105,10 +112,7 @@ class Path:
         )
 
         starts = draws[torch.arange(len(nodes), device=draws.device) % len(draws)]
-        fields, static = target.shown(starts), target.shown(starts).mean(1, keepdim=True)
-        position = target.stacked(
-            static.lerp(fields, per_chain(nodes, fields)), target.angles(starts)
-        )
+        position = _narrowed(target, starts, nodes)
         tuning = Tuning.first(_on_path(target, position, nodes, spring), generator)
         return cls(spring, nodes, weights, position, tuning, nodes.new_zeros(0))
 
@@ -116,11 +120,30 @@ class Path:
     def steps(self) -> int:
         return len(self.slopes)
 
-    def step(self, target: MechanicsTarget, chance: float, generator: torch.Generator) -> None:
+    @property
+    def leak(self) -> float:
+        """The escapes of all nodes, in a step."""
+        return self.escapes / max(self.steps, 1)
+
+    def step(
+        self,
+        target: MechanicsTarget,
+        escaped: Callable[[Self], NDArray[np.bool_]],
+        chance: float,
+        generator: torch.Generator,
+    ) -> None:
+        """`escaped` says which nodes are in another vacuum."""
         chains = _on_path(target, self.position, self.nodes, self.spring)
         gain = (self.steps < _TUNING) / (1 + self.steps / 6)
         self.tuning.step(chains, gain, chance, generator)
         self.position, field = chains.position(), chains.field
+        if (gone := torch.as_tensor(escaped(self), device=target.device)).any():
+            self.escapes += int(gone.sum())
+            distances = (self.nodes[:, None] - self.nodes).abs() + gone
+            nearest = distances.argmin(1)
+            again = _narrowed(target, self.position[nearest], self.nodes / self.nodes[nearest])
+            self.position = again.where(per_chain(gone, again), self.position)
+            field = _on_path(target, self.position, self.nodes, self.spring).field
         ends = [_action_at(target, field, self.nodes * (1 + sign * _SHIFT)) for sign in (1, -1)]
         slope = (ends[0] - ends[1]) / (2 * _SHIFT * self.nodes)
         self.slopes = torch.cat([self.slopes, slope[None]])
@@ -132,7 +155,15 @@ class Path:
         rules = [own.sum() for own in np.split(weights * series.mean(1), _ORDERS[:1])]
         variance = weights**2 @ variance_of_mean(series) / 4
         # The noise alone makes half their difference as large as the error.
-        return -float(np.mean(rules)), math.sqrt(max(variance, (rules[0] - rules[1]) ** 2 / 4))
+        variance = max(variance, (rules[0] - rules[1]) ** 2 / 4)
+        return -float(np.mean(rules)), math.sqrt(variance + self.leak**2)
+
+
+def _narrowed(target: MechanicsTarget, position: Tensor, factors: Tensor) -> Tensor:
+    """With all modes but the static one multiplied."""
+    fields = target.shown(position)
+    fields = fields.mean(1, keepdim=True).lerp(fields, per_chain(factors, fields))
+    return target.stacked(fields, target.angles(position))
 
 
 def _on_path(

@@ -194,21 +194,31 @@ class MechanicsSearch(Search):
         found = self.found
         if found.current is not None:
             path = found.paths[found.current]
-            path.step(self.target, chance, generator)
+            escaped = self._whereabouts(found.rivals[found.current]).escaped
+            path.step(self.target, escaped, chance, generator)
             if path.steps >= priority.COARSE_STEPS and path.steps % priority.ROUND_STEPS == 0:
-                self._note_weights()
                 found.current = None
         return "weighing"
 
+    def _whereabouts(self, index: int) -> weights.Whereabouts:
+        static = self.found.static
+        assert static
+        at_rest = Regions(Features(self._at_rest, static.symmetry), static.centres, static.scales)
+        return weights.Whereabouts(self.target, at_rest, self.found.regions(self.features), index)
+
     def _note_weights(self) -> None:
-        """Of two vacua whose paths end in the same place, one has vanished on the way."""
+        """Of two vacua whose paths end in the same place, one has vanished on the way.
+
+        That is the one with more of its nodes elsewhere.
+        """
         found, static, taken = self.found, self.found.static, set[int]()
         assert static
-        regions = found.regions(self.features)
-        at_rest = Regions(Features(self._at_rest, static.symmetry), static.centres, static.scales)
-        for index, path in zip(found.rivals, found.paths, strict=False):
+        laid = zip(found.rivals, found.paths, strict=False)
+        for index, path in sorted(
+            laid, key=lambda x: self._whereabouts(x[0]).elsewhere(x[1]).sum()
+        ):
             vacuum, tag = found.vacua[index], f"{MARK}{found.audits}."
-            ends = weights.ends_of(path, self.target, at_rest, regions, index)
+            ends = self._whereabouts(index).ends(path)
             merged = [int(name.removeprefix(tag)) for name in vacuum.names if name.startswith(tag)]
             ends = [] if taken & set(ends) else ends
             vacuum.log_z, vacuum.error = weights.weight_of(path, self.target, static, ends, merged)
@@ -226,11 +236,15 @@ class MechanicsSearch(Search):
         if len(found.vacua) > found.searched and self._choose_rivals():
             return
         weighs = found.static and not target.has_walls and (self.absolute or len(found.rivals) > 1)
+        if weighs:
+            self._note_weights()
         if weighs and len(found.paths) < len(found.rivals):
             found.current = len(found.paths)
         elif weighs and self.precise:
             found.current = self._neediest()
-        if self._spent and found.current is not None:
+        # What strays have led to gets a coarse weight, even if the others have used up the steps.
+        owed = found.reopened and found.current == len(found.paths)
+        if self._spent and found.current is not None and not owed:
             found.exhausted, found.current = True, None
         if found.current == len(found.paths):
             draws = found.vacua[found.rivals[found.current]].draws
@@ -245,7 +259,10 @@ class MechanicsSearch(Search):
         found.searched = len(vacua)
         if not new:
             return False
-        found.rivals, found.paths = sorted(rivals, key=lambda k: vacua[k].centre[0]), []
+        laid = zip(found.rivals, found.paths, strict=False)
+        kept = {k: path for k, path in laid if k in rivals and vacua[k].steps}
+        fresh = sorted(set(rivals) - set(kept), key=lambda k: vacua[k].centre[0])
+        found.rivals, found.paths = [*kept, *fresh], list(kept.values())
         found.record |= {"audit": FOUND_MORE} if again and found.static else {}
         for vacuum in vacua:
             vacuum.forget_weight()

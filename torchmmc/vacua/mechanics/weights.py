@@ -1,6 +1,7 @@
 """The weights of vacua on a thermal circle, from their paths and the vacua of the static model."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -17,6 +18,7 @@ from torchmmc.vacua.vacua import UNKNOWN, Vacua
 
 _SAFETY = 1.5
 _NEARLY_STATIC = 4  # of the nodes
+_LEAKY = 0.5
 
 
 def entropy_gains(target: MechanicsTarget, vacua: list[Candidate]) -> NDArray[np.float64]:
@@ -40,14 +42,37 @@ def contenders(vacua: list[Candidate], gains: NDArray[np.float64]) -> list[int]:
     return list(np.flatnonzero(energies - energies.min() < _SAFETY * gains + 10).tolist())
 
 
-def ends_of(
-    path: Path, target: MechanicsTarget, at_rest: Regions, regions: Regions, own: int
-) -> list[int]:
-    """The static vacua that the path of vacuum `own` ends in; none if a node has left it."""
-    labels = at_rest.of(target.shown(path.position).mean(1))
-    ends = set(labels[path.nodes.argsort()[:_NEARLY_STATIC].cpu().numpy()].tolist()) - {UNKNOWN}
-    elsewhere = ~np.isin(regions.of(path.position), [own, UNKNOWN]) & ~np.isin(labels, list(ends))
-    return [] if elsewhere.any() else sorted(ends)
+@dataclass(frozen=True)
+class Whereabouts:
+    """Where the nodes of the path of vacuum `own` are, among the vacua `at_rest` and the true."""
+
+    target: MechanicsTarget
+    at_rest: Regions
+    regions: Regions
+    own: int
+
+    def elsewhere(self, path: Path) -> NDArray[np.bool_]:
+        """The nodes that look like another vacuum."""
+        return ~np.isin(self.regions.of(path.position), [self.own, UNKNOWN])
+
+    def _static_labels(self, path: Path) -> NDArray[np.int64]:
+        return self.at_rest.of(self.target.shown(path.position).mean(1))
+
+    def ends(self, path: Path) -> list[int]:
+        """The static vacua that the path ends in; none if its nodes keep escaping."""
+        if path.leak > _LEAKY:
+            return []
+        return _ends(path, self._static_labels(path), self.elsewhere(path))
+
+    def escaped(self, path: Path) -> NDArray[np.bool_]:
+        """The nodes whose static part is in another vacuum too."""
+        labels, elsewhere = self._static_labels(path), self.elsewhere(path)
+        return elsewhere & ~np.isin(labels, _ends(path, labels, elsewhere))
+
+
+def _ends(path: Path, labels: NDArray[np.int64], elsewhere: NDArray[np.bool_]) -> list[int]:
+    first = path.nodes.argsort()[:_NEARLY_STATIC].cpu().numpy()
+    return sorted(set(labels[first][~elsewhere[first]].tolist()) - {UNKNOWN})
 
 
 def weight_of(

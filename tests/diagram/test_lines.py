@@ -172,3 +172,11 @@ def test_a_plane_is_shaded_by_its_boundaries_even_where_a_name_changes_beside_th
     (boundary,) = (c for key, c in chart.crossings if key == (0, (0.0, 0.25)))
     sides = [chart.amid((boundary.place, 0.25), (x, 0.25)) for x in (0.5, 0.75)]
     assert [chart.readings[place].phases[0].broken for place in sides] == [False, True]
+
+
+def test_a_jump_may_be_anywhere_among_the_points_that_lack_a_weight():
+    def reading(x):
+        return Reading([phase(SPREAD * (1 + 2 * (x > 0.4)))], unweighed=0.4 < x < 0.6)
+
+    (jump,), _ = surveyed(reading)
+    assert jump.order == "undecided" and 0.6 < jump.place + jump.error < 0.7

@@ -1,11 +1,16 @@
 import math
 
+import numpy as np
 import pytest
 
 import torchmmc
 from tests.thermal_circle import Potential, tr
 from torchmmc import Bfss
+from torchmmc.analysis.draws import VACUUM, MemoryDraws
+from torchmmc.analysis.mixture import Mixture
+from torchmmc.analysis.occupancy import Occupancy
 from torchmmc.diagram.readings import from_run
+from torchmmc.vacua.vacua import Vacua
 
 
 @pytest.mark.parametrize(("temperature", "name"), [(0.3, "confined"), (3, "deconfined")])
@@ -42,3 +47,16 @@ def test_bfss_deconfines_near_the_published_temperature_in_a_crossover():
     assert row["order"] == "undecided" and 0.85 < row["temperature"] < 0.95
     loops = [point["order_parameter"] for point in found["points"]]
     assert loops == sorted(loops) and loops[0] < 0.15 and loops[-1] > 0.85
+
+
+def test_a_vacuum_without_a_weight_is_read_by_the_draws_that_it_holds():
+    job = {"seed": 1, "warmup": 10, "steps": 50, "search": False}
+    run = torchmmc.sample(Bfss(4, 3, 4, mass=1, coupling=0), **job)
+    labels = np.tile(np.arange(50) % 10 > 0, (8, 1)).astype(np.int32)
+    (draws := MemoryDraws()).append({"action": run.samples["action"], VACUUM: labels})
+    weights, places = np.array([0, np.nan]), np.arange(2.0)
+    vacua = Vacua.at_minima(places[:, None], places, weights, np.arange(2), False, [[4]] * 2)
+    vars(run)["_mixture"] = Mixture(Occupancy(draws, vacua, False))
+    heavy, light = from_run(run, {"even": True, "lattice": {"gauged": True}}).phases
+    assert light.log_weight == pytest.approx(-math.log(9))
+    assert heavy.order == pytest.approx(run.samples["polyakov"][labels == 1].mean())

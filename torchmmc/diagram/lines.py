@@ -103,6 +103,7 @@ class Line:
         if jumps:
             self._add(a, b, "undecided", "jump", below, above)
             self.crossings[-1].error += self._doubt(a, above) + self._doubt(b, below)
+            self.crossings[-1].error += max(self._unweighed(a, -1), self._unweighed(b, 1))
         elif below.name != above.name:
             criterion = "order parameter" if below.cuts == above.cuts else "number of cuts"
             self._add(a, b, _without_a_jump(below), criterion, below, above)
@@ -160,6 +161,11 @@ class Line:
                 if change > 1:
                     return abs(other - place) / change * (1 - rival.log_weight)
         return 0.0
+
+    def _unweighed(self, place: float, sense: int) -> float:
+        """How far it is to one side until a point knows which of its vacua is the heaviest."""
+        places = [place, *self._beyond(place, sense)]
+        return abs(next((x for x in places if not self.readings[x].unweighed), places[-1]) - place)
 
     def _limits(self, a: float, b: float) -> None:
         """A metastable phase ends where it is not the nearest to its own nearest across the way."""

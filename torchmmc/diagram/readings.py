@@ -19,6 +19,7 @@ from torchmmc.vacua.vacua import Vacua, audit_text
 # neighbours, up to O(N^(−2/3)): in a minimum of A, and between quantiles of the thermal density.
 _SPLIT_AT_REST, _SPLIT_THERMAL = 6.9, 4.45
 _MACROSCOPIC = 0.2  # of the eigenvalues' root mean square
+_LEAST_DRAWS = 20  # in a vacuum, to read it from them
 
 
 @dataclass
@@ -64,6 +65,7 @@ class Reading:
     Attributes:
         responses: the susceptibility and specific heat in the heaviest vacuum, with errors.
         order: the order parameter over all vacua, and its error.
+        unweighed: whether a vacuum that may be the heaviest is missing from the phases.
     """
 
     phases: list[Phase] = field(default_factory=list)
@@ -73,6 +75,7 @@ class Reading:
     responses: dict[str, tuple[float, float]] = field(default_factory=dict)
     order_name: str = "abs_m1"
     order: tuple[float | None, float | None] = (None, None)
+    unweighed: bool = False
 
     @property
     def sampled(self) -> bool:
@@ -136,7 +139,23 @@ def from_run(run: Run, record: dict[str, Any]) -> Reading:
     if not lattice:  # there, Var(S) only counts the sites
         responses["specific heat"] = _variance(samples["action"], top, factor)
     phases = _sampled(run, mixture, named, even, lattice)
-    return Reading(phases, even, fault, notes, responses, name, order)
+    unweighed = bool(vacua and np.isnan(_with_drawn_weights(vacua, mixture).log_weights).any())
+    return Reading(phases, even, fault, notes, responses, name, order, unweighed)
+
+
+def _with_drawn_weights(vacua: Vacua, mixture: Mixture) -> Vacua:
+    """Where the means pool all draws, a vacuum that was not weighed has its share of those."""
+    lacking = np.isnan(vacua.log_weights)
+    drawn = lacking & (mixture.visits > _LEAST_DRAWS)
+    if mixture.weighted or lacking.all() or not drawn.any():
+        return vacua
+    ratios = np.maximum(mixture.visits, 1) / max(mixture.visits[~lacking].sum(), 1)
+    error = 2 / math.sqrt(max(mixture.occupancy.moves.total(), 1))
+    return replace(
+        vacua,
+        log_weights=np.where(drawn, vacua.total()[0] + np.log(ratios), vacua.log_weights),
+        errors=np.where(drawn, error, vacua.errors),
+    )
 
 
 def _sampled(
@@ -173,10 +192,10 @@ def _sampled(
 
     if not vacua:
         return [drawn(..., (0, 0))]
-    phases = []
+    phases, vacua = [], _with_drawn_weights(vacua, mixture)
     for members in _merged(vacua, several):
         index, weight = members[0], vacua.total(members)
-        if (own := labels == index).sum() > 20:
+        if (own := labels == index).sum() > _LEAST_DRAWS:
             phases.append(drawn(own, weight))
             continue
         draws = vacua.draws[index]  # in time, each ends in the matrix of its angles

@@ -9,9 +9,11 @@ import torchmmc
 from tests.helpers import CPU, Crash, assert_same_draws, fail_at, pull, slow, warned
 from tests.thermal_circle import Potential, fermion_means, free_model, radial_log_z, tr
 from torchmmc import Bfss, InputError
+from torchmmc.actions.spheres import fuzzy_spheres
 from torchmmc.runs.simulation import Simulation
 from torchmmc.targets import make_target
-from torchmmc.vacua.mechanics.search import FoundInTime, MechanicsSearch
+from torchmmc.vacua.mechanics.found import FoundInTime
+from torchmmc.vacua.mechanics.search import MechanicsSearch
 
 
 def shells(r2, tilt):
@@ -87,6 +89,47 @@ def test_a_sphere_that_a_node_now_and_then_leaves_is_weighed():
     assert all(vacuum["log_weight"] < -20 for vacuum in found[1:])
 
 
+class ChernSimons(torchmmc.Mechanics):
+    """Near alpha = 2 only the motion in time and the gauge field keep the matrices at zero."""
+
+    def __init__(self, N, alpha):
+        super().__init__(N, matrices=4, sites=8, temperature=1.5)
+        self.alpha = alpha
+
+    def cubic(self, x):
+        return 4 * self.N * tr(-1j * x[..., 0, :, :] @ x[..., 1, :, :] @ x[..., 2, :, :])
+
+    def potential(self, x):
+        products = x.unsqueeze(-3) @ x.unsqueeze(-4)
+        commutators = products - products.transpose(-3, -4)
+        even = tr(x @ x).sum(-1) / 2 - tr(commutators @ commutators).sum((-1, -2)) / 4
+        return self.N * even - self.alpha * self.cubic(x)
+
+    def observables(self, phi):
+        return {"slope": self.cubic(phi).mean(1) / self.temperature}
+
+    def starts(self):
+        sphere = fuzzy_spheres(self.N, torch.tensor(1.5, dtype=torch.float64))["sphere"]
+        return {"sphere": torch.cat([sphere, 0 * sphere[:1]]), "zero": 0 * sphere[[0] * 4]}
+
+
+@pytest.mark.slow
+def test_a_vacuum_that_the_static_model_lacks_has_the_weight_of_an_integral_over_the_coupling():
+    nodes, weights = np.polynomial.legendre.leggauss(6)
+    runs = [
+        torchmmc.sample(ChernSimons(6, 1 + x), seed=1, init="zero", search=False) for x in nodes
+    ]
+    slopes = [run.summary["observables"]["slope"] for run in runs]
+    start, end = (torchmmc.log_partition(ChernSimons(6, alpha), seed=1) for alpha in (0, 2))
+    expected = start["log_z"] + weights @ [slope["mean"] for slope in slopes] - end["log_z"]
+    errors = [start["error"], end["error"], *(weights * [slope["error"] for slope in slopes])]
+    found = torchmmc.find_vacua(ChernSimons(6, 2), seed=1)
+    (zero,) = (vacuum for vacuum in found if "zero" in vacuum["starts"])
+    error = math.hypot(*errors, zero["log_weight_error"], found[0]["log_weight_error"])
+    print(zero["log_weight"], expected, error)
+    assert "sphere" in found[0]["starts"] and abs(zero["log_weight"] - expected) < 4 * error < 12
+
+
 @pytest.mark.slow
 def test_a_vacuum_that_is_found_late_is_weighed_and_costs_the_others_nothing(
     generator, monkeypatch
@@ -113,8 +156,8 @@ def test_a_vacuum_that_is_found_late_is_weighed_and_costs_the_others_nothing(
     search.own_budget = search.steps - search.found.static_steps + 1
     assert search.reopen([target.from_given(torch.diag(torch.tensor([5.0, -5])).double())[0]])
     vacua = finish()
-    assert len(vacua) == len(search.found.paths) == 3 and np.isfinite(vacua.log_weights).all()
-    assert [path.steps for path in search.found.paths[:2]] == steps
+    assert len(vacua) == 3 and np.isfinite(vacua.log_weights).all()
+    assert sorted(path.steps for path in search.found.paths) == sorted([*steps, 40])
 
 
 @pytest.mark.slow

@@ -3,8 +3,8 @@
 On the path, V sees the static mode and s times all others, and the kinetic term sees s times the
 angles. At s = 1 that is the model. At s = 0 the static mode has the action V/T, the other modes are
 Gaussian, and the angles are those of a random unitary matrix. The path keeps every symmetry of V.
-Each node s is one chain of a batch, which holds the modes as V sees them. Where only the motion in
-time keeps the matrices together, a spring in proportion to 1 − s takes over.
+Each node s is one chain of a batch, which holds the modes as V sees them. The spring of the static
+model is in proportion to 1 − s.
 
 A gauge transformation turns the angles by one place around the circle. It is a symmetry only at the
 ends of the path, so it is fixed throughout: the widest gap is that before the first angle.
@@ -29,15 +29,16 @@ from torchmmc.chains.field import Field
 from torchmmc.chains.mechanics import MechanicsChains
 from torchmmc.hermitian import dot, pack, per_chain, unpack
 from torchmmc.kernels.time_lattice import angle_differences
-from torchmmc.randomness import normal
 from torchmmc.saving import stored
 from torchmmc.targets.mechanics import MechanicsTarget
 from torchmmc.vacua.mechanics.short_chains import Tuning
+from torchmmc.vacua.mechanics.static_models import ALIKE
 from torchmmc.vacua.weights.integration import variance_of_mean
 
 _ORDERS = (10, 13)  # of two rules, whose difference shows the error of either
 _TUNING = 20  # steps
-_SOFT = 0.5
+_ENDMOST = 3  # nodes, which stand for an end of the path
+_APART = 3.0  # standard deviations
 _SHIFT = 1e-5  # of s, for the slope of the action
 
 
@@ -57,17 +58,6 @@ def static_parts(target: MechanicsTarget, position: Tensor) -> Tensor:
     return target.shown(with_widest_gap_outside(target, position)).mean(1)
 
 
-def spring_for(target: MechanicsTarget, static: Tensor) -> float:
-    """Zero if V holds commuting matrices. If not, one that is soft beside these static ones."""
-    size, generator = (
-        float(dot(static, static).max()),
-        torch.Generator(target.device).manual_seed(0),
-    )
-    diagonal = target.static.physical(torch.diag_embed(normal(generator, static.shape[1:3])))
-    near, far = target.static.energy(torch.stack([k * size**0.5 * diagonal for k in (10, 100)]))
-    return _SOFT * static[0].numel() / size * bool(far < near + static[0].numel())
-
-
 def log_z_of_other_modes(target: MechanicsTarget) -> float:
     """What log Z at s = 0 has beyond that of the static model."""
     sites = target.lattice.sites
@@ -82,6 +72,7 @@ class Path:
     Attributes:
         nodes, weights: the s and their weights, of one rule after the other.
         slopes: (steps, nodes), the derivative of the action by s.
+        virials: (steps, 2, nodes), tr X² and tr X ∂V/∂X / T for the static part of the matrices.
         escapes: how often a node has passed into another vacuum.
     """
 
@@ -91,6 +82,7 @@ class Path:
     position: Tensor = stored("position")
     tuning: Tuning = stored("tuning")
     slopes: Tensor = stored("slopes")
+    virials: Tensor = stored("virials")
     escapes: int = stored("escapes", 0)
 
     @classmethod
@@ -114,7 +106,7 @@ class Path:
         starts = draws[torch.arange(len(nodes), device=draws.device) % len(draws)]
         position = _narrowed(target, starts, nodes)
         tuning = Tuning.first(_on_path(target, position, nodes, spring), generator)
-        return cls(spring, nodes, weights, position, tuning, nodes.new_zeros(0))
+        return cls(spring, nodes, weights, position, tuning, nodes.new_zeros(0), nodes.new_zeros(0))
 
     @property
     def steps(self) -> int:
@@ -147,6 +139,38 @@ class Path:
         ends = [_action_at(target, field, self.nodes * (1 + sign * _SHIFT)) for sign in (1, -1)]
         slope = (ends[0] - ends[1]) / (2 * _SHIFT * self.nodes)
         self.slopes = torch.cat([self.slopes, slope[None]])
+        x = target.shown(self.position).mean(1)
+        row = torch.stack([dot(x, x), dot(x, target.static.gradient(x).double())])
+        self.virials = torch.cat([self.virials, row[None]])
+
+    def _late_virials(self) -> Tensor:
+        """By ascending s."""
+        return self.virials[self.steps // 2 :, :, self.nodes.argsort()]
+
+    def _growth(self) -> float:
+        """Of the static part from s = 1 to s = 0, in units of what one vacuum may show."""
+        sizes = self._late_virials()[:, 0].log()
+        first, last = sizes[:, :_ENDMOST], sizes[:, -_ENDMOST:]
+        return float(first.mean() - last.mean()) / max(ALIKE, _APART * float(last.std()))
+
+    @property
+    def wanders(self) -> bool:
+        return abs(self._growth()) > 1
+
+    @property
+    def broken(self) -> bool:
+        """Whether it may jump to another vacuum on the way, which the integral would miss.
+
+        A spring that is too strong only shrinks the matrices, and does that smoothly.
+        """
+        spreads, sizes = torch.std_mean(self._late_virials()[:, 0].log(), 0)
+        gaps = 2 * sizes.diff().abs() / (spreads[1:] + spreads[:-1])
+        return self.wanders and (self._growth() > 0 or bool(gaps.max() > _APART))
+
+    def matching_spring(self, target: MechanicsTarget) -> float:
+        """With it, the static parts at s = 1 satisfy the virial theorem of the static model."""
+        size, virial = self._late_virials()[:, :, -_ENDMOST:].mean((0, 2)).tolist()
+        return float((target.freedoms / target.lattice.sites - virial) / size)
 
     def estimate(self) -> tuple[float, float]:
         """log Z at s = 1 less that at s = 0, and its error."""

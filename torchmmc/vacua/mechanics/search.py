@@ -6,11 +6,10 @@ its audit. Its vacua are further starts, and its weights are where the paths of 
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,53 +17,31 @@ from torchmmc.actions.base import Action
 from torchmmc.errors import InputError
 from torchmmc.hermitian import pack
 from torchmmc.kernels.masses import Mass
-from torchmmc.saving import from_tree, stored, to_tree
+from torchmmc.saving import from_tree, to_tree
 from torchmmc.targets.general import Target
 from torchmmc.targets.mechanics import MechanicsTarget
 from torchmmc.targets.validation import offered_starts
 from torchmmc.vacua.audit.audit import FOUND_MORE, PASSED, SKIPPED
 from torchmmc.vacua.barriers import NO_WELL, far_out
-from torchmmc.vacua.features import Features
 from torchmmc.vacua.features_in_time import FeaturesInTime
 from torchmmc.vacua.mechanics import weights
-from torchmmc.vacua.mechanics.path import Path, spring_for, static_parts
+from torchmmc.vacua.mechanics.found import FoundInTime
 from torchmmc.vacua.mechanics.scouts import ScoutsInTime
 from torchmmc.vacua.mechanics.starts import first_starts
-from torchmmc.vacua.regions import Regions
-from torchmmc.vacua.sampled.candidate import Candidate, columns
+from torchmmc.vacua.mechanics.static_models import StaticModel, least_spring
+from torchmmc.vacua.mechanics.weighing import WeighingInTime
 from torchmmc.vacua.sampled.carried import MARK
-from torchmmc.vacua.sampled.found import Found
 from torchmmc.vacua.sampled.result import result
 from torchmmc.vacua.sampled.search import SampledSearch
 from torchmmc.vacua.search import Search
 from torchmmc.vacua.vacua import Vacua
-from torchmmc.vacua.weights import priority
 
 _MOST_ROUNDS = 3  # of the static search
 _DOUBTS = ("audit_needs", "audit_excess", "audit_open", "narrow_wells")
 
 
-@dataclass
-class FoundInTime(Found):
-    """
-    Attributes:
-        static: the vacua of the static model, once its search has ended.
-        searched: how many vacua were known when the last such search began.
-        rivals: the vacua that may be the heaviest, with their `paths`.
-    """
-
-    scouts: ScoutsInTime | None = stored("scouts", None)
-    static: Vacua | None = stored("static", None)
-    static_starts: list[Tensor] = stored("static_starts", factory=list)
-    spring: float = stored("spring", 0.0)
-    searched: int = stored("searched", 0)
-    static_steps: int = stored("static_steps", 0)
-    rivals: list[int] = stored("rivals", factory=list)
-    paths: list[Path] = stored("paths", factory=list)
-
-
 class MechanicsSearch(Search):
-    """The arguments are those of `SampledSearch`. The static search has a `budget` of its own."""
+    """The arguments are those of `SampledSearch`. Each static one has a `budget` of its own."""
 
     def __init__(
         self,
@@ -90,6 +67,10 @@ class MechanicsSearch(Search):
     def features(self) -> FeaturesInTime:
         return FeaturesInTime(self.target)
 
+    @cached_property
+    def weighing(self) -> WeighingInTime:
+        return WeighingInTime(self.found, self.features)
+
     def step(self, chance: float, generator: torch.Generator) -> str:
         found = self.found
         self.steps += 1
@@ -100,7 +81,9 @@ class MechanicsSearch(Search):
         elif self.inner:
             task = self._search_static(self.inner, chance, generator)
         else:
-            task = self._weigh(chance, generator)
+            task = "weighing"
+            if found.current is not None:
+                self.weighing.step(found.current, chance, generator)
         if not (found.scouts or self.inner) and found.current is None:
             self._plan(generator)
         return task
@@ -149,22 +132,23 @@ class MechanicsSearch(Search):
             found.scouts, found.start_names = None, []
         return "scouting"
 
-    @cached_property
-    def _at_rest(self) -> Target:
-        spring = self.found.spring
-        return self.target.static_with(spring) if spring else self.target.static
+    @property
+    def _weighs(self) -> bool:
+        return self.absolute or len(self.found.rivals) > 1
 
     def _static_search(self) -> SampledSearch:
-        found = self.found
-        starts = [(f"#{k}", x) for k, x in enumerate(found.static_starts)]
-        weighs = self.absolute or len(found.rivals) > 1
-        options = {
-            "precise": self.precise and weighs,
-            "absolute": self.absolute,
-            "rough": self.rough,
-        }
-        search = SampledSearch(self._at_rest, starts, self.own_budget, (), True, **options)
-        search.wanted = {f"#{k}" for k in found.rivals if weighs}
+        """Only the first model is explored. Another is there for the paths that end in it."""
+        found, weighing, weighs = self.found, self.weighing, self._weighs
+        model = found.models[found.searching]
+        own = [k for k in found.rivals if weighing.model_of(k) is model]
+        starts = [
+            (f"#{k}", x) for k, x in enumerate(model.starts) if k in own or model.size is None
+        ]
+        options = {"precise": self.precise and weighs, "absolute": weighs, "rough": self.rough}
+        search = SampledSearch(
+            weighing.at_rest(model), starts, self.own_budget, (), True, **options
+        )
+        search.wanted, search.explores = {f"#{k}" for k in own if weighs}, model.size is None
         return search
 
     def _search_static(
@@ -174,59 +158,22 @@ class MechanicsSearch(Search):
         found.static_steps += 1
         if inner.finished:
             self.inner, far = None, inner.found.record
-            if inner.found.vacua and not (
-                far.get("flat") or far.get("falls") or inner.found.runaways
-            ):
-                found.static = static = inner.result()
-                assert static
-                draws = (self.target.identity.new_tensor(own[0]) for own in static.draws)
-                starts = [
-                    (f"{MARK}{found.audits}.{k}", self.target.from_given(x)[0])
-                    for k, x in enumerate(draws)
-                ]
-                if unknown := [
-                    x for x, names in zip(starts, static.starts, strict=True) if not names
-                ]:
-                    self._send(unknown, generator)
+            improper = far.get("flat") or far.get("falls") or inner.found.runaways
+            static = inner.result() if inner.found.vacua and not improper else None
+            found.models[found.searching].vacua = static
+            if static and not found.searching:
+                self._scout_from(static, generator)
         return f"{task} the static model"
 
-    def _weigh(self, chance: float, generator: torch.Generator) -> str:
-        found = self.found
-        if found.current is not None:
-            path = found.paths[found.current]
-            escaped = self._whereabouts(found.rivals[found.current]).escaped
-            path.step(self.target, escaped, chance, generator)
-            if path.steps >= priority.COARSE_STEPS and path.steps % priority.ROUND_STEPS == 0:
-                found.current = None
-        return "weighing"
-
-    def _whereabouts(self, index: int) -> weights.Whereabouts:
-        static = self.found.static
-        assert static
-        at_rest = Regions(Features(self._at_rest, static.symmetry), static.centres, static.scales)
-        return weights.Whereabouts(self.target, at_rest, self.found.regions(self.features), index)
-
-    def _note_weights(self) -> None:
-        """Of two vacua whose paths end in the same place, one has vanished on the way.
-
-        That is the one with more of its nodes elsewhere.
-        """
-        found, static, taken = self.found, self.found.static, set[int]()
-        assert static
-        laid = zip(found.rivals, found.paths, strict=False)
-        for index, path in sorted(
-            laid, key=lambda x: self._whereabouts(x[0]).elsewhere(x[1]).sum()
-        ):
-            vacuum, tag = found.vacua[index], f"{MARK}{found.audits}."
-            ends = self._whereabouts(index).ends(path)
-            merged = [int(name.removeprefix(tag)) for name in vacuum.names if name.startswith(tag)]
-            ends = [] if taken & set(ends) else ends
-            vacuum.log_z, vacuum.error = weights.weight_of(path, self.target, static, ends, merged)
-            vacuum.steps, taken = path.steps * (not math.isnan(vacuum.log_z)), taken | set(ends)
+    def _scout_from(self, static: Vacua, generator: torch.Generator) -> None:
+        """Each of its vacua, since a known one may have fallen into it from afar."""
+        draws = (self.target.identity.new_tensor(own[0]) for own in static.draws)
+        starts = [self.target.from_given(x)[0] for x in draws]
+        self._send([(f"{MARK}{self.found.audits}.{k}", x) for k, x in enumerate(starts)], generator)
 
     def _plan(self, generator: torch.Generator) -> None:
         """Choose the next piece of work, if any is left."""
-        found, target = self.found, self.target
+        found, weighing = self.found, self.weighing
         if found.waiting:
             self._send([("", x) for x in found.waiting], generator)
             found.waiting = []
@@ -235,82 +182,55 @@ class MechanicsSearch(Search):
             return
         if len(found.vacua) > found.searched and self._choose_rivals():
             return
-        weighs = found.static and not target.has_walls and (self.absolute or len(found.rivals) > 1)
-        if weighs:
-            self._note_weights()
-        if weighs and len(found.paths) < len(found.rivals):
-            found.current = len(found.paths)
-        elif weighs and self.precise:
-            found.current = self._neediest()
-        # What strays have led to gets a coarse weight, even if the others have used up the steps.
-        owed = found.reopened and found.current == len(found.paths)
-        if self._spent and found.current is not None and not owed:
-            found.exhausted, found.current = True, None
-        if found.current == len(found.paths):
-            draws = found.vacua[found.rivals[found.current]].draws
-            found.paths.append(Path.laid(target, draws, found.spring, generator))
+        if found.static and self._weighs and not self.target.has_walls:
+            weighing.note_weights()
+            # What strays have led to gets a coarse weight, even if the steps are used up.
+            affordable = found.reopened or not self._spent
+            if affordable and weighing.add_model():
+                found.searching = len(found.models) - 1
+                self.inner = self._static_search()
+                return
+            found.current = weighing.without_a_path()
+            if found.current is None and self.precise:
+                found.current = weighing.neediest(self.absolute, self.rough)
+                affordable = not self._spent
+            if found.current is not None and not affordable:
+                found.exhausted, found.current = True, None
         self.finished = found.current is None
 
     def _choose_rivals(self) -> bool:
         """After new vacua were found. It returns whether the static model is searched (again)."""
         found, vacua = self.found, self.found.vacua
         rivals = weights.contenders(vacua, weights.entropy_gains(self.target, vacua))
-        new, again = max(rivals) >= found.searched, bool(found.audits)
-        found.searched = len(vacua)
+        new, found.searched = max(rivals) >= found.searched, len(vacua)
         if not new:
             return False
-        laid = zip(found.rivals, found.paths, strict=False)
-        kept = {k: path for k, path in laid if k in rivals and vacua[k].steps}
-        fresh = sorted(set(rivals) - set(kept), key=lambda k: vacua[k].centre[0])
-        found.rivals, found.paths = [*kept, *fresh], list(kept.values())
-        found.record |= {"audit": FOUND_MORE} if again and found.static else {}
+        laid = zip(found.rivals, found.paths, strict=True)
+        kept = {k: path for k, path in laid if vacua[k].steps}
+        found.rivals = sorted(rivals, key=lambda k: vacua[k].centre[0])
+        found.paths = [kept.get(k) for k in found.rivals]
+        found.record |= {"audit": FOUND_MORE} if found.static else {}
         for vacuum in vacua:
             vacuum.forget_weight()
-        needed = self.absolute or len(rivals) > 1 or (self.precise and not self.nearby)
+        needed = self._weighs or (self.precise and not self.nearby)
         improper = found.record["falls"] or found.record["flat"]
         if not needed or improper or found.audits == _MOST_ROUNDS:
             return False
-        draws = torch.stack([vacuum.draws[0] for vacuum in vacua])
-        found.static_starts, found.audits = list(static_parts(self.target, draws)), found.audits + 1
-        if found.audits == 1:
-            found.spring = spring_for(self.target, torch.stack(found.static_starts))
-        self.inner, found.static = self._static_search(), None
+        starts, first = self.weighing.starts(), found.models[:1]
+        spring = first[0].spring if first else least_spring(self.target, torch.stack(starts))
+        found.models[:1], found.searching = [StaticModel(spring, starts)], 0
+        found.audits, self.inner = found.audits + 1, self._static_search()
         return True
-
-    def _neediest(self) -> int | None:
-        """The path to go on with. Only its own noise can fall by that."""
-        found = self.found
-        log_z, errors = columns([found.vacua[k] for k in found.rivals], "log_z", "error")
-        if np.isnan(log_z).all():
-            return None
-        matters = priority.largest_shares(log_z, errors) > priority.NOTICEABLE / 10
-        if matters.sum() < 2 and not self.absolute:
-            return None
-        noise = np.array([path.estimate()[1] for path in found.paths]) * 2**0.5
-        # The slopes are skewed, so a short path that has a small error may also have a bias.
-        steps = np.array([path.steps for path in found.paths]) / 2
-        return priority.neediest(log_z, noise, steps, matters, self.rough)
-
-    def _weighed(self) -> tuple[list[Candidate], bool]:
-        """All vacua, and whether a rival lacks a weight. The others get that of their energy."""
-        found = self.found
-        vacua = [replace(vacuum) for vacuum in found.vacua]
-        lacking = len(found.rivals) > 1 and not all(vacua[k].steps for k in found.rivals)
-        top = next((vacua[k] for k in found.rivals if vacua[k].steps), vacua[found.rivals[0]])
-        if not top.steps:
-            top.log_z, top.error, top.steps = 0.0, 0.0, 1
-        for k, gain in enumerate(weights.entropy_gains(self.target, vacua)):
-            if k not in found.rivals:
-                rise = vacua[k].centre[0] - top.centre[0]
-                vacua[k].log_z, vacua[k].error, vacua[k].steps = top.log_z - rise, gain, 1
-        return vacua, lacking
 
     def result(self) -> Vacua | None:
         if not (found := self.found).vacua:
             if found.record["falls"] or found.runaways:
                 raise InputError(NO_WELL)
             return None
-        inner, (vacua, lacking) = found.static.search if found.static else {}, self._weighed()
+        inner, (vacua, lacking) = (
+            found.static.search if found.static else {},
+            self.weighing.weighed(),
+        )
         audit = SKIPPED if inner.get("audit", SKIPPED) == SKIPPED else PASSED
         record = {
             "method": "scouts",
@@ -330,10 +250,7 @@ class MechanicsSearch(Search):
             "audit": FOUND_MORE if found.record["audit"] == FOUND_MORE else audit,
             **{key: inner[key] for key in _DOUBTS if key in inner},
         }
-        whole = (
-            found.static and not np.isnan(found.static.log_z) and found.vacua[found.rivals[0]].steps
-        )
-        made = result(vacua, self.features, record)
+        made, whole = result(vacua, self.features, record), found.vacua[found.rivals[0]].steps
         return made if whole and not lacking else replace(made, log_z=math.nan)
 
     def state(self) -> dict[str, Any]:
@@ -348,6 +265,7 @@ class MechanicsSearch(Search):
     def restore(self, state: dict[str, Any]) -> None:
         self.steps, self.finished = state["steps"], state["finished"]
         self.found = from_tree(FoundInTime, state, partial(torch.tensor, device=self.target.device))
+        vars(self).pop("weighing", None)
         if state["inner"]:
             self.inner = self._static_search()
             self.inner.restore(state["inner"])

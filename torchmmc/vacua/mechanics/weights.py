@@ -1,6 +1,7 @@
 """The weights of vacua on a thermal circle, from their paths and the vacua of the static model."""
 
 import math
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,7 @@ from torchmmc.vacua.vacua import UNKNOWN, Vacua
 
 _SAFETY = 1.5
 _NEARLY_STATIC = 4  # of the nodes
+_NEARLY_TRUE = 0.8  # of s
 _LEAKY = 0.5
 
 
@@ -55,24 +57,27 @@ class Whereabouts:
         """The nodes that look like another vacuum."""
         return ~np.isin(self.regions.of(path.position), [self.own, UNKNOWN])
 
-    def _static_labels(self, path: Path) -> NDArray[np.int64]:
-        return self.at_rest.of(self.target.shown(path.position).mean(1))
+    def _seen(self, path: Path) -> tuple[list[int], NDArray[np.bool_]]:
+        """The static vacua of the first nodes, and the nodes that have left for another vacuum.
+
+        A single node may have strayed, so it counts only if it still looks like the own vacuum.
+        """
+        static = self.at_rest.of(self.target.shown(path.position).mean(1))
+        true = self.regions.of(path.position)
+        elsewhere = ~np.isin(true, [self.own, UNKNOWN])
+        first = path.nodes.argsort()[:_NEARLY_STATIC].tolist()
+        counts = Counter(static[k] for k in first if static[k] != UNKNOWN and not elsewhere[k])
+        ends = {static[k] for k in first if true[k] == self.own and static[k] != UNKNOWN}
+        ends |= {label for label, count in counts.most_common(1) if count > 1}
+        nearly_true = path.nodes.cpu().numpy() > _NEARLY_TRUE
+        return sorted(map(int, ends)), elsewhere & (nearly_true | ~np.isin(static, list(ends)))
 
     def ends(self, path: Path) -> list[int]:
-        """The static vacua that the path ends in; none if its nodes keep escaping."""
-        if path.leak > _LEAKY:
-            return []
-        return _ends(path, self._static_labels(path), self.elsewhere(path))
+        """The static vacua that the path ends in; none if it is broken or leaky."""
+        return [] if path.broken or path.leak > _LEAKY else self._seen(path)[0]
 
     def escaped(self, path: Path) -> NDArray[np.bool_]:
-        """The nodes whose static part is in another vacuum too."""
-        labels, elsewhere = self._static_labels(path), self.elsewhere(path)
-        return elsewhere & ~np.isin(labels, _ends(path, labels, elsewhere))
-
-
-def _ends(path: Path, labels: NDArray[np.int64], elsewhere: NDArray[np.bool_]) -> list[int]:
-    first = path.nodes.argsort()[:_NEARLY_STATIC].cpu().numpy()
-    return sorted(set(labels[first][~elsewhere[first]].tolist()) - {UNKNOWN})
+        return self._seen(path)[1]
 
 
 def weight_of(
@@ -83,5 +88,5 @@ def weight_of(
         return math.nan, math.nan
     (log_z, error), (change, noise) = static.total(ends), path.estimate()
     missed = static.total(sorted({*ends, *merged}))[0] - log_z
-    offset = np.nan_to_num(static.log_z) + log_z_of_other_modes(target)
+    offset = static.log_z + log_z_of_other_modes(target)
     return float(offset + log_z + change), math.hypot(error, noise, missed)

@@ -55,6 +55,7 @@ class SampledSearch(Search):
 
     Attributes:
         wanted: the names of starts whose vacua are weighed finely, however light they are.
+        explores: whether it tries scattered starts too, and is audited.
     """
 
     budget: int
@@ -77,6 +78,7 @@ class SampledSearch(Search):
         self.named = [*offered_starts(target).items(), *(nearby or starts)]
         self.found, self.steps, self.finished = Found(), 0, False
         self.wanted: set[str] = set()
+        self.explores = not self.carried
         self._mass: Mass | None = None  # of the scouts
         self._weighing: Weighing | None = None
 
@@ -94,7 +96,7 @@ class SampledSearch(Search):
         if self.steps == 1:
             probe = pack(self.target.finite_probes[0]).cpu().numpy()
             found.record["flat"] = far_out(self.target, probe)["flat"]  # scouts would wander off
-            scattered = [] if self.carried else list(self.starts.scattered(generator))
+            scattered = list(self.starts.scattered(generator)) if self.explores else []
             self._send([*(start for _, start in self.named), *found.waiting, *scattered], generator)
             found.waiting = []
             found.start_names = [name for name, _ in self.named]
@@ -221,7 +223,7 @@ class SampledSearch(Search):
         if unweighed:
             found.current = min(unweighed, key=lambda k: vacua[k].centre[0])
         elif vacua and not found.waiting:
-            if not self.carried:
+            if self.explores:
                 auditing.go_on(found, self.features, matters, self.budget, spent, generator)
             busy = found.annealing or found.waiting
             if self.precise and not busy and matters.sum() > (not self.absolute):

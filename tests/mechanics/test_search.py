@@ -83,7 +83,7 @@ def test_one_gauged_matrix_matches_its_free_fermions(case, seed):
 
 
 @pytest.mark.slow
-def test_a_sphere_that_a_node_now_and_then_leaves_is_weighed():
+def test_light_spheres_that_nodes_leave_are_weighed():
     found = torchmmc.find_vacua(Bfss(6, 3, 8, mu=2), seed=1)
     assert "confined" in found[0]["starts"] and len(found) > 2
     assert all(vacuum["log_weight"] < -20 for vacuum in found[1:])
@@ -161,10 +161,19 @@ def test_a_vacuum_that_is_found_late_is_weighed_and_costs_the_others_nothing(
 
 
 @pytest.mark.slow
-def test_a_search_that_is_stopped_again_and_again_gives_the_same_run(tmp_path, monkeypatch):
-    action, job = two_shells(0, True)[0], {"seed": 1, "warmup": 20, "steps": 10, "chains": 3}
-    tasks, advance = set(), Simulation.advance_search
-    monkeypatch.setattr(Simulation, "advance_search", lambda *a: tasks.add(t := advance(*a)) or t)
+@pytest.mark.parametrize(
+    ("action", "models"), [(two_shells(0, True)[0], 1), (ChernSimons(4, 2.1), 2)]
+)
+def test_a_search_that_is_stopped_again_and_again_gives_the_same_run(
+    action, models, tmp_path, monkeypatch
+):
+    def noted(self, *given, original=Simulation.advance_search):
+        found = self.search.found
+        tasks.add((task := original(self, *given), len(found.models)))
+        return task
+
+    job, tasks = {"seed": 1, "warmup": 20, "steps": 10, "chains": 3}, set()
+    monkeypatch.setattr(Simulation, "advance_search", noted)
     for steps in itertools.chain([5, 20], itertools.repeat(45)):
         with monkeypatch.context() as patch, pytest.raises(Crash):
             fail_at(patch, Simulation, "advance_search", steps)
@@ -172,7 +181,7 @@ def test_a_search_that_is_stopped_again_and_again_gives_the_same_run(tmp_path, m
             torchmmc.sample(action, folder=tmp_path, checkpoint_seconds=1e-6, **job)
         if (tmp_path / "vacua.npz").exists():
             break
-    assert {"scouting", "weighing", "auditing the static model"} <= tasks
+    assert {("scouting", 0), ("auditing the static model", 1), ("weighing", models)} <= tasks
     assert_same_draws(
         torchmmc.sample(action, folder=tmp_path, **job), torchmmc.sample(action, **job)
     )

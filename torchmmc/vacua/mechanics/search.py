@@ -183,6 +183,7 @@ class MechanicsSearch(Search):
         if len(found.vacua) > found.searched and self._choose_rivals():
             return
         if found.static and self._weighs and not self.target.has_walls:
+            weighing.drop_stale_paths()
             weighing.note_weights()
             # What strays have led to gets a coarse weight, even if the steps are used up.
             affordable = found.reopened or not self._spent

@@ -20,6 +20,8 @@ from torchmmc.vacua.sampled.carried import MARK
 from torchmmc.vacua.weights import priority
 
 _MOST_MODELS = 3
+_LEAKY = 0.5
+_SAFETY, _NEGLIGIBLE = 5.0, 10.0  # errors, and a lead in log Z
 
 
 class WeighingInTime:
@@ -77,28 +79,40 @@ class WeighingInTime:
                 return True
         return False
 
-    def note_weights(self) -> None:
-        """Of two vacua whose paths end in the same place, one has vanished on the way.
-
-        That is the one with more of its nodes elsewhere. A path to another model is dropped.
-        """
-        found, tag, taken = self.found, f"{MARK}{self.found.audits}.", set[tuple[float, int]]()
+    def drop_stale_paths(self) -> None:
+        """Those that lead to another model than their vacuum now has."""
+        found = self.found
         for k, (index, path) in enumerate(zip(found.rivals, found.paths, strict=True)):
-            if path and not (path.spring == (model := self.model_of(index)).spring and model.vacua):
+            model = self.model_of(index)
+            if path and not (path.spring == model.spring and model.vacua):
                 found.paths[k] = None
                 found.vacua[index].forget_weight()
+
+    def note_weights(self) -> None:
+        """Of two paths that end in one place, that with more nodes elsewhere has left its vacuum.
+
+        It then gives only an upper bound, as a leaky one does. That will do for a light vacuum.
+        """
+        found, tag = self.found, f"{MARK}{self.found.audits}."
+        taken, bounded, top = set[tuple[float, int]](), list[Candidate](), -math.inf
         laid = sorted(self._laid(), key=lambda x: self._whereabouts(x[0]).elsewhere(x[1]).sum())
         for index, path in laid:
             vacuum, model = found.vacua[index], self.model_of(index)
             assert model.vacua
             ends = self._whereabouts(index).ends(path)
-            ends = [] if taken & {(model.spring, end) for end in ends} else ends
             names = vacuum.names if model is found.models[0] else []
             merged = [int(name.removeprefix(tag)) for name in names if name.startswith(tag)]
             weight = weights.weight_of(path, self.target, model.vacua, ends, merged)
-            vacuum.log_z, vacuum.error = weight
-            vacuum.steps = path.steps * (not math.isnan(vacuum.log_z))
-            taken |= {(model.spring, end) for end in ends}
+            (vacuum.log_z, vacuum.error), vacuum.steps = weight, path.steps
+            places = {(model.spring, end) for end in ends}
+            if math.isnan(vacuum.log_z) or taken & places or path.leak > _LEAKY:
+                bounded.append(vacuum)
+            else:
+                taken, top = taken | places, max(top, vacuum.log_z)
+        for vacuum in bounded:
+            if not vacuum.log_z + _SAFETY * vacuum.error + _NEGLIGIBLE < top:
+                vacuum.forget_weight()
+                vacuum.error = math.nan
 
     def without_a_path(self) -> int | None:
         """The first such rival, if its model has vacua."""

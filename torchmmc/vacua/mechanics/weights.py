@@ -20,7 +20,6 @@ from torchmmc.vacua.vacua import UNKNOWN, Vacua
 _SAFETY = 1.5
 _NEARLY_STATIC = 4  # of the nodes
 _NEARLY_TRUE = 0.8  # of s
-_LEAKY = 0.5
 
 
 def entropy_gains(target: MechanicsTarget, vacua: list[Candidate]) -> NDArray[np.float64]:
@@ -73,8 +72,8 @@ class Whereabouts:
         return sorted(map(int, ends)), elsewhere & (nearly_true | ~np.isin(static, list(ends)))
 
     def ends(self, path: Path) -> list[int]:
-        """The static vacua that the path ends in; none if it is broken or leaky."""
-        return [] if path.broken or path.leak > _LEAKY else self._seen(path)[0]
+        """The static vacua that the path ends in; none if it is broken."""
+        return [] if path.broken else self._seen(path)[0]
 
     def escaped(self, path: Path) -> NDArray[np.bool_]:
         return self._seen(path)[1]

@@ -120,7 +120,7 @@ class SearchProgress(_Steps):
         self._advance(done, task, task != self.doing)
 
     def line(self) -> str:
-        limit = f" of at most {self.total}" if self.total else ""
+        limit = f" of at most {self.total}" if self.total and self.done <= self.total else ""
         return f"search: {self.doing}, step {self.done}{limit}"
 
 

@@ -10,6 +10,7 @@ import torchmmc
 from tests.formulas import t
 from tests.helpers import Formula
 from torchmmc import progress
+from torchmmc.progress import SearchProgress
 
 JOB = {"sampler": "hmc", "chains": 2, "warmup": 1, "steps": 1, "seed": 1}
 log = logging.getLogger("torchmmc")
@@ -66,3 +67,8 @@ def test_a_script_without_logging_gets_lines_and_warnings(wanted, capsys, monkey
     torchmmc.sample(stalling(lambda: "", "never"), **job)
     shown = capsys.readouterr().err
     assert ("preparing the chains" in shown) == wanted and "biased" in shown
+
+
+def test_a_search_that_goes_beyond_its_steps_names_no_limit():
+    lines = [SearchProgress(done, 10, False).line() for done in (10, 11)]
+    assert [line.split(", ")[1] for line in lines] == ["step 10 of at most 10", "step 11"]

@@ -7,6 +7,7 @@ from scipy.signal import lfilter
 from torchmmc.analysis.derived import derived
 from torchmmc.analysis.draws import VACUUM, MemoryDraws
 from torchmmc.analysis.estimates import estimate
+from torchmmc.analysis.estimator import Estimator
 from torchmmc.analysis.mixture import Mixture
 from torchmmc.analysis.occupancy import Occupancy
 from torchmmc.vacua.vacua import Vacua
@@ -54,8 +55,8 @@ def test_one_drifting_chain_disagrees_with_itself():
 
 def derived_of(samples, n):
     draws = MemoryDraws()
-    draws.append(samples | {"eigenvalues": np.zeros((*samples["action"].shape, 2))})
-    return derived(samples, n, Mixture(Occupancy(draws, None, False)))
+    draws.append(samples | {"eigenvalues": np.zeros((*samples["action"].shape, n))})
+    return derived(Estimator(draws, Mixture(Occupancy(draws, None, False))))
 
 
 def test_derived_observables_and_their_errors_are_calibrated():
@@ -76,5 +77,5 @@ def test_the_error_covers_a_vacuum_without_a_weight_that_the_chains_have_moved_t
     weights, places = np.array([0, -1, np.nan]), np.arange(3.0)
     vacua = Vacua.at_minima(places[:, None], places, weights, np.arange(3), False, [[1]] * 3)
     mixture = Mixture(Occupancy(draws, replace(vacua, allotted=True), False))
-    whole, _ = mixture.estimates("action", lambda: [values], [])
+    whole, _ = mixture.estimates(lambda: [values])
     assert abs(whole["mean"]) < 0.01 and whole["error"] == pytest.approx(0.75, abs=0.01)

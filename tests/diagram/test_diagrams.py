@@ -11,6 +11,7 @@ from tests.formulas import t
 from tests.helpers import CPU, Formula, SpectrumFormula, TraceFormula, pull
 from torchmmc import Dirac, Dirac10, FuzzySphere, InputError, Multitrace, phase_diagram
 from torchmmc.diagram.one_loop import order_parameter
+from torchmmc.diagram.results import large_n_rows
 from torchmmc.targets import make_target
 from torchmmc.vacua.standalone import SearchOptions, minima_of
 
@@ -232,3 +233,20 @@ def test_the_fuzzy_spheres_plane():
     assert [row["order"] for row in result["boundaries"] if row["c"] == 500] == ["continuous"]
     ordered = [row for row in result["limits"] if row["phase_below"] == "one cut, ordered"]
     assert {row["c"] for row in ordered} >= {500, 2375, 4250, 6125, 8000}
+
+
+@pytest.mark.slow
+def test_a_cut_that_is_born_moves_as_one_over_n():
+    """At h = 1.49486 the one-cut solution's effective potential is level at the second well."""
+    found = phase_diagram(
+        lambda h, N: torchmmc.Polynomial(N, [h, -2, 0, 0.25]), h=(1, 2), N=[12, 18, 28], seed=1
+    )
+    (row,) = found["large_n"]
+    assert row["power"] == 1 and abs(row["h"] - 1.49486) < 3 * row["error"] < 0.04
+
+
+def test_a_fit_with_the_wrong_power_does_not_keep_its_small_error():
+    fixed = {"along": "g", "order": "", "phase_below": "", "phase_above": "", "power": 4 / 3}
+    rows = [fixed | {"N": n, "g": 2 - 3 / n, "error": 1e-5} for n in (16, 24, 32)]
+    (row,) = large_n_rows(rows, {"g": (0, 3)})
+    assert row["error"] / 2 < abs(row["g"] - 2) < 2 * row["error"]

@@ -1,12 +1,12 @@
 """Fluctuation observables, and whether a symmetry is broken."""
 
-from collections.abc import Mapping
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from torchmmc.analysis.jackknife import function_of_means
-from torchmmc.analysis.mixture import Mixture
+from torchmmc.analysis.estimator import Estimator, Series
+from torchmmc.analysis.functions import function_of_means
 from torchmmc.data import Array
 
 DERIVED = ("specific_heat", "susceptibility", "binder")
@@ -16,11 +16,7 @@ _NARROW = 0.12
 
 
 def derived(
-    samples: Mapping[str, Array],
-    n: int,
-    mixture: Mixture,
-    order: str = "abs_m1",
-    temperature: float | None = None,
+    estimator: Estimator, order: str = "abs_m1", temperature: float | None = None
 ) -> dict[str, tuple[float, float]]:
     """(value, error) of each of `DERIVED`. With the order parameter m:
 
@@ -29,23 +25,66 @@ def derived(
     On a thermal circle, the specific heat is dE/dT / N². As ∂S/∂β is the primitive estimator of E,
     that is its covariance with the virial one, over T²N². At a wall there is no virial one.
     """
-    names = (*(("energy", "primitive_energy") if temperature else ("action",) * 2), order)
-    series = [samples[name].astype(np.float64) for name in names]
-    origins, factor = [each.mean() for each in series], n**2 / (temperature or 1) ** 2
-    factor *= np.nan if temperature and np.array_equal(series[0], series[1]) else 1
+    draws = estimator.draws
+    names = ("energy", "primitive_energy") if temperature else ("action", "action")
+    heat = response(estimator, *names, factor=1 / (temperature or 1) ** 2)
+    if temperature and np.array_equal(draws.series(names[0]), draws.series(names[1])):
+        heat = np.nan, np.nan
+    m = _Variable.of(estimator, order)
+    moments = [_product([m] * k, centred=False) for k in (2, 4)]
+    binder = function_of_means(estimator, lambda m2, m4: 1 - m4 / (3 * m2**2), moments)
+    found = heat, response(estimator, order, order), (float(binder.value), float(binder.error))
+    return dict(zip(DERIVED, found, strict=True))
 
-    def terms(*given: Array) -> list[Array]:
-        one, other, centred = (x - origin for x, origin in zip(given, origins, strict=True))
-        return [one, other, one * other, centred, centred**2, given[2] ** 2, given[2] ** 4]
 
-    def values(a: Array, b: Array, ab: Array, c: Array, c2: Array, m2: Array, m4: Array) -> Array:
-        return np.array([factor * (ab - a * b), n**2 * (c2 - c**2), 1 - m4 / (3 * m2**2)])
+def response(
+    estimator: Estimator,
+    one: str,
+    other: str,
+    factor: float = 1.0,
+    within: NDArray[np.bool_] | None = None,
+) -> tuple[float, float]:
+    """N² times the covariance of two observables, with its error; perhaps `within` some draws."""
+    a, b = (_Variable.of(estimator, name) for name in (one, other))
+    terms = [_product(factors, within=within) for factors in ([a], [b], [a, b])]
+    terms += [] if within is None else [Series(lambda: [within.astype(np.float64)])]
+    factor *= estimator.draws.layout["eigenvalues"].shape[-1] ** 2
 
-    # A rare vacuum far from the others moves a variance much more than it moves a mean.
-    seen = [each for each in map(mixture.previews, names) if each is not None]
-    previews = terms(*seen) if len(seen) == len(names) else []
-    found = function_of_means(values, [[term] for term in terms(*series)], mixture, previews)
-    return {name: (float(v), float(e)) for name, v, e in zip(DERIVED, *found, strict=True)}
+    def covariance(x: Array, y: Array, xy: Array, share: Array | float = 1.0) -> Array:
+        return factor * (xy / share - x * y / share**2)
+
+    found = function_of_means(estimator, covariance, terms)
+    return float(found.value), float(found.error)
+
+
+class _Variable(NamedTuple):
+    """An observable's draws, its value in each vacuum, and the Pareto shape of its tail."""
+
+    values: Array
+    previews: Array | None
+    shape: float
+
+    @classmethod
+    def of(cls, estimator: Estimator, name: str) -> Self:
+        series = estimator.series(name)
+        shape = estimator.means(series)[0].verdict.get("pareto_k", float(series.known))
+        return cls(estimator.draws.series(name).astype(np.float64), series.previews, shape)
+
+
+@np.errstate(all="ignore")
+def _product(
+    factors: list[_Variable], centred: bool = True, within: NDArray[np.bool_] | None = None
+) -> Series:
+    """A rare vacuum far from the others moves such a mean much more than that of a factor."""
+    values: Array = np.asarray(1 if within is None else within, np.float64)
+    previews: Array = np.ones(())
+    for each in factors:
+        origin = each.values.mean() * centred
+        values = values * (each.values - origin)
+        previews = previews * (np.nan if each.previews is None else each.previews - origin)
+    known = sum(each.shape for each in factors)
+    seen = within is None and all(each.previews is not None for each in factors)
+    return Series(lambda: [values], previews=previews if seen else None, known=known)
 
 
 def is_broken(order: Array) -> bool:

@@ -15,11 +15,13 @@ _LEAST_DRAWS = 8
 Estimate = dict[str, float | None]
 
 
-def estimate(pieces: Iterable[Array], chains: int, draws: int) -> Estimate:
+def estimate(
+    pieces: Iterable[Array], chains: int, draws: int, *, compared: bool = True
+) -> Estimate:
     """mean, error, tau_int, ess and r_hat of a series that comes in pieces (chains, some draws).
 
     ESS and R-hat are ArviZ's, over split chains. A long series is first averaged in blocks,
-    which leaves the error of its mean as it is.
+    which leaves the error of its mean as it is. R-hat is left out unless the chains are `compared`.
     """
     size = math.ceil(draws / max(_LEAST_BLOCKS, _MOST_VALUES // chains))
     blocks, mean, variance = _blocks(pieces, size)
@@ -39,8 +41,8 @@ def estimate(pieces: Iterable[Array], chains: int, draws: int) -> Estimate:
         warnings.simplefilter("ignore")
         error = spread / math.sqrt(float(array_stats.ess(scaled, method="mean")))
         # One chain is compared with itself, half against half.
-        compared = scaled if chains > 1 else scaled[0, : 2 * half].reshape(2, half)
-        r_hat = float(array_stats.rhat(compared))
+        chained = scaled if chains > 1 else scaled[0, : 2 * half].reshape(2, half)
+        r_hat = float(array_stats.rhat(chained)) if compared else None
     ess = variance / error**2
     tau = chains * draws / (2 * ess)
     return result | {"error": error, "tau_int": tau, "ess": ess, "r_hat": r_hat}

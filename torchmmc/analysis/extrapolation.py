@@ -1,4 +1,4 @@
-"""The limit of a series of lattices, as their spacing goes to zero."""
+"""The limit of a series of lattices as their spacing goes to zero, or of sizes as N grows."""
 
 import math
 from dataclasses import dataclass, replace
@@ -15,7 +15,7 @@ _UNLIKELY = 1e-3
 
 @dataclass(frozen=True)
 class Extrapolation:
-    """A polynomial in x, fitted to the `used` finest lattices.
+    """A polynomial in x, fitted to the `used` points with the least x.
 
     Attributes:
         coefficients: lowest first, so the first is the limit.
@@ -36,8 +36,16 @@ class Extrapolation:
         return float(self.coefficients[0])
 
 
-def _fit(x: Array, y: Array, errors: Array, degree: int) -> Extrapolation:
+def widening(chi2: float, freedoms: int) -> float:
+    """The factor by which errors must grow for a fit to describe its data."""
+    return math.sqrt(max(1, chi2 / max(freedoms, 1)))
+
+
+def _fit(x: Array, y: Array, errors: Array, degree: int, logarithm: bool = False) -> Extrapolation:
+    """With a `logarithm`, the last term is x log x."""
     powers = (x[:, None] / x.max()) ** np.arange(degree + 1)
+    if logarithm:
+        powers[:, -1] = powers[:, 1] * np.log(powers[:, 1])
     solver = np.linalg.pinv(powers / errors[:, None])
     scaled, error = solver @ (y / errors), float(np.linalg.norm(solver[0]))
     chi2, freedoms = float(np.sum(((powers @ scaled - y) / errors) ** 2)), len(x) - degree - 1
@@ -46,24 +54,26 @@ def _fit(x: Array, y: Array, errors: Array, degree: int) -> Extrapolation:
     return Extrapolation(coefficients, error, error, chi2, freedoms, len(x), bool(sound))
 
 
-def extrapolate(x: Array, y: Array, errors: Array) -> Extrapolation:
-    """From two values of x at least, which is the leading power of the spacing.
+def extrapolate(x: Array, y: Array, errors: Array, power_is_known: bool = True) -> Extrapolation:
+    """From two values of x at least, which is the leading power of the spacing, or of 1/N.
 
-    A line is tried first, then a parabola, and then both without the coarsest lattice, and so on.
-    The error grows with χ²/dof, and holds what one more term does to the limit. Two lattices
-    cannot show that, so there half the distance from the finer one to the limit stands for it.
+    A line is tried first, then a parabola, and then both without the largest x, and so on.
+    The error grows with χ²/dof, and holds what one more term does to the limit. Unless the
+    `power_is_known`, that term is x log x, which is what a change of the power adds. Two values
+    cannot show this, so there half the distance from the nearer one to the limit stands for it.
     """
     order, steps = np.argsort(x, kind="stable"), np.unique(x)
     x, y, errors = x[order], y[order], errors[order]
 
-    def finest(count: int, degree: int) -> Extrapolation:
+    def finest(count: int, degree: int, logarithm: bool = False) -> Extrapolation:
         own = x <= steps[count - 1]
-        return _fit(x[own], y[own], errors[own], degree)
+        return _fit(x[own], y[own], errors[own], degree, logarithm)
 
     forms = [(k, degree) for k in range(len(steps), 2, -1) for degree in (1, 2) if k > degree + 1]
     count, degree = next((f for f in forms if finest(*f).sound), (min(len(steps), 3), 1))
     fit = finest(count, degree)
-    other = finest(count, degree + 1).limit if count > 2 else (fit.limit + y[0]) / 2
-    widening = max(1, fit.chi2 / max(fit.freedoms, 1)) ** 0.5
-    error = math.hypot(widening * fit.statistical, other - fit.limit)
+    other = (fit.limit + y[0]) / 2
+    if count > 2:
+        other = finest(count, degree + 1, logarithm=not power_is_known).limit
+    error = math.hypot(widening(fit.chi2, fit.freedoms) * fit.statistical, other - fit.limit)
     return replace(fit, error=error)

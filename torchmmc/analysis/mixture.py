@@ -102,7 +102,7 @@ class Mixture:
             done += piece.shape[1]
         return total
 
-    def weight_error(self, value: Callable[[Array], Array]) -> Array:
+    def _weight_error(self, value: Callable[[Array], Array]) -> Array:
         """What the errors of the weights do to `value`, a function of each vacuum's draw weight.
 
         Each log weight is moved by two errors either way, since the effect is far from linear.
@@ -130,7 +130,7 @@ class Mixture:
         due = self.shares * np.where(held, 1, np.exp(np.minimum(self.errors, 50) / 2))
         return np.where((entries < _FEW_ENTRIES) & ~alone, np.minimum(due, 1) - held, 0)
 
-    def shifts(self, previews: Array | None) -> Array:
+    def _shifts(self, previews: Array | None) -> Array:
         """(vacua,): how far each shortfall can move the mean of what has these previews."""
         if previews is None or not (held := self.held() * np.isfinite(previews)).any():
             return np.zeros(len(self.visits))
@@ -158,31 +158,40 @@ class Mixture:
         return np.asarray(sums / np.maximum(np.bincount(groups, self.visits), 1))
 
     def estimates(
-        self, name: str, pieces: Pieces, listed: Iterable[int]
+        self,
+        pieces: Pieces,
+        previews: Array | None = None,
+        listed: Iterable[int] = (),
+        compared: bool = True,
     ) -> tuple[Estimate, dict[int, Estimate]]:
-        """An observable over all vacua, and within each of the `listed`.
+        """A series over all vacua, and within each of the `listed`. See `estimate` for `compared`.
 
         It is taken in units of its largest value, whose square might be out of range.
         """
         largest = max(float(np.abs(piece.astype(np.float64)).max()) for piece in pieces())
         unit = 2.0 ** (math.frexp(largest)[1] - 1) if 0 < largest < math.inf else 1.0
-        previews = self.previews(name)
         with np.errstate(over="ignore"):
             previews = None if previews is None else previews / unit
         whole, each = self._estimates(
-            lambda: (piece.astype(np.float64) / unit for piece in pieces()), previews, listed
+            lambda: (piece.astype(np.float64) / unit for piece in pieces()),
+            previews,
+            listed,
+            compared,
         )
         for found in (whole, *each.values()):
             found |= {k: x * unit for k in ("mean", "error") if (x := found[k]) is not None}
         return whole, each
 
     def _estimates(
-        self, pieces: Pieces, previews: Array | None, listed: Iterable[int]
+        self, pieces: Pieces, previews: Array | None, listed: Iterable[int], compared: bool
     ) -> tuple[Estimate, dict[int, Estimate]]:
-        shape = self.occupancy.labels.shape
+        chains, draws = self.occupancy.labels.shape
         with np.errstate(all="ignore"):
             means = self._means(pieces, np.arange(len(self.visits)), lambda x, _: x)
-            whole = self._stratified(pieces, means) if self.weighted else estimate(pieces(), *shape)
+            if self.weighted:
+                whole = self._stratified(pieces, means, compared)
+            else:
+                whole = estimate(pieces(), chains, draws, compared=compared)
             each = {}
             for index in listed:
                 visits = self.visits[index]
@@ -196,15 +205,16 @@ class Mixture:
         if whole["error"] is not None:
             doubts = [self._shift_by(weights, pieces) for weights in self.alternatives]
             whole["error"] = math.hypot(
-                whole["error"], np.abs(self.shifts(previews)).sum(), *doubts
+                whole["error"], np.abs(self._shifts(previews)).sum(), *doubts
             )
         return whole, each
 
     def _error(self, pieces: Pieces, centres: Array, scales: Array) -> float | None:
         residuals = ((x - centres[k]) * scales[k] for x, k in self._labelled(pieces))
-        return estimate(residuals, *self.occupancy.labels.shape)["error"]
+        chains, draws = self.occupancy.labels.shape
+        return estimate(residuals, chains, draws, compared=False)["error"]
 
-    def _stratified(self, pieces: Pieces, means: Array) -> Estimate:
+    def _stratified(self, pieces: Pieces, means: Array, compared: bool) -> Estimate:
         """tau_int, ess and r_hat are those of the draws, each in units of its own stratum."""
         weights = self._each(self._chances(self.shares))
         sums = means * self.visits
@@ -212,10 +222,11 @@ class Mixture:
         variances = self._means(pieces, self.strata, lambda x, k: (x - centres[k]) ** 2)
         spreads = np.sqrt(variances)[self.strata] + 1e-12 * np.abs(centres) + 1e-300
         standard = ((x - centres[k]) / spreads[k] for x, k in self._labelled(pieces))
-        result = estimate(standard, *self.occupancy.labels.shape)
+        chains, draws = self.occupancy.labels.shape
+        result = estimate(standard, chains, draws, compared=compared)
         if result["mean"] is not None:
             error = self._error(pieces, centres, weights * self.visits.sum())
-            doubt = float(self.weight_error(lambda each: each @ sums))
+            doubt = float(self._weight_error(lambda each: each @ sums))
             # An observable that is constant in each stratum is still only as good as the weights.
             result["error"] = math.hypot(error or 0, doubt) if error or doubt else None
             result["mean"] = float(weights @ sums)

@@ -1,10 +1,13 @@
 """The reasons not to trust a run's numbers."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from torchmmc.analysis.estimator import together
+from torchmmc.analysis.functions import Result
 from torchmmc.analysis.mixture import Mixture
 from torchmmc.analysis.occupancy import Occupancy
 from torchmmc.vacua.vacua import RARE, Vacua
@@ -17,6 +20,11 @@ BIASED = (
 WEIGHTED = (
     "the chains were allotted to several vacua, so the raw draws do not follow exp(−S): weight "
     "them with run.weights. The summary and report do, and export writes them"
+)
+
+_SINGULAR = (
+    "the function has a pole, or no value, within three errors of the means, as a ratio has if "
+    "its denominator may be zero. Its error is withheld, and its value may be anything"
 )
 
 _R_HAT = 1.05
@@ -49,25 +57,49 @@ def sampler_warnings(summary: dict[str, Any], config: dict[str, Any]) -> list[st
 
 
 def convergence_warnings(summary: dict[str, Any], even: bool) -> list[str]:
+    every = summary["observables"] | summary["array_observables"]
     # Under an even action, chains in mirror images differ in the odd moments and are no fault.
-    judged = {k: v for k, v in summary["observables"].items() if not (even and k in ("m1", "m3"))}
-    found = []
-    heavy = {k: v for k, v in summary["observables"].items() if "pareto_k" in v}
-    for name, value in heavy.items():
-        lacks = "a mean" if value["mean"] is None else "an error"
-        found.append(
-            f"the tails of {name} are too heavy for it to have {lacks} (Pareto k = "
-            f"{value['pareto_k']:.2f}), so none is quoted; use its quantiles or its logarithm"
-        )
-    if skewed := [name for name, value in summary["observables"].items() if "skewed" in value]:
-        found.append(
-            f"a few draws make up much of the mean of {', '.join(skewed)}. It is bounded, but its "
-            "error may be too small; raise run.steps"
-        )
-    judged = {k: v for k, v in judged.items() if k not in heavy or k == "action"}
-    if broken := [name for name, value in judged.items() if value["mean"] is None]:
+    judged = {k: v for k, v in every.items() if not (even and k in ("m1", "m3"))}
+    judged = {k: v for k, v in judged.items() if "pareto_k" not in v or k == "action"}
+    found = tail_warnings(every)
+    if broken := [name for name, value in judged.items() if _lacks_a_mean(value)]:
         found.append(f"some draws of {', '.join(broken)} are not finite, so there is no mean")
-    r_hats = {name: value["r_hat"] for name, value in judged.items() if value["r_hat"]}
+    return found + slow_chain_warnings(judged, summary["draws"], judged["action"]["ess"] is None)
+
+
+def _lacks_a_mean(estimate: dict[str, Any]) -> bool:
+    return bool(np.isnan(np.array(estimate["mean"], np.float64)).any())
+
+
+def tail_warnings(estimates: dict[str, dict[str, Any]]) -> list[str]:
+    """Only the action can show that a mean does not exist. Draws can only fail to give it."""
+    found = []
+    for name, value in estimates.items():
+        if "pareto_k" not in value:
+            continue
+        where = " in some entries" * isinstance(value["mean"], list)
+        lacks, advice = "a mean" if _lacks_a_mean(value) else "an error", ""
+        if "lacks" in value:
+            fault = f"are too heavy for it to have {value['lacks']}"
+        else:
+            fault, advice = f"reach too far for these draws to give {lacks}", "raise run.steps, or "
+        found.append(
+            f"the tails of {name} {fault}{where} (Pareto k = {value['pareto_k']:.2f}), so {lacks} "
+            f"is withheld; {advice}use its quantiles or its logarithm"
+        )
+    if skewed := [name for name, value in estimates.items() if "skewed" in value]:
+        found.append(
+            f"a few draws make up much of the variance of {', '.join(skewed)}, so the error also "
+            "covers rarer ones that were not drawn; raise run.steps to lower it"
+        )
+    return found
+
+
+def slow_chain_warnings(
+    estimates: dict[str, dict[str, Any]], draws: int, stuck: bool = False
+) -> list[str]:
+    found = []
+    r_hats = {name: value["r_hat"] for name, value in estimates.items() if value["r_hat"]}
     if r_hats and r_hats[worst := max(r_hats, key=r_hats.__getitem__)] > _R_HAT:
         found.append(
             f"the chains disagree: R-hat of {worst} is {r_hats[worst]:.2f}; "
@@ -75,17 +107,30 @@ def convergence_warnings(summary: dict[str, Any], even: bool) -> list[str]:
         )
     short = [
         name
-        for name, value in judged.items()
-        if value["ess"]
-        and (value["ess"] < _LEAST_ESS or summary["draws"] < _LEAST_TAUS * value["tau_int"])
+        for name, value in estimates.items()
+        if value["ess"] and (value["ess"] < _LEAST_ESS or draws < _LEAST_TAUS * value["tau_int"])
     ]
-    if short or judged["action"]["ess"] is None:
+    if short or stuck:
         found.append(
             f"the run is too short to trust its errors ({', '.join(short or ['action'])}): "
             f"it needs {_LEAST_TAUS} autocorrelation times and {_LEAST_ESS} effective samples; "
             "raise run.steps"
         )
     return found
+
+
+def function_warnings(found: Result, names: Sequence[str], draws: int) -> list[str]:
+    """For a function of the means of these observables."""
+    given = {
+        n: together(own, (len(own),) * (len(own) > 1))
+        for n, own in zip(names, found.given, strict=True)
+    }
+    result = {f"a function of {', '.join(names)}": together(found.linear, (-1,))}
+    return [
+        *tail_warnings(given),
+        *slow_chain_warnings(result, draws),
+        *[_SINGULAR] * found.singular,
+    ]
 
 
 def energy_warnings(summary: dict[str, Any]) -> list[str]:

@@ -28,7 +28,7 @@ from torchmmc.targets import target_type
 from torchmmc.vacua.vacua import Vacua
 
 _RECORD = "diagram.json"
-_COLUMNS = ("N", "error", "along", "order", "criterion", "phase_below", "phase_above")
+_COLUMNS = ("N", "error", "along", "order", "criterion", "phase_below", "phase_above", "power")
 
 
 @dataclass

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchmmc.analysis.extrapolation import widening
 from torchmmc.diagram.crossings import END_OF_WELL, Crossing, merged
 from torchmmc.diagram.likeness import JUMP, jump, means_jump, nearest
 from torchmmc.diagram.readings import Phase, Reading
@@ -210,7 +211,10 @@ class Line:
         return self.crossings[-1:]
 
     def _peak(self, places: list[float], response: str, onset: list[Crossing]) -> bool:
-        if len(places) < 3 or response not in self.readings[places[0]].responses:
+        places = [
+            x for x in places if np.isfinite(self.readings[x].responses.get(response, np.nan)).all()
+        ]
+        if len(places) < 3:
             return False
         values, errors = np.array([self.readings[x].responses[response] for x in places]).T
         top = int(values.argmax())
@@ -238,9 +242,12 @@ def _without_a_jump(phase: Phase) -> str:
 
 
 def _summit(places: np.ndarray, values: np.ndarray, errors: np.ndarray) -> tuple[float, float]:
-    """The top of a parabola through the logarithms, and its spread under their errors."""
+    """The top of a parabola through the logarithms, and its spread under their errors and χ²."""
+    logs, weights = np.log(values), values**2 / errors
+    misfits = (np.polyval(np.polyfit(places, logs, 2, w=weights), places) - logs) * values / errors
+    errors = errors * widening(float(misfits @ misfits), len(places) - 3)
     noise = errors / values * np.random.default_rng(0).normal(size=(200, len(values)))
-    a, b, _ = np.polyfit(places, (np.log(values) + noise).T, 2, w=values**2 / errors)
+    a, b, _ = np.polyfit(places, (logs + noise).T, 2, w=weights)
     tops = np.where(a < 0, -b / (2 * a), places[(values * (1 + noise)).argmax(1)])
     tops = tops.clip(places[0], places[-1])
     # A peak is seldom a parabola.

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchmmc.analysis.derived import angle_density, in_broken_vacua, is_broken
-from torchmmc.analysis.estimates import estimate
+from torchmmc.analysis.derived import angle_density, in_broken_vacua, is_broken, response
 from torchmmc.analysis.mixture import Mixture
 from torchmmc.analysis.warnings import WEIGHTED
 from torchmmc.data import Array
@@ -54,6 +53,14 @@ class Phase:
             return name
         gauge = "deconfined" if self.deconfined else "confined"
         return gauge if self.cuts == 1 and not self.broken else f"{gauge}, {name}"
+
+    def has_a_new_cut(self, before: "Phase") -> bool:
+        """Whether an eigenvalue lies far from all those `before`. None does if a cut splits."""
+        x = before.spectrum
+        distances = np.abs(self.spectrum[:, None] - x).min(1)
+        return bool(
+            distances.max() > 2 * np.median(np.diff(x)) and distances.max() > 0.05 * np.ptp(x)
+        )
 
 
 @dataclass
@@ -119,11 +126,12 @@ def from_minima(vacua: Vacua, order: tuple[float, float]) -> Reading:
 def from_run(run: Run, record: dict[str, Any]) -> Reading:
     """The search may have revised whether the action is even."""
     even, lattice = record["even"], record.get("lattice", {})
-    mixture, search = run._mixture, run.summary["search"] or {}
+    estimator, search = run._estimator, run.summary["search"] or {}
     notes = [warning for warning in run.summary["warnings"] if warning != WEIGHTED]
     notes += _unaudited(search)
-    if not mixture or search.get("flat"):
+    if not estimator or search.get("flat"):
         return Reading(fault="failed", notes=notes)
+    mixture = estimator.mixture
     fault, vacua = "unbounded" * bool(search.get("falls") or search.get("runaways")), mixture.vacua
     if fault and not (vacua and vacua.well):
         return Reading(fault=fault, notes=notes)
@@ -133,11 +141,10 @@ def from_run(run: Run, record: dict[str, Any]) -> Reading:
     gauged, named = bool(lattice.get("gauged")), name
     name = "polyakov" if gauged else name
     order = run.summary["observables"][name]["mean"], run.summary["observables"][name]["error"]
-    top = mixture.occupancy.labels == mixture.held().argmax()
-    top, factor = top | (vacua is None), samples["eigenvalues"].shape[-1] ** 2
-    responses = {"susceptibility": _variance(samples[name], top, factor)}
+    top = mixture.occupancy.labels == mixture.held().argmax() if vacua else None
+    responses = {"susceptibility": response(estimator, name, name, within=top)}
     if not lattice:  # there, Var(S) only counts the sites
-        responses["specific heat"] = _variance(samples["action"], top, factor)
+        responses["specific heat"] = response(estimator, "action", "action", within=top)
     phases = _sampled(run, mixture, named, even, lattice)
     unweighed = bool(vacua and np.isnan(_with_drawn_weights(vacua, mixture).log_weights).any())
     return Reading(phases, even, fault, notes, responses, name, order, unweighed)
@@ -236,10 +243,3 @@ def _spectra(packed: Array, even: bool) -> Array:
     """(draws, M N) of packed matrices."""
     x = np.linalg.eigvalsh(((1 + 1j) * packed + (1 - 1j) * packed.mT) / 2).reshape(len(packed), -1)
     return np.asarray(x * np.where(even & (x.sum(1, keepdims=True) < 0), -1, 1))
-
-
-def _variance(values: Array, chosen: NDArray[np.bool_], factor: float) -> tuple[float, float]:
-    squares = np.where(chosen, (values - values[chosen].mean()) ** 2, 0)
-    variance = squares.sum() / chosen.sum()
-    error = estimate([(squares - variance * chosen) / chosen.mean()], *values.shape)["error"]
-    return factor * variance, factor * (error or math.inf)

@@ -1,20 +1,17 @@
 """A diagram as rows: its boundaries at each N, their limits at large N, and its points."""
 
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
+from torchmmc.analysis.extrapolation import Extrapolation, extrapolate
 from torchmmc.diagram.chart import Chart, LineKey, along
 from torchmmc.diagram.crossings import END_OF_WELL, Crossing
 from torchmmc.diagram.points import Ranges, couplings_at
 
 Row = dict[str, Any]
 
-# The power of 1/N by which a boundary at finite N is displaced. A cut splits within a window of
-# N^(−2/3), and its criterion is right to that order again. Differences of log Z are of order N²,
-# with corrections of order N. A well ends in the double-scaling window of pure gravity.
-_POWERS = {"number of cuts": (4 / 3, "N^(4/3)"), END_OF_WELL: (4 / 5, "N^(4/5)")}
-_USUAL_POWER = (1.0, "N")
 BOUNDARIES = ("first", "continuous", "undecided")
 
 
@@ -43,7 +40,21 @@ def _row(chart: Chart, ranges: Ranges, key: LineKey, crossing: Crossing, n: floa
         "criterion": crossing.criterion,
         "phase_below": chart.name(crossing.below, place),
         "phase_above": chart.name(crossing.above, place),
+        "power": _power(crossing),
     }
+
+
+def _power(crossing: Crossing) -> float:
+    """That of 1/N by which a crossing at finite N is displaced.
+
+    A cut splits within a window of N^(−2/3), and its criterion is right to that order again. A well
+    ends in the double-scaling window of pure gravity. Elsewhere two weights are equal, and log Z
+    has corrections of relative order 1/N. So it is for a cut that is born with one eigenvalue.
+    """
+    if crossing.criterion == "number of cuts" and crossing.below and crossing.above:
+        poorer, richer = sorted((crossing.below, crossing.above), key=lambda phase: phase.cuts)
+        return 1.0 if richer.has_a_new_cut(poorer) else 4 / 3
+    return 4 / 5 if crossing.criterion == END_OF_WELL else 1.0
 
 
 def point_rows(charts: dict[int, Chart], ranges: Ranges) -> list[Row]:
@@ -65,10 +76,7 @@ def point_rows(charts: dict[int, Chart], ranges: Ranges) -> list[Row]:
 
 
 def large_n_rows(boundaries: list[Row], ranges: Ranges) -> list[Row]:
-    """Fit each boundary that a line crosses once at each of several N.
-
-    With three or more, the error also covers the fit's χ² and what the smallest N does to it.
-    """
+    """Fit each boundary that a line crosses once at each of several N."""
     groups: dict[tuple[Any, ...], list[Row]] = {}
     for row in boundaries:
         fixed = [row[key] for key in ranges if key != row["along"]]
@@ -79,22 +87,19 @@ def large_n_rows(boundaries: list[Row], ranges: Ranges) -> list[Row]:
         sizes, key = [row["N"] for row in rows], rows[0]["along"]
         if len(set(sizes)) < max(len(sizes), 2):
             continue
-        power, term = _POWERS.get(rows[-1]["criterion"], _USUAL_POWER)
-        data = np.array([(row["N"] ** -power, row[key], row["error"]) for row in rows])
-        (limit, slope), error, chi2 = _fit(*data.T)
-        if len(rows) > 2:
-            error *= max(1, np.sqrt(chi2 / (len(rows) - 2)))
-            error = np.hypot(error, _fit(*data[1:].T)[0][0] - limit)
-        else:  # two points cannot test the power
-            error = np.hypot(error, (limit - data[-1, 1]) / 2)
-        fit = f"{limit:.6g} {slope:+.3g}/{term} over N = {', '.join(map(str, sizes))}"
-        fit += f"; chi^2 = {chi2:.2g}" * (len(rows) > 2)
-        found.append(rows[-1] | {key: float(limit), "N": np.inf, "error": float(error), "fit": fit})
+        power = rows[-1]["power"]
+        x, y, errors = np.array([(row["N"] ** -power, row[key], row["error"]) for row in rows]).T
+        fit = extrapolate(x, y, errors, power_is_known=False)
+        limit = {key: fit.limit, "N": np.inf, "error": fit.error}
+        found.append(rows[-1] | limit | {"fit": _described(fit, power, sizes)})
     return found
 
 
-def _fit(x: np.ndarray, y: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, float, float]:
-    solver = np.linalg.pinv(np.stack([np.ones_like(x), x], 1) / errors[:, None])
-    limit, slope = coefficients = solver @ (y / errors)
-    chi2 = np.sum(((limit + slope * x - y) / errors) ** 2)
-    return coefficients, float(np.linalg.norm(solver[0])), float(chi2)
+def _described(fit: Extrapolation, power: float, sizes: list[int]) -> str:
+    powers = [Fraction(k * power).limit_denominator(9) for k in range(1, len(fit.coefficients))]
+    terms = [
+        f"{coefficient:+.3g}/N" + f"^({own})" * (own != 1)
+        for coefficient, own in zip(fit.coefficients[1:], powers, strict=True)
+    ]
+    text = f"{fit.limit:.6g} {' '.join(terms)} over N = {', '.join(map(str, sizes[-fit.used :]))}"
+    return text + f"; chi^2 = {fit.chi2:.2g}" * (fit.used > 2)

@@ -54,6 +54,7 @@ class Point:
     """One run. `values` holds (mean, error) by name, with NaN where there is none.
 
     `lattice` is that of time, as the record has it; it is empty for a model without one.
+    `potential` and `fingerprint` are its values of V and of S at fixed matrices.
     """
 
     folder: Path
@@ -62,6 +63,8 @@ class Point:
     values: dict[str, tuple[float, float]] = field(default_factory=dict)
     history: History | None = None
     lattice: dict[str, Any] = field(default_factory=dict)
+    potential: list[float | None] = field(default_factory=list)
+    fingerprint: list[float | None] = field(default_factory=list)
 
     @cached_property
     def keys(self) -> dict[str, Any]:
@@ -101,6 +104,8 @@ def _tidy(value: Any) -> Any:
         return float(f"{value:.12g}")
     if isinstance(value, str):
         return value.removeprefix("torchmmc.")
+    if isinstance(value, dict) and value.get("_target_") in ("builtins.complex", "builtins.float"):
+        return value["_args_"][0]
     return str(value) if isinstance(value, list | dict) else value
 
 
@@ -122,14 +127,13 @@ def read_point(folder: Path, order: str | None = None) -> Point:
         return Point(folder, summary, summary.get("config", {}))
     record = layout.read_record(folder)
     point = Point(folder, run.summary, run.config, lattice=record.get("lattice", {}))
+    point.potential, point.fingerprint = record.get("potential", []), record["fingerprint"]
     order = order or point.order
     for name, estimate in run.summary["observables"].items():
         mean, spread = (math.nan if estimate[k] is None else estimate[k] for k in ("mean", "error"))
         point.values[_column(name, point.values)] = (mean, spread)
-    if run._mixture and order in run.summary["observables"]:
-        n = run.samples["eigenvalues"].shape[-1]
-        temperature = point.lattice.get("temperature")
-        point.values |= derived(run.samples, n, run._mixture, order, temperature)
+    if run._estimator and order in run.summary["observables"]:
+        point.values |= derived(run._estimator, order, point.lattice.get("temperature"))
     if run.samples:
         point.history = _history(run, record["even"], "restart" in point.figures)
         if point.lattice.get("gauged") and run.summary["draws"]:
@@ -151,8 +155,8 @@ def _history(run: Run, even: bool, all_chains: bool) -> History:
 
     # Folding a symmetric phase would tilt it.
     broken = np.zeros(run.samples["m1"].shape, bool)
-    if even and run._mixture:
-        broken = in_broken_vacua(run.samples["m1"], run._mixture.occupancy.labels)
+    if even and run._estimator:
+        broken = in_broken_vacua(run.samples["m1"], run._estimator.mixture.occupancy.labels)
     mostly = bool(broken.size) and (run.weights * broken).sum() > 0.5
 
     settings = run.config["run"]

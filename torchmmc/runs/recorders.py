@@ -57,7 +57,7 @@ class Recorder:
     def finish(self) -> dict[str, Any]:
         self.save("running")
         self.simulation.finish()
-        known = self.simulation.vacua, self.simulation.is_bounded
+        known = self.simulation.vacua, self.simulation.reach
         return summarise(self.outline("finished"), self.record, self.draws, *known)
 
     def outline(self, status: str) -> dict[str, Any]:

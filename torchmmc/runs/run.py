@@ -12,10 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchmmc.analysis.draws import STATS, Draws
-from torchmmc.analysis.jackknife import function_of_means
+from torchmmc.analysis.estimator import Estimator
+from torchmmc.analysis.functions import function_of_means
 from torchmmc.analysis.mixture import Mixture
 from torchmmc.analysis.occupancy import Occupancy
 from torchmmc.analysis.summary import outline, summarise
+from torchmmc.analysis.warnings import function_warnings
 from torchmmc.checks import choice, typed_path
 from torchmmc.errors import InputError, StorageError
 from torchmmc.storage import layout
@@ -76,38 +78,44 @@ class Run:
     warmup_samples: Mapping[str, NDArray[Any]]
     stats: Mapping[str, NDArray[Any]]
     config: dict[str, Any]
-    _mix: Callable[[], Mixture] | None = field(default=None, repr=False, compare=False)
+    _make_estimator: Callable[[], Estimator] | None = field(default=None, repr=False, compare=False)
 
     @cached_property
-    def _mixture(self) -> Mixture | None:
-        return self._mix() if self._mix else None
+    def _estimator(self) -> Estimator | None:
+        return self._make_estimator() if self._make_estimator else None
 
     @cached_property
     def weights(self) -> NDArray[np.float64]:
         """(chains, draws), with a sum of one. Equal, unless chains were allotted to vacua."""
-        if self._mixture:
-            return self._mixture.weights()
+        if self._estimator:
+            return self._estimator.mixture.weights()
         shape = self.samples["action"].shape if self.samples else (self.config["run"]["chains"], 0)
         return np.full(shape, 1 / max(math.prod(shape), 1))
 
     def estimate(self, function: Callable[..., Any], *names: str) -> dict[str, Any]:
-        """A function of the means of these observables: its `mean` and its jackknife `error`.
+        """A function of the means of these observables: its `mean` and its `error`.
 
-        For example, `run.estimate(lambda m2, m4: m4 / m2**2, "m2", "m4")`. The means are weighted,
-        and they and the result may be arrays. The error of a complex result is that of its real
-        and imaginary parts, added in quadrature.
+        For example, `run.estimate(lambda m2, m4: m4 / m2**2, "m2", "m4")`. The means are those of
+        the summary, and they and the result may be arrays. What the draws cannot give is NaN. The
+        error of a complex result is that of its real and imaginary parts, added in quadrature.
         """
-        if not (mixture := self._mixture):
+        if not (estimator := self._estimator):
             raise InputError("the run has no draws yet")
-        if not (callable(function) and names):
-            raise InputError("estimate needs a function, and then the names of its observables")
-        series = [[self.samples[choice("observable", name, self.samples)]] for name in names]
-        previews = list(map(mixture.previews, names))
-        parts, errors = function_of_means(partial(_two_parts, function), series, mixture, previews)
-        mean = parts[0] + 1j * parts[1] if parts[1].any() else parts[0]
-        error = np.hypot(*errors)
-        if any("pareto_k" in self.summary["observables"].get(name, ()) for name in names):
-            error = error * np.nan  # the tails are too heavy for an error
+        if not (callable(function) and names and all(isinstance(name, str) for name in names)):
+            raise InputError(
+                "estimate needs a function, and then the names of its observables; to use another "
+                "series, make it an observable of the run"
+            )
+        series = [estimator.series(choice("observable", name, self.samples)) for name in names]
+        found = function_of_means(estimator, partial(_two_parts, function), series)
+        for warning in function_warnings(found, names, estimator.draws.count):
+            log.warning(warning)
+        (real, imaginary), errors = found.value, found.error
+        is_complex = np.nan_to_num(imaginary).any()
+        mean = real + 1j * imaginary if is_complex else real
+        # A part that is constant has no error of its own, and adds none.
+        exact = np.reshape([each.drawn["error"] is None for each in found.linear], errors.shape)
+        error = np.hypot(*np.where(exact & ~exact[::-1], 0, errors))
         return {k: v if v.ndim else v.item() for k, v in (("mean", mean), ("error", error))}
 
 
@@ -123,8 +131,10 @@ def _two_parts(function: Callable[..., Any], *means: Any) -> NDArray[np.float64]
     return np.stack([values.real, values.imag])
 
 
-def _mixture_of(draws: Draws, vacua: Vacua | None, even: bool) -> Mixture:
-    return Mixture(Occupancy(draws, vacua, even))
+def _estimator_of(
+    draws: Draws, vacua: Vacua | None, even: bool, summary: dict[str, Any]
+) -> Estimator:
+    return Estimator(draws, Mixture(Occupancy(draws, vacua, even)), summary.get("reaches"))
 
 
 def make_run(
@@ -134,13 +144,14 @@ def make_run(
     warmup: Draws,
     vacua: Vacua | None,
 ) -> Run:
+    known = draws, vacua, record["even"], summary
     return Run(
         samples=Series(draws, stats=False, like=warmup),
         summary=summary,
         warmup_samples=Series(warmup, stats=False, like=draws),
         stats=Series(draws, stats=True, like=warmup),
         config=record["config"],
-        _mix=partial(_mixture_of, draws, vacua, record["even"]) if draws.count else None,
+        _make_estimator=partial(_estimator_of, *known) if draws.count else None,
     )
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,8 +15,8 @@ from numpy.typing import NDArray
 
 from torchmmc.analysis.draws import NEARNESS, STATS
 from torchmmc.chains.base import Chains
-from torchmmc.chains.bounds import is_bounded
 from torchmmc.chains.many_steps import ManySteps
+from torchmmc.chains.reach import reach
 from torchmmc.randomness import reseed, step_seed
 from torchmmc.runs.job import Job
 from torchmmc.runs.measurements import Done, Measurer
@@ -28,6 +29,7 @@ from torchmmc.vacua import placement
 from torchmmc.vacua.previews import with_previews
 from torchmmc.vacua.regions import Regions
 from torchmmc.vacua.search import Search
+from torchmmc.vacua.tails import tail_shapes
 from torchmmc.vacua.vacua import UNKNOWN, Vacua, audit_text
 
 log = logging.getLogger("torchmmc")
@@ -231,10 +233,14 @@ class Simulation:
         before, self._clock = self._clock, time.perf_counter()
         self.counts.seconds["warmup" if self.warming_up else "sampling"] += self._clock - before
 
-    def is_bounded(self, name: str, drawn: tuple[float, float]) -> bool:
+    def reach(self, name: str, entry: tuple[int, ...], side: int, drawn: float) -> float:
+        """As `chains/reach.py` finds it. Without a search, the rays have yet to be followed."""
+        chains = self.sampler.chains
         with contextlib.suppress(Exception):  # far from where it is meant for, it may refuse
-            return is_bounded(self.sampler.chains, self.observer, name, drawn)
-        return False
+            point = chains.position()[0].double().cpu().numpy()
+            if self.vacua or name not in tail_shapes(self.observer, point):
+                return reach(chains, self.observer, name, entry, side, drawn)
+        return math.inf
 
     def facts(self) -> dict[str, Any]:
         """The part of the summary that does not come from the draws."""

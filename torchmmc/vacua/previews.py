@@ -33,8 +33,8 @@ def with_previews(vacua: Vacua, observer: Observer, target: Target) -> Vacua:
                 row[name].double().mean()
             )
     point = vacua.draws[0][0] if vacua.sampled else vacua.centres[0]
-    on_rays = not (vacua.well or target.has_time)  # in time, no draw is on one ray
-    return replace(vacua, previews=previews, tails=tail_shapes(observer, point) if on_rays else {})
+    tails = {} if vacua.well else tail_shapes(observer, point)
+    return replace(vacua, previews=previews, tails=tails)
 
 
 def _chains_in(vacua: Vacua, index: int, target: Target) -> Chains:

@@ -29,6 +29,8 @@ _MOST_RAYS, _HEAVIEST = 6, 99.0
 def tail_shapes(observer: Observer, point: Array) -> dict[str, Array]:
     """Of those that grow, through a minimum of A or a packed draw."""
     target, shapes = observer.target, dict[str, Array]()
+    if target.has_time:  # no draw is on one ray
+        return shapes
     generator = torch.Generator(target.device).manual_seed(0)
     for power, x, ratio in _far_states(target, point):
         with contextlib.suppress(Exception):  # far from where it is meant for, it may refuse

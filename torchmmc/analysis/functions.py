@@ -1,0 +1,144 @@
+"""Any function of means, with its error.
+
+To first order the function is the mean of one more series, which the `Estimator` takes like any
+other. What the function does beyond first order, within the errors of its arguments, is added.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array, vstack
+
+from torchmmc.analysis.estimator import Estimator, Mean, Series
+from torchmmc.data import Array
+
+_STEP = 0.1  # of an error, for the derivatives
+_SPAN = 3.0  # errors, within which the function must be smooth
+_WAYS, _STOPS = 16, 12  # straight ways through that span, and the points on each
+_BENT = 0.05  # of the first-order error; a smaller second order needs no closer look
+
+
+@dataclass(frozen=True)
+class Result:
+    """
+    Attributes:
+        value, error: NaN where the draws cannot give it.
+        singular: whether some entry has a pole, or no value, within the errors of the means.
+        given: for each series, the estimates of its entries.
+        linear: those of each entry of the value, to first order.
+    """
+
+    value: Array
+    error: Array
+    singular: bool
+    given: list[list[Mean]]
+    linear: list[Mean]
+
+
+@np.errstate(all="ignore")
+def function_of_means(
+    estimator: Estimator, function: Callable[..., Array], series: Sequence[Series]
+) -> Result:
+    given = [estimator.means(own) for own in series]
+    means = [mean for own in given for mean in own]
+    centre, errors = (np.array([m.drawn[k] for m in means], np.float64) for k in ("mean", "error"))
+    errors, unseen = np.nan_to_num(errors), np.array([mean.unseen for mean in means])
+    bounds = np.cumsum([math.prod(own.shape) for own in series])[:-1]
+
+    def called(x: Array) -> Array:
+        """With copies both ways: a user's function may change its arguments, or reuse a result."""
+        parts = zip(np.split(x.copy(), bounds), series, strict=True)
+        return np.array(function(*(part.reshape(own.shape)[()] for part, own in parts)), np.float64)
+
+    value = called(centre)
+
+    def change(shift: Array) -> Array:
+        with contextlib.suppress(ArithmeticError, ValueError):  # as math.log(-1) raises
+            return (called(centre + shift) - value).ravel()
+        return np.full(value.size, np.nan)
+
+    def deviations() -> Iterator[Array]:
+        for pieces in zip(*(own.pieces() for own in series), strict=True):
+            flat = [x.reshape(*x.shape[:2], math.prod(x.shape[2:])) for x in pieces]
+            yield np.nan_to_num(np.concatenate(flat, 2) - centre, posinf=0, neginf=0)
+
+    slopes, depends = _slopes(change, _STEP * errors + 1e-9 * np.abs(np.nan_to_num(centre)))
+    linear = _first_order(estimator, slopes, deviations, series, centre)
+    error = np.array([mean.drawn["error"] for mean in linear], np.float64)
+    ways = _ways(deviations(), estimator.draws.count, np.hypot(errors, unseen))
+    bend = _second_order(change, slopes, ways, error)
+    missed = np.maximum(abs(slopes) @ unseen, [mean.unseen for mean in linear])
+    error = np.hypot.reduce([error, missed, bend])
+
+    def lacking(key: str) -> NDArray[np.bool_]:
+        inherited = depends @ np.array([key in mean.verdict for mean in means], np.float64)
+        return (inherited > 0) | ~np.isfinite(value.ravel())
+
+    singular = bool((np.isnan(bend) & ~lacking("error")).any())
+    error = np.where(lacking("error"), np.nan, error).reshape(value.shape)
+    value = np.where(lacking("mean").reshape(value.shape), np.nan, value)
+    return Result(value, error, singular, given, linear)
+
+
+def _slopes(change: Callable[[Array], Array], steps: Array) -> tuple[csr_array, csr_array]:
+    """(results, means): the derivatives, and where a result depends on a mean at all."""
+    slopes, depends = [], []
+    for index, step in enumerate(steps):
+        shift = step * (np.arange(len(steps)) == index)
+        up, down = change(shift), change(-shift)
+        slopes.append(csr_array(np.nan_to_num((up - down) / (2 * step), posinf=0, neginf=0)[None]))
+        depends.append(csr_array(((up != 0) | (down != 0))[None]))
+    return vstack(slopes).T.tocsr(), vstack(depends).T.tocsr()
+
+
+def _first_order(
+    estimator: Estimator,
+    slopes: csr_array,
+    deviations: Callable[[], Iterator[Array]],
+    series: Sequence[Series],
+    centre: Array,
+) -> list[Mean]:
+    def pieces(rows: csr_array) -> Iterator[Array]:
+        for x in deviations():
+            yield (rows @ x.reshape(-1, len(centre)).T).T.reshape(*x.shape[:2], -1)
+
+    if len(previews := [s.previews for s in series if s.previews is not None]) < len(series):
+        return estimator.means(Series(lambda: pieces(slopes), slopes.shape[:1]))
+    shifts = slopes @ (np.array(previews) - centre[:, None])
+    return [
+        estimator.means(Series(lambda k=k: pieces(slopes[[k]]), (1,), own))[0]  # type: ignore[misc]
+        for k, own in enumerate(shifts)
+    ]
+
+
+def _ways(deviations: Iterator[Array], draws: int, errors: Array) -> Array:
+    """Shifts of the means that are correlated as the draws are. Each mean goes to ±`_SPAN`."""
+    times, done, found = np.linspace(0, draws - 1, _WAYS).astype(int), 0, []
+    for x in deviations:
+        found += [
+            x[k % len(x), t - done] for k, t in enumerate(times) if 0 <= t - done < x.shape[1]
+        ]
+        done += x.shape[1]
+    ways = np.nan_to_num(np.array(found) / np.abs(found).max(0)) * _SPAN * errors
+    return np.concatenate([ways, -ways])
+
+
+def _second_order(
+    change: Callable[[Array], Array], slopes: csr_array, ways: Array, first: Array
+) -> Array:
+    """The error that the curvature adds, which is √2 σ² for a square. It is NaN beside a pole."""
+
+    def farthest(share: float) -> Array:
+        return np.abs([change(way) - slopes @ way for way in share * ways]).max(0)
+
+    outer = farthest(1.0)
+    bend = np.where(np.isfinite(outer), outer * math.sqrt(2) / _SPAN**2, np.nan)
+    if not (bent := bend > _BENT * first).any():
+        return bend
+    # A smooth function strays the more, the farther it is followed.
+    inner = np.max([farthest(stop / _STOPS) for stop in range(1, _STOPS)], 0)
+    return np.where(bent & ~(inner < 1.5 * outer), np.nan, bend)

@@ -1,12 +1,19 @@
 import copy
+import json
+import math
+from decimal import Decimal
+from fractions import Fraction
 
+import numpy as np
 import pytest
 import torch
+from hydra.utils import instantiate
 
 import torchmmc
 from tests.helpers import CPU
 from torchmmc import Commutator, Dirac, Dirac10, FuzzySphere, GrosseWulkenhaar, Myers, Polynomial
 from torchmmc.hermitian import pack
+from torchmmc.runs.record import describe
 from torchmmc.targets import make_target
 
 CHANGES = [
@@ -63,3 +70,48 @@ def test_a_users_subclass_keeps_its_own_attributes_and_autograd_its_coupling():
     action.g = g
     action(torch.eye(3)[None] + 0j).backward()
     assert (float(action.h), float(g.grad)) == (0.5, 36)
+
+
+class Rescaled(torchmmc.TraceAction):
+    def __init__(self, N, g, *more, shift=1j, **others):
+        super().__init__(N)
+        self.g = (g if np.ndim(g) == 0 else g[0]) / N
+
+    def from_traces(self, t):
+        return t[..., 2] + float(self.g) * t[..., 4]
+
+
+@pytest.mark.parametrize(
+    ("given", "recorded"),
+    [
+        (np.int64(3), 3),
+        (np.float32(0.5), 0.5),
+        (Fraction(1, 4), 0.25),
+        (Decimal("1.5"), 1.5),
+        (torch.tensor(2.0, requires_grad=True), 2),
+        (np.array([1, 2]), [1, 2]),
+        ((np.float64(1), torch.tensor(2)), [1, 2]),
+    ],
+)
+def test_a_coupling_is_recorded_as_it_was_given(given, recorded):
+    model = json.loads(json.dumps(describe(Rescaled(2, given, h=np.uint8(7), f=abs, top=math.inf))))
+    assert (model["g"], model["h"]) == (recorded, 7) and "f" not in model
+    assert (instantiate(model["shift"]), instantiate(model["top"])) == (1j, math.inf)
+
+
+def test_a_coupling_that_is_set_later_is_recorded_too():
+    own, built_in = Rescaled(2, 1), Dirac10(2, -1)
+    own.g = built_in.g = 3
+    assert describe(own)["g"] == describe(copy.deepcopy(built_in))["g"] == 3
+
+
+def test_a_folder_that_recorded_the_rescaled_coupling_resumes(tmp_path):
+    job = {"warmup": 2, "seed": 1, "folder": tmp_path}
+    torchmmc.sample(Rescaled(2, 1), "hmc", steps=2, **job)
+    record = json.loads((tmp_path / "run.json").read_text())
+    record["config"]["model"]["g"] = 0.5
+    del record["couplings_as_given"]
+    (tmp_path / "run.json").write_text(json.dumps(record))
+    with pytest.raises(torchmmc.InputError, match="different run"):
+        torchmmc.sample(Rescaled(2, 0.5), "hmc", steps=4, **job)
+    assert torchmmc.sample(Rescaled(2, 1), "hmc", steps=4, **job).config["model"]["g"] == 1

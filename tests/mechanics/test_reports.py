@@ -1,4 +1,6 @@
 import csv
+import json
+import shutil
 
 import numpy as np
 import pytest
@@ -8,10 +10,10 @@ from tests.helpers import (
     logged_steps,
     slow,
 )
-from tests.thermal_circle import free_model
+from tests.thermal_circle import Potential, free_model, tr
 from torchmmc.analysis.extrapolation import extrapolate
 from torchmmc.report.continuum import continuum
-from torchmmc.report.points import Point, read_point
+from torchmmc.report.points import Point, read_point, run_folders
 
 SMALL = "model=bfss model.N=2 model.matrices=2 model.mass=1"
 SHORT = "run.warmup=20 run.steps=200 run.seed=1 sampler.search=false"
@@ -96,3 +98,38 @@ def test_the_continuum_limit_of_two_matrices_is_their_ground_state(cli, tmp_path
     energy, error = 4 * float(row["limit"]), 4 * float(row["error"])
     print(row)
     assert abs(energy - 3.515646) < min(4 * error, 0.01 * 3.515646)
+
+
+def lattice_runs(folder, mass, sizes):
+    """The mass is hidden in a closure, so no key tells the models apart."""
+    for sites in sizes:
+        action = Potential(2, lambda x: mass**2 * tr(x @ x).sum(-1), sites=sites, gauged=False)
+        job = {"warmup": 10, "steps": 200, "seed": 1, "folder": folder / f"{mass}_{sites}"}
+        torchmmc.sample(action, "hmc", **job)
+
+
+def limits(folder):
+    points = [read_point(each) for each in run_folders(folder)]
+    (folder / "continuum.csv").unlink(missing_ok=True)
+    texts = continuum(points, folder)
+    rows = table(folder / "continuum.csv") if (folder / "continuum.csv").exists() else []
+    return [
+        (float(r["limit"]), float(r["error"])) for r in rows if r["observable"] == "energy"
+    ], texts
+
+
+def test_no_fit_runs_through_copies_or_through_different_models(tmp_path):
+    lattice_runs(tmp_path, 1, (8, 12))
+    alone, _ = limits(tmp_path)
+    shutil.copytree(tmp_path / "1_8", tmp_path / "backup" / "1_8")
+    assert limits(tmp_path)[0] == alone
+
+    lattice_runs(tmp_path, 3, (8, 12))
+    for (limit, error), mass in zip(limits(tmp_path)[0], (1, 3), strict=True):
+        assert abs(limit - 3 / 4 * mass / 2 / np.tanh(mass / 2)) < 4 * error
+
+    for path in tmp_path.rglob("run.json"):  # as older releases wrote them
+        record = json.loads(path.read_text())
+        path.write_text(json.dumps({k: v for k, v in record.items() if k != "potential"}))
+    found, (text,) = limits(tmp_path)
+    assert not found and "no continuum limit" in text

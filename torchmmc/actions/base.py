@@ -1,11 +1,13 @@
 """The base classes of all actions. The weight of a configuration is exp(−S)."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchmmc import checks
+from torchmmc.actions.couplings import recording
 from torchmmc.errors import InputError
 from torchmmc.hermitian import hermitian_part, pack
 from torchmmc.kernels.traces import matrix_traces
@@ -20,6 +22,11 @@ class Action(torch.nn.Module):
         matrices: None for `phi` of shape (chains, N, N), or M for (chains, M, N, N).
         traceless: whether the matrices are traceless; one flag, or one for each matrix.
     """
+
+    def __init_subclass__(cls, **keys: Any) -> None:
+        super().__init_subclass__(**keys)
+        if "__init__" in vars(cls):
+            cls.__init__ = recording(cls.__init__)  # type: ignore[method-assign]
 
     def __init__(
         self, N: int, matrices: int | None = None, traceless: bool | Sequence[bool] = False

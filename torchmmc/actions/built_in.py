@@ -17,6 +17,7 @@ class BuiltIn(Action):
 
     def __init_subclass__(cls) -> None:
         """A user's subclass has arguments of its own, and inherits the model's."""
+        super().__init_subclass__()
         if not cls.__module__.startswith("torchmmc.") or "__init__" not in vars(cls):
             return
         construct = cls.__init__

@@ -1,5 +1,7 @@
 """The continuum limit of a sweep over the sites of time: a table, `continuum.csv` and a figure."""
 
+import itertools
+import logging
 import math
 from pathlib import Path
 from typing import Any
@@ -14,6 +16,12 @@ from torchmmc.report.canvas import canvas, caption, common_caption, label, save
 from torchmmc.report.points import Point, grouped, varied
 from torchmmc.storage.spreadsheet import write_rows
 
+log = logging.getLogger("torchmmc")
+
+_MIXED = (
+    "no continuum limit for {} and the runs beside it: their keys are the same, but their actions "
+    "are not; report each model's folders apart"
+)
 _POWERS = {"forward": 2, "three_point": 1}  # of a, in the leading error
 _NO_LIMIT = ("free_energy", "action")  # they grow with the number of sites
 _FIRST = ("energy", "extent", "polyakov")
@@ -37,8 +45,9 @@ def continuum(points: list[Point], folder: Path) -> list[str]:
         for point in group:
             rest = (value for key, value in point.lattice.items() if key != "sites")
             sets.setdefault((*values, *rest), []).append(point)
-    groups = [g for g in sets.values() if len({point.lattice["sites"] for point in g}) > 1]
-    texts, rows = [], []
+    groups = [g for own in sets.values() for g in _by_potential(own) if len(_sites(g)) > 1]
+    texts, rows = [_MIXED.format(g[0].folder) for g in groups if _has_two_models(g)], []
+    groups = [_without_copies(group) for group in groups if not _has_two_models(group)]
     for number, group in enumerate(groups, start=1):
         own = _limits(group, folder, "continuum" + f"_{number}" * (len(groups) > 1))
         rows += [[*(group[0].keys.get(key) for key in keys), *row.values()] for row in own]
@@ -46,6 +55,52 @@ def continuum(points: list[Point], folder: Path) -> list[str]:
     if rows:
         write_rows(folder / "continuum.csv", [[*keys, *_FIELDS], *rows])
     return texts
+
+
+def _sites(group: list[Point]) -> set[int]:
+    return {point.lattice["sites"] for point in group}
+
+
+def _alike(one: list[float | None], other: list[float | None]) -> bool:
+    """Another machine may round them otherwise."""
+    a, b = (np.array(values, np.float64) for values in (one, other))
+    return a.shape == b.shape and np.allclose(a, b, rtol=1e-6, atol=0, equal_nan=True)
+
+
+def _by_potential(points: list[Point]) -> list[list[Point]]:
+    """Runs with the same keys may differ in a function, a global or a matrix that they were given.
+
+    If each lattice has a potential of its own, it is taken to depend on the spacing.
+    """
+    groups: list[list[Point]] = []
+    for point in points:
+        if own := next((g for g in groups if _alike(g[0].potential, point.potential)), None):
+            own.append(point)
+        else:
+            groups.append([point])
+    known = all(point.potential for point in points)
+    return groups if known and any(len(_sites(group)) > 1 for group in groups) else [points]
+
+
+def _has_two_models(group: list[Point]) -> bool:
+    pairs = itertools.combinations(group, 2)
+    return any(
+        a.lattice == b.lattice and not _alike(a.fingerprint, b.fingerprint) for a, b in pairs
+    )
+
+
+def _without_copies(group: list[Point]) -> list[Point]:
+    """Runs of one lattice with the same seed and stream share their draws. The longest counts."""
+    kept: dict[Any, Point] = {}
+    for point in sorted(
+        group, key=lambda p: -p.summary.get("draws", 0) * p.keys.get("run.chains", 1)
+    ):
+        origin = point.lattice["sites"], point.keys.get("run.seed"), point.keys.get("run.stream")
+        if (first := kept.setdefault(origin, point)) is not point:
+            log.info(
+                "%s has the random numbers of %s, and is not fitted", point.folder, first.folder
+            )
+    return list(kept.values())
 
 
 def _series(group: list[Point], name: str) -> tuple[list[Point], Array]:
@@ -67,7 +122,7 @@ def _limits(group: list[Point], folder: Path, stem: str) -> list[dict[str, Any]]
     for panel, (name, (own, data)) in zip(axes.flat, series.items(), strict=False):
         fit = extrapolate(*data)
         used = sorted(own, key=lambda point: -point.lattice["sites"])[: fit.used]
-        sites = " ".join(map(str, sorted({point.lattice["sites"] for point in used})))
+        sites = " ".join(map(str, sorted(_sites(used))))
         found = name, fit.limit, fit.error, fit.statistical, power, len(fit.coefficients), sites
         tested = fit.chi2, fit.freedoms, _doubts(fit, used)
         rows.append(dict(zip(_FIELDS, (*found, *tested), strict=True)))
@@ -81,7 +136,12 @@ def _limits(group: list[Point], folder: Path, stem: str) -> list[dict[str, Any]]
 
 def _doubts(fit: Extrapolation, used: list[Point]) -> str:
     found = ["a run has warnings"] * any(point.mark != "ok" for point in used)
-    if len({point.lattice["sites"] for point in used}) == 2:
+    if not all(
+        _alike(a.potential, b.potential)
+        for a, b in itertools.combinations([p for p in used if p.potential], 2)
+    ):
+        found.append("the potential differs between the lattices")
+    if len(_sites(used)) == 2:
         found.append("two lattices cannot test the fit")
     elif not fit.sound:
         found.append("no fit describes the data; add finer lattices")

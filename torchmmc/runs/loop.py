@@ -24,6 +24,7 @@ from torchmmc.runs.record import (
     note_modules,
     require_same_run,
     require_same_values,
+    with_couplings_as_given,
 )
 from torchmmc.runs.recorders import FolderRecorder, Recorder
 from torchmmc.runs.run import Run, make_run
@@ -138,6 +139,7 @@ def _open(
         log.info("run folder: %s (seed %d)", writer.folder, job.run.seed)
         return simulation, record
 
+    old = with_couplings_as_given(old, job)
     require_same_run(old, describe_job(job), writer.folder)
     checkpoint = writer.read_checkpoint()
     simulation, record = _prepare(job, device, checkpoint, old)

@@ -1,7 +1,7 @@
 """The record of a run, `run.json`, and the test of whether a job continues a recorded run."""
 
+import contextlib
 import copy
-import inspect
 import math
 import platform
 from dataclasses import asdict
@@ -11,16 +11,19 @@ from typing import Any
 import torch
 
 from torchmmc.actions.base import Action
+from torchmmc.actions.couplings import couplings, kept_couplings
 from torchmmc.actions.mechanics import Mechanics, lattice_of
 from torchmmc.chains.base import Chains
 from torchmmc.data import FORMAT
 from torchmmc.errors import InputError
+from torchmmc.hermitian import pack
 from torchmmc.machine import hardware
 from torchmmc.runs.fingerprints import action_has_changed, differences, fingerprints, on_chains
 from torchmmc.runs.job import Job
 from torchmmc.runs.starts import is_named
 from torchmmc.settings import FREE_KEYS
 from torchmmc.targets.general import Target
+from torchmmc.targets.mechanics import MechanicsTarget
 from torchmmc.targets.observables import Observer
 from torchmmc.version import __version__
 
@@ -39,6 +42,7 @@ def describe_job(job: Job) -> dict[str, Any]:
     return {
         "format": FORMAT,
         "config": config,
+        "couplings_as_given": True,
         "seed": job.run.seed,
         "shape": [*matrices, job.action.N, job.action.N],
         **({"lattice": lattice} if lattice else {}),
@@ -56,6 +60,7 @@ def make_record(
         "observables": observables,
         "fingerprint": _fingerprint(target),
         "fingerprints": fingerprints(job, observer),
+        **_potential(target),
         **environment(target.device),
     }
 
@@ -75,21 +80,22 @@ def environment(device: torch.device) -> dict[str, Any]:
 
 
 def describe(action: Action) -> dict[str, Any]:
-    """The class of an action, and those arguments of its constructor that it keeps by name."""
+    """The class of an action, and the arguments that it was given."""
     kind = type(action)
-    built_in = kind.__module__.startswith("torchmmc.")
-    description: dict[str, Any] = {
-        "_target_": f"{'torchmmc' if built_in else kind.__module__}.{kind.__qualname__}",
-        "N": action.N,
-    }
-    code = inspect.unwrap(kind.__init__).__code__
-    for name in code.co_varnames[1 : code.co_argcount + code.co_kwonlyargcount]:
-        value = getattr(action, name, None)
-        if isinstance(value, torch.Tensor) and value.ndim < 2 and not value.is_complex():
-            description[name] = value.tolist()
-        elif isinstance(value, int | float | str):
-            description[name] = value
-    return description
+    module = "torchmmc" if kind.__module__.startswith("torchmmc.") else kind.__module__
+    return {"_target_": f"{module}.{kind.__qualname__}", "N": action.N, **couplings(action)}
+
+
+def _potential(target: Target) -> dict[str, list[float]]:
+    """V at fixed matrices. It tells models on different lattices apart, whatever their keys say."""
+    if not isinstance(target, MechanicsTarget):
+        return {}
+    static, values = target.static, []
+    for scale in (0.1, 1, 10):
+        with contextlib.suppress(Exception):  # far from the start, a user's code may refuse
+            x = static.physical(pack(scale * static.probes()))
+            values += (target.lattice.temperature * static.energy(x)).tolist()
+    return {"potential": values}
 
 
 def _fingerprint(target: Target) -> list[float | None]:
@@ -99,6 +105,16 @@ def _fingerprint(target: Target) -> list[float | None]:
     except torch.linalg.LinAlgError:
         return []
     return [value if math.isfinite(value) else None for value in values]
+
+
+def with_couplings_as_given(old: dict[str, Any], job: Job) -> dict[str, Any]:
+    """A record without `couplings_as_given` has the action's attributes, which may be rescaled."""
+    if old.get("couplings_as_given"):
+        return old
+    kept, model = kept_couplings(job.action), old["config"]["model"]
+    given = kept | describe_job(job)["config"]["model"]
+    model = model | {k: given[k] for k in kept.keys() & model.keys() if kept[k] == model[k]}
+    return old | {"config": old["config"] | {"model": model}, "couplings_as_given": True}
 
 
 def require_same_run(old: dict[str, Any], new: dict[str, Any], folder: object) -> None:

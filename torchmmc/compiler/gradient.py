@@ -23,8 +23,8 @@ def _of_maximum(g: Real, y: Real, a: Real, b: Real) -> list[Real]:
 
 
 def _of_atan2(g: Real, y: Real, a: Real, b: Real) -> list[Real]:
-    share = g / (a * a + b * b)
-    return [share * b, -share * a]
+    size = a.apply("hypot", b)
+    return [g / size * (b / size), -g / size * (a / size)]
 
 
 def _of_power(g: Real, y: Real, a: Real, b: Real) -> list[Real]:
@@ -36,9 +36,10 @@ _DERIVATIVES: dict[str, Any] = {
     "select": lambda g, y, flags, a, b: [g * 0, flags.select(g, 0), flags.select(0, g)],
     "less": lambda *_: [],
     "equal": lambda *_: [],
-    "reciprocal": lambda g, y, a: [-g * (y * y)],
+    "divide": lambda g, y, a, b: [g / b, -(g / b) * y],
     "sqrt": lambda g, y, a: [g / y * 0.5],
-    "modulus": lambda g, y, a: [y.select(g / y * 0.5, 0)],  # as torch has it at zero
+    "norm": lambda g, y, a: [y.select(g / y * 0.5, 0)],  # as torch has them at zero
+    "hypot": lambda g, y, *parts: [g * y.select(part / y, 0) for part in parts],
     "maximum": _of_maximum,
     "power": _of_power,
     "atan2": _of_atan2,

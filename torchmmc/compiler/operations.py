@@ -57,7 +57,7 @@ def _where(flags: Value, a: Operand, b: Operand) -> Value:
 
 
 def _abs(a: Value) -> Value:
-    return Value(a.squared_modulus().apply("modulus"))
+    return Value(a.modulus())
 
 
 def _angle(a: Value) -> Value:
@@ -71,7 +71,7 @@ def _exp(a: Value) -> Value:
 
 def _log(a: Value, is_complex: bool = False) -> Value:
     if is_complex:
-        return Value(a.squared_modulus().apply("log") * 0.5, _angle(a).re)
+        return Value(a.modulus().apply("log"), _angle(a).re)
     return Value(a.real.apply("log"))
 
 
@@ -92,10 +92,10 @@ def _power(a: Operand, exponent: Operand, is_complex: bool = False) -> Value:
 
 
 def _whole_power(a: Value, k: int) -> Value:
+    if k < 0:
+        return _whole_power(a.lifted(1) / a, -k)
     if k <= 1:
-        return (
-            a if k == 1 else a.lifted(1) / _whole_power(a, -k) if k else a.lifted(np.ones(a.shape))
-        )
+        return a if k else a.lifted(np.ones(a.shape))
     half = _whole_power(a * a, k // 2)
     return half * a if k % 2 else half
 
@@ -143,7 +143,8 @@ def _variance(a: Value, dim: Axes = None, correction: Any = None, keepdim: bool 
 
 def _cumsum(a: Value, dim: int, dtype: Any = None) -> Value:
     size, turn = a.shape[dim], functools.partial(np.swapaxes, axis1=-1, axis2=dim)
-    terms = a.rearranged(turn)[..., None, :] * a.lifted(np.tri(size))
+    # Later entries are left out and not multiplied by zero, since they may be infinite.
+    terms = _where(a.lifted(np.tri(size)), a.rearranged(turn)[..., None, :], 0)
     return terms.summed([-1])[..., 0].rearranged(turn)
 
 
@@ -171,9 +172,11 @@ def _norm(
     a: Value, ord: float = 2, dim: Axes = None, keepdim: bool = False, dtype: Any = None
 ) -> Value:
     if ord == 2:
-        return Value(_sum(Value(a.squared_modulus()), dim).re.apply("modulus"))
-    if ord == math.inf:
-        return _amax(_abs(a), dim)
+        return Value(_sum(Value(a.squared_modulus()), dim).re.apply("norm"))
+    if abs(ord) == math.inf:
+        return (_amax if ord > 0 else _amin)(_abs(a), dim)
+    if ord == 0:
+        return _sum(_not(_not(_abs(a))), dim)
     return _power(_sum(_power(_abs(a), ord), dim), 1 / ord)
 
 
@@ -236,14 +239,15 @@ OPERATIONS: dict[str, Callable[..., Value | tuple[Value, ...]]] = {
     "exp2": lambda a: _exp(a * math.log(2)),
     "nan_to_num": _nan_to_num,
     **{
-        name: _function(name) for name in ("expm1", "sin", "cos", "tanh", "erf", "atan2", "maximum")
+        name: _function(name)
+        for name in ("hypot", "expm1", "sin", "cos", "tanh", "erf", "atan2", "maximum")
     },
     "where": _where,
     "masked_fill": lambda a, flags, b: _where(flags, b, a),
     "sum": _sum,
     "mean": _mean,
     "var": _variance,
-    "std": lambda *given, **more: Value(_variance(*given, **more).re.apply("modulus")),
+    "std": lambda *given, **more: Value(_variance(*given, **more).re.apply("norm")),
     "cumsum": _cumsum,
     "trace": lambda a: _sum(a.rearranged(np.diagonal)),
     "prod": _reduction(Value.__mul__),

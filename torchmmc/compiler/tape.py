@@ -17,6 +17,7 @@ from torchmmc.data import Array
 _LONGEST = 64  # terms in a row; a longer one gets a slot of its own
 _MOST_COPIES = 256  # and so does one that would be copied into more terms than this
 _MOST_SLOTS, _MOST_WORK = 2**24, 2**27
+_MODULI = ("norm", "hypot")
 TOO_LARGE = "its trace is too large"
 
 
@@ -165,13 +166,21 @@ class Tape:
             return None
         first, last = self.makers(np.array([a.slots.min(), a.slots.max()]))
         maker = self.operations[first]
-        moduli = first == last >= 0 and isinstance(maker, Function) and maker.name == "modulus"
-        if not (moduli and np.array_equal(a.slots, b.slots)):
+        if not (first == last >= 0 and isinstance(maker, Function) and maker.name in _MODULI):
             return None
-        return maker.arguments[0][a.slots - maker.first].scaled(a.weights * b.weights)
+        if not np.array_equal(a.slots, b.slots):
+            return None
+        parts = [rows[a.slots - maker.first] for rows in maker.arguments]
+        squares = Rows.joined(
+            *(self.multiplied(x, x) if maker.name == "hypot" else x for x in parts)
+        )
+        owners = squares.owners % len(a)
+        return self.summed(
+            len(a), owners, squares.slots, squares.weights * (a.weights * b.weights)[owners]
+        )
 
     def function(self, name: str, *arguments: Rows) -> Rows:
-        partial = name not in ("less", "equal", "modulus", "maximum", "sin", "cos", "tanh", "erf")
+        partial = name not in (*_MODULI, "less", "equal", "maximum", "sin", "cos", "tanh", "erf")
         return self.record(Function(arguments, name), self.unknown(len(arguments[0])), partial)
 
 

@@ -28,6 +28,7 @@ _BRANCHES = "it reads the value of a tensor in Python, as an `if` or `.item()` d
 _READERS = ("_local_scalar_dense", "is_nonzero", "equal", "allclose")
 _LEAKS = {"tolist", "numpy", "__array__", "__dlpack__", "data_ptr", "untyped_storage", "storage"}
 _LEAKS |= {"__reduce_ex__", "__deepcopy__", "__repr__", "__format__", "apply_", "map_"}
+_LEAKS |= {"item", "__bool__", "__int__", "__float__", "__complex__", "__index__"}
 _OF_SHAPE_ALONE = ("zeros", "ones", "full", "empty", "empty_strided")
 
 
@@ -68,18 +69,18 @@ class _Watch(TorchFunctionMode):
         self.tracer = tracer
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, tracer = getattr(func, "__name__", ""), self.tracer
-        # A list of tensors is read number by number.
-        copies = name in ("tensor", "as_tensor", "asarray", "new_tensor")
-        seen = (
-            [x for x in args if isinstance(x, list | tuple)]
-            if copies
-            else args[:1] * (name in _LEAKS)
+        tracer, given = self.tracer, [*args, *(kwargs or {}).values()]
+        leaks = getattr(func, "__name__", "") in _LEAKS and any(
+            map(tracer.depends, _tensors(args[:1]))
         )
-        if any(map(tracer.depends, _tensors(seen))):
+        lifts = tracer.lifts
+        result = None if leaks else func(*args, **(kwargs or {}))
+        # A call that makes a tensor from a list of tensors has read them number by number.
+        lists = [x for x in given if isinstance(x, list | tuple)] * (tracer.lifts > lifts)
+        if leaks or any(map(tracer.depends, _tensors(lists))):
             tracer.refusal = NotCompiled(_BRANCHES)
             raise tracer.refusal
-        return func(*args, **(kwargs or {}))
+        return result
 
 
 class _Survey(TorchDispatchMode):
@@ -88,11 +89,12 @@ class _Survey(TorchDispatchMode):
     Attributes:
         contents: the storages that depend on the input. `_Tracer` has their rows here.
         own: the storages that the call has made. They are kept, so that no key comes twice.
+        lifts: how many tensors it has made from Python's data.
     """
 
     def __init__(self) -> None:
         super().__init__()
-        self.calls = self.entries = 0
+        self.calls = self.entries = self.lifts = 0
         self.contents: dict[int, Rows | None] = {}
         self.own: dict[int, Tensor] = {}
         self.refusal: NotCompiled | None = None
@@ -146,6 +148,7 @@ class _Survey(TorchDispatchMode):
         keys = {key: value for key, value in kwargs.items() if key != "out"}
         operands = self.operands(name, args, keys, written) if follows and writes else None
 
+        self.lifts += name == "lift_fresh"
         result = func(*args, **kwargs)
         results = written or _tensors(result)
         viewed = {_key(tensor) for tensor in given if tensor.layout == torch.strided}

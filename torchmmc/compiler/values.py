@@ -81,7 +81,9 @@ class Real:
     def __truediv__(self, other: "Real") -> "Real":
         if other.flat.constant().all():
             return self * Real.constant(self.tape, 1 / other.flat.offsets().reshape(other.shape))
-        return self * other.apply("reciprocal")
+        if other.index.size < self.index.size:  # as a common factor, it keeps a matrix's symmetry
+            return self * Real.constant(self.tape, 1).apply("divide", other)
+        return self.apply("divide", other)
 
     def apply(self, name: str, *others: "Real | float") -> "Real":
         """One of the machine's functions, with this as its first argument."""
@@ -218,9 +220,15 @@ class Value:
 
     def __truediv__(self, other: "Value | complex") -> "Value":
         other = self.lifted(other)
+        if other.im and (numbers := other.numbers()) is not None:
+            return self * self.lifted(1 / numbers)
         if other.im:
-            return self * other.conj() / Value(other.squared_modulus())
-        return self * Value(Real.constant(self.tape, 1) / other.re)
+            size = Value(other.modulus())
+            return self * (other.conj() / size) / size
+        return self.each(lambda part: part / other.re)
+
+    def modulus(self) -> Real:
+        return self.re.apply("hypot", self.imag)
 
     def squared_modulus(self) -> Real:
         return self.re * self.re + self.im * self.im if self.im else self.re * self.re

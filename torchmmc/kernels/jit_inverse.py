@@ -3,7 +3,27 @@
 import math
 
 from torchmmc.kernels.jit import jit
-from torchmmc.kernels.lanes import LANES, Slots, filled, if_less, load, minus, plus, root, store
+from torchmmc.kernels.lanes import (
+    LANES,
+    Slots,
+    filled,
+    if_less,
+    load,
+    magnitude,
+    minus,
+    plus,
+    root,
+    store,
+)
+
+
+@jit(inline=True)
+def modulus(x: Slots, y: Slots) -> Slots:
+    """|x + iy|. It is exact for a real number, and in range wherever the result is."""
+    x, y = magnitude(x), magnitude(y)
+    large = if_less(x, y, y, x)
+    ratio = if_less(x, y, x, y) / large
+    return if_less(0, ratio, large * root(plus(filled(x, 1), ratio, ratio)), x + y)
 
 
 @jit
@@ -28,25 +48,27 @@ def invert(v: Slots, a: int, n: int, whole: bool, pivots: int) -> None:
         largest, chosen = zero, zero + k
         for i in range(k, n):
             x, y = load(v, a + i * row + 2 * k), load(v, a + i * row + 2 * k + 1)
-            size = plus(x * x, y, y)
+            size = magnitude(x) + magnitude(y)
             chosen, largest = (
                 if_less(largest, size, i, chosen),
                 if_less(size, largest, largest, size),
             )
         store(v, pivots + k, chosen)
-        store(v, results + 1, largest)
         first, top = 0 if whole else k, a + k * row
         for lane in range(LANES):
-            v[results, lane] += math.log(v[results + 1, lane]) / 2
             other = int(v[pivots + k, lane])
             if other != k:
                 _swap(v, top + 2 * first, a + other * row + 2 * first, n - first, 2, lane)
 
         x, y = load(v, top + 2 * k), load(v, top + 2 * k + 1)
-        scale = if_less(0, largest, 1 / largest, 0)  # a singular matrix has the phase 0
-        turn = root(scale) * if_less(k, chosen, -1, 1)
+        size = modulus(x, y)
+        store(v, results + 1, size)
+        for lane in range(LANES):
+            v[results, lane] += math.log(v[results + 1, lane])
+        size = if_less(0, size, size, 1)  # a singular matrix has the phase 0
+        x, y, turn = x / size, y / size, if_less(k, chosen, -1, 1)  # a real sign is exact
         phase_r, phase_i = (phase_r * x - phase_i * y) * turn, (phase_r * y + phase_i * x) * turn
-        x, y = x * scale, zero - y * scale
+        x, y = x / size, zero - y / size
         store(v, top + 2 * k, zero + 1)
         store(v, top + 2 * k + 1, zero)
         for j in range(top + 2 * first, top + row, 2):

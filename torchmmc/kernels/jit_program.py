@@ -20,7 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchmmc.kernels.jit import jit
-from torchmmc.kernels.jit_inverse import invert
+from torchmmc.kernels.jit_inverse import invert, modulus
 from torchmmc.kernels.jit_products import complex_product, product_by_blas, real_product
 from torchmmc.kernels.jit_repulsion import repulsion, repulsion_force
 from torchmmc.kernels.lanes import LANES, Slots, entry, filled, if_less, load, plus, root, store
@@ -28,9 +28,9 @@ from torchmmc.kernels.lanes import LANES, Slots, entry, filled, if_less, load, p
 SUM, FUNCTION, PRODUCT, INVERSE, REPULSION = range(5)
 LINE = 11  # numbers
 
-# The modulus is the root of what cannot be negative.
-SELECT, LESS, RECIPROCAL, SQRT, MODULUS, EQUAL, MAXIMUM, POWER, ATAN2 = range(9)
-EXP, EXPM1, LOG, LOG1P, SIN, COS, TANH, ERF = range(9, 17)
+# NORM is the root of a sum of squares, and HYPOT is |a + ib| with no square that could overflow.
+SELECT, LESS, DIVIDE, SQRT, NORM, HYPOT, EQUAL, MAXIMUM, POWER, ATAN2 = range(10)
+EXP, EXPM1, LOG, LOG1P, SIN, COS, TANH, ERF = range(10, 18)
 
 
 class Program(NamedTuple):
@@ -104,8 +104,12 @@ def _function(v: Slots, indices: Slots, rows: int, function: int, first: int, ch
             store(v, out, if_less(0, load(v, a), load(v, b), load(v, c)))
         elif function == LESS:
             store(v, out, if_less(load(v, a), load(v, b), 1, 0))
-        elif function in (RECIPROCAL, SQRT, MODULUS):
-            store(v, out, 1 / load(v, a) if function == RECIPROCAL else root(load(v, a)))
+        elif function == DIVIDE:
+            store(v, out, load(v, a) / load(v, b))
+        elif function in (SQRT, NORM):
+            store(v, out, root(load(v, a)))
+        elif function == HYPOT:
+            store(v, out, modulus(load(v, a), load(v, b)))
         else:
             for lane in range(chains):
                 v[out, lane] = _scalar(function, np.float64(v[a, lane]), np.float64(v[b, lane]))

@@ -73,10 +73,19 @@ class Section:
         )
         return np.asarray(torch.cat(parts).numpy().reshape(volume.shape) - volume)
 
+    def _overflows(self, ray: int, decade: int) -> bool:
+        """Whether S still rises just before it is −∞, as when a determinant is out of range."""
+        (values,) = self.profile([ray], self.size * DECADES[decade] * np.geomspace(0.1, 1, 40))
+        finite = values[np.isfinite(values)]
+        return len(finite) > 1 and bool(finite[-1] > finite[-2])
+
     @cached_property
     def powers(self) -> Array:
         """(R,): p, which is ±∞ where the profile rises or falls faster than a logarithm."""
         values = self.profile(list(range(len(self.rays[1]))), self.size * DECADES)
+        for ray in np.flatnonzero(np.isneginf(values).any(1)).tolist():
+            if self._overflows(ray, int(np.isneginf(values[ray]).argmax())):
+                values[ray, np.isneginf(values[ray])] = np.nan
         with np.errstate(invalid="ignore"):
             nearer, farther = np.diff(values[:, -3:]).T / np.log(10)
             steady = np.abs(farther - nearer) < 0.01 * (1 + np.abs(farther))

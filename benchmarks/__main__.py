@@ -6,7 +6,7 @@ from importlib import import_module
 
 import torch
 
-from torchmmc.machine import choose_device
+from torchmmc.machine import named_device
 from torchmmc.runs.record import environment
 
 PARTS = {
@@ -26,11 +26,11 @@ def main() -> None:
     described = "; ".join(f"{name}: {text}" for name, text in PARTS.items())
     parser = argparse.ArgumentParser(prog="python -m benchmarks")
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"all by default. {described}")
-    parser.add_argument("--device", default="auto", help="auto, cpu, cuda or cuda:1")
+    parser.add_argument("--device", default="cpu", help="cpu, cuda or cuda:1")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(PARTS):
         parser.error(f"{', '.join(unknown)} is not among {', '.join(PARTS)}")
-    device = choose_device(arguments.device)
+    device = named_device(arguments.device)
     print(f"{os.cpu_count()} cores, {environment(device)}")
     for name in arguments.parts or PARTS:
         print(f"\n## {PARTS[name]}\n", flush=True)

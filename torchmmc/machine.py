@@ -19,15 +19,24 @@ CPU = torch.device("cpu")
 _CGROUP_ROOT, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
-def choose_device(name: str) -> torch.device:
+def _cuda() -> tuple[bool, str]:
+    """Whether torch finds it, and its complaint in brackets if it has one."""
     with warnings.catch_warnings(record=True) as caught:  # that is where torch gives its reason
         warnings.simplefilter("always")
         available = torch.cuda.is_available()
-    reason = "".join(f" ({first_line(warning.message)})" for warning in caught[:1])
-    if name == "auto":
-        name = "cuda" if available else "cpu"
-        if reason:
-            log.warning("CUDA cannot be used, so the run takes the CPU%s", reason)
+    return available, "".join(f" ({first_line(warning.message)})" for warning in caught[:1])
+
+
+def finds_cuda() -> bool:
+    available, reason = _cuda()
+    if reason and not available:
+        log.warning("CUDA cannot be used, so the run takes the CPU%s", reason)
+    return available
+
+
+def named_device(name: str) -> torch.device:
+    """It is checked to work."""
+    reason = _cuda()[1] if name.startswith("cuda") else ""
     try:
         device = torch.device(name)
     except RuntimeError:

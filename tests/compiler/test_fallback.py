@@ -8,7 +8,7 @@ import torch
 
 import torchmmc
 from tests.formulas import t, tr
-from tests.helpers import CPU, Formula, TraceFormula, assert_same_draws, pull
+from tests.helpers import CPU, Formula, TraceFormula, assert_same_draws, pull, wishart
 from torchmmc.compiler import tape, tracer
 from torchmmc.compiler.compiled import Compiled
 from torchmmc.targets import make_target
@@ -38,6 +38,10 @@ class WrongSlope(torch.autograd.Function):
         (lambda x: t(x, 2) * (1 + (np.asarray(tr(x).detach()).max() > 1e9)), "`if`"),
         (lambda x: t(x, 2) * (1 + (torch.tensor([tr(x)[0].detach()]) > 1e9)), "`if`"),
         (lambda x: t(x, 2) * (1 + torch.allclose(x, 1e9 + x * 0)), "`if`"),
+        (lambda x: t(x, 2) * (1 + torch.tensor(data=list(tr(x) > 1e9))), "`if`"),
+        (lambda x: t(x, 2) * (1 + torch.DoubleTensor(list(tr(x) > 1e9))), "`if`"),
+        (lambda x: t(x, 2) * (1 + tr(x).new(list(tr(x) > 1e9))), "`if`"),
+        (lambda x: t(x, 2) * torch.as_tensor(tuple(tr(x) < 1e9)), "`if`"),
         (caught, "`if`"),
         (lambda x: t(x, 2) + tr(x)[tr(x) > 1e9].sum(), "mask"),
         (lambda x: t(x, 2) + tr(x).floor(), "it uses floor"),
@@ -73,6 +77,10 @@ def test_a_branch_that_is_taken_only_where_the_chains_go_gives_the_right_mean(sa
     assert "`if`" in run.summary["compiled"] and other.summary["compiled"] is True
     expected = other.summary["observables"]["m1"]
     assert pull(run, "m1", expected["mean"], expected["error"]) < 4 < pull(run, "m1", 0)
+
+
+def test_an_eigenvalue_action_on_matrices_is_pointed_to_eigen():
+    assert "sampler=eigen" in make_target(wishart(3, 1), CPU).compilation.status
 
 
 def hidden_step(phi):

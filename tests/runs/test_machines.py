@@ -31,13 +31,13 @@ def test_a_cuda_failure_keeps_torchs_reason(monkeypatch, caplog):
         torch.cuda, "is_available", lambda: warnings.warn("old driver", stacklevel=1)
     )
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 0)
-    assert machine.choose_device("auto") == CPU and "old driver" in caplog.text
+    assert not machine.finds_cuda() and "old driver" in caplog.text
     with pytest.raises(InputError, match="old driver"):
-        machine.choose_device("cuda")
+        machine.named_device("cuda")
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
     monkeypatch.setattr(torch, "ones", lambda *_, **__: throw(RuntimeError("no kernel image")))
     with pytest.raises(InputError, match="no kernel image"):
-        machine.choose_device("cuda")
+        machine.named_device("cuda")
 
 
 def throw(error):
@@ -59,10 +59,10 @@ def test_parallel_jobs_spread_over_the_gpus(tmp_path, monkeypatch):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
     monkeypatch.setattr(torch.cuda, "set_device", chosen.append)
     monkeypatch.setattr(os, "cpu_count", lambda: 64)
-    assert gpus.default_jobs([]) == ["hydra.launcher.n_jobs=4"]
+    assert gpus.default_jobs(["run.device=cuda"]) == ["hydra.launcher.n_jobs=4"]
     assert (
-        gpus.default_jobs(["run.device=cpu"])
-        == gpus.default_jobs(["hydra.launcher.n_jobs=9"])
+        gpus.default_jobs([])
+        == gpus.default_jobs(["run.device=cuda", "hydra.launcher.n_jobs=9"])
         == []
     )
     with gpus.least_busy_gpu(tmp_path, "auto"):

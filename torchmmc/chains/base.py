@@ -84,8 +84,8 @@ class Chains(ABC):
     def makes_many_steps(self) -> bool:
         return self.well is None and self.compilation.compiled is not None
 
-    def many_steps(self, plan: Plan) -> ManySteps[Self] | None:
-        """None if the compiled energy turns out not to be the true one; the chains then stay."""
+    def many_steps(self, plan: Plan) -> ManySteps[Self]:
+        """The compiled energy is checked where they have been."""
         raise NotImplementedError
 
     def part(self, rows: Tensor) -> Self:

@@ -14,7 +14,7 @@ from torchmmc.chains.trajectory import STEP_JITTER, Kernel
 from torchmmc.compiler.compiled import Compiled
 from torchmmc.data import Array
 from torchmmc.kernels import jit_trajectories
-from torchmmc.kernels.jit_trajectories import CHOICES, SIZES, SPRINGS, STEPS, Flow, Steps
+from torchmmc.kernels.jit_trajectories import CHOICES, HELD, SIZES, SPRINGS, STEPS, Flow, Steps
 from torchmmc.kernels.lanes import LANES, zeros
 from torchmmc.kernels.masses import Mass
 
@@ -77,11 +77,15 @@ def run_steps(
     start: NDArray[Any],
     columns: int,
     *more: Any,
-) -> tuple[Tensor, Array]:
-    """What a kernel's `many_steps` visits and records. It gets `more` as its last arguments."""
+) -> tuple[Tensor, Array, Tensor]:
+    """What a kernel's `many_steps` visits and records, and the states at which to check it.
+
+    It gets `more` as its last arguments.
+    """
     mass, integrator, (chains, *shape) = plan.dynamics.mass, plan.dynamics.integrator, start.shape
     visited = np.empty((chains, len(plan.lengths), *shape), start.dtype)
     records, d = np.empty((chains, len(plan.lengths), columns)), start[0].size
+    refused, worst = start.copy(), np.zeros(chains)
     make = _flows(compiled, mass, integrator, chains, d, springs=False)
     masses = mass.operator(-0.5, np.float64), mass.operator(1, np.float64)
 
@@ -91,15 +95,21 @@ def run_steps(
         fixed = make(), Steps(*rule, compiled.machine(compiled.value, chains), *masses, *room)
         for first in range(rows.start, rows.stop, LANES):
             own = slice(first, min(first + LANES, rows.stop))
-            arrays = (each[own] for each in (plan.step_sizes, start, visited, records))
+            arrays = (
+                each[own] for each in (plan.step_sizes, start, visited, records, refused, worst)
+            )
             many_steps(*fixed, first, *arrays, *more)
 
     compiled.shared_out(work, chains, plan.lengths.sum() * len(integrator.kicks), plan.meanwhile)
-    return torch.from_numpy(visited), records
+    doubtful = np.concatenate([visited[:, -1], extremes(visited, records, refused, worst)])
+    return torch.from_numpy(visited), records, torch.from_numpy(doubtful)
 
 
-def to_confirm(visited: Tensor, energies: Tensor) -> Tensor:
-    """Of states (chains, time, ...), the last of each chain and the two of extreme energy."""
-    flat = visited.flatten(0, 1)
-    extremes = [flat[int(row)][None] for row in (energies.argmin(), energies.argmax())]
-    return torch.cat([visited[:, -1], *extremes])
+def extremes(
+    visited: NDArray[Any], records: Array, refused: NDArray[Any], worst: Array
+) -> NDArray[Any]:
+    """The visited states of least and most energy, and the two proposals most firmly refused."""
+    flat, energies = visited.reshape(-1, *visited.shape[2:]), records[..., HELD].ravel()
+    return np.concatenate(
+        [flat[[energies.argmin(), energies.argmax()]], refused[worst.argsort()[-2:]]]
+    )

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmmc.chains.base import Chains
-from torchmmc.chains.compiled import kernel, run_steps, to_confirm
+from torchmmc.chains.compiled import kernel, run_steps
 from torchmmc.chains.confinement import nearness
 from torchmmc.chains.many_steps import ManySteps, Plan
 from torchmmc.chains.proposals import EigenvalueMove, Outcome
@@ -76,7 +76,7 @@ class EigenvalueChains(Chains):
     def makes_many_steps(self) -> bool:
         return not self.walls and super().makes_many_steps
 
-    def many_steps(self, plan: Plan) -> ManySteps[Self] | None:
+    def many_steps(self, plan: Plan) -> ManySteps[Self]:
         frames, compiled = frames_of(plan.dynamics.mass), self.compilation.compiled
         assert compiled
         whitening = frames.operator(-0.5 if plan.jumps is None else 0.5, np.float64)
@@ -86,12 +86,11 @@ class EigenvalueChains(Chains):
             (whitening, frames.log_determinants.numpy(), log_chances),
         )
         start = self.spectrum.eigenvalues.contiguous().numpy()
-        visited, records = run_steps(
+        visited, records, doubtful = run_steps(
             jit_eigenvalues.many_steps, compiled, plan, start, JUMPED + 1, *more
         )
         energies, repulsions = (torch.from_numpy(records[..., k]) for k in (HELD, REPULSION))
-        if not self.compilation.confirm(to_confirm(visited, energies)):
-            return None
+        self.compilation.confirm(doubtful)
         states = visited, energies + repulsions, repulsions
         self.spectrum = Spectrum(*(each[:, -1].clone() for each in states))
         others = {} if plan.jumps is None else {"jump": records[..., JUMPED] > 0}

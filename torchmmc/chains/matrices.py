@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmmc.chains.base import Chains
-from torchmmc.chains.compiled import kernel, run_steps, to_confirm
+from torchmmc.chains.compiled import kernel, run_steps
 from torchmmc.chains.confinement import confined, nearness
 from torchmmc.chains.many_steps import ManySteps, Plan, signed_numbers
 from torchmmc.chains.proposals import EigenvalueMove, Move, Outcome, hermitian_proposal, metropolis
@@ -58,7 +58,7 @@ class MatrixChains(Chains):
     def compilation(self) -> Compilation:
         return self.target.compilation
 
-    def many_steps(self, plan: Plan) -> ManySteps[Self] | None:
+    def many_steps(self, plan: Plan) -> ManySteps[Self]:
         assert self.target.compiled
         elements, interval = plan.images or (torch.zeros(0, 2, 2, device=CPU), 1)
         start, rounded = (
@@ -66,15 +66,14 @@ class MatrixChains(Chains):
             self.phi.dtype != torch.complex128,
         )
         more = rounded, signed_numbers(elements), interval
-        visited, records = run_steps(
+        visited, records, doubtful = run_steps(
             jit_matrices.many_steps, self.target.compiled, plan, start, HELD + 1, *more
         )
         visited, energies = (
             visited.view(len(self), -1, *self.target.shape),
             torch.from_numpy(records[..., HELD]),
         )
-        if not self.compilation.confirm(pack(to_confirm(visited, energies))):
-            return None
+        self.compilation.confirm(pack(doubtful).view(-1, *self.target.shape))
         self._set(visited[:, -1].to(self.phi.dtype, copy=True), energies[:, -1].clone())
         return ManySteps(self._other(visited.flatten(0, 1), energies.flatten()), records)
 

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from torchmmc.chains.base import CONFIRMED, Chains
-from torchmmc.chains.compiled import to_confirm
 from torchmmc.chains.field import Field, field_observables
 from torchmmc.chains.many_steps import ManySteps, Plan
 from torchmmc.chains.mechanics_steps import compiled_steps
@@ -120,13 +119,9 @@ class MechanicsChains(Chains):
     def makes_many_steps(self) -> bool:
         return super().makes_many_steps and self.target.sites.in_lanes
 
-    def many_steps(self, plan: Plan) -> ManySteps[Self] | None:
+    def many_steps(self, plan: Plan) -> ManySteps[Self]:
         visited, records, others = compiled_steps(self.target, self.field, plan)
-        length, energies = len(plan.lengths), visited.potential.view(len(self), -1)
-        points = to_confirm(visited.modes.unflatten(0, energies.shape), energies)[-CONFIRMED:]
-        if not self.compilation.confirm(points.sum(1) / math.sqrt(self.lattice.sites)):
-            self.field = replace(self.field, potential=self.target.potential(self.field.modes))
-            return None
+        length = len(plan.lengths)
         last = visited.part(torch.arange(length - 1, len(self) * length, length, device=CPU))
         self.field = replace(last, whitening=replace(self.field.whitening, angles=last.angles))
         return ManySteps(self._other(visited), records, others)
@@ -140,9 +135,7 @@ class MechanicsChains(Chains):
         return self._other(self.field.part(rows))
 
     def confirm_compiled(self) -> None:
-        compilation, field = self.compilation, self.field
-        if compilation.compiled and not compilation.confirm(field.packed[:CONFIRMED, 0], True):
-            self.field = replace(field, potential=self.target.potential(field.modes))
+        self.compilation.confirm(self.field.packed[:CONFIRMED, 0], forces=True)
 
     def attempt(
         self, name: str, new: Field, log_hastings: Tensor, generator: torch.Generator

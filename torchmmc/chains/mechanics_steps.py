@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from torchmmc.chains.base import CONFIRMED
+from torchmmc.chains.compiled import extremes
 from torchmmc.chains.field import Field
 from torchmmc.chains.many_steps import AnglePlan, Plan, signed_numbers
 from torchmmc.chains.trajectory import STEP_JITTER
@@ -26,6 +28,7 @@ from torchmmc.kernels.jit_mechanics import (
 from torchmmc.kernels.jit_modes import Grid
 from torchmmc.kernels.jit_trajectories import HELD
 from torchmmc.kernels.lanes import LANES, zeros
+from torchmmc.kernels.time_lattice import modes_of
 from torchmmc.machine import CPU
 from torchmmc.targets.mechanics import MechanicsTarget
 
@@ -61,19 +64,29 @@ def compiled_steps(
         np.empty((chains, length, *shape)) for shape in (start.shape[1:], (n,), (COLUMNS,))
     )
 
+    refused, worst = start.copy(), np.zeros(chains)
+
     def run(rows: slice) -> None:
         work = _work(grid := target.sites.grid(), compiled)
         state, other = _state(grid), _state(grid)
         for chain in range(rows.start, rows.stop):
             state.angles[:], state.parts[0] = own.angles[chain].numpy(), field.potential[chain]
             into = modes[chain], visited[chain], records[chain]
-            jit_mechanics.many_steps(work, rules, tuning, state, other, chain, start[chain], into)
+            jit_mechanics.many_steps(
+                work, rules, tuning, state, other, chain, start[chain], into, refused, worst
+            )
 
     forces = plan.lengths.sum() * len(integrator.kicks) + length * (1 + angles.tests)
     target.sites.shared_out(run, chains, forces * compiled.seconds, plan.meanwhile)
+    shape = field.modes.shape[1:]
+    whole = modes_of(torch.from_numpy(extremes(modes, records, refused, worst)).view(-1, *shape))
+    firsts = torch.from_numpy(modes[:CONFIRMED, -1].sum(1) / len(whole[0]) ** 0.5).view(
+        -1, *shape[1:]
+    )
+    target.compilation.confirm(torch.cat([firsts, whole.flatten(0, 1)]))
     masses, parts = own.masses.repeat_interleave(length, 0), torch.from_numpy(records).flatten(0, 1)
     whitening = replace(own, angles=torch.from_numpy(visited).flatten(0, 1), masses=masses)
-    all_modes = torch.from_numpy(modes).view(-1, *field.modes.shape[1:])
+    all_modes = torch.from_numpy(modes).view(-1, *shape)
     verdicts = {"angles": records[..., ANGLES] > 0, "holonomy": records[..., HOLONOMY] > 0}
     fields = Field(all_modes, whitening, parts[:, HELD].clone(), parts[:, KINETIC_ACTION].clone())
     return fields, records, verdicts if angles.tests else {}

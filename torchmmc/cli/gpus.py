@@ -23,10 +23,13 @@ def _gpus() -> int:
 
 
 def default_jobs(arguments: list[str]) -> list[str]:
-    """The override that keeps joblib from putting a job for every core on each GPU."""
+    """The override that keeps joblib from putting a job for every core on each GPU.
+
+    Under `auto` most jobs stay on the CPU, and so a sweep keeps all its cores.
+    """
     given = dict(argument.lstrip("+").partition("=")[::2] for argument in arguments)
     device = given.get("run.device", "auto")
-    if "hydra.launcher.n_jobs" in given or device == "cpu" or not (count := _gpus()):
+    if "hydra.launcher.n_jobs" in given or not device.startswith("cuda") or not (count := _gpus()):
         return []
     count = 1 if device.startswith("cuda:") and "," not in device else count
     return [f"hydra.launcher.n_jobs={min(_JOBS_EACH * count, os.cpu_count() or 1)}"]

@@ -16,6 +16,7 @@ from torchmmc.kernels.jit_trajectories import (
     Steps,
     accepts,
     heads,
+    is_most_refused,
     propose,
     seed,
 )
@@ -66,6 +67,8 @@ def many_steps(
     start: Array,
     visited: Array,
     records: Array,
+    refused: Array,
+    worst: Array,
     minima: Array,
     jumps: tuple[Operator, Array, Array],
 ) -> None:
@@ -74,6 +77,7 @@ def many_steps(
     Args:
         start, visited: (chains, N), and (chains, time, N) after each step.
         records: (chains, time, 7), with the columns from `ACCEPTED` to `JUMPED`.
+        refused, worst: for each chain, the proposal that `is_most_refused`, and its ΔH.
         jumps: the Lᵀ of each frame, its log det L, and no log chances or (K, K) of them.
     """
     (chains, n), (whitening, log_determinants, log_chances) = start.shape, jumps
@@ -99,6 +103,8 @@ def many_steps(
             end, row = v[result, c], records[c, time]
             error = end - held[c, 0] + kinetic[c]
             accepted = accepts(states, c, gains[c] - error, end)
+            if is_most_refused(worst, c, error, kinetic[c]):
+                _copy(v[1 : 1 + n, c], False, refused[c])
             if accepted:
                 _copy(v[1 : 1 + n, c], False, x[c])
                 held[c, 0], held[c, 1] = end, v[result + 1, c]

@@ -9,7 +9,16 @@ from torchmmc.data import Array
 from torchmmc.kernels.jit import jit
 from torchmmc.kernels.jit_program import execute
 from torchmmc.kernels.jit_random import uniform
-from torchmmc.kernels.jit_trajectories import HELD, Flow, Steps, accepts, heads, propose, seed
+from torchmmc.kernels.jit_trajectories import (
+    HELD,
+    Flow,
+    Steps,
+    accepts,
+    heads,
+    is_most_refused,
+    propose,
+    seed,
+)
 from torchmmc.kernels.lanes import Slots
 
 
@@ -58,6 +67,8 @@ def many_steps(
     start: NDArray[Any],
     visited: NDArray[Any],
     records: Array,
+    refused: NDArray[Any],
+    worst: Array,
     rounded: bool,
     images: NDArray[np.int64],
     interval: int,
@@ -67,6 +78,7 @@ def many_steps(
     Args:
         start, visited: (chains, M, N, N), and (chains, time, M, N, N) after each step.
         records: (chains, time, 5), with the columns from `ACCEPTED` to `HELD`.
+        refused, worst: for each chain, the proposal that `is_most_refused`, and its ΔH.
         rounded: whether the matrices are kept in single precision.
         images: (G, M + 1) for a group: the signed number, from 1, of the matrix that each becomes,
             and −1 if they are transposed. One is tried in every step that `interval` divides.
@@ -94,6 +106,8 @@ def many_steps(
             end, row = v[result, c], records[c, time]
             error = end - held[c] + kinetic[c]
             accepted = accepts(states, c, -error, end)
+            if is_most_refused(worst, c, error, kinetic[c]):
+                _copy(visited[c, time], refused[c])
             if accepted:
                 held[c] = end
             else:

@@ -20,7 +20,15 @@ from torchmmc.kernels.jit_modes import (
 )
 from torchmmc.kernels.jit_program import Machine
 from torchmmc.kernels.jit_random import fill_normal, stream, uniform
-from torchmmc.kernels.jit_trajectories import ACCEPTED, END, ERROR, HELD, KINETIC, accepts
+from torchmmc.kernels.jit_trajectories import (
+    ACCEPTED,
+    END,
+    ERROR,
+    HELD,
+    KINETIC,
+    accepts,
+    is_most_refused,
+)
 from torchmmc.kernels.lanes import LANES, Slots, filled, load, minus, plus, root, store
 
 # Further columns of a step's record. HELD is the potential's part of S, and this the kinetic part.
@@ -283,10 +291,13 @@ def many_steps(
     chain: int,
     start: Array,
     visited: tuple[Array, Array, Array],
+    refused: Array,
+    worst: Array,
 ) -> None:
     """From the modes `start` (sites, E), and the state's angles and potential.
 
-    `visited` gets the modes, the angles and the record of each step.
+    `visited` gets the modes, the angles and the record of each step. `refused` and `worst` get,
+    for each chain, the modes of the proposal that `is_most_refused`, and its ΔH.
     """
     grid, states, (modes, angles, records) = work.grid, work.states, visited
     alike = State(other.modes, state.scales, state.stiffness, state.angles, other.parts)
@@ -296,6 +307,8 @@ def many_steps(
     for time in range(len(records)):
         states[0], record = stream(rules.key, rules.first + time, chain), records[time]
         _hmc(work, rules, state, alike, tuning, chain, time, record)
+        if is_most_refused(worst, chain, record[ERROR], record[KINETIC]):
+            out_of_lanes(alike.modes, refused[chain])
         if rules.tests:
             _kinetic_pairs(grid, state.modes, work.kinetic_pairs.waves[0])
             rule = tuning.widths[chain, 0], rules.sweeps, False

@@ -29,6 +29,7 @@ from torchmmc.kernels.lanes import (
 SIZES, STEPS, SPRINGS, CHOICES = range(4)  # the slots of `Flow.own`
 # The columns of a step's record: of its trajectory, and then the energy that the chain is left at.
 ACCEPTED, ERROR, KINETIC, END, HELD = range(5)
+_CALM = 1e4  # a trajectory whose kinetic energy changes by more has diverged
 
 
 class Flow(NamedTuple):
@@ -162,6 +163,19 @@ def propose(
 def accepts(states: Slots, chain: int, log_ratio: float, energy: float) -> bool:
     """As `metropolis` does."""
     return math.log(uniform(states, chain)) < log_ratio and math.isfinite(energy)
+
+
+@jit
+def is_most_refused(worst: Array, chain: int, error: float, kinetic: float) -> bool:
+    """Whether the energy alone speaks more against this proposal than against those before it.
+
+    Such a one is kept, since no accepted state would show a wall that only the program has.
+    """
+    rank = error if math.isfinite(error) else math.inf
+    if not (abs(kinetic) < _CALM and rank >= worst[chain]):
+        return False
+    worst[chain] = rank
+    return True
 
 
 @jit

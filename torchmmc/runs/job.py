@@ -52,6 +52,9 @@ class Job:
         """Whether a search chooses where the chains start."""
         return self.sampler.name in STEERED and self.sampler.search and self.run.warmup > 0
 
+    def holds_matrices(self) -> bool:
+        return recipe(self.sampler.name, target_type(self.action))[0].holds_matrices
+
     def learns_mass(self, target: Target) -> bool:
         by_hand = self.sampler.step_size and not (target.has_laplacian or self.searches())
         return self.sampler.fourier_acceleration and not by_hand
@@ -60,7 +63,7 @@ class Job:
 def check_job(job: Job, device: torch.device, in_memory: bool) -> None:
     """The checks that need no allocation."""
     name, kind = job.sampler.name, target_type(job.action)
-    matrices = recipe(name, kind)[0].holds_matrices
+    matrices = job.holds_matrices()
     if not matrices and not kind.on_eigenvalues:
         raise InputError(
             f"sampler={name} moves only eigenvalues, so it needs a TraceAction or an "
@@ -112,7 +115,7 @@ def make_sampler(
         target = with_single_force(target, start)
     target.saved_mass = old.get("mass") if old else None
 
-    if recipe(job.sampler.name, type(target))[0].holds_matrices:
+    if job.holds_matrices():
         check_eigh(device, target.N)
         start = start.to(getattr(torch, job.run.dtype))
     sampler = Sampler(target, start, job.sampler, job.moves, job.run.warmup)

@@ -3,16 +3,17 @@
 import contextlib
 import logging
 import secrets
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from torchmmc.analysis.warnings import BIASED
-from torchmmc.errors import StorageError, first_line
-from torchmmc.machine import choose_device, hardware, out_of_memory, plain_torch
+from torchmmc.errors import InputError, StorageError, first_line
+from torchmmc.machine import hardware, out_of_memory, plain_torch
 from torchmmc.progress import RunProgress, SearchProgress, Stage
 from torchmmc.randomness import reseed
 from torchmmc.runs.interrupts import Interrupts
@@ -31,7 +32,9 @@ from torchmmc.runs.run import Run, make_run
 from torchmmc.runs.simulation import START_NUMBERS, Simulation
 from torchmmc.storage.start_files import checkpoint_start
 from torchmmc.storage.writer import RunWriter
+from torchmmc.targets.devices import Result, on_device
 from torchmmc.targets.factorisations import safe_threads
+from torchmmc.targets.withdrawal import EVERY, SINGLE, Withdrawn, withdrawn
 from torchmmc.threads import sharing_out, using_threads
 
 log = logging.getLogger("torchmmc")
@@ -39,9 +42,21 @@ log = logging.getLogger("torchmmc")
 _PREPARING, _FINISHING = "preparing the chains", "computing means and errors"
 
 
-@plain_torch()
 def run_in_memory(job: Job) -> Run:
-    device = choose_device(job.run.device)
+    return _on_its_device(job, partial(_in_memory, job))
+
+
+def run_in_folder(job: Job, folder: Path) -> dict[str, Any]:
+    """Start the run, or resume the one that the folder holds, and return its summary."""
+    return _on_its_device(job, partial(_in_folder, job, folder))
+
+
+@plain_torch()
+def _on_its_device(job: Job, work: Callable[[torch.device], Result]) -> Result:
+    return on_device(job.run.device, job.action, job.run.chains, job.holds_matrices(), work)
+
+
+def _in_memory(job: Job, device: torch.device) -> Run:
     check_job(job, device, in_memory=True)
     job = _settled(job, None)
     stage = Stage(_PREPARING, job.run.progress)
@@ -54,10 +69,7 @@ def run_in_memory(job: Job) -> Run:
         return make_run(record, summary, recorder.draws, recorder.warmup_draws, simulation.vacua)
 
 
-@plain_torch()
-def run_in_folder(job: Job, folder: Path) -> dict[str, Any]:
-    """Start the run, or resume the one that the folder holds, and return its summary."""
-    device = choose_device(job.run.device)
+def _in_folder(job: Job, folder: Path, device: torch.device) -> dict[str, Any]:
     check_job(job, device, in_memory=False)
     stage = Stage(_PREPARING, job.run.progress)
     with stage, _memory_errors(folder), RunWriter(folder) as writer:
@@ -141,7 +153,7 @@ def _open(
 
     old = with_couplings_as_given(old, job)
     require_same_run(old, describe_job(job), writer.folder)
-    checkpoint = writer.read_checkpoint()
+    checkpoint = _sound_checkpoint(job, device, writer, old)
     simulation, record = _prepare(job, device, checkpoint, old)
     require_same_run(old, record, writer.folder)
     chains, observer = simulation.sampler.chains, simulation.observer
@@ -168,6 +180,25 @@ def _open(
     note_modules(old, record)
     writer.write_record(old | {"format": record["format"]})
     return simulation, old
+
+
+def _sound_checkpoint(
+    job: Job, device: torch.device, writer: RunWriter, old: dict[str, Any]
+) -> dict[str, Any]:
+    """The latest one; or a fresh start, if that came from a program which has been withdrawn."""
+    checkpoint = writer.read_checkpoint()
+    # Older checkpoints name the kind of chain whose program went.
+    saved = {k if k == SINGLE else EVERY: v for k, v in checkpoint.get("withdrawn", {}).items()}
+    if saved.keys() - withdrawn().keys():
+        raise Withdrawn(saved)
+    if saved.keys() == withdrawn().keys():
+        return checkpoint
+    try:
+        simulation, _ = _prepare(job, device, None, old)
+    except InputError:  # the file of its start is gone
+        simulation, _ = _prepare(job, device, checkpoint, old)
+    writer.begin_again(simulation.state())
+    return writer.read_checkpoint()
 
 
 def _sharing_out(simulation: Simulation) -> contextlib.AbstractContextManager[None]:

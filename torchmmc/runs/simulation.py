@@ -25,6 +25,7 @@ from torchmmc.runs.turns import Turns
 from torchmmc.samplers.sampler import Sampler
 from torchmmc.saving import from_tree, stored, to_tree
 from torchmmc.targets.observables import Observer
+from torchmmc.targets.withdrawal import withdrawn
 from torchmmc.vacua import placement
 from torchmmc.vacua.previews import with_previews
 from torchmmc.vacua.regions import Regions
@@ -166,7 +167,8 @@ class Simulation:
         ahead = range(first, int(min(first + _MOST_STEPS, self.total, following)))
         plan = self.sampler.plan(ahead, self._key) if possible else None
         meanwhile = partial(self.catch_up, record)
-        if made := plan and self.sampler.many_steps(replace(plan, meanwhile=meanwhile)):
+        if plan:
+            made = self.sampler.many_steps(replace(plan, meanwhile=meanwhile))
             stats = made.stats(self.sampler.target.has_walls)
             self.counts.divergences += int(stats["diverging"].sum())
             self.counts.steps += made.accepted.shape[1]
@@ -176,7 +178,7 @@ class Simulation:
                 self.catch_up(record)
             done = self._step()
             self._waiting.append(lambda: done)
-        if len(self._waiting) == 1 and not made:
+        if len(self._waiting) == 1 and not plan:
             self.catch_up(record)
         self._charge_time()
 
@@ -260,6 +262,7 @@ class Simulation:
             "search": self.search.state() if self.search else None,
             "vacua": to_tree(self.vacua),
             "turns": to_tree(self.turns),
+            "withdrawn": withdrawn(),
             **self.sampler.state(),
         }
 

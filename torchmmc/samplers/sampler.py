@@ -102,10 +102,11 @@ class Sampler:
             plan = other.joined(plan)
         return plan
 
-    def many_steps(self, plan: Plan) -> ManySteps[Chains] | None:
-        if made := self.chains.many_steps(plan):
-            counts = {name: [int(flags.sum()), flags.size] for name, flags in made.moves.items()}
-            tally(self.proposals, counts)
+    def many_steps(self, plan: Plan) -> ManySteps[Chains]:
+        made = self.chains.many_steps(plan)
+        tally(
+            self.proposals, {k: [int(flags.sum()), flags.size] for k, flags in made.moves.items()}
+        )
         return made
 
     def _move_eigenvalues(self, due: dict[Transition, list[EigenvalueMove]], step: Step) -> None:
@@ -151,7 +152,6 @@ class Sampler:
             "chains": self.chains.state(),
             "proposals": self.proposals,
             "escapes": self.escapes,
-            "withdrawn": self.target.withdrawn(),
             "transitions": {name: t.state() for name, t in self.transitions.items()},
         }
 
@@ -160,6 +160,5 @@ class Sampler:
         device = self.target.device
         self.chains.restore({k: torch.tensor(a, device=device) for k, a in state["chains"].items()})
         self.proposals, self.escapes = state["proposals"], state.get("escapes", 0)
-        self.target.withdraw(state.get("withdrawn", {}))
         for name in self.transitions.keys() & state["transitions"].keys():
             self.transitions[name].restore(state["transitions"][name])

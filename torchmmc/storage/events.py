@@ -16,8 +16,8 @@ from torch.utils.tensorboard.summary import hparams
 
 from torchmmc.kernels.jit import jit
 from torchmmc.storage.files import writing
+from torchmmc.storage.layout import EVENTS, event_files
 
-_PREFIX = "events.out.tfevents."
 _POINTS = 2000  # every step up to here, and then this many for each e-fold of the steps
 _HISTOGRAM_EVERY = 25
 _BINS = 40
@@ -32,13 +32,13 @@ class Events:
 
     def __init__(self, folder: Path, config: dict[str, Any], label: str = "") -> None:
         """TensorBoard names a run by its folder, so a `label` becomes a folder within the run's."""
-        earlier = sorted([*folder.glob(_PREFIX + "*"), *folder.glob(f"*=*/{_PREFIX}*")])
+        earlier = event_files(folder)
         folder = (
             earlier[0].parent if earlier else folder / re.sub(r"[^\w=,.+\[\]-]", "_", label)[:80]
         )
         self.last_step = max((_last_step(path) for path in earlier), default=0)
         self.written = 0
-        self.path = folder / f"{_PREFIX}{int(time.time())}.{len(earlier):06d}"
+        self.path = folder / f"{EVENTS}{int(time.time())}.{len(earlier):06d}"
         with writing(self.path):
             folder.mkdir(exist_ok=True)
             self.file = self.path.open("wb")

@@ -21,6 +21,8 @@ WARMUP = "warmup"
 VACUA = "vacua.npz"
 CHECKPOINT = "checkpoint.npz"
 PREVIOUS_CHECKPOINT = "checkpoint.previous.npz"
+WITHDRAWN = "withdrawn"
+EVENTS = "events.out.tfevents."
 TRACEBACK = "traceback.txt"
 LOG = "run.log"
 LOCK = ".lock"
@@ -102,3 +104,8 @@ def read_vacua(folder: Path, or_checkpoint: bool = False) -> Vacua | None:
     with contextlib.suppress(StorageError):
         tree = read_checkpoint(folder)["vacua"] if or_checkpoint and not tree else tree
     return cast(Vacua | None, from_tree(Vacua | None, tree))
+
+
+def event_files(folder: Path) -> list[Path]:
+    """TensorBoard's, oldest first. Those of a sweep's job are in a folder named by its keys."""
+    return sorted([*folder.glob(EVENTS + "*"), *folder.glob(f"*=*/{EVENTS}*")])

@@ -2,12 +2,14 @@
 
 import contextlib
 import logging
+import os
 import traceback
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Self
 
 from torchmmc.analysis.summary import outline
+from torchmmc.checks import unused_name
 from torchmmc.data import FORMAT
 from torchmmc.errors import StorageError
 from torchmmc.saving import to_tree
@@ -82,6 +84,21 @@ class RunWriter:
             (self.folder / layout.CHECKPOINT).unlink(missing_ok=True)
         self.draws.drop_later_chunks()
         self.warmup_draws.drop_later_chunks()
+
+    def begin_again(self, state: dict[str, Any]) -> None:
+        """Go back to a start. The draws so far are set aside, where nothing reads them."""
+        for _ in range(2):  # the backup too
+            self.write_checkpoint(state)
+        aside = self.folder / layout.WITHDRAWN
+        with writing(aside):
+            aside.mkdir(exist_ok=True)
+            for path in (
+                self.folder / name for name in (layout.DRAWS, layout.WARMUP, layout.VACUA)
+            ):
+                if path.exists():
+                    path.rename(aside / unused_name(path.name, os.listdir(aside)))
+            for path in layout.event_files(self.folder):
+                path.unlink()
 
     def write_record(self, record: dict[str, Any]) -> None:
         write_json(self.folder / layout.RECORD, record)

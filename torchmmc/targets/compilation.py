@@ -13,12 +13,14 @@ from torchmmc.errors import first_line
 from torchmmc.kernels.jit_program import Program
 from torchmmc.machine import CPU, out_of_memory
 from torchmmc.randomness import normal
+from torchmmc.targets.withdrawal import EVERY, SINGLE, Withdrawn, withdrawn
 
 log = logging.getLogger("torchmmc")
 
 Function = Callable[[Tensor], Tensor]
 
 _HUGE = 1e100  # beyond it, the order of the operations decides what overflows
+_LOST = 0.3  # the relative error of a force that no longer steers a trajectory
 _SCALES = (1e-3, 3e-2, 0.3, -1.0, 3.0, 30.0, 1e3)
 
 
@@ -28,20 +30,21 @@ class Compilation:
 
     Attributes:
         compiled: what to run; None for the `reason`.
-        withdrawn: whether that reason turned up on the chains, and so must be saved.
     """
 
     energy: Function
     gradient: Function
     compiled: Compiled | None = None
     reason: str = ""
-    withdrawn: bool = False
     _double: Compiled | None = field(default=None, repr=False)
 
     def attempt(self, formula: Function, probes: Tensor, single: bool) -> None:
         """`formula` is the energy as it is traced; `probes` are points at which it is finite."""
         if probes.device != CPU:
             self.reason = "the kernels run on a CPU only"
+            return
+        if reason := withdrawn().get(EVERY):
+            self._give_up(reason)
             return
         try:
             self.compiled = self._double = Compiled.of(formula, probes[:1])
@@ -63,7 +66,7 @@ class Compilation:
             except Exception:  # far from where it is meant for, a user's code may refuse
                 if batch is probes:
                     raise
-        if single:
+        if single and SINGLE not in withdrawn():
             rounded, expected = self.compiled.in_single_precision(), self.compiled.gradients(probes)
             if (rounded.gradients(probes) - expected).norm() <= 1e-4 * expected.norm():
                 self.compiled = rounded
@@ -85,22 +88,38 @@ class Compilation:
         self.compiled, self.reason = None, reason
         log.info("the action is not compiled, and so is slower: %s", reason)
 
-    def withdraw(self, reason: str) -> None:
-        self._give_up(reason)
-        self.withdrawn = True
+    def values(self, x: Tensor) -> Tensor:
+        """The energy, compiled where it can be. Only torch may say that there is a wall."""
+        if not self.compiled:
+            return self.energy(x)
+        values = self.compiled.values(x)
+        if (walls := ~values.isfinite()).any():
+            values[walls] = self.energy(x[walls])
+        return values
 
-    def confirm(self, x: Tensor, forces: bool = False) -> bool:
-        """Compare at the chains' own positions, and fall back for good where the two differ."""
-        if self.compiled and (fault := self._fault(x.double(), forces)):
-            self.withdraw(f"its compiled {fault} differs from torch's on the chains")
-        return self.compiled is not None
+    def confirm(self, x: Tensor, forces: bool = False) -> None:
+        """Compare at the chains' own positions, and raise `Withdrawn` where the two differ."""
+        if not (self.compiled and self._double):
+            return
+        if fault := self._fault(x := x.double(), forces):
+            raise Withdrawn({EVERY: f"its compiled {fault} differs from torch's on the chains"})
+        if forces and self.compiled is not self._double:
+            rounded, expected = (
+                own.gradients(x).flatten(1) for own in (self.compiled, self._double)
+            )
+            lost = ~((rounded - expected).norm(dim=1) <= _LOST * expected.norm(dim=1))
+            if 2 * lost.sum() > len(x):
+                raise Withdrawn({SINGLE: "its force is lost in single precision on the chains"})
 
     def _fault(self, x: Tensor, forces: bool) -> str | None:
         assert self._double
         ours, theirs = self._double.values(x), self.energy(x)
         finite = theirs.abs() < _HUGE
-        if not torch.equal(ours.abs() < _HUGE, finite):
+        if (odd := (ours.abs() < _HUGE) != finite).any() and not _is_borderline(
+            self.energy, x[odd]
+        ):
             return "value"
+        finite &= ~odd
         if not (x := x[finite]).numel():
             return None
         if not _close(ours[finite], theirs[finite], self.energy, x, 1e-11):
@@ -127,3 +146,10 @@ def _close(ours: Tensor, theirs: Tensor, function: Function, x: Tensor, toleranc
             function(x * (1 + 1e-12 * normal(generator, x.shape))) - theirs
         )
     return bool((misfits <= allowed).all())
+
+
+def _is_borderline(energy: Function, x: Tensor) -> bool:
+    """Whether, at each of these points, rounding decides if torch's energy is finite."""
+    noise = normal(torch.Generator(CPU).manual_seed(0), (16, *x.shape))
+    finite = energy((x * (1 + 1e-12 * noise)).flatten(0, 1)).view(len(noise), -1).abs() < _HUGE
+    return bool((finite.any(0) & ~finite.all(0)).all())

@@ -1,6 +1,7 @@
 """The target of an `EigenvalueAction`."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -8,6 +9,7 @@ from torch import Tensor
 from torchmmc.actions.base import EigenvalueAction
 from torchmmc.errors import InputError
 from torchmmc.hermitian import eigvalsh
+from torchmmc.targets.compilation import Compilation
 from torchmmc.targets.general import Target
 from torchmmc.targets.landscape import Landscape
 from torchmmc.targets.spectral import SpectralTarget
@@ -26,6 +28,11 @@ class EigenvalueTarget(Target):
         self.scores_hops = self.N <= _SCORED
         function = SymmetricFunction(self.action, device, lambda: eigvalsh(self.finite_probes[0]))
         self.spectral = SpectralTarget(function, self.force_dtype, self.scores_hops)
+
+    @cached_property
+    def compilation(self) -> Compilation:
+        reason = "on whole matrices each force needs their eigenvalues; sampler=eigen avoids that"
+        return Compilation(self.energy, self.precise.gradient, reason=reason)
 
     def landscape(self, phi: Tensor, vectors: Tensor, index: int) -> Landscape:
         return self.spectral.landscape

@@ -39,7 +39,6 @@ _SIZES = [1.0] + [2.0 ** (sign * k / 2) for k in range(1, 41) for sign in (-1, 1
 _FINE_SIZES = torch.logspace(-3, 4, 1600, dtype=torch.float64, device=CPU)
 _LARGEST_SCANNED = 128
 _FAR_SCALES = (0.03, 0.3, 2.0, 4.0, 10.0, 30.0, 1e3)
-_COMPILATIONS = {"matrices": "compilation", "eigenvalues": "spectral_compilation"}
 
 
 class Target:
@@ -176,22 +175,13 @@ class Target:
         probes = eigvalsh(self.finite_probes).view(-1, self.N)
         return self.spectral.compile(probes, copy.potential.of_eigenvalues, self.single_wanted)
 
-    def withdrawn(self) -> dict[str, str]:
-        """For a checkpoint: the compilations that the chains have shown to be wrong, and why."""
-        made = {key: vars(self).get(name) for key, name in _COMPILATIONS.items()}
-        return {key: each.reason for key, each in made.items() if each and each.withdrawn}
-
-    def withdraw(self, reasons: dict[str, str]) -> None:
-        for key, reason in reasons.items():
-            getattr(self, _COMPILATIONS[key]).withdraw(reason)
-
     @property
     def compiled(self) -> Compiled | None:
         return self.compilation.compiled
 
     def fast_energy(self, packed: Tensor) -> Tensor:
         """Compiled, where it can be."""
-        return self.compiled.values(packed) if self.compiled else self.energy(packed)
+        return self.compilation.values(packed)
 
     def fast_gradient(self, packed: Tensor) -> Tensor:
         return self.compiled.gradients(packed) if self.compiled else self.gradient(packed)

@@ -120,10 +120,11 @@ class MechanicsTarget(Target):
 
     def potential(self, modes: Tensor) -> Tensor:
         """a Σ_t V, compiled where it can be."""
-        compiled = self.compiled
-        return self.sites.means(
-            self.static.fast_energy, compiled.value if compiled else None, modes
-        )[:, 0]
+        energy, program = self.static.fast_energy, self.compiled.value if self.compiled else None
+        values = self.sites.means(energy, program, modes)[:, 0]
+        if program and (walls := ~values.isfinite()).any():  # as in `Compilation.values`
+            values[walls] = self.sites.means(energy, None, modes[walls])[:, 0]
+        return values
 
     def potential_gradient(self, modes: Tensor, precise: bool = False) -> Tensor:
         compilation, compiled = self.compilation, self.compiled

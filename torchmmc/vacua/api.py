@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from torchmmc.targets.factorisations import safely_threaded
 from torchmmc.vacua.by_sampling import require_search_memory
 from torchmmc.vacua.coexistence import at_one_loop, by_weighing
 from torchmmc.vacua.standalone import SearchOptions, vacua_of
-from torchmmc.vacua.vacua import NO_PATH
+from torchmmc.vacua.vacua import NO_PATH, Vacua
 from torchmmc.vacua.weights.minima import weigh_minima
 
 log = logging.getLogger("torchmmc")
@@ -47,7 +48,8 @@ def find_vacua(
     minimum of A. Any other action is scouted and weighed in at most `search_steps` steps. Then
     `eigenvalues` are those of a draw, and `phi` is that draw, which can be a run's `init`.
     """
-    vacua = vacua_of(action, SearchOptions.checked(seed, search_steps, device, progress))
+    options = SearchOptions.checked(seed, search_steps, device, progress)
+    vacua = options.placed(action, partial(vacua_of, action))
     if not vacua.sampled:
         return [vacua.describe(k) | {"eigenvalues": vacua.centres[k]} for k in vacua.notable()]
     target = make_target(action, CPU)
@@ -74,12 +76,7 @@ def log_partition(
     has N² − 1. The error is brought to 0.3 if `search_steps` allow.
     """
     options = SearchOptions.checked(seed, search_steps, device, progress)
-    vacua = vacua_of(action, replace(options, absolute=True))
-    if not vacua.sampled:
-        reseed(generator := torch.Generator(options.device), options.seed, 0, 0)
-        with Stage("weighing", options.progress), safely_threaded(action, options.device):
-            target = make_target(action, options.device)
-            vacua = weigh_minima(target, vacua, options.budget, generator)
+    vacua = replace(options, absolute=True).placed(action, partial(_weighed, action))
     if vacua.search.get("flat"):
         raise InputError("Z is infinite: the weight does not fall off along some direction")
     if np.isnan(vacua.log_z) and vacua.search.get("static") and not vacua.search["out_of_steps"]:
@@ -88,6 +85,14 @@ def log_partition(
         raise InputError(f"search_steps={search_steps} left no steps for weighing; raise it")
     log_weight, error = vacua.total()
     return {"log_z": float(vacua.log_z + log_weight), "error": error}
+
+
+def _weighed(action: Action, options: SearchOptions) -> Vacua:
+    if (vacua := vacua_of(action, options)).sampled:
+        return vacua
+    reseed(generator := torch.Generator(options.device), options.seed, 0, 0)
+    with Stage("weighing", options.progress), safely_threaded(action, options.device):
+        return weigh_minima(make_target(action, options.device), vacua, options.budget, generator)
 
 
 def find_transition(
@@ -125,6 +130,10 @@ def locate(
         if target_type(action := build(low)).on_eigenvalues:
             place = at_one_loop(build, low, high)
             return None if place is None else (place, None)
-        require_search_memory(action, options.device)
-        with safely_threaded(action, options.device):
-            return by_weighing(build, low, high, options) if low != high else None
+
+        def weighed(placed: SearchOptions) -> tuple[float, float] | None:
+            require_search_memory(action, placed.device)
+            with safely_threaded(action, placed.device):
+                return by_weighing(build, low, high, placed) if low != high else None
+
+        return options.placed(action, weighed)

@@ -2,7 +2,7 @@
 
 import logging
 import secrets
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -12,11 +12,12 @@ from torch import Tensor
 from torchmmc.actions.base import Action
 from torchmmc.errors import InputError
 from torchmmc.hermitian import pack
-from torchmmc.machine import CPU, choose_device, require_memory
+from torchmmc.machine import CPU, require_memory
 from torchmmc.progress import SearchProgress, Stage
 from torchmmc.randomness import reseed
 from torchmmc.settings import RunSettings, SamplerSettings
 from torchmmc.targets import make_target, target_type
+from torchmmc.targets.devices import Result, on_device
 from torchmmc.targets.factorisations import safely_threaded
 from torchmmc.targets.validation import check_action, usable, with_single_force
 from torchmmc.threads import sharing_out
@@ -27,10 +28,12 @@ from torchmmc.vacua.vacua import Vacua, audit_text
 
 log = logging.getLogger("torchmmc")
 
+_USUAL_BATCH = 16  # chains, of scouts or of a weighing
+
 
 @dataclass(frozen=True)
 class SearchOptions:
-    """The defaults suit a search by minima. See `SampledSearch` for the last two."""
+    """The defaults suit a search by minima. See `SampledSearch` for `precise` and `absolute`."""
 
     seed: int = 0
     budget: int = SamplerSettings.search_steps
@@ -38,13 +41,23 @@ class SearchOptions:
     progress: bool = False
     precise: bool = True
     absolute: bool = False
+    wanted_device: str = "cpu"
 
     @classmethod
     def checked(cls, seed: int | None, search_steps: int, device: str, progress: bool) -> Self:
         run = RunSettings(seed=seed, device=device, progress=progress)
         budget = SamplerSettings(search_steps=search_steps).search_steps
         seed = secrets.randbits(48) if run.seed is None else run.seed
-        return cls(seed, budget, choose_device(run.device), run.progress)
+        return cls(seed, budget, progress=run.progress, wanted_device=run.device)
+
+    def placed(self, action: Action, work: Callable[[Self], Result]) -> Result:
+        """The result of `work`, given these options with the device that suits the action."""
+        matrices = not target_type(action).on_eigenvalues
+
+        def on(device: torch.device) -> Result:
+            return work(replace(self, device=device))
+
+        return on_device(self.wanted_device, action, _USUAL_BATCH, matrices, on)
 
     def coarse(self) -> Self:
         return replace(self, precise=False)

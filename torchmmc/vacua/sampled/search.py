@@ -152,6 +152,8 @@ class SampledSearch(Search):
         found.runaways += scouts.runaways
         new = self._in_the_well(scouts)
         assert found.symmetry
+        if new:
+            target.compilation.confirm(torch.cat([each.draws[:2] for each in new]), forces=True)
         if new and not holds(target, found.symmetry, torch.stack([each.draws[0] for each in new])):
             failed = [v.draws[0] for v in new if not holds(target, found.symmetry, v.draws[:1])]
             found.witnesses = (failed[:4] + found.witnesses)[:16]

@@ -1,0 +1,98 @@
+"""Where a piece of work runs. Having a GPU must never make it fail or take longer."""
+
+import contextlib
+import logging
+import re
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from torchmmc.actions.base import Action
+from torchmmc.errors import first_line
+from torchmmc.machine import CPU, finds_cuda, named_device, require_memory
+from torchmmc.targets.costs import seconds_a_step
+from torchmmc.targets.withdrawal import until_sound
+
+log = logging.getLogger("torchmmc")
+
+Result = TypeVar("Result")
+
+_MARGIN = 2.0  # by which the GPU must be expected to win, since the estimate is rough
+_FACTORIES = {"eye", "zeros", "ones", "full", "empty", "arange", "linspace", "logspace", "tensor"}
+_TRANSFERS = {"to", "type_as", "__setitem__"}
+
+
+def on_device(
+    name: str,
+    action: Action,
+    chains: int,
+    holds_matrices: bool,
+    work: Callable[[torch.device], Result],
+) -> Result:
+    """The result of `work` on the device of this name, for so many chains of an action.
+
+    `work` is called again if a GPU fails that was not asked for, or if a program is withdrawn.
+    """
+    if name != "auto":
+        device = named_device(name)
+        try:
+            return until_sound(partial(work, device))
+        except Exception as error:
+            if device == CPU or not re.search(
+                "(?i)cuda.*cpu|cpu.*cuda", str(error.__cause__ or error)
+            ):
+                raise
+        log.info("your code makes tensors on the CPU, which are moved to %s at a cost", device)
+        with _AllOn(device):
+            return until_sound(partial(work, device))
+    if finds_cuda() and _gpu_pays(action, chains, holds_matrices):
+        try:
+            return until_sound(partial(work, named_device("cuda")))
+        except Exception as error:  # if the fault is the job's own, it turns up again
+            log.warning(
+                "the job failed on the GPU, so it goes on on the CPU: %s", first_line(error)
+            )
+    return until_sound(partial(work, CPU))
+
+
+def _gpu_pays(action: Action, chains: int, holds_matrices: bool) -> bool:
+    with contextlib.suppress(Exception):  # the checks of the job have the messages
+        count = action.matrices or 1
+        require_memory((300 + 60 * count) * count * action.N**2, CPU, "")
+        seconds = seconds_a_step(action, chains, holds_matrices)
+        times = 1e3 * seconds["cpu"], 1e3 * seconds["cuda"]
+        log.info("a step is estimated at %.2g ms on the CPU and %.2g ms on the GPU", *times)
+        return seconds["cpu"] > _MARGIN * seconds["cuda"]
+    return False
+
+
+class _AllOn(TorchFunctionMode):
+    """For a user's code that names no device: its tensors are made, or moved, where ours are."""
+
+    def __init__(self, device: torch.device) -> None:
+        super().__init__()
+        self.device = device
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name, kwargs = getattr(func, "__name__", ""), dict(kwargs or {})
+        if name in _FACTORIES and kwargs.get("device") is None:
+            kwargs["device"] = self.device
+        elif name not in _TRANSFERS and _has_cuda(args):
+            written = int(name.startswith("__i") or re.search("[^_]_$", name) is not None)
+            args = (*args[:written], *map(self._moved, args[written:]))
+        return func(*args, **kwargs)
+
+    def _moved(self, value: Any) -> Any:
+        if type(value) in (list, tuple):
+            return type(value)(map(self._moved, value))
+        return value.to(self.device) if isinstance(value, Tensor) else value
+
+
+def _has_cuda(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_has_cuda, value))
+    return isinstance(value, Tensor) and value.is_cuda

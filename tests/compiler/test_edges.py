@@ -61,7 +61,8 @@ def test_values_and_forces_of_any_size_in_double_precision(edge, decades, again)
     own, target, x, _ = edge
     x = x * 10.0**decades * 10.0 ** (decades * again)  # beyond 10^154, a square overflows
     ours, theirs = own.values(x), target._energy(x)
-    assert torch.equal(ours.isfinite(), inside := theirs.isfinite())
+    inside = theirs.isfinite()
+    assert torch.equal(ours.isfinite(), inside)
     torch.testing.assert_close(ours[inside], theirs[inside], rtol=1e-9, atol=1e-9)
     expected = target._gradient(x)
     sound = inside & expected.isfinite().flatten(1).all(1) & expected.flatten(1).any(1)

@@ -11,18 +11,26 @@ Chunk = dict[str, NDArray[Any]]
 
 STATS = "stats."  # the prefix of series that describe the sampler and not the model
 VACUUM, NEARNESS = STATS + "vacuum", STATS + "nearness"
+_VIRIAL, _PRIMITIVE = "energy", "primitive_energy"
 
 
 class Draws(ABC):
-    """`layout` holds each series with no draws: its name, type and other axes."""
+    """`layout` holds each series with no draws: its name, type and other axes.
+
+    On a thermal circle, one draw whose `energy` is NaN shows that the virial theorem fails for the
+    potential. The `primitive_energy` of all draws is then given under that name too.
+    """
 
     def __init__(self) -> None:
         self.count = 0
         self.layout: Chunk = {}
+        self._virial_fails = False
 
     def _note(self, chunk: Chunk) -> None:
         self.layout = self.layout or {name: array[:, :0].copy() for name, array in chunk.items()}
         self.count += chunk["action"].shape[1]
+        if _VIRIAL in chunk and _PRIMITIVE in chunk:
+            self._virial_fails |= bool(np.isnan(chunk[_VIRIAL]).any())
 
     @abstractmethod
     def append(self, chunk: Chunk) -> None: ...
@@ -31,6 +39,7 @@ class Draws(ABC):
     def chunks(self, names: Sequence[str]) -> Iterator[Chunk]: ...
 
     def pieces(self, name: str) -> Iterator[NDArray[Any]]:
+        name = _PRIMITIVE if name == _VIRIAL and self._virial_fails else name
         return (chunk[name] for chunk in self.chunks([name]))
 
     def series(self, name: str) -> NDArray[Any]:

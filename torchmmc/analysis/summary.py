@@ -8,7 +8,7 @@ from torchmmc.analysis.mixture import Mixture
 from torchmmc.analysis.occupancy import Occupancy
 from torchmmc.analysis.warnings import (
     convergence_warnings,
-    energy_warnings,
+    lattice_warnings,
     sampler_warnings,
     vacuum_warnings,
 )
@@ -69,6 +69,8 @@ def summarise(
     summary["warnings"] += convergence_warnings(
         summary, record["even"] and (not vacua or vacua.even)
     )
-    summary["warnings"] += energy_warnings(summary) if "lattice" in record else []
+    summary["warnings"] += (
+        lattice_warnings(summary, record["lattice"]) if "lattice" in record else []
+    )
     summary["warnings"] += vacuum_warnings(mixture)
     return dict(strict(summary))

@@ -36,6 +36,8 @@ _LEAST_ACCEPTANCE = 0.3
 _ROUTINE_COLLISIONS = 0.1
 _LEAST_TUNNELLINGS = 20
 _ENERGIES_APART = 5.0  # errors
+# The spacing times a frequency at which an oscillator's ground state is off by 20%, and by 3%.
+_COARSE, _FINE = 1.5, 0.5
 
 
 def sampler_warnings(summary: dict[str, Any], config: dict[str, Any]) -> list[str]:
@@ -133,16 +135,26 @@ def function_warnings(found: Result, names: Sequence[str], draws: int) -> list[s
     ]
 
 
-def energy_warnings(summary: dict[str, Any]) -> list[str]:
-    """On a thermal circle, the two estimators of the energy must agree."""
+def lattice_warnings(summary: dict[str, Any], lattice: dict[str, Any]) -> list[str]:
+    """The lattice must resolve the motion, and the two estimators of the energy must agree."""
+    found, coarseness = [], summary["parameters"].get("coarseness", 0)
+    if coarseness > _COARSE:
+        enough = math.ceil(lattice["sites"] * coarseness / _FINE)
+        found.append(
+            f"the lattice is far too coarse: its spacing times the model's frequency is "
+            f"{coarseness:.3g}, so the means are not near the continuum's; use at least "
+            f"{enough:.6g} sites, or a higher temperature"
+        )
     one, other = (summary["observables"][name] for name in ("energy", "primitive_energy"))
     if None in (one["mean"], one["error"], other["mean"], other["error"]):
-        return []
+        return found
     apart = abs(one["mean"] - other["mean"]) / math.hypot(one["error"], other["error"])
-    return [
-        f"energy and primitive_energy are {apart:.0f} errors apart. If the potential has a wall or "
-        "a step, only the second is right; if not, raise run.warmup"
-    ] * (apart > _ENERGIES_APART)
+    if apart > _ENERGIES_APART:
+        found.append(
+            f"energy and primitive_energy are {apart:.0f} errors apart, so the chains are not in "
+            "equilibrium; raise run.warmup"
+        )
+    return found
 
 
 def vacuum_warnings(mixture: Mixture) -> list[str]:

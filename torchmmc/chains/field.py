@@ -12,6 +12,7 @@ from torchmmc.hermitian import dot
 from torchmmc.kernels.time_lattice import modes_of
 from torchmmc.targets.mechanics import MechanicsTarget
 from torchmmc.targets.observables import SCALARS
+from torchmmc.targets.virial import slope_is_complete
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,10 @@ class Field:
         return modes_of(self.modes)
 
     @property
+    def first_site(self) -> Tensor:
+        return self.modes.sum(1) / math.sqrt(self.modes.shape[1])
+
+    @property
     def action(self) -> Tensor:
         return self.kinetic + self.potential - self.whitening.repulsion
 
@@ -68,12 +73,18 @@ class Field:
 
 
 def energies(target: MechanicsTarget, field: Field) -> tuple[Tensor, Tensor]:
-    """Two estimators of E/T. The first, by the virial theorem, has less noise; a wall spoils it."""
+    """Two estimators of E/T. The first, by the virial theorem, has less noise.
+
+    It is NaN for a draw that shows the theorem to fail, and the second then stands in for all.
+    """
     primitive = target.freedoms / 2 - field.kinetic + field.potential
     if target.has_walls:
         return primitive, primitive
     slopes = target.potential_gradient(field.modes, precise=True)
-    return field.potential + dot(field.modes, slopes) / 2, primitive
+    virial = field.potential + dot(field.modes, slopes) / 2
+    if target.compiled and target.compiled.polynomial:
+        return virial, primitive
+    return virial.where(slope_is_complete(target.static, field.first_site), math.nan), primitive
 
 
 def field_observables(target: MechanicsTarget, field: Field) -> dict[str, Tensor]:

@@ -174,7 +174,7 @@ class MechanicsChains(Chains):
 
     def eigenvalues(self) -> Tensor:
         """Of the first site."""
-        return spectra(unpack(self.field.modes.sum(1) / math.sqrt(self.lattice.sites)))
+        return spectra(unpack(self.field.first_site))
 
     def action_and_repulsion(self) -> tuple[Tensor, Tensor]:
         """The repulsion of the angles is a part of S."""

@@ -97,6 +97,11 @@ class WhitenedHmc(Hmc):
             self.masses = self.masses * np.exp(pooled(changes, self.homes, len(self.masses), 0))
             self._make_mass()
 
+    def parameters(self) -> dict[str, Any]:
+        """`coarseness` is the spacing times the highest mass in the heaviest vacuum."""
+        lattice, mass = self.chains.lattice, math.sqrt(self.masses[self.homes.min(), 0].max())
+        return super().parameters() | {"coarseness": mass / (lattice.sites * lattice.temperature)}
+
     def state(self) -> dict[str, Any]:
         return super().state() | {"masses": self.masses}
 

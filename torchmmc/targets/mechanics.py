@@ -13,7 +13,7 @@ from torchmmc.actions.mechanics import Mechanics, lattice_of
 from torchmmc.compiler.compiled import program_of
 from torchmmc.compiler.rows import NotCompiled
 from torchmmc.errors import InputError
-from torchmmc.hermitian import pack, random_hermitian, squared_norm, trace, unpack
+from torchmmc.hermitian import pack, per_chain, random_hermitian, squared_norm, trace, unpack
 from torchmmc.kernels.jit_program import Program
 from torchmmc.kernels.time_lattice import (
     TimeLattice,
@@ -26,6 +26,7 @@ from torchmmc.machine import CPU
 from torchmmc.targets.compilation import Compilation
 from torchmmc.targets.general import Target
 from torchmmc.targets.site_means import Sites, at_sites
+from torchmmc.targets.symmetries import alike
 from torchmmc.targets.validation import with_single_force
 
 
@@ -108,13 +109,10 @@ class MechanicsTarget(Target):
 
     def start_shapes(self, chains: int) -> list[tuple[int, ...]]:
         shapes = [*self.given_shapes, (1, *self.field_shape), (chains, *self.field_shape)]
-        shapes += [(self.N,), (self.N, self.N)] * (self.count == 1)
-        return [*shapes, (chains, *self.shape)]  # the last as a run folder has them
+        return shapes + [(self.N,), (self.N, self.N)] * (self.count == 1)
 
     def from_given(self, phi: Tensor) -> Tensor:
         """Matrices that do not depend on time are repeated. The angles begin close together."""
-        if phi.ndim == 4 and phi.shape[1:] == self.shape:
-            return phi
         fields = phi.expand(len(phi) if phi.ndim == 5 else 1, *self.field_shape)
         return self.stacked(fields, self.spread_angles(0.1).expand(len(fields), -1))
 
@@ -207,12 +205,27 @@ class MechanicsTarget(Target):
         noise = random_hermitian(generator, (self.count + 1, *static.shape)).to(self.device)
         probe = static.finite_probes[2]
         x = static.physical(pack(probe + 0.1 * probe.abs().max() * noise))
-        slopes = unpack(static.precise.gradient(x))
         if static.has_walls:  # they may hold what V leaves free
             return
-        scale = float(slopes.abs().max())
-        for index in (slopes.abs().amax((0, 2, 3)) <= 1e-13 * scale).nonzero().flatten().tolist():
-            raise unbounded(f"{name}.potential leaves matrix {index + 1} free; give it a mass")
-        traces = trace(slopes).real[:, [not flag for flag in self.action.traceless]]
-        if traces.numel() and torch.linalg.svdvals(traces)[-1] <= 1e-13 * scale:
-            raise unbounded(f"{name}.potential leaves a trace free; use traceless=True")
+
+        slopes = static.precise.gradient(x)
+
+        def values(packed: Tensor) -> Tensor:
+            return self.action.potential(unpack(packed))
+
+        def is_free(way: Tensor) -> bool:
+            """By values, near and far, since autograd may not see all of V."""
+            sizes = x.new_tensor([1, 30, -1e3]).repeat_interleave(len(x)) * x.abs().max()
+            moved = x.repeat(3, 1, 1, 1) + per_chain(sizes, x) * way
+            return alike(values(moved), values(x).repeat(3), 1e-6, 1e-300)
+
+        level = slopes.abs().amax((0, 2, 3)) <= 1e-13 * slopes.abs().max()
+        for index, only in enumerate(torch.eye(self.count, dtype=x.dtype, device=self.device)):
+            if level[index] and is_free(only[:, None, None] * x[0]):
+                raise unbounded(f"{name}.potential leaves matrix {index + 1} free; give it a mass")
+        own = x.new_tensor([not flag for flag in self.action.traceless]).bool()
+        if own.any():
+            way = x.new_zeros(self.count)
+            way[own] = torch.linalg.svd(trace(slopes)[:, own]).Vh[-1]
+            if is_free(way[:, None, None] * self.identity):
+                raise unbounded(f"{name}.potential leaves a trace free; use traceless=True")

@@ -305,3 +305,52 @@ def test_the_one_fitting_array_of_an_archive_is_taken(tmp_path):
     for path in tmp_path.iterdir():
         found = start(path, pair if path.stem == "b" else None)
         torch.testing.assert_close(found[0], PHI if path.stem == "b" else PHI[0])
+
+
+BRIEF = {"sampler": "hmc", "warmup": 0, "steps": 1, "step_size": 1e-9, "leapfrog_steps": 1}
+
+
+def in_time(matrices, sites):
+    return torchmmc.Bfss(2, matrices, sites, mass=1, gauged=False)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        (in_time(2, 6), in_time(3, 4), "model.matrices is 2 there and 3 here; model.sites is 6"),
+        (in_time(2, 4), in_time(2, 8), "model.sites is 4 there and 8 here$"),
+        (torchmmc.Commutator(2, 2, 1, 1, 1), in_time(2, 8), "model.sites is absent there"),
+        (in_time(1, 2), torchmmc.Commutator(2, 3, 1, 1, 1), "model.sites is 2 there and absent"),
+        (torchmmc.Dirac10(2, 1), torchmmc.Commutator(2, 8, 1, 1, 1), "model.matrices is 1 there"),
+        (torchmmc.Dirac10(2, 1), torchmmc.Dirac10(3, 1), "model.N is 2 there and 3 here"),
+    ],
+)
+def test_a_run_of_another_shape_is_refused_by_its_key(old, new, words, tmp_path):
+    torchmmc.sample(old, folder=tmp_path, **BRIEF)
+    with pytest.raises(torchmmc.InputError, match=words):
+        torchmmc.sample(new, init=tmp_path, **BRIEF)
+
+
+@pytest.mark.parametrize(
+    ("shape", "key"),
+    [
+        ((3, 2, 2), "model.matrices"),
+        ((8, 2, 2, 2), "model.sites"),
+        ((8, 9, 2, 2), "model.matrices"),
+        ((3, 4, 2, 2, 2), "run.chains"),
+        ((2, 3, 3), "model.N"),
+    ],
+)
+def test_an_array_of_another_shape_is_refused_by_its_key(shape, key):
+    with pytest.raises(torchmmc.InputError, match=f"check {key}$"):
+        torchmmc.sample(in_time(2, 4), init=np.zeros(shape), **BRIEF)
+
+
+def test_two_real_times_are_not_the_parts_of_one_matrix(tmp_path):
+    rows, path = np.array([[1, 0.5], [0.5, -1], [2, 0.25], [0.25, -2]]), tmp_path / "start.txt"
+    np.savetxt(path, rows)
+    run = torchmmc.sample(in_time(1, 2), init=path, **BRIEF)
+    assert run.samples["extent"] == pytest.approx((rows**2).sum() / 4)
+    np.savetxt(path, rows * [[1], [1], [0], [0]])
+    with pytest.raises(torchmmc.InputError, match="one time or of all"):
+        torchmmc.sample(in_time(1, 2), init=path, **BRIEF)

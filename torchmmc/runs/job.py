@@ -14,13 +14,14 @@ from torchmmc.chains.proposals import EigenvalueMove, Move
 from torchmmc.errors import InputError
 from torchmmc.hermitian import check_eigh
 from torchmmc.machine import CPU, require_memory
-from torchmmc.runs.starts import Init, is_named, make_start
+from torchmmc.runs.starts import Init, is_named, make_start, saved_start
 from torchmmc.samplers.recipes import STEERED, recipe
 from torchmmc.samplers.sampler import Sampler
 from torchmmc.settings import RunSettings, SamplerSettings
 from torchmmc.targets import make_target, target_type
 from torchmmc.targets.general import Target
 from torchmmc.targets.observables import Observables, Observer
+from torchmmc.targets.sizes import require_workable_size
 from torchmmc.targets.validation import check_action, usable, with_single_force
 from torchmmc.vacua.by_sampling import require_search_memory, search_type
 from torchmmc.vacua.minima.search import MinimaSearch
@@ -96,19 +97,28 @@ def check_job(job: Job, device: torch.device, in_memory: bool) -> None:
 
 
 def make_sampler(
-    job: Job, init: Init, generator: torch.Generator, old: dict[str, Any] | None = None
+    job: Job,
+    generator: torch.Generator,
+    checkpoint: dict[str, Any] | None = None,
+    old: dict[str, Any] | None = None,
 ) -> tuple[Sampler, Observer, list[str]]:
     """The sampler at its start, the observer, and the names of the user's observables.
 
-    `old` is the record of the run that is being resumed.
+    `old` is the record of the run that is being resumed, and the start may be its `checkpoint`.
     """
     device = generator.device
     target = make_target(job.action, device)
-    start = make_start(init, target, job.run.chains, generator)
-    if is_named(init) and (other := usable(target, start)) is not start:
+    init, chains = job.init, job.run.chains
+    if checkpoint:
+        start = saved_start(checkpoint, target, chains)
+    else:
+        start = make_start(init, target, chains, generator)
+    if not checkpoint and is_named(init) and (other := usable(target, start)) is not start:
         log.info("init=%s is on a wall or beyond it, so the chains start from other matrices", init)
         start = other
     check_action(target, start)
+    if not old:
+        require_workable_size(target, scouted=job.searches() and not target.on_eigenvalues)
     observer = Observer(target, job.observables, old["observables"] if old else None)
     names = observer.check(start)
     if job.sampler.force_precision == "single":

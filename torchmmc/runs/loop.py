@@ -30,7 +30,6 @@ from torchmmc.runs.record import (
 from torchmmc.runs.recorders import FolderRecorder, Recorder
 from torchmmc.runs.run import Run, make_run
 from torchmmc.runs.simulation import START_NUMBERS, Simulation
-from torchmmc.storage.start_files import checkpoint_start
 from torchmmc.storage.writer import RunWriter
 from torchmmc.targets.devices import Result, on_device
 from torchmmc.targets.factorisations import safe_threads
@@ -134,8 +133,7 @@ def _prepare(
 ) -> tuple[Simulation, dict[str, Any]]:
     generator = torch.Generator(device)
     reseed(generator, job.run.seed or 0, job.run.stream or 0, START_NUMBERS)
-    init = job.init if checkpoint is None else checkpoint_start(checkpoint)
-    sampler, observer, observables = make_sampler(job, init, generator, old)
+    sampler, observer, observables = make_sampler(job, generator, checkpoint, old)
     simulation = Simulation(job, make_search(job, sampler.chains), sampler, observer, generator)
     return simulation, make_record(job, sampler.target, observer, observables)
 

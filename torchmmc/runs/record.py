@@ -22,6 +22,7 @@ from torchmmc.runs.fingerprints import action_has_changed, differences, fingerpr
 from torchmmc.runs.job import Job
 from torchmmc.runs.starts import is_named
 from torchmmc.settings import FREE_KEYS
+from torchmmc.targets.domain import is_outside_domain
 from torchmmc.targets.general import Target
 from torchmmc.targets.mechanics import MechanicsTarget
 from torchmmc.targets.observables import Observer
@@ -102,7 +103,9 @@ def _fingerprint(target: Target) -> list[float | None]:
     """S at fixed matrices: it tells actions apart even when their names and keys are the same."""
     try:
         values = target.action(target.shown(target.physical(target.probes()))).tolist()
-    except torch.linalg.LinAlgError:
+    except Exception as error:
+        if not is_outside_domain(error):
+            raise
         return []
     return [value if math.isfinite(value) else None for value in values]
 

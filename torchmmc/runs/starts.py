@@ -1,18 +1,22 @@
 """The matrices that chains start from."""
 
+import math
 import os
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmmc import checks
 from torchmmc.checks import typed_path
-from torchmmc.errors import InputError
+from torchmmc.data import skew
+from torchmmc.errors import InputError, StorageError
 from torchmmc.hermitian import random_hermitian
-from torchmmc.storage.start_files import read_start
+from torchmmc.storage import layout
+from torchmmc.storage.start_files import checkpoint_start, read_start
 from torchmmc.targets.general import Target
 from torchmmc.targets.validation import given_matrices
 
@@ -35,26 +39,71 @@ def as_path(init: Init) -> Path | None:
 
 def make_start(init: Init, target: Target, chains: int, generator: torch.Generator) -> Tensor:
     """(chains, *target.shape), complex128, on the target's device."""
-    if path := as_path(init):
-        values = _read(path, target, chains)
-        phi = given_matrices(values, f"init.path={path}", target, chains)
+    if (path := as_path(init)) and path.is_dir():
+        return saved_start(_last_checkpoint(path, target), target, chains)
+    if path:
+        phi = given_matrices(_read(path, target, chains), f"init.path={path}", target, chains)
     elif isinstance(init, str):
         phi = _named(checks.choice("init", init, NAMED_STARTS), target, chains, generator)
     else:
         phi = given_matrices(init, "init", target, chains)
+    return _for_chains(phi, target, chains)
+
+
+def saved_start(checkpoint: dict[str, Any], target: Target, chains: int) -> Tensor:
+    """Like `make_start`. The checkpoint's chains are used in turn if they are too few."""
+    last = checkpoint_start(checkpoint)
+    phi = torch.from_numpy(last[np.arange(chains) % len(last)]).view(chains, *target.shape)
+    return _for_chains(phi, target, chains)
+
+
+def _for_chains(phi: Tensor, target: Target, chains: int) -> Tensor:
     phi = phi.to(target.device, torch.complex128).expand(chains, *target.shape)
     return target.physical(phi).contiguous()
 
 
+def _last_checkpoint(folder: Path, target: Target) -> dict[str, Any]:
+    """Of a run with the target's shape. The arrays alone would not tell sites from matrices."""
+    try:
+        record, checkpoint = layout.read_record(folder), layout.read_checkpoint(folder)
+    except StorageError as error:
+        raise InputError(f"init.path={folder}: {error}") from error
+    sizes = {
+        "model.N": (record["shape"][-1], target.N),
+        "model.matrices": (math.prod(record["shape"][:-2]), target.count),
+        "model.sites": (
+            record.get("lattice", {}).get("sites"),
+            target.lattice and target.lattice.sites,
+        ),
+    }
+    if changes := [
+        f"{key} is {there or 'absent'} there and {here or 'absent'} here"
+        for key, (there, here) in sizes.items()
+        if there != here
+    ]:
+        raise InputError(f"init.path={folder} is a run of another shape: {'; '.join(changes)}")
+    return checkpoint
+
+
 def _read(path: Path, target: Target, chains: int) -> NDArray[Any]:
-    """As the first of the target's shapes that the file can have."""
-    errors = []
+    """In that one of the target's shapes in which the file is Hermitian."""
+    readings, errors = [], []
     for shape in target.given_shapes:
         try:
-            return read_start(path, shape, chains)
+            readings.append(read_start(path, shape, chains))
         except InputError as error:
             errors.append(error)
-    raise errors[0]
+    if not readings:
+        raise errors[0]
+    if len({x.shape for x in readings}) == 1:
+        return readings[0]
+    sound = [x for x in readings if x.ndim < 2 or not skew(x, x)] or readings[:1]
+    if len(sound) > 1:
+        raise InputError(
+            f"init.path={path} may hold the matrices of one time or of all model.sites; save it as "
+            ".npy instead"
+        )
+    return sound[0]
 
 
 def _named(name: str, target: Target, chains: int, generator: torch.Generator) -> Tensor:

@@ -1,4 +1,4 @@
-"""Starts from users' files: an earlier run, arrays in binary form, or text."""
+"""Starts from users' files: arrays in binary form, or text."""
 
 import bz2
 import gzip
@@ -15,8 +15,7 @@ import torch
 from numpy.typing import NDArray
 
 from torchmmc.data import skew
-from torchmmc.errors import InputError, StorageError, first_line
-from torchmmc.storage import layout
+from torchmmc.errors import InputError, first_line
 from torchmmc.storage.files import DAMAGE
 from torchmmc.storage.text_layouts import parse_start
 
@@ -40,16 +39,12 @@ _ADVICE = "save the start alone as .npy or as text"
 def read_start(path: Path, shape: Shape, chains: int) -> NDArray[Any]:
     """The array that the file holds. Its shape and values are the caller's to check."""
     try:
-        if path.is_dir():
-            layout.read_record(path)
-            last = checkpoint_start(layout.read_checkpoint(path))
-            return last[np.arange(chains) % len(last)]
         if not path.is_file():
             raise InputError(
                 "it is no plain file" if path.exists() else "there is no such file or folder"
             )
         return _from_file(path, shape, chains)
-    except (InputError, StorageError) as error:
+    except InputError as error:
         raise InputError(f"init.path={path}: {error}") from error
     except (*DAMAGE, lzma.LZMAError, TypeError, IndexError) as error:
         raise InputError(f"init.path={path} cannot be read: {first_line(error)}") from error
@@ -114,7 +109,8 @@ def _the_one(shapes: dict[str, Shape], fitting: list[Shape]) -> str:
     if names:
         raise InputError(f'several of its arrays fit the model, {names}; name the start "X"')
     raise InputError(
-        f"none of its arrays {shapes} has the model's shape {fitting[0]}; check model.N"
+        f"none of its arrays {shapes} has the model's shape {fitting[0]}; check model.N, "
+        "model.matrices and any model.sites"
     )
 
 

@@ -40,7 +40,8 @@ def parse_start(data: bytes, shape: tuple[int, ...]) -> Numbers:
     for other, rival in sound[1:]:
         if rival.shape != values.shape or not np.array_equal(rival, values):
             raise InputError(f"it may be {name}, or {other}; save it as .npy instead")
-    log.info("the start is read as %s", name)
+    if values.ndim == 1 or not skew(values, values):
+        log.info("the start is read as %s", name)
     return values
 
 

@@ -15,6 +15,7 @@ from torchmmc.errors import InputError
 from torchmmc.hermitian import hermitian_part, pack, unpack
 from torchmmc.machine import CPU, out_of_memory
 from torchmmc.randomness import normal
+from torchmmc.targets.domain import is_outside_domain
 from torchmmc.targets.general import Target
 
 log = logging.getLogger("torchmmc")
@@ -54,13 +55,28 @@ def agree(one: Tensor, other: Tensor, tolerance: float = 1e-6) -> bool:
 
 def _values(target: Target, phi: Tensor) -> Tensor:
     name = f"the action {type(target.action).__name__}"
-    values = require_real(name, called(name, *target.formula(phi)))
+    values = called(name, *target.formula(phi))
+    if isinstance(values, Tensor) and values.is_complex() and _has_a_phase(target):
+        raise InputError(
+            f"{name} is not real: its imaginary part gives the weight a phase, which cannot be "
+            "sampled. Sample the real part, and reweight by exp(−i Im S) with observables"
+        )
+    values = require_real(name, values)
     if values.shape != (len(phi),):
         raise InputError(
             f"{name} has the wrong shape: it returns {tuple(values.shape)} for {len(phi)} chains, "
             f"but must return one number for each, shape ({len(phi)},)"
         )
     return values
+
+
+def _has_a_phase(target: Target) -> bool:
+    """An imaginary part that is only rounding may be dropped."""
+    with contextlib.suppress(Exception):
+        function, argument = target.formula(target.probes())
+        values = function(argument)
+        return bool((values.imag.abs() > 1e-6 * values.abs()).any())
+    return False
 
 
 def check_action(target: Target, start: Tensor) -> None:
@@ -70,7 +86,7 @@ def check_action(target: Target, start: Tensor) -> None:
     if not at_start.isfinite().all():
         fault = "NaN" if at_start.isnan().any() else "infinite"
         raise InputError(
-            f"{name} is {fault} at the start; fix its formula or choose another init"
+            f"{name} is {fault} at the start; check its formula, its couplings and init"
             + _ZERO_MODES * (fault == "infinite")
         )
     if _is_rounding_noise(target):
@@ -88,6 +104,11 @@ def check_action(target: Target, start: Tensor) -> None:
             "operations, without .item(), .detach() or NumPy"
         )
     together, alone = together.detach(), _values(target, nearby.detach()[1:])
+    if not agree(alone, _values(target, nearby.detach()[1:])):
+        raise InputError(
+            f"{name} is random: two calls with the same matrices give different values, and an "
+            "accept test needs one; draw any noise once, when the action is built"
+        )
     if not agree(together[1:], alone):
         raise InputError(
             f"{name} mixes the chains: its value for one depends on the others; "
@@ -96,22 +117,26 @@ def check_action(target: Target, start: Tensor) -> None:
     target.check_form()
 
 
+def _shaken(target: Target, packed: Tensor, share: float) -> Tensor:
+    """The energies of a few copies of one chain's matrices, with other last digits."""
+    noise = normal(torch.Generator(CPU).manual_seed(0), (6, *packed.shape)).to(target.device)
+    return target.energy(packed * (1 + share * noise))
+
+
 def _is_rounding_noise(target: Target) -> bool:
     """At every size of matrix, as the logarithm of a determinant that is always zero is.
 
     A large S has large rounding errors too, so somewhere they must be large beside S itself.
     """
-    probe, generator = pack(target.finite_probes)[2], torch.Generator(CPU).manual_seed(0)
-    shaken = probe * (1 + 1e-14 * normal(generator, (6, *probe.shape)).to(target.device))
-    shares = []
+    probe, shares = pack(target.finite_probes)[2], []
     for size in (1, 1e-3, 30):
         try:
-            values = target.energy(size * shaken)
+            values = _shaken(target, size * probe, 1e-14)
         except Exception:  # far from where it is meant for, a user's code may refuse
             continue
         if len(finite := values[values.isfinite()]):
             scatter = finite.max() - finite.min() if len(finite) == len(values) else math.inf
-            if scatter < 0.01 or not agree(values, target.energy(size * shaken), 0):
+            if scatter < 0.01 or not agree(values, _shaken(target, size * probe, 1e-14), 0):
                 return False
             shares.append(float(scatter / finite.abs().max()))
     return max(shares, default=0) > 1e-5
@@ -134,7 +159,7 @@ def usable(target: Target, start: Tensor) -> Tensor:
                 rows = torch.arange(len(start), device=start.device) % len(phi)
                 return start if phi is start else phi[rows]
         except InputError as error:
-            if not isinstance(error.__cause__, torch.linalg.LinAlgError):
+            if not is_outside_domain(error.__cause__):
                 raise
     return start
 
@@ -155,6 +180,11 @@ def offered_starts(target: Target) -> dict[str, Tensor]:
         found[str(key)] = pack(target.physical(phi.to(target.device)))[0]
         if not target.energy(found[str(key)][None]).isfinite():
             raise InputError(f"the action is not finite at {source}")
+        if float(_shaken(target, found[str(key)], 1e-15).std()) > 1:
+            raise InputError(
+                f"at {source} the rounding of the action is larger than its fluctuations; check "
+                "the couplings"
+            )
     return found
 
 
@@ -189,9 +219,8 @@ def given_matrices(given: Any, source: str, target: Target, chains: int | None) 
         asking = f"this model and run.chains={chains} need" if chains else "this model needs"
         raise InputError(
             f"{source} has shape {values.shape}, but {asking} one of "
-            f"{', '.join(map(str, dict.fromkeys(shapes)))}; check model.N"
-            + " and run.chains"
-            * bool(chains)
+            f"{', '.join(map(str, dict.fromkeys(shapes)))}; "
+            f"check {_misfit(values.shape, target, chains)}"
         )
     if not np.isfinite(values).all():
         raise InputError(f"{source} holds NaN or infinite values")
@@ -209,3 +238,12 @@ def given_matrices(given: Any, source: str, target: Target, chains: int | None) 
             f"{which}{source} is not Hermitian: |Φ − Φ†| reaches {skew(worst, phi):.3g}; {fix}"
         )
     return target.from_given(hermitian_part(phi))
+
+
+def _misfit(shape: tuple[int, ...], target: Target, chains: int | None) -> str:
+    """The key of the last axis that has another length than the model's, or is one too many."""
+    keys = ["model.N", "model.N", *["model.matrices"] * bool(target.action.matrices)]
+    keys += ["model.sites"] * target.has_time + ["run.chains"] * bool(chains)
+    lengths = [*target.given_shapes[-1][::-1], chains]
+    wrong = (key for key, a, b in zip(keys, shape[::-1], lengths, strict=False) if a != b)
+    return next(wrong, "model.matrices")

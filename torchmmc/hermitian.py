@@ -15,6 +15,7 @@ from torchmmc.randomness import normal
 from torchmmc.threads import shared_out
 
 _LARGEST_BATCH = 4096  # on CUDA, larger ones may fail or take gigabytes of workspace
+_FEW_MATRICES = 12
 
 
 def pack(phi: Tensor) -> Tensor:
@@ -43,6 +44,21 @@ def torque(phi: Tensor, gradient: Tensor) -> Tensor:
 def squared_norm(matrix: Tensor) -> Tensor:
     """tr M†M of a complex matrix."""
     return torch.view_as_real(matrix).square().sum((-3, -2, -1))
+
+
+def commutator_squares(x: Tensor) -> Tensor:
+    """−Σ_{I<J} tr [X_I, X_J]² for (..., M, N, N). Commutators are anti-Hermitian, so it is a norm.
+
+    Many small matrices are multiplied a stack at a time, since tracing takes long for each product.
+    """
+    count, n = x.shape[-3:-1]
+    if count > max(_FEW_MATRICES, 3 * n):
+        stacks = [x[..., k + 1 :, :, :].flatten(-3, -2) @ x[..., k, :, :] for k in range(count - 1)]
+        products = torch.cat(stacks, -2).unflatten(-2, (-1, n))
+    else:
+        i, j = torch.triu_indices(count, count, offset=1, device=x.device)
+        products = x.index_select(-3, i) @ x.index_select(-3, j)
+    return squared_norm(products - products.mH.resolve_conj()).sum(-1)
 
 
 def dot(one: Tensor, other: Tensor) -> Tensor:

@@ -13,6 +13,8 @@ from torchmmc.hermitian import hermitian_part, pack
 from torchmmc.kernels.traces import matrix_traces
 from torchmmc.machine import CPU
 
+_MOST_MATRICES = 4096  # a search keeps tables of all their pairs
+
 
 class Action(torch.nn.Module):
     """An action of Hermitian N×N matrices. Subclass it and write `forward`.
@@ -35,6 +37,8 @@ class Action(torch.nn.Module):
         self.N = checks.whole("model.N", N, 2)
         self.matrices = None if matrices is None else checks.whole("model.matrices", matrices, 1)
         count = self.matrices or 1
+        if count > _MOST_MATRICES:
+            raise InputError(f"model.matrices must be at most {_MOST_MATRICES}, not {count}")
         flags = traceless if isinstance(traceless, Sequence) else [traceless] * count
         if len(flags) != count:
             raise InputError(f"traceless must be one flag or {count} flags, not {len(flags)}")

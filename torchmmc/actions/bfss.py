@@ -8,7 +8,7 @@ from torchmmc.actions.built_in import BuiltIn
 from torchmmc.actions.mechanics import Mechanics
 from torchmmc.actions.spheres import fuzzy_spheres
 from torchmmc.errors import InputError
-from torchmmc.hermitian import squared_norm
+from torchmmc.hermitian import commutator_squares, squared_norm
 
 
 class Bfss(BuiltIn, Mechanics):
@@ -43,7 +43,7 @@ class Bfss(BuiltIn, Mechanics):
         squares = squared_norm(x)
         total = self.mass**2 / 2 * squares.sum(-1)
         if self.interacts:
-            total = total + self.coupling / 4 * _commutators(x)
+            total = total + self.coupling / 2 * commutator_squares(x)
         if self.deformed:
             total = total + self.mu**2 * (
                 squares[..., :3].sum(-1) / 2 + squares[..., 3:].sum(-1) / 8
@@ -55,7 +55,7 @@ class Bfss(BuiltIn, Mechanics):
         return {name: values.mean(1) for name, values in self._at_one_time(phi).items()}
 
     def _at_one_time(self, x: Tensor) -> dict[str, Tensor]:
-        row = {"commutators": _commutators(x) / self.N}
+        row = {"commutators": 2 * commutator_squares(x) / self.N}
         return row | ({"myers": 2 * _triple(x) / self.N} if self.matrices > 2 else {})
 
     def starts(self) -> dict[str, Tensor]:
@@ -69,13 +69,6 @@ class Bfss(BuiltIn, Mechanics):
             for name, x in fuzzy_spheres(self.N, radius).items()
             if x.any()
         }
-
-
-def _commutators(x: Tensor) -> Tensor:
-    """−Σ_{I,J} tr [X_I, X_J]². A commutator is anti-Hermitian, so that is a sum of squares."""
-    i, j = torch.triu_indices(x.shape[-3], x.shape[-3], offset=1, device=x.device)
-    products = x.index_select(-3, i) @ x.index_select(-3, j)
-    return 2 * squared_norm(products - products.mH.resolve_conj()).sum(-1)
 
 
 def _triple(x: Tensor) -> Tensor:

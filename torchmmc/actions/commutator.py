@@ -1,12 +1,11 @@
 """Matrices coupled through their commutators: the Hoppe model and bosonic Yang–Mills."""
 
-import torch
 from torch import Tensor
 
 from torchmmc import checks
 from torchmmc.actions.base import register_couplings, unbounded
 from torchmmc.actions.built_in import BuiltIn
-from torchmmc.hermitian import squared_norm
+from torchmmc.hermitian import commutator_squares, squared_norm
 
 
 class Commutator(BuiltIn):
@@ -27,11 +26,7 @@ class Commutator(BuiltIn):
         self.has_quartic = bool(quartic != 0)
 
     def forward(self, phi: Tensor) -> Tensor:
-        count = phi.shape[1]
-        i, j = torch.triu_indices(count, count, offset=1, device=phi.device)
-        products = phi.index_select(1, i) @ phi.index_select(1, j)
-        # A commutator of Hermitian matrices is anti-Hermitian, so −tr [X, Y]² is its norm squared.
-        total = self.coupling / 2 * squared_norm(products - products.mH.resolve_conj()).sum(1)
+        total = self.coupling / 2 * commutator_squares(phi)
         total = total + self.mass / 2 * squared_norm(phi).sum(1)
         if self.has_quartic:
             total = total + self.quartic / 4 * squared_norm(phi @ phi).sum(1)

@@ -28,7 +28,7 @@ class Polynomial(BuiltIn, TraceAction):
         if not values or len(values) % 2 or values[-1] < 0:
             raise unbounded(
                 "the last non-zero of model.coefficients must be positive and of an even power "
-                "(the list starts at tr Φ)"
+                "(the list starts at tr Φ); for a metastable model, write a torchmmc.TraceAction"
             )
         super().__init__(N, degree=len(values))
         self.register_buffer("coefficients", torch.tensor(values, dtype=torch.float64, device=CPU))

@@ -1,7 +1,7 @@
 """The discrete symmetries of an action: negating and permuting matrices, and transposing them."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Self
 
 import numpy as np
@@ -15,6 +15,7 @@ _LARGEST = 1024
 # Loose, because every move to an image has an accept test.
 _TOLERANCE, _FLOOR = 1e-7, 1e-9
 _CHECKED = 16
+_MOST_PAIRED = 12  # of more matrices, only neighbours are negated in pairs
 
 
 class Symmetries:
@@ -38,16 +39,15 @@ class Symmetries:
         probes, before = probes[before.isfinite()], before[before.isfinite()]
         group, generators = cls(probes.new_tensor(np.eye(count + 1)[None])), list[Array]()
         for candidate in _candidates(count) if len(probes) else ():
+            if 2 * len(group) > _LARGEST:  # one more generator at least doubles it
+                break
             if candidate in group:
                 continue
             after = energy(group.images(probes, probes.new_tensor(candidate)))
-            if alike(after, before, _TOLERANCE, _FLOOR) and (
-                larger := _closure([*generators, candidate])
-            ):
-                group, generators = (
-                    cls(probes.new_tensor(np.array(larger))),
-                    [*generators, candidate],
-                )
+            if not alike(after, before, _TOLERANCE, _FLOOR):
+                continue
+            if (larger := _closure([*generators, candidate])) is not None:
+                group, generators = cls(probes.new_tensor(larger)), [*generators, candidate]
         return group
 
     def hold_at(self, energy: Callable[[Tensor], Tensor], packed: Tensor) -> bool:
@@ -96,32 +96,33 @@ def element(count: int, negated: object = (), swapped: tuple[int, ...] = ()) -> 
     return matrix
 
 
-def _candidates(count: int) -> list[Array]:
+def _candidates(count: int) -> Iterator[Array]:
     """Every pattern of signs for a few matrices and the simple ones for many; then with a swap."""
     indices = range(count)
-    sizes = range(count + 1) if count <= 4 else (0, 1, 2, count)
+    sizes = range(count + 1) if count <= 4 else (0, 1, 2) if count <= _MOST_PAIRED else (0, 1)
     signs = [tuple(indices), *(s for size in sizes for s in itertools.combinations(indices, size))]
-    plain = [element(count, sign + flip) for sign in signs for flip in ((), (count,))]
-    swaps = [
-        element(count, sign + flip, pair)
-        for pair in itertools.combinations(indices, 2)
-        for sign in dict.fromkeys([(), pair[:1], pair, tuple(indices)])
-        for flip in ((), (count,))
-    ]
-    return plain + swaps * (count <= 5)
+    signs += list(itertools.pairwise(indices)) * (count > _MOST_PAIRED)
+    for sign, flip in itertools.product(signs, ((), (count,))):
+        yield element(count, sign + flip)
+    for pair in itertools.combinations(indices, 2) if count <= 5 else ():
+        for sign in dict.fromkeys([(), pair[:1], pair, tuple(indices)]):
+            yield from (element(count, sign + flip, pair) for flip in ((), (count,)))
 
 
-def _closure(generators: list[Array]) -> list[Array] | None:
-    group = [np.eye(len(generators[0]))]
-    seen = {_key(group[0])}
+def _closure(generators: list[Array]) -> Array | None:
+    """It works on the signed number, from 1, of the column in which each row has its entry."""
+    numbers = np.arange(1, len(generators[0]) + 1)
+    signed = (np.array(generators) @ numbers).astype(np.int64)
+    group, seen = [numbers], {numbers.tobytes()}
     for member in group:
-        for product in np.array(generators) @ member:
-            if (key := _key(product)) not in seen:
+        for product in np.sign(signed) * member[np.abs(signed) - 1]:
+            if (key := product.tobytes()) not in seen:
                 seen.add(key)
                 group.append(product)
         if len(group) > _LARGEST:
             return None
-    return group
+    members = np.array(group)[..., None]
+    return np.where(np.abs(members) == numbers, np.sign(members), 0.0)
 
 
 def _key(matrix: Array) -> bytes:

@@ -42,3 +42,22 @@ def test_text_stays_text_in_a_spreadsheet_and_numbers_numbers(tmp_path, cli):
     table = rows(tmp_path / "sweep")
     assert {row["folder"] for row in table} == {"'=1+1", "'@x", "-3"}
     assert table[0]["model.g"] == "-3.3"
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-16"])
+def test_a_config_in_another_encoding_is_named(encoding, cli, tmp_path):
+    (tmp_path / "model").mkdir()
+    text = "# réglage\n_target_: torchmmc.Dirac10\nN: 3\ng: 1\n"
+    (tmp_path / "model" / "mine.yaml").write_bytes(text.encode(encoding))
+    code, _, error = cli("--config-dir . model=mine")
+    assert code == 2 and error.endswith("mine.yaml is not in UTF-8; save it in that encoding\n")
+
+
+@pytest.mark.parametrize("place", ["hydra.run.dir=r", "-m hydra.sweep.dir=r"])
+def test_a_start_and_a_module_are_found_when_hydra_changes_the_directory(place, cli, tmp_path):
+    np.save(tmp_path / "x.npy", np.eye(4))
+    name = f"beside_{len(place)}"
+    (tmp_path / f"{name}.py").write_text("def corner(phi):\n    return phi[:, 0, 0].real\n")
+    keys = f"init=file init.path=x.npy +observables.corner={name}.corner hydra.job.chdir=true"
+    assert cli(TINY, keys, place)[0] == 0
+    assert len(list(tmp_path.rglob("run.json"))) == 1

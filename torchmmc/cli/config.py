@@ -2,9 +2,11 @@
 
 import contextlib
 import re
+import traceback
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from pathlib import Path
+from types import FrameType
 from typing import Any
 
 from hydra import compose, initialize_config_dir
@@ -53,6 +55,15 @@ def short_errors(arguments: Sequence[str]) -> Iterator[None]:
         yield
     except (HydraException, OmegaConfBaseException, YAMLError) as error:
         raise InputError(_explain(error, arguments)) from error
+    except UnicodeDecodeError as error:
+        frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+        if not (paths := [f.f_locals["full_path"] for f in frames if _loads_a_config(f)]):
+            raise  # from the user's own code
+        raise InputError(f"{paths[-1]} is not in UTF-8; save it in that encoding") from error
+
+
+def _loads_a_config(frame: FrameType) -> bool:
+    return frame.f_globals["__name__"].startswith("hydra.") and "full_path" in frame.f_locals
 
 
 def _explain(error: Exception, arguments: Sequence[str]) -> str:

@@ -60,10 +60,13 @@ def command(arguments: list[str]) -> None:
 def _job(composed: DictConfig) -> None:
     settings = HydraConfig.get()
     folder = Path(settings.runtime.output_dir)
+    if settings.job.chdir:
+        _as_seen_from(Path(settings.runtime.cwd), composed)
     try:
         with log_to_console():
             if settings.mode == RunMode.MULTIRUN:
-                sweep, label = Path(settings.sweep.dir), _label(settings.overrides.task)
+                sweep = Path(settings.runtime.cwd if settings.job.chdir else "", settings.sweep.dir)
+                label = _label(settings.overrides.task)
                 if "point" in composed:  # of a diagram
                     composed, folder, label = *_requested(composed, sweep), ""
                 run_in_sweep(composed, settings.job.num, folder, sweep, label)
@@ -75,6 +78,13 @@ def _job(composed: DictConfig) -> None:
     finally:
         with contextlib.suppress(OSError):
             folder.rmdir()  # only if it is still as empty as Hydra made it
+
+
+def _as_seen_from(origin: Path, composed: DictConfig) -> None:
+    """Hydra has changed the directory, but the user's modules and start lie where they typed."""
+    sys.path.append(str(origin))
+    if path := OmegaConf.select(composed, "init.path"):
+        composed.init.path = str(origin / os.path.expanduser(str(path)))
 
 
 def _label(overrides: list[str]) -> str:

@@ -10,6 +10,7 @@ from torchmmc.actions.base import EigenvalueAction
 from torchmmc.errors import InputError
 from torchmmc.hermitian import eigvalsh
 from torchmmc.targets.compilation import Compilation
+from torchmmc.targets.domain import is_outside_domain
 from torchmmc.targets.general import Target
 from torchmmc.targets.landscape import Landscape
 from torchmmc.targets.spectral import SpectralTarget
@@ -25,9 +26,18 @@ class EigenvalueTarget(Target):
 
     def __init__(self, action: EigenvalueAction, device: torch.device, single_force: bool) -> None:
         super().__init__(action, device, single_force)
-        self.scores_hops = self.N <= _SCORED
+        self.scores_hops = self.N <= _SCORED and not self._raises_at_walls()
         function = SymmetricFunction(self.action, device, lambda: eigvalsh(self.finite_probes[0]))
         self.spectral = SpectralTarget(function, self.force_dtype, self.scores_hops)
+
+    def _raises_at_walls(self) -> bool:
+        """Then each hop beyond one would take a call of its own."""
+        x = torch.linspace(0.4, 0.6, self.N, dtype=torch.float64, device=self.device)
+        try:
+            self.action.from_eigenvalues(torch.stack([x, -x, 30 * x]))
+        except Exception as error:  # the later checks have the messages
+            return is_outside_domain(error)
+        return False
 
     @cached_property
     def compilation(self) -> Compilation:

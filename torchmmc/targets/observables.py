@@ -9,7 +9,7 @@ from torch import Tensor
 from torchmmc.actions.base import Action
 from torchmmc.errors import InputError
 from torchmmc.targets.copies import copied
-from torchmmc.targets.domain import nan_where_undefined
+from torchmmc.targets.domain import is_outside_domain, nan_where_undefined
 from torchmmc.targets.general import Target
 from torchmmc.targets.validation import agree, called, require_real
 
@@ -73,7 +73,7 @@ class Observer:
         try:
             row = called(what, self.target.action.observables, phi.clone())
         except InputError as error:
-            if not (self.shapes and isinstance(error.__cause__, torch.linalg.LinAlgError)):
+            if not (self.shapes and is_outside_domain(error.__cause__)):
                 raise
             own = {k: shape for k, shape in self.shapes.items() if k not in self.functions}
             method = self.target.action.observables

@@ -19,6 +19,7 @@ from torchmmc.settings import RunSettings, SamplerSettings
 from torchmmc.targets import make_target, target_type
 from torchmmc.targets.devices import Result, on_device
 from torchmmc.targets.factorisations import safely_threaded
+from torchmmc.targets.sizes import require_workable_size
 from torchmmc.targets.validation import check_action, usable, with_single_force
 from torchmmc.threads import sharing_out
 from torchmmc.vacua.by_sampling import require_search_memory, search_type
@@ -83,6 +84,7 @@ def minima_of(
     with safely_threaded(action, CPU):
         target = make_target(action, CPU)
         check_action(target, usable(target, target.probes()))
+        require_workable_size(target, scouted=False)
         search = MinimaSearch(target, options.budget, carried, between)
         return _finish(search, options, "the free energy has no minimum")
 
@@ -91,6 +93,7 @@ def _sampled(action: Action, options: SearchOptions, starts: Sequence[tuple[str,
     target = make_target(action, options.device)
     identity = target.identity.expand(1, *target.shape).to(torch.complex128)
     check_action(target, start := usable(target, target.physical(identity)))
+    require_workable_size(target, scouted=True)
     target, given = with_single_force(target, start), [*starts, ("", pack(start[0]))]
     search = search_type(target)(
         target, given, options.budget, precise=options.precise, absolute=options.absolute

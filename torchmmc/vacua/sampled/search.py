@@ -38,6 +38,7 @@ from torchmmc.vacua.search import Search
 from torchmmc.vacua.vacua import Vacua
 from torchmmc.vacua.weights import priority
 
+_OVERRUN = 500  # steps beyond the budget in which a weighing may still begin again
 _MOST_REOPENINGS = 2
 _BATCH_ENTRIES = 2**17  # scouts of small matrices go in larger batches
 
@@ -200,7 +201,8 @@ class SampledSearch(Search):
         if self._weighing is None or self._weighing.vacuum is not vacuum or not vacuum.tether:
             self._weighing = Weighing(self.found, self.features, vacuum, self.accelerated)
         self._weighing.step(chance, generator)
-        if not self._needs_weights:  # its copies have joined it
+        # Its copies may have joined it; or it keeps sinking, and is tied anew each time.
+        if not self._needs_weights or (not vacuum.tether and self.steps > self.budget + _OVERRUN):
             self.found.current = None
 
     @property

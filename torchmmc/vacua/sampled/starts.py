@@ -13,12 +13,13 @@ from torchmmc.data import Array
 from torchmmc.hermitian import eigh, pack, random_hermitian, unpack
 from torchmmc.kernels.walls import Walls
 from torchmmc.targets.general import Target
+from torchmmc.targets.sizes import SEARCHED
 from torchmmc.vacua import scan
 from torchmmc.vacua.fillings import gaps
 from torchmmc.vacua.rays import sections
 
 MOST_STARTS = 32  # besides the action's own and the run's start
-_SCALES = np.logspace(-6, 6, 193)
+_SCALES = np.logspace(-np.log10(SEARCHED), np.log10(SEARCHED), 193)
 _BATCH = 32
 _MOST_NEIGHBOURS = 8
 _EMPTY = 12.0  # standard deviations from every eigenvalue

@@ -84,7 +84,7 @@ class Stage:
 class _Steps(Stage):
     def __init__(self, doing: str, done: int, total: int | None, shown: bool) -> None:
         super().__init__(doing, shown)
-        self.first, self.done, self.total = done, done, total
+        self.done, self.total = done, total
         self.has_bar = shown and sys.stderr.isatty()
         self.bar = tqdm(
             total=total, initial=done, unit="step", disable=not self.has_bar, leave=False, delay=0.5
@@ -125,16 +125,30 @@ class SearchProgress(_Steps):
 
 
 class RunProgress(_Steps):
+    """Warm-up and sampling differ in speed by up to a hundred times, so each has its own clock."""
+
     def __init__(self, done: int, warmup: int, total: int, shown: bool) -> None:
         super().__init__("warm-up" if done < warmup else "sampling", done, total, shown)
         self.warmup, self.last = warmup, total
+        # The step and the time after this phase's first call, which may have compiled kernels.
+        self._origin: tuple[int, float] | None = None
+        self._left: str | None = None
 
     def update(self, done: int) -> None:
-        doing = "warm-up" if done <= self.warmup else "sampling"
-        self._advance(done, doing, done in (self.warmup, self.last))
+        warming_up, now = done <= self.warmup, self.seconds
+        if not self._origin or self.done <= self.warmup < done:
+            self._origin = done, now
+        (first, begun), rest = self._origin, (self.warmup if warming_up else self.last) - done
+        seconds = rest * (now - begun) / max(done - first, 1)
+        self._left = tqdm.format_interval(seconds) if done > first or not rest else None
+        left = (self._left or "?") + " for warm-up" * warming_up
+        self.bar.bar_format = "{l_bar}{bar}| {n_fmt}/{total_fmt} [{elapsed}<" + left + "]"
+        self._advance(done, "warm-up" if warming_up else "sampling", not rest)
 
     def line(self) -> str:
-        if self.done == self.first:
-            return super().line()
-        left = (self.last - self.done) * self.seconds / (self.done - self.first)
-        return f"{self.doing}: step {self.done} of {self.last}, {tqdm.format_interval(left)} left"
+        steps = f"{self.doing}: step {self.done} of {self.last}"
+        if not self._left:
+            return f"{steps}, {tqdm.format_interval(self.seconds)} so far"
+        if self.done <= self.warmup:
+            return f"{steps}, sampling begins in {self._left}"
+        return f"{steps}, {self._left} left"

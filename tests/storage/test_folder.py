@@ -211,6 +211,15 @@ def test_the_real_tensorboard_serves_the_curves(folder):
         assert set(get("scalars/tags")["run"]) >= expected
         assert "eigenvalues" in get("histograms/tags")["run"]
         assert "model.g" in json.dumps(get("hparams/experiment?request=%7B%7D"))
+        metrics = {
+            each["name"]["tag"] for each in get("hparams/experiment?request=%7B%7D")["metricInfos"]
+        }
+        assert {"mean/m2", "error/m2"} <= metrics and "free_energy" not in metrics
+        for key in ("mean", "error"):
+            last = get(f"scalars/scalars?run=run&tag={key}/m2")[-1][2]
+            assert last == pytest.approx(torchmmc.load(folder).summary["observables"]["m2"][key])
+        phases = [value for _, _, value in get("scalars/scalars?run=run&tag=warming_up")]
+        assert phases == [1] * 10 + [0] * 20
         served = [value for _, _, value in get("scalars/scalars?run=run&tag=free_energy")]
     np.testing.assert_allclose(
         served[10:], torchmmc.load(folder).samples["free_energy"].mean(0), rtol=1e-6

@@ -8,7 +8,11 @@ from torchmmc.vacua.vacua import audit_text
 
 _MOST_VACUA = 8
 
-SEARCH_LIMIT = "A vacuum that neither a start nor the audit leads to is missed, however heavy."
+SEARCH_LIMIT = "Like any search, this one is evidence and no proof: see docs/checks.md."
+
+_FREE_ENERGY = "free_energy is A/N^2, with A = S - log(Vandermonde determinant^2); it is not -log Z"
+_FREE_ENERGY_IN_TIME = "free_energy is S/N^2 and grows with the sites; it is not -T log Z"
+_FILLING = "filling is the number of eigenvalues in each cut of a vacuum's spectrum, from the left"
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
@@ -92,8 +96,11 @@ def summary_text(summary: dict[str, Any]) -> str:
     parts = (
         [table(["observable", "mean", "error", "tau_int", "ESS", "R-hat"], rows)] if rows else []
     )
+    if rows:
+        in_time = "primitive_energy" in summary["observables"]
+        parts[0] += "\n" + (_FREE_ENERGY_IN_TIME if in_time else _FREE_ENERGY)
     if summary["vacua"]:
-        parts.append(f"{vacua_table(summary['vacua'])}\n{search_text(summary)}")
+        parts.append(f"{vacua_table(summary['vacua'])}\n{_FILLING}\n\n{search_text(summary)}")
     acceptance = ", ".join(f"{name} {rate:.3g}" for name, rate in summary["acceptance"].items())
     seconds = summary["seconds"]
     parts.append(

@@ -17,6 +17,7 @@ from torchmmc.machine import hardware, out_of_memory, plain_torch
 from torchmmc.progress import RunProgress, SearchProgress, Stage
 from torchmmc.randomness import reseed
 from torchmmc.runs.interrupts import Interrupts
+from torchmmc.runs.introduction import introduction
 from torchmmc.runs.job import Job, check_job, make_sampler, make_search
 from torchmmc.runs.record import (
     describe_job,
@@ -207,6 +208,7 @@ def _sharing_out(simulation: Simulation) -> contextlib.AbstractContextManager[No
 def _loop(recorder: Recorder, interrupts: Interrupts) -> None:
     simulation, threads = recorder.simulation, torch.get_num_threads()
     device = simulation.sampler.target.device
+    log.info(introduction(simulation.job.action, recorder.record["config"]["model"]))
     log.info("device: %s (%s), threads: %d", device, hardware(device), threads)
     if simulation.job.sampler.name == "hmc_c_paper":
         log.warning(BIASED)

@@ -2,11 +2,15 @@
 
 import contextlib
 import time
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 
 from torchmmc.analysis.draws import Chunk, Draws, MemoryDraws
+from torchmmc.analysis.estimator import Estimator
+from torchmmc.analysis.mixture import Mixture
+from torchmmc.analysis.occupancy import Occupancy
 from torchmmc.analysis.summary import outline, summarise
 from torchmmc.runs.fingerprints import on_chains
 from torchmmc.runs.measurements import Done
@@ -18,6 +22,8 @@ from torchmmc.storage.writer import RunWriter
 _BUFFER_BYTES = 2**23
 _CHUNK_OVERHEAD = 2000
 _WATCHED = ("free_energy", "action", "abs_m1", "m2", "eigenvalues")
+_SPECTRA = ("eigenvalues", "angles")
+_LEAST_DRAWS, _GROWTH = 16, 1.25  # for the running means
 
 
 class Recorder:
@@ -71,7 +77,11 @@ class FolderRecorder(Recorder):
         super().__init__(simulation, record)
         self.writer = writer
         self.draws, self.warmup_draws = writer.draws, writer.warmup_draws
-        self.events = Events(writer.folder, record["config"], simulation.job.label)
+        self._watched = (*_WATCHED, *simulation.sampler.target.own_observables)
+        self._means = [name for name in self._watched if name not in _SPECTRA]
+        self.events = Events(writer.folder, record["config"], self._means, simulation.job.label)
+        self._estimated_at = max(self.draws.count, _LEAST_DRAWS)
+        import_module("arviz_stats.base")  # now, so that its second does not count as sampling
         self._proposals: dict[str, list[int]] = {}
         # Saves come soon at first, so that a young run has something to show.
         self._pause = min(1.0, simulation.job.run.checkpoint_seconds)
@@ -79,8 +89,7 @@ class FolderRecorder(Recorder):
 
     def add(self, done: Done) -> None:
         size = self.simulation.sampler.parameters().get("step_size")
-        watched = (*_WATCHED, *self.simulation.sampler.target.own_observables)
-        series = {name: done.chunk[name] for name in watched if done.chunk}
+        series = {name: done.chunk[name] for name in self._watched if done.chunk}
         means = {name: own.mean(0).tolist() for name, own in series.items() if own.ndim == 2}
         counts = {name: own.tolist() for name, own in done.proposals.items()}
         length = max(map(len, counts.values()), default=1)
@@ -91,6 +100,7 @@ class FolderRecorder(Recorder):
                 scalars = {name: own[columns[step]] for name, own in means.items()}
                 scalars |= {f"acceptance/{k}": a / n for k, (a, n) in self._proposals.items()}
                 scalars |= {"step_size": size} if size else {}
+                scalars["warming_up"] = step <= self.simulation.job.run.warmup
                 spectra = {k: own[:, columns[step]] for k, own in series.items() if own.ndim > 2}
                 self.events.add(step, scalars, spectra)
                 self._proposals = {}
@@ -107,8 +117,19 @@ class FolderRecorder(Recorder):
         observed = on_chains(self.simulation.observer, state)
         self.writer.write_checkpoint(state | ({"observed": observed} if observed else {}))
         self.writer.write_summary(self.outline(status))
+        if self.simulation.counts.steps < self.simulation.total and status == "running":
+            self._show_estimates()
         self._pause = min(2 * self._pause, self.simulation.job.run.checkpoint_seconds)
         self._saved_at = time.monotonic()
+
+    def _show_estimates(self) -> None:
+        """Each time reads all draws, so it waits until they have grown by a share."""
+        if self.draws.count < _GROWTH * self._estimated_at:
+            return
+        occupancy = Occupancy(self.draws, self.simulation.vacua, self.record["even"])
+        estimator, self._estimated_at = Estimator(self.draws, Mixture(occupancy)), self.draws.count
+        found = {name: estimator.means(estimator.series(name))[0].quoted() for name in self._means}
+        self.events.add_estimates(self.simulation.counts.steps, found)
 
     def save_what_is_drawn(self) -> None:
         """After a failure within a step. The chains are then in no state for a checkpoint."""
@@ -123,4 +144,6 @@ class FolderRecorder(Recorder):
         summary = super().finish()
         self.writer.write_vacua(self.simulation.vacua)
         self.writer.write_summary(summary)
+        found = {k: v for k, v in summary["observables"].items() if k in self._means}
+        self.events.add_estimates(self.simulation.counts.steps, found)
         return summary

@@ -1,10 +1,12 @@
 """TensorBoard events. They are for watching a run; the draws are the record."""
 
 import contextlib
+import itertools
 import math
 import re
 import struct
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +23,7 @@ from torchmmc.storage.layout import EVENTS, event_files
 _POINTS = 2000  # every step up to here, and then this many for each e-fold of the steps
 _HISTOGRAM_EVERY = 25
 _BINS = 40
+_ESTIMATED = ("mean", "error")
 
 
 class Events:
@@ -30,8 +33,13 @@ class Events:
     skipped, which leaves neither repeats nor gaps.
     """
 
-    def __init__(self, folder: Path, config: dict[str, Any], label: str = "") -> None:
-        """TensorBoard names a run by its folder, so a `label` becomes a folder within the run's."""
+    def __init__(
+        self, folder: Path, config: dict[str, Any], means: Sequence[str], label: str = ""
+    ) -> None:
+        """TensorBoard names a run by its folder, so a `label` becomes a folder within the run's.
+
+        Its table of runs shows the last value of some tags. Those are the `means` and their errors.
+        """
         earlier = event_files(folder)
         folder = (
             earlier[0].parent if earlier else folder / re.sub(r"[^\w=,.+\[\]-]", "_", label)[:80]
@@ -45,7 +53,9 @@ class Events:
         self._records: list[bytes] = []
         self._queue(Event(wall_time=time.time(), file_version="brain.Event:2"))
         if self.last_step == 0:
-            for summary in hparams(_flat(config), {"free_energy": 0.0, "abs_m1": 0.0}):
+            for summary in hparams(
+                _flat(config), {f"{key}/{name}": 0.0 for name in means for key in _ESTIMATED}
+            ):
                 self._queue(Event(wall_time=time.time(), summary=summary))
         self.flush()
 
@@ -62,6 +72,17 @@ class Events:
         self._queue(event)
         self.last_step = step
         self.written += 1
+
+    def add_estimates(self, step: int, estimates: dict[str, dict[str, Any]]) -> None:
+        """Over all draws up to this step. What is withheld is NaN, and hides an earlier value."""
+        event = Event(wall_time=time.time(), step=max(step, self.last_step))
+        for name, key in itertools.product(estimates, _ESTIMATED):
+            value = estimates[name][key]
+            event.summary.value.add(
+                tag=f"{key}/{name}", simple_value=math.nan if value is None else value
+            )
+        self._queue(event)
+        self.flush()
 
     def _queue(self, event: Event) -> None:
         data = event.SerializeToString()

@@ -162,8 +162,12 @@ def nuts(
     draws: int,
     platform: str,
     traceless: bool,
+    chains: int | None = None,
 ) -> tuple[dict[str, Array], float]:
-    """Series (chains, draws) and the seconds of sampling, without compiling and warm-up."""
+    """Series (chains, draws) and the seconds of sampling, without compiling and warm-up.
+
+    So many `chains` are vectorised on one device. Without a number, each device runs one.
+    """
     n = start.shape[-1]
 
     def physical(x: Array) -> Array:
@@ -190,11 +194,17 @@ def nuts(
     def scattered(key: Array) -> Array:
         return start + 0.1 * jax.random.normal(key, start.shape) / n**0.5
 
-    return _nuts(log_density, measure, scattered, warmup, draws, platform)
+    return _nuts(log_density, measure, scattered, warmup, draws, platform, chains)
 
 
 def bfss(
-    n: int, count: int, sites: int, warmup: int, draws: int, platform: str
+    n: int,
+    count: int,
+    sites: int,
+    warmup: int,
+    draws: int,
+    platform: str,
+    chains: int | None = None,
 ) -> tuple[dict[str, Array], float]:
     """The lattice action at T = 1, with the forward derivative. It returns what `nuts` does."""
     (left, right), (i, j) = np.triu_indices(count, 1), np.triu_indices(n, 1)
@@ -202,7 +212,8 @@ def bfss(
     def parts(position: dict[str, Array]) -> tuple[Array, Array]:
         x = position["x"]
         x = hermitian(x - trace(x)[..., None, None] * np.eye(n) / n)
-        halves = x[:, left] @ x[:, right]
+        # With a third batch axis for the chains, XLA's compiler aborts.
+        halves = x[:, left].reshape(-1, n, n) @ x[:, right].reshape(-1, n, n)
         commutators = halves - halves.mT.conj()
         return x, n / 2 * dot(commutators, commutators).sum() / sites
 
@@ -227,7 +238,7 @@ def bfss(
         static = jax.random.normal(key, (count, n, n)) / (2 * n**0.5)
         return {"x": jnp.tile(static, (sites, 1, 1, 1)), "angles": jnp.linspace(-1.2, 1.2, n)}
 
-    return _nuts(log_density, measure, start, warmup, draws, platform)
+    return _nuts(log_density, measure, start, warmup, draws, platform, chains)
 
 
 def _nuts(
@@ -237,8 +248,12 @@ def _nuts(
     warmup: int,
     draws: int,
     platform: str,
+    chains: int | None,
 ) -> tuple[dict[str, Array], float]:
     devices = jax.devices(platform)
+
+    def batched(function: Callable[..., Any]) -> Any:
+        return jax.jit(jax.vmap(function)) if chains else jax.pmap(function, devices=devices)
 
     def adapt(key: Array) -> Any:
         noise_key, key = jax.random.split(key)
@@ -255,10 +270,10 @@ def _nuts(
 
         return jax.lax.scan(step, state, jax.random.split(key, draws))[1]
 
-    adapt_keys, sample_keys = jax.random.split(jax.random.key(0), (2, len(devices)))
-    state, parameters = jax.block_until_ready(jax.pmap(adapt, devices=devices)(adapt_keys))
+    adapt_keys, sample_keys = jax.random.split(jax.random.key(0), (2, chains or len(devices)))
+    state, parameters = jax.block_until_ready(batched(adapt)(adapt_keys))
     arguments = (sample_keys, state, parameters)
-    compiled = jax.pmap(sample, devices=devices).lower(*arguments).compile()
+    compiled = batched(sample).lower(*arguments).compile()
     begun = time.perf_counter()
     series = jax.block_until_ready(compiled(*arguments))
     seconds = time.perf_counter() - begun

@@ -96,7 +96,7 @@ class Quarks(torchmmc.Action):
         self.hopping = (torch.eye(N).roll(1, 0) + torch.eye(N).roll(-1, 0)) / 4
 
     def forward(self, phi: Tensor) -> Tensor:
-        operator = phi + self.hopping + 0.5j * torch.eye(self.N)
+        operator = phi + self.hopping + 0.5j * torch.eye(self.N, device=phi.device)
         return self.N * trace(phi @ phi) / 2 - 4 * torch.linalg.slogdet(operator).logabsdet
 
 

@@ -4,6 +4,7 @@ The draws are independent and come from rejection sampling of the written-out fo
 chains are independent too and a standard error needs no autocorrelation analysis.
 """
 
+import contextlib
 import functools
 import math
 from dataclasses import dataclass
@@ -187,19 +188,23 @@ def _observables(case, phi):
 
 
 def largest_pull(
-    name, transition, sampler="hmc_c", moves=(), tethered=False, inside=None, **settings
+    name, transition, sampler="hmc_c", moves=(), tethered=False, inside=None, place=None, **settings
 ):
-    """The largest shift, in standard errors, that `transition(sampler, generator)` gives a mean."""
-    case, before, generator = CASES[name], exact_draws(name), torch.Generator().manual_seed(1)
+    """The largest shift, in standard errors, that `transition(sampler, generator)` gives a mean.
+
+    `place()` is a context that gives the device, if that is not the CPU.
+    """
+    case, before = CASES[name], exact_draws(name)
     before = _under_the_tether(before) if tethered else before
     before = before[inside(before)] if inside else before
-    with torch.no_grad():
-        target = make_target(case.action, CPU, single_force=True)
+    with torch.no_grad(), place() if place else contextlib.nullcontext(CPU) as device:
+        generator, start = torch.Generator(device).manual_seed(1), before.to(device)
+        target = make_target(case.action, device, single_force=True)
         chosen = begun(
-            target, before.clone(), SamplerSettings(sampler, **settings), generator, moves
+            target, start.clone(), SamplerSettings(sampler, **settings), generator, moves
         )
         transition(chosen, generator)
-        before, after = target.physical(before), chosen.chains.matrices(generator)
+        before, after = target.physical(start).cpu(), chosen.chains.matrices(generator).cpu()
     seen = (lambda phi: phi) if chosen.chains.holds_matrices else torch.linalg.eigvalsh
     moved = (seen(after) - seen(before)).flatten(1).abs().amax(1)
     assert (moved > 1e-8).double().mean() > 0.2, "a move that stays put proves nothing"

@@ -1,10 +1,13 @@
+import json
+
+import psutil
 import pytest
 import torch
 
 import torchmmc
-from tests.helpers import assert_same_draws, pull, slow
-from tests.reference import SMALL
-from tests.thermal_circle import free_model
+from tests.formulas import t
+from tests.helpers import Formula, assert_same_draws, fail_at, pull, slow
+from tests.simulated_gpu import simulated_gpu
 from torchmmc import (
     Bfss,
     Commutator,
@@ -15,6 +18,9 @@ from torchmmc import (
     Multitrace,
     Polynomial,
 )
+from torchmmc.runs.simulation import Simulation
+from torchmmc.targets import devices
+from torchmmc.targets.devices import on_device
 
 JOBS = {
     "hmc_c": lambda: (Multitrace(4, -2.6, 1.7), "hmc_c"),
@@ -29,8 +35,6 @@ JOBS = {
 }
 QUICK = {"chains": 2, "warmup": 20, "steps": 10, "seed": 1, "search_steps": 150, "init": "random"}
 
-cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
-
 
 @pytest.mark.parametrize(
     "job", [slow(job) if job in ("commutator", "cluster", "dirac", "bfss") else job for job in JOBS]
@@ -43,28 +47,69 @@ def test_no_tensor_is_made_on_the_default_device(job, tmp_path):
     assert_same_draws(run, torchmmc.sample(*JOBS[job](), device="cpu", **QUICK))
 
 
-@cuda
-@pytest.mark.parametrize("dtype", ["complex128", "complex64"])
-@pytest.mark.parametrize("job", JOBS)
-def test_every_job_runs_and_resumes_on_cuda(job, dtype, tmp_path):
-    for steps in (5, 10):
-        run = torchmmc.sample(
-            *JOBS[job](), device="cuda", dtype=dtype, folder=tmp_path, **QUICK | {"steps": steps}
-        )
-    assert run.samples["m2"].shape == (2, 10)
-    assert run.samples["m2"].std() > 0
+def device_of(folder):
+    record = json.loads((folder / "run.json").read_text())
+    return record.get("resumed_on", [record])[-1]["device"]
 
 
-@cuda
-@pytest.mark.parametrize("row", SMALL)
-def test_cuda_matches_the_reference(row):
-    action, expected = SMALL[row]
-    run = torchmmc.sample(action, chains=256, warmup=150, steps=300, seed=1, device="cuda")
-    assert max(pull(run, name, *value) for name, value in expected.items()) < 4
+@pytest.fixture
+def two_cores(monkeypatch):
+    monkeypatch.setattr(psutil, "cpu_count", lambda logical: 2)
 
 
-@cuda
-def test_cuda_matches_the_free_model_on_a_thermal_circle():
-    action = Bfss(3, 2, 8, 0.8, mass=1, coupling=0)
-    run, (extent, loop, _) = torchmmc.sample(action, seed=1, device="cuda"), free_model(action)
-    assert max(pull(run, "extent", extent), pull(run, "polyakov", loop)) < 4
+@pytest.mark.parametrize(
+    ("action", "chains", "holds_matrices", "expected"),
+    [
+        (Dirac10(100, -3.3), 8, True, "cpu"),
+        (Dirac10(100, -3.3), 8, False, "cpu"),
+        (Commutator(8, 10, 1, 0, 1), 8, True, "cpu"),
+        (Bfss(4), 8, True, "cpu"),
+        (Formula(200, lambda x: t(x, 6)), 8, True, "cuda"),
+        (Commutator(8, 10, 1, 0, 1), 2048, True, "cuda"),
+    ],
+)
+def test_auto_takes_the_gpu_only_where_it_pays(action, chains, holds_matrices, expected, two_cores):
+    with simulated_gpu():
+        assert on_device("auto", action, chains, holds_matrices, lambda d: d.type) == expected
+
+
+def on_a_laptop(phi):
+    """It keeps a constant outside the module, and makes others with no device."""
+    total = torch.zeros(len(phi), dtype=torch.float64)
+    total += t(phi - torch.eye(3) * SHIFTS, 2)
+    return total
+
+
+SHIFTS = torch.tensor([1.0, 2, 3])
+BRIEF = {"sampler": "hmc", "warmup": 30, "steps": 30, "seed": 1}
+
+
+@pytest.mark.parametrize(("device", "expected"), [("auto", "cpu"), ("cuda", "cuda:0")])
+def test_what_runs_on_a_laptop_runs_beside_a_gpu_and_on_it(device, expected, tmp_path, monkeypatch):
+    monkeypatch.setattr(devices, "gpu_pays", lambda *_: True)
+    with simulated_gpu():
+        run = torchmmc.sample(Formula(3, on_a_laptop), device=device, folder=tmp_path, **BRIEF)
+    assert device_of(tmp_path) == expected and pull(run, "m1", 2) < 4
+
+
+def test_a_job_that_fails_on_a_gpu_it_did_not_ask_for_goes_on_on_the_cpu(tmp_path, monkeypatch):
+    monkeypatch.setattr(devices, "gpu_pays", lambda *_: True)
+    fail_at(monkeypatch, Simulation, "advance", 40, torch.OutOfMemoryError("CUDA out of memory"))
+    with simulated_gpu():
+        run = torchmmc.sample(Dirac10(3, -2), folder=tmp_path, **BRIEF)
+    assert run.summary["draws"] == 30 and device_of(tmp_path) == "cpu"
+    assert not (tmp_path / "traceback.txt").exists()
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        lambda x: x + torch.ones(2),
+        lambda x: x.numpy(),
+        lambda x: torch.ones(2)[x > 0],
+        lambda x: torch.rand(2, device=x.device, generator=torch.Generator()),
+    ],
+)
+def test_the_simulated_gpu_refuses_what_cuda_refuses(fault):
+    with simulated_gpu() as device, pytest.raises((RuntimeError, TypeError), match="device"):
+        fault(2 * torch.ones(2, device=device))

@@ -49,7 +49,7 @@ def on_device(
         log.info("your code makes tensors on the CPU, which are moved to %s at a cost", device)
         with _AllOn(device):
             return until_sound(partial(work, device))
-    if finds_cuda() and _gpu_pays(action, chains, holds_matrices):
+    if finds_cuda() and gpu_pays(action, chains, holds_matrices):
         try:
             return until_sound(partial(work, named_device("cuda")))
         except Exception as error:  # if the fault is the job's own, it turns up again
@@ -59,7 +59,7 @@ def on_device(
     return until_sound(partial(work, CPU))
 
 
-def _gpu_pays(action: Action, chains: int, holds_matrices: bool) -> bool:
+def gpu_pays(action: Action, chains: int, holds_matrices: bool) -> bool:
     with contextlib.suppress(Exception):  # the checks of the job have the messages
         count = action.matrices or 1
         require_memory((300 + 60 * count) * count * action.N**2, CPU, "")

@@ -71,7 +71,7 @@ def test_the_vacua_command_locates_a_transition(cli):
 def test_the_vacua_command_serves_any_action(cli):
     code, out, _ = cli("vacua model=commutator model.N=3 run.seed=1")
     assert code == 0
-    assert "[[3], [3]]" in out and "is missed" in out
+    assert "[[3], [3]]" in out and "no proof" in out
 
 
 @pytest.mark.parametrize(

@@ -26,13 +26,14 @@ POTENTIALS = {
 def test_the_energy_is_right_and_takes_the_virial_theorem_where_that_holds(name, tmp_path):
     formula, complete = POTENTIALS[name]
     action = Potential(2, lambda x: formula(tr(x @ x).sum(-1)), sites=6, gauged=False)
-    run = torchmmc.sample(action, "hmc", warmup=60, steps=2000, seed=1, folder=tmp_path)
+    run = torchmmc.sample(action, warmup=60, steps=2000, search_steps=150, seed=1, folder=tmp_path)
 
     def potential(r):
         return formula(torch.from_numpy(r**2)).clamp(max=1e4).numpy()
 
     high = 30**0.5 if name == "wall" else 6
     assert pull(run, "energy", radial_energy(potential, 6, 1, False, high)) < 4
+    assert len(run.summary["vacua"]) == 1 and not warned(run, "did not find")
     assert np.array_equal(run.samples["energy"], run.samples["primitive_energy"]) != complete
 
 

@@ -26,9 +26,12 @@ class Shift(torchmmc.EigenvalueMove):
 
 
 class Offering(torchmmc.Dirac10):
-    def __init__(self, power=2, start=1):
+    def __init__(self):
         super().__init__(3, -2)
+
+    def edited(self, power=2, start=1):
         self._power, self._start = power, start
+        return self
 
     def observables(self, phi):
         return {"x": t(phi, self._power)}
@@ -50,8 +53,8 @@ EDITS = {
     "observable y": lambda k: {"observables": {"y": functools.partial(above, level=0.5 + k / 100)}},
     "move 1": lambda k: {"moves": [Shift(k)]},
     "the start": lambda k: {"init": k * np.eye(3)},
-    "the observable x": lambda k: {"action": Offering(power=k)},
-    "starts": lambda k: {"action": Offering(start=k)},
+    "the observable x": lambda k: {"action": Offering().edited(power=k)},
+    "starts": lambda k: {"action": Offering().edited(start=k)},
     "formula": lambda k: {"action": Formula(3, lambda x: t(x, 2) + k * (t(x, 2) - 50).relu())},
     "action's formula": lambda k: {"action": wishart(k)},
 }

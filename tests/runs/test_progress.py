@@ -100,7 +100,7 @@ class Own(torchmmc.TraceAction):
 @pytest.mark.parametrize(
     ("action", "words"),
     [
-        (torchmmc.Multitrace(2, -1, 2), ["Multitrace(N=2, b=-1, c=2)", "S = N (b t₂ + c t₄)"]),
+        (torchmmc.Multitrace(2, -1, 2), ["Multitrace(N=2, b=-1.0, c=2.0)", "S = N (b t₂ + c t₄)"]),
         (torchmmc.Bfss(2, 1, 2, mass=1), ["temperature=1.0", "V = N tr(mass²", "(DX_I)²"]),
         (Own(2, 3), ["Own(N=2, g=3)", "return t[..., 2] + self.g * t[..., 4]"]),
     ],

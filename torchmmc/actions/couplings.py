@@ -31,7 +31,8 @@ def couplings(action: Any) -> dict[str, Any]:
     """As they were given, or as they have been set since under the same names."""
     names, given, left = vars(action).get("_construction", (_names(action), {}, {}))
     now = _attributes(action, names)
-    values = now | given | {name: value for name, value in now.items() if value != left.get(name)}
+    standing = {k: v for k, v in now.items() if v != left.get(k) or v == given.get(k, v)}
+    values = given | standing
     return {name: values[name] for name in names if name in values}
 
 

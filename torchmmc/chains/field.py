@@ -73,22 +73,16 @@ class Field:
 
 
 def energies(target: MechanicsTarget, field: Field) -> tuple[Tensor, Tensor]:
-    """Two estimators of E/T. The first, by the virial theorem, has less noise.
-
-    It is NaN for a draw that shows the theorem to fail, and the second then stands in for all.
-    """
+    """Two estimators of E/T. The first, by the virial theorem, has less noise; a wall spoils it."""
     primitive = target.freedoms / 2 - field.kinetic + field.potential
     if target.has_walls:
         return primitive, primitive
     slopes = target.potential_gradient(field.modes, precise=True)
-    virial = field.potential + dot(field.modes, slopes) / 2
-    if target.compiled and target.compiled.polynomial:
-        return virial, primitive
-    return virial.where(slope_is_complete(target.static, field.first_site), math.nan), primitive
+    return field.potential + dot(field.modes, slopes) / 2, primitive
 
 
 def field_observables(target: MechanicsTarget, field: Field) -> dict[str, Tensor]:
-    """All but the eigenvalues."""
+    """All but the eigenvalues. `energy` is NaN where a draw shows the virial theorem to fail."""
     lattice, n = target.lattice, target.N
     traces, powers, own = target.site_means(field.modes)
     moments = [traces.mean(1), *(powers / target.count).unbind(1), traces.abs().mean(1)]
@@ -96,6 +90,8 @@ def field_observables(target: MechanicsTarget, field: Field) -> dict[str, Tensor
     row = dict(zip(SCALARS, scalars, strict=True))
 
     virial, primitive = energies(target, field)
+    if not (target.has_walls or (target.compiled and target.compiled.polynomial)):
+        virial = virial.where(slope_is_complete(target.static, field.first_site), math.nan)
     unit = lattice.temperature / n**2
     row |= {"energy": unit * virial, "extent": target.count * row["m2"]}
     row |= polyakov_loop(field.angles) if lattice.gauged else {}

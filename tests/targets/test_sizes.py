@@ -7,10 +7,12 @@ import torchmmc
 from tests.formulas import t, tr
 from tests.helpers import CPU, Formula, SpectrumFormula, pull
 from torchmmc import Bfss, Commutator, Dirac10, FuzzySphere, InputError, Myers, Polynomial
+from torchmmc.hermitian import pack
 from torchmmc.kernels.jit_program import PRODUCT
 from torchmmc.runs.simulation import Simulation
 from torchmmc.targets import make_target
 from torchmmc.targets.sizes import require_workable_size
+from torchmmc.vacua.sampled.symmetries import symmetry_of
 from torchmmc.vacua.sampled.weighing import Weighing
 
 
@@ -84,3 +86,11 @@ def test_the_support_of_a_distribution_is_a_wall(sampler):
     density = torch.distributions.Gamma(2.0, 1.0)
     action = SpectrumFormula(3, lambda x: -density.log_prob(x).sum(-1))
     assert pull(torchmmc.sample(action, sampler, warmup=60, steps=200, seed=1), "m1", 4) < 4
+
+
+def test_the_rotations_of_many_matrices_are_found_in_pairs():
+    masses = torch.cat([torch.ones(38), torch.tensor([2.0, 3])]).double()
+    target = make_target(Formula(2, lambda x: (t(x, 2) * masses).sum(1), matrices=40), CPU)
+    assert target.rotated == [True] * 38 + [False] * 2
+    symmetry = symmetry_of(target, pack(target.probes()))
+    assert len(symmetry.flavours) == 64 and symmetry.unitary

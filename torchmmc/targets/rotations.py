@@ -15,6 +15,8 @@ from torchmmc.hermitian import pack, per_chain, torque, unpack
 from torchmmc.randomness import normal
 
 LARGEST_N = 56  # the null space costs N⁶
+_MOST_MIXED = 24  # matrices; of more, only the rotations of two at a time are tried
+_NULL = 0.1  # the mean square of a charge that vanishes
 _SLIGHT = 0.3  # a turn that changes S by less still makes a good proposal
 _MOST = 64
 _BATCH = 32
@@ -57,19 +59,26 @@ class Rotations:
         wanted = colours and any(bool(part[0].flatten(1).std(1).max() > 1) for part in first)
         complete = not wanted or n <= LARGEST_N
         searched = n**2 if wanted and complete else 0
-        rows = torch.arange(_BATCH + int(1.2 * (searched + count**2)), device=typical.device)
+        mixed = count**2 * (count <= _MOST_MIXED)
+        rows = torch.arange(_BATCH + int(1.2 * (searched + mixed)), device=typical.device)
         parts = [*first, *(charges(batch % len(each), 0.5) for batch in rows.split(_BATCH))]
         colour, flavour = (torch.cat(part).flatten(1) for part in zip(*parts, strict=True))
         # The identity and symmetric A rotate nothing: give them charges too.
         colour[:, :: n + 1] += 100 * normal(generator, (len(colour), 1))
         noise = 100 * normal(generator, (len(colour), count, count))
-        rows = torch.cat([colour[:, :searched], flavour + (noise + noise.mT).flatten(1)], 1)
+        masked = flavour + (noise + noise.mT).flatten(1)
+        rows = torch.cat([colour[:, :searched], masked[:, :mixed]], 1)
         squares, vectors = torch.linalg.eigh(rows.T @ rows / len(rows))
-        null = vectors.T[squares < 0.1][:_MOST]
-        turns = null.new_zeros(len(null), n, n)
-        turns.view(len(null), n * n)[:, :searched] = null[:, :searched]
-        flavours = null[:, searched:].reshape(len(null), count, count)
-        return cls(turns, (flavours - flavours.mT) / 2, complete, colours and not wanted)
+        null = vectors.T[squares < _NULL][:_MOST]
+        turns, flavours = null.new_zeros(len(null), n**2), null.new_zeros(len(null), count**2)
+        turns[:, :searched], flavours[:, :mixed] = null[:, :searched], null[:, searched:]
+        if not mixed:
+            pairs = _in_pairs(flavour.view(-1, count, count), generator)
+            turns = torch.cat([turns, turns.new_zeros(len(pairs), n**2)])
+            flavours = torch.cat([flavours, pairs])
+        flavours = flavours.view(-1, count, count)
+        turns, flavours = turns.view(-1, n, n), (flavours - flavours.mT) / 2
+        return cls(turns, flavours, complete, colours and not wanted)
 
     def __len__(self) -> int:
         return len(self.colours)
@@ -84,3 +93,10 @@ class Rotations:
         u = unitary.unsqueeze(1)
         x = pack(u @ unpack(packed.view(-1, mixing.shape[-1], *packed.shape[-2:])) @ u.mH)
         return (mixing @ x.flatten(2)).view(-1, *packed.shape[1:])
+
+
+def _in_pairs(charges: Tensor, generator: torch.Generator) -> Tensor:
+    """(k, M²): random sums of those rotations of two matrices whose charge vanishes."""
+    holds = (2 * charges.square().mean(0) < _NULL).triu(1)
+    sums = normal(generator, (min(int(holds.sum()), _MOST), *holds.shape)) * holds
+    return (sums - sums.mT).flatten(1) / (2 * holds.sum()).sqrt()

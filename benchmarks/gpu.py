@@ -4,10 +4,11 @@
 """
 
 import argparse
+import logging
 import math
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -36,6 +37,7 @@ class Work:
     sampler: str
     theirs: Callable[..., tuple[Series, float]]
     names: Sequence[str] = NAMES
+    batches: Sequence[int] = (8, 256)
 
 
 def _static(name: str, action: torchmmc.Action, formula: Any, sampler: str = "hmc_c") -> Work:
@@ -49,7 +51,9 @@ def works(dry: bool) -> list[Work]:
     yang_mills = user_actions.YangMills(small, count), peer.yang_mills(small, count)
     in_time = partial(peer.bfss, 2 if dry else 4, 9, sites)
     found = [
-        _static(f"dirac10, N = {large}", *dirac),
+        replace(
+            _static(f"dirac10, N = {large}", *dirac), batches=(8, 32)
+        ),  # eigh takes them in turn
         Work(
             f"bfss, {sites} sites",
             torchmmc.Bfss(2 if dry else 4, 9, sites),
@@ -60,7 +64,7 @@ def works(dry: bool) -> list[Work]:
         _static(f"{count} Yang–Mills matrices, N = {small}", *yang_mills),
         _static(f"dirac10, N = {large}, eigen", *dirac, "eigen"),
     ]
-    return found[:2] if dry else found
+    return [replace(work, batches=[4]) for work in found[:2]] if dry else found
 
 
 def _ours(work: Work, device: torch.device, chains: int, steps: int) -> tuple[Series, float]:
@@ -71,9 +75,7 @@ def _ours(work: Work, device: torch.device, chains: int, steps: int) -> tuple[Se
     return run.samples, run.summary["seconds"]["sampling"]
 
 
-def _row(
-    work: Work, device: torch.device, batches: Sequence[int], steps: int, deadline: float
-) -> tuple[list[str], float]:
+def _row(work: Work, device: torch.device, steps: int, deadline: float) -> tuple[list[str], float]:
     """Its cells, and how many errors the card's means are from the CPU's."""
 
     def best(
@@ -85,17 +87,17 @@ def _row(
             found.append((least_ess(series, work.names) / seconds, chains, series))
         return max(found[1:] or found, key=lambda each: each[0])
 
-    cpu, _, expected = best(partial(_ours, work, CPU, steps=steps), [8])
-    ours, chains, series = best(partial(_ours, work, device, steps=steps), batches)
+    cpu, _, expected = best(partial(_ours, work, CPU, steps=4 * steps), [8])
+    ours, chains, series = best(partial(_ours, work, device, steps=steps), work.batches)
     theirs, their_chains, _ = best(
-        lambda k: work.theirs(steps, steps, device.type, chains=k), batches
+        lambda k: work.theirs(steps, steps, device.type, chains=k), work.batches
     )
     apart = largest_pull(series, expected, work.names) if series else math.nan
     auto = "GPU" if gpu_pays(work.action, chains or 8, work.sampler != "eigen") else "CPU"
     figures = cpu, ours, chains, ours / cpu, theirs, their_chains, ours / theirs, apart
     return [
         work.name,
-        *(f"{x:.3g}" if x and math.isfinite(x) else "-" for x in figures),
+        *(f"{float(f'{x:.3g}'):g}" if x and math.isfinite(x) else "-" for x in figures),
         auto,
     ], apart
 
@@ -110,8 +112,8 @@ def main() -> None:
     except (InputError, RuntimeError) as error:
         raise SystemExit(f"torch and JAX must both find a GPU: {error}") from error
     print(f"{hardware(device)} against {hardware(CPU)}, in effective samples a second", flush=True)
-    batches, steps = ([4], 40) if dry else ([8, 128], 80)
-    rows = [_row(work, device, batches, steps, deadline) for work in works(dry)]
+    logging.getLogger("torchmmc").setLevel(logging.ERROR)  # the runs are short on purpose
+    rows = [_row(work, device, 40 if dry else 80, deadline) for work in works(dry)]
     header = ["work", "CPU", "GPU", "chains", "GPU/CPU", "BlackJAX", "chains", "GPU/BlackJAX"]
     print(table([*header, "errors from the CPU", "auto takes"], [cells for cells, _ in rows]))
     if any(apart > 4 for _, apart in rows):

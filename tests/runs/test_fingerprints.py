@@ -26,6 +26,8 @@ class Shift(torchmmc.EigenvalueMove):
 
 
 class Offering(torchmmc.Dirac10):
+    _power, _start = 2, 1
+
     def __init__(self):
         super().__init__(3, -2)
 

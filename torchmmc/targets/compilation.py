@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NoReturn
 
 import torch
 from torch import Tensor
@@ -102,14 +103,14 @@ class Compilation:
         if not (self.compiled and self._double):
             return
         if fault := self._fault(x := x.double(), forces):
-            raise Withdrawn({EVERY: f"its compiled {fault} differs from torch's on the chains"})
+            _withdraw(EVERY, f"its compiled {fault} differs from torch's on the chains")
         if forces and self.compiled is not self._double:
             rounded, expected = (
                 own.gradients(x).flatten(1) for own in (self.compiled, self._double)
             )
             lost = ~((rounded - expected).norm(dim=1) <= _LOST * expected.norm(dim=1))
             if 2 * lost.sum() > len(x):
-                raise Withdrawn({SINGLE: "its force is lost in single precision on the chains"})
+                _withdraw(SINGLE, "its force is lost in single precision on the chains")
 
     def _fault(self, x: Tensor, forces: bool) -> str | None:
         assert self._double
@@ -129,6 +130,11 @@ class Compilation:
         ):
             return "force"
         return None
+
+
+def _withdraw(what: str, reason: str) -> NoReturn:
+    log.warning("all work on the action begins again, without its present program: %s", reason)
+    raise Withdrawn({what: reason})
 
 
 def _close(ours: Tensor, theirs: Tensor, function: Function, x: Tensor, tolerance: float) -> bool:

@@ -1,11 +1,8 @@
 """When a compiled program turns out wrong, all that came from it is done again without it."""
 
-import logging
 from collections.abc import Callable
 from contextvars import ContextVar
 from typing import TypeVar
-
-log = logging.getLogger("torchmmc")
 
 Result = TypeVar("Result")
 Reasons = dict[str, str]  # by what is withdrawn
@@ -36,9 +33,5 @@ def until_sound(work: Callable[[], Result]) -> Result:
             return work()
         except Withdrawn as found:
             reasons = reasons | found.reasons
-            log.info(
-                "a program of the action is withdrawn, with all that came from it: %s",
-                "; ".join(found.reasons.values()),
-            )
         finally:
             _withdrawn.reset(token)

@@ -138,3 +138,14 @@ def test_rare_visits_to_a_second_phase_are_no_heavy_tail():
     run = torchmmc.sample(torchmmc.FuzzySphere(16, -32.5, 409.6), steps=12000, seed=1, threads=1)
     assert all(each["error"] for each in run.summary["observables"].values())
     assert np.isfinite(list(derived(run._estimator).values())).all()
+
+
+def test_a_vacuum_that_no_chain_visits_enters_every_error_alike():
+    action = torchmmc.Dirac10(30, -3.3)
+    own = {"both": lambda phi: torch.stack([tr(phi).abs() / 30, t(phi, 2)], 1)}
+    job = {"warmup": 30, "steps": 60, "seed": 1, "init": np.diag([-0.9] * 2 + [0.5] * 28)}
+    run = torchmmc.sample(action, "hmc", observables=own, **job)
+    error = run.summary["observables"]["abs_m1"]["error"]
+    assert error > 2 * run.samples["abs_m1"].mean(1).std() / 8**0.5
+    assert run.summary["array_observables"]["both"]["error"][0] == pytest.approx(error)
+    assert run.estimate(lambda x: x[0], "both")["error"] == pytest.approx(error)

@@ -39,7 +39,7 @@ class Series:
     """Draws that come in pieces (chains, some draws, *shape).
 
     Attributes:
-        previews: (vacua,), a scalar's value in each, so that unvisited ones enter its error.
+        previews: (vacua, *shape), its value in each, so that unvisited ones enter its error.
         known: the Pareto shape of each entry's tail, where the action implies one.
         fitted: whether the draws may show a heavier tail than that.
     """
@@ -120,7 +120,10 @@ class Estimator:
         found, slowest = [], (math.inf, 0, series.pieces)
         for index, pieces in enumerate(self._entries(series)):
             entry = tuple(map(int, np.unravel_index(index, series.shape)))
-            drawn, _ = self.mixture.estimates(pieces, series.previews, compared=False)
+            previews = (
+                None if series.previews is None else np.moveaxis(series.previews, 0, -1)[entry]
+            )
+            drawn, _ = self.mixture.estimates(pieces, previews, compared=False)
             found.append(Mean(drawn, *self._judged(series, entry, pieces, drawn)))
             if (drawn["ess"] or math.inf) < slowest[0] and "error" not in found[-1].verdict:
                 slowest = drawn["ess"] or 0, index, pieces

@@ -67,7 +67,7 @@ def function_of_means(
             yield np.nan_to_num(np.concatenate(flat, 2) - centre, posinf=0, neginf=0)
 
     slopes, depends = _slopes(change, _STEP * errors + 1e-9 * np.abs(np.nan_to_num(centre)))
-    linear = _first_order(estimator, slopes, deviations, series, centre)
+    linear = _first_order(estimator, slopes, deviations, series, np.split(centre, bounds))
     error = np.array([mean.drawn["error"] for mean in linear], np.float64)
     ways = _ways(deviations(), estimator.draws.count, np.hypot(errors, unseen))
     bend = _second_order(change, slopes, ways, error)
@@ -100,19 +100,23 @@ def _first_order(
     slopes: csr_array,
     deviations: Callable[[], Iterator[Array]],
     series: Sequence[Series],
-    centre: Array,
+    centres: list[Array],
 ) -> list[Mean]:
-    def pieces(rows: csr_array) -> Iterator[Array]:
+    def pieces() -> Iterator[Array]:
         for x in deviations():
-            yield (rows @ x.reshape(-1, len(centre)).T).T.reshape(*x.shape[:2], -1)
+            yield (slopes @ x.reshape(-1, x.shape[2]).T).T.reshape(*x.shape[:2], -1)
 
-    if len(previews := [s.previews for s in series if s.previews is not None]) < len(series):
-        return estimator.means(Series(lambda: pieces(slopes), slopes.shape[:1]))
-    shifts = slopes @ (np.array(previews) - centre[:, None])
-    return [
-        estimator.means(Series(lambda k=k: pieces(slopes[[k]]), (1,), own))[0]  # type: ignore[misc]
-        for k, own in enumerate(shifts)
-    ]
+    vacua, previews = len(estimator.mixture.visits), None
+    if any(own.previews is not None for own in series):
+        # A series without previews is taken to be the same in every vacuum.
+        parts = [
+            np.zeros((vacua, mean.size))
+            if own.previews is None
+            else own.previews.reshape(vacua, -1) - mean
+            for own, mean in zip(series, centres, strict=True)
+        ]
+        previews = (slopes @ np.concatenate(parts, 1).T).T
+    return estimator.means(Series(pieces, slopes.shape[:1], previews))
 
 
 def _ways(deviations: Iterator[Array], draws: int, errors: Array) -> Array:

@@ -18,6 +18,7 @@ from torchmmc.vacua.tails import tail_shapes
 from torchmmc.vacua.vacua import Vacua
 
 _NEGLIGIBLE, _MOST_PREVIEWS = -25.0, 200  # the first is a log weight
+_MOST_VALUES = 2**18  # of an array's previews, which every checkpoint holds
 
 
 def with_previews(vacua: Vacua, observer: Observer, target: Target) -> Vacua:
@@ -28,10 +29,10 @@ def with_previews(vacua: Vacua, observer: Observer, target: Target) -> Vacua:
     for index in vacua.notable(_NEGLIGIBLE)[: None if vacua.sampled else _MOST_PREVIEWS]:
         generator = torch.Generator(target.device).manual_seed(0)
         row = observe(_chains_in(vacua, index, target), observer, generator)
-        for name in (name for name, values in row.items() if values.ndim == 1):
-            previews.setdefault(name, np.full(len(vacua), np.nan))[index] = (
-                row[name].double().mean()
-            )
+        for name, values in row.items():
+            if values.ndim == 1 or len(vacua) * values[0].numel() <= _MOST_VALUES:
+                previews.setdefault(name, np.full((len(vacua), *values.shape[1:]), np.nan))
+                previews[name][index] = values.double().mean(0).cpu().numpy()
     point = vacua.draws[0][0] if vacua.sampled else vacua.centres[0]
     tails = {} if vacua.well else tail_shapes(observer, point)
     return replace(vacua, previews=previews, tails=tails)

@@ -39,7 +39,7 @@ class Vacua:
         draws, step_scales, starts: for each vacuum that was sampled, a few packed draws, its step
             size relative to the first one's, and the named starts that led to it.
         log_z: of the first vacuum, if that was measured.
-        previews: by observable (K,), its mean over the draws or its value at the minimum.
+        previews: by observable (K, ...), its mean over the draws or its value at the minimum.
         well: what the chains must not leave, if the action has no bottom.
         tails: by observable, the Pareto shape k that the rays to infinity give it, if any.
         allotted: whether a run put its chains in several vacua, so that its draws need weights.

@@ -12,10 +12,10 @@ from torchmmc.targets.mechanics import MechanicsTarget
 SEARCHED = 1e6  # scouts start at sizes from its inverse to this
 _WORKABLE = 1e18  # the square of a larger size is out of range in single precision
 _LARGEST_ACTION = 1e100  # at test matrices of order one
-DEEPEST = 1e15  # beyond, the rounding of S is above 0.1
+_DEEPEST = 1e15  # beyond, the rounding of S is above 0.1
 _CLASSICAL = 2e4  # a temperature over a frequency at which the moves in time no longer mix
 _DECADES = [*range(1, 20), *range(20, 151, 10), 152]
-UNITS = "check the couplings, or write the model in other units"
+_UNITS = "check the couplings, or write the model in other units"
 
 
 def require_workable_size(target: Target, scouted: bool) -> None:
@@ -25,14 +25,14 @@ def require_workable_size(target: Target, scouted: bool) -> None:
         name, static = f"{name} at model.temperature={target.lattice.temperature:g}", target.static
     probe = static.physical(static.finite_probes[2:])
     if _LARGEST_ACTION < abs(value := _action(static, probe)) < math.inf:
-        raise InputError(f"the action of {name} is {value:.0e} at usual matrices; {UNITS}")
+        raise InputError(f"the action of {name} is {value:.0e} at usual matrices; {_UNITS}")
     if not (rests := [rest for sign in (1, -1) if (rest := _rest(static, sign * probe))]):
         return
     size, depth = min(rests, key=lambda rest: abs(math.log(rest[0])))[0], min(s for _, s in rests)
-    if depth < -DEEPEST:
+    if depth < -_DEEPEST:
         raise InputError(
             f"the action of {name} falls to {depth:.0e}, where its rounding is larger than its "
-            f"fluctuations; {UNITS}"
+            f"fluctuations; {_UNITS}"
         )
     if target.lattice and (ratio := size * target.lattice.temperature**0.5) > _CLASSICAL:
         raise InputError(
@@ -43,7 +43,7 @@ def require_workable_size(target: Target, scouted: bool) -> None:
         raise InputError(
             f"the matrices of {name} have a size of about {size:.0e}, outside the range from "
             f"{1 / limit:.0e} to {limit:.0e} that {'the search' if scouted else 'a run'} covers; "
-            + UNITS
+            + _UNITS
         )
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchmmc.data import Array
 from torchmmc.hermitian import per_chain
 
-_LARGEST = 1024
+_LARGEST, _MOST_ENTRIES = 1024, 2**24  # elements of a group, and entries of them all
 # Loose, because every move to an image has an accept test.
 _TOLERANCE, _FLOOR = 1e-7, 1e-9
 _CHECKED = 16
@@ -39,7 +39,7 @@ class Symmetries:
         probes, before = probes[before.isfinite()], before[before.isfinite()]
         group, generators = cls(probes.new_tensor(np.eye(count + 1)[None])), list[Array]()
         for candidate in _candidates(count) if len(probes) else ():
-            if 2 * len(group) > _LARGEST:  # one more generator at least doubles it
+            if 2 * len(group) > _largest(count):  # one more generator at least doubles it
                 break
             if candidate in group:
                 continue
@@ -109,6 +109,10 @@ def _candidates(count: int) -> Iterator[Array]:
             yield from (element(count, sign + flip, pair) for flip in ((), (count,)))
 
 
+def _largest(count: int) -> int:
+    return min(_LARGEST, max(2, _MOST_ENTRIES // (count + 1) ** 2))
+
+
 def _closure(generators: list[Array]) -> Array | None:
     """It works on the signed number, from 1, of the column in which each row has its entry."""
     numbers = np.arange(1, len(generators[0]) + 1)
@@ -119,7 +123,7 @@ def _closure(generators: list[Array]) -> Array | None:
             if (key := product.tobytes()) not in seen:
                 seen.add(key)
                 group.append(product)
-        if len(group) > _LARGEST:
+        if len(group) > _largest(len(numbers) - 1):
             return None
     members = np.array(group)[..., None]
     return np.where(np.abs(members) == numbers, np.sign(members), 0.0)

@@ -75,6 +75,7 @@ def test_draws_can_fail_to_give_a_mean_but_cannot_show_that_there_is_none(gaussi
     assert gaussian.summary["observables"][name]["mean"] is None
     assert warned(gaussian, f"tails of {name} reach too far") and not warned(gaussian, "to have")
     assert math.isnan(gaussian.estimate(lambda a, b: a + b, name, "m2")["mean"])
+    assert math.isnan(gaussian.estimate(lambda a, b: a[-1] + b, "bins", "m2")["mean"])
     assert gaussian.estimate(lambda a, b: b, name, "m2")["error"] > 0
     assert math.isnan(derived(gaussian._estimator, name)["susceptibility"][1])
 

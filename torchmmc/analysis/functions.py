@@ -66,7 +66,7 @@ def function_of_means(
             flat = [x.reshape(*x.shape[:2], math.prod(x.shape[2:])) for x in pieces]
             yield np.nan_to_num(np.concatenate(flat, 2) - centre, posinf=0, neginf=0)
 
-    slopes, depends = _slopes(change, _STEP * errors + 1e-9 * np.abs(np.nan_to_num(centre)))
+    slopes = _slopes(change, _STEP * errors + 1e-9 * np.abs(np.nan_to_num(centre)))
     linear = _first_order(estimator, slopes, deviations, series, np.split(centre, bounds))
     error = np.array([mean.drawn["error"] for mean in linear], np.float64)
     ways = _ways(deviations(), estimator.draws.count, np.hypot(errors, unseen))
@@ -75,8 +75,11 @@ def function_of_means(
     error = np.hypot.reduce([error, missed, bend])
 
     def lacking(key: str) -> NDArray[np.bool_]:
-        inherited = depends @ np.array([key in mean.verdict for mean in means], np.float64)
-        return (inherited > 0) | ~np.isfinite(value.ravel())
+        """The results that feel a mean without this key. It may be off by any amount."""
+        shift = (1 + np.abs(centre)) * np.linspace(0.3, 0.7, len(means))
+        shift = np.where([key in mean.verdict for mean in means], shift, 0)
+        felt = [change(shift) != 0, change(-shift) != 0] * bool(shift.any())
+        return np.asarray(np.any([~np.isfinite(value.ravel()), *felt], 0))
 
     singular = bool((np.isnan(bend) & ~lacking("error")).any())
     error = np.where(lacking("error"), np.nan, error).reshape(value.shape)
@@ -84,15 +87,14 @@ def function_of_means(
     return Result(value, error, singular, given, linear)
 
 
-def _slopes(change: Callable[[Array], Array], steps: Array) -> tuple[csr_array, csr_array]:
-    """(results, means): the derivatives, and where a result depends on a mean at all."""
-    slopes, depends = [], []
+def _slopes(change: Callable[[Array], Array], steps: Array) -> csr_array:
+    """(results, means). Each result of an array usually depends on few of the means."""
+    rows = []
     for index, step in enumerate(steps):
         shift = step * (np.arange(len(steps)) == index)
-        up, down = change(shift), change(-shift)
-        slopes.append(csr_array(np.nan_to_num((up - down) / (2 * step), posinf=0, neginf=0)[None]))
-        depends.append(csr_array(((up != 0) | (down != 0))[None]))
-    return vstack(slopes).T.tocsr(), vstack(depends).T.tocsr()
+        slopes = (change(shift) - change(-shift)) / (2 * step)
+        rows.append(csr_array(np.nan_to_num(slopes, posinf=0, neginf=0)[None]))
+    return vstack(rows).T.tocsr()
 
 
 def _first_order(

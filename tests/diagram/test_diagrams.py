@@ -246,7 +246,14 @@ def test_a_cut_that_is_born_moves_as_one_over_n():
 
 
 def test_a_fit_with_the_wrong_power_does_not_keep_its_small_error():
-    fixed = {"along": "g", "order": "", "phase_below": "", "phase_above": "", "power": 4 / 3}
+    fixed = {
+        "along": "g",
+        "order": "",
+        "criterion": "",
+        "phase_below": "",
+        "phase_above": "",
+        "power": 4 / 3,
+    }
     rows = [fixed | {"N": n, "g": 2 - 3 / n, "error": 1e-5} for n in (16, 24, 32)]
     (row,) = large_n_rows(rows, {"g": (0, 3)})
     assert row["error"] / 2 < abs(row["g"] - 2) < 2 * row["error"]

@@ -57,7 +57,9 @@ def _fit(x: Array, y: Array, errors: Array, degree: int, logarithm: bool = False
 def extrapolate(x: Array, y: Array, errors: Array, power_is_known: bool = True) -> Extrapolation:
     """From two values of x at least, which is the leading power of the spacing, or of 1/N.
 
-    A line is tried first, then a parabola, and then both without the largest x, and so on.
+    A line is tried first, then a parabola, and then both without the largest x, and so on. If none
+    describes the data, the line goes through the two least x.
+
     The error grows with χ²/dof, and holds what one more term does to the limit. Unless the
     `power_is_known`, that term is x log x, which is what a change of the power adds. Two values
     cannot show this, so there half the distance from the nearer one to the limit stands for it.
@@ -72,6 +74,9 @@ def extrapolate(x: Array, y: Array, errors: Array, power_is_known: bool = True) 
     forms = [(k, degree) for k in range(len(steps), 2, -1) for degree in (1, 2) if k > degree + 1]
     count, degree = next((f for f in forms if finest(*f).sound), (min(len(steps), 3), 1))
     fit = finest(count, degree)
+    if not fit.sound:  # the χ² stays that of three values
+        nearest = finest(2, 1)
+        fit = replace(fit, coefficients=nearest.coefficients, statistical=nearest.statistical)
     other = (fit.limit + y[0]) / 2
     if count > 2:
         other = finest(count, degree + 1, logarithm=not power_is_known).limit

@@ -89,7 +89,8 @@ def large_n_rows(boundaries: list[Row], ranges: Ranges) -> list[Row]:
             continue
         power = rows[-1]["power"]
         x, y, errors = np.array([(row["N"] ** -power, row[key], row["error"]) for row in rows]).T
-        fit = extrapolate(x, y, errors, power_is_known=False)
+        # Only the end of a well has a universal power. The others depend on the criterion.
+        fit = extrapolate(x, y, errors, power_is_known=rows[-1]["criterion"] == END_OF_WELL)
         limit = {key: fit.limit, "N": np.inf, "error": fit.error}
         found.append(rows[-1] | limit | {"fit": _described(fit, power, sizes)})
     return found

@@ -75,9 +75,9 @@ def test_an_anharmonic_oscillator_matches_its_transfer_matrix(gauged):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("radius", "noticed"), [(1.0, True), (9.0, False)])
-def test_the_virial_theorem_is_not_trusted_at_a_wall(radius, noticed):
-    """The probes see the near wall. The far one shows only in the two estimators."""
+@pytest.mark.parametrize("radius", [1.0, 9.0])
+def test_the_virial_theorem_is_not_trusted_at_a_wall(radius):
+    """The probes see the near wall, and only the draws the far one."""
 
     def formula(x):
         squares = tr(x @ x).sum(-1)
@@ -86,8 +86,7 @@ def test_the_virial_theorem_is_not_trusted_at_a_wall(radius, noticed):
     action = Potential(2, formula, sites=4, temperature=3 / radius**2)
     run = torchmmc.sample(action, seed=1, init="zero", steps=4000)
     exact = radial_energy(lambda r: r**2 / radius**4, 4, action.temperature, True, radius)
-    assert pull(run, "energy" if noticed else "primitive_energy", exact) < 4
-    assert warned(run, "only the second is right") != noticed
+    assert pull(run, "energy", exact) < 4 and not warned(run, "errors apart")
 
 
 NINE = {

@@ -25,15 +25,17 @@ def derived(
     On a thermal circle, the specific heat is dE/dT / N². As ∂S/∂β is the primitive estimator of E,
     that is its covariance with the virial one, over T²N². At a wall there is no virial one.
     """
-    draws = estimator.draws
-    names = ("energy", "primitive_energy") if temperature else ("action", "action")
-    heat = response(estimator, *names, factor=1 / (temperature or 1) ** 2)
-    if temperature and np.array_equal(draws.series(names[0]), draws.series(names[1])):
+    series = estimator.draws.series
+    if not temperature:
+        heat = response(estimator, "action", "action")
+    elif np.array_equal(series("energy"), series("primitive_energy")):
         heat = np.nan, np.nan
+    else:
+        heat = response(estimator, "energy", "primitive_energy", 1 / temperature**2)
     m = _Variable.of(estimator, order)
     moments = [_product([m] * k, centred=False) for k in (2, 4)]
     binder = function_of_means(estimator, lambda m2, m4: 1 - m4 / (3 * m2**2), moments)
-    found = heat, response(estimator, order, order), (float(binder.value), float(binder.error))
+    found = heat, _covariance(estimator, m, m), (float(binder.value), float(binder.error))
     return dict(zip(DERIVED, found, strict=True))
 
 
@@ -45,7 +47,18 @@ def response(
     within: NDArray[np.bool_] | None = None,
 ) -> tuple[float, float]:
     """N² times the covariance of two observables, with its error; perhaps `within` some draws."""
-    a, b = (_Variable.of(estimator, name) for name in (one, other))
+    a = _Variable.of(estimator, one)
+    b = a if other == one else _Variable.of(estimator, other)
+    return _covariance(estimator, a, b, factor, within)
+
+
+def _covariance(
+    estimator: Estimator,
+    a: "_Variable",
+    b: "_Variable",
+    factor: float = 1.0,
+    within: NDArray[np.bool_] | None = None,
+) -> tuple[float, float]:
     terms = [_product(factors, within=within) for factors in ([a], [b], [a, b])]
     terms += [] if within is None else [Series(lambda: [within.astype(np.float64)])]
     factor *= estimator.draws.layout["eigenvalues"].shape[-1] ** 2

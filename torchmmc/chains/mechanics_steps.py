@@ -79,16 +79,14 @@ def compiled_steps(
     forces = plan.lengths.sum() * len(integrator.kicks) + length * (1 + angles.tests)
     target.sites.shared_out(run, chains, forces * compiled.seconds, plan.meanwhile)
     shape = field.modes.shape[1:]
-    whole = modes_of(torch.from_numpy(extremes(modes, records, refused, worst)).view(-1, *shape))
-    firsts = torch.from_numpy(modes[:CONFIRMED, -1].sum(1) / len(whole[0]) ** 0.5).view(
-        -1, *shape[1:]
-    )
-    target.compilation.confirm(torch.cat([firsts, whole.flatten(0, 1)]))
     masses, parts = own.masses.repeat_interleave(length, 0), torch.from_numpy(records).flatten(0, 1)
     whitening = replace(own, angles=torch.from_numpy(visited).flatten(0, 1), masses=masses)
     all_modes = torch.from_numpy(modes).view(-1, *shape)
     verdicts = {"angles": records[..., ANGLES] > 0, "holonomy": records[..., HOLONOMY] > 0}
     fields = Field(all_modes, whitening, parts[:, HELD].clone(), parts[:, KINETIC_ACTION].clone())
+    ends = fields.part(torch.arange(chains)[:CONFIRMED] * length + length - 1)
+    whole = modes_of(torch.from_numpy(extremes(modes, records, refused, worst)).view(-1, *shape))
+    target.compilation.confirm(torch.cat([ends.first_site, whole.flatten(0, 1)]))
     return fields, records, verdicts if angles.tests else {}
 
 

@@ -102,19 +102,20 @@ class Mixture:
             done += piece.shape[1]
         return total
 
-    def _weight_error(self, value: Callable[[Array], Array]) -> Array:
-        """What the errors of the weights do to `value`, a function of each vacuum's draw weight.
+    def _weight_error(self, sums: Array) -> float:
+        """What the errors of the weights do to a mean, given the sum of each vacuum's draws.
 
         Each log weight is moved by two errors either way, since the effect is far from linear.
         """
-        centre = value(self._each(self._chances(self.shares)))
-        error = np.zeros_like(centre)
+
+        def mean(shares: Array) -> float:
+            return float(self._each(self._chances(shares)) @ sums)
+
+        centre, error = mean(self.shares), 0.0
         for index in np.flatnonzero(self.weighted & (self.sizes[self.strata] > 0)):
             shift = 2 * min(self.errors[index], 100) * (np.arange(len(self.shares)) == index)
-            ends = [
-                value(self._each(self._chances(self.shares * np.exp(s)))) for s in (shift, -shift)
-            ]
-            error = np.hypot(error, np.abs(np.array(ends) - centre).max(0) / 2)
+            ends = np.array([mean(self.shares * np.exp(s)) for s in (shift, -shift)])
+            error = float(np.hypot(error, np.abs(ends - centre).max() / 2))
         return error
 
     def held(self) -> Array:
@@ -226,7 +227,7 @@ class Mixture:
         result = estimate(standard, chains, draws, compared=compared)
         if result["mean"] is not None:
             error = self._error(pieces, centres, weights * self.visits.sum())
-            doubt = float(self._weight_error(lambda each: each @ sums))
+            doubt = self._weight_error(sums)
             # An observable that is constant in each stratum is still only as good as the weights.
             result["error"] = math.hypot(error or 0, doubt) if error or doubt else None
             result["mean"] = float(weights @ sums)

@@ -1,6 +1,7 @@
-"""Folders that SIGTERM left: `stopped1` under release 0aa6064, 2 under 20ee8ab, 3 under 41ac59c.
+"""Folders that SIGTERM left under earlier releases. Never write them anew.
 
-Never write them anew.
+`stopped1` is from 0aa6064, `stopped2` from 20ee8ab, `stopped3` from 41ac59c and `stopped4` from
+6671d26.
 """
 
 import csv
@@ -15,6 +16,8 @@ from scipy.optimize import brentq
 import torchmmc
 from tests.helpers import Crash, fail_at, pull, slow
 from tests.quadrature import two_by_two_sphere
+from tests.storage.users_actions import Metastable, Ring, Shells, Wishart
+from tests.thermal_circle import free_model, radial_log_z
 from torchmmc.data import FORMAT
 from torchmmc.storage.files import read_tree
 from torchmmc.storage.migration import upgraded
@@ -121,6 +124,66 @@ def test_a_diagram_of_format_2_resumes_and_carries_its_old_points_vacua(tmp_path
         (row,) = csv.DictReader(file)
     exact = brentq(lambda c: two_by_two_sphere(-30, c, 1)[0] - 0.5, 15, 25, xtol=1e-3)
     assert abs(float(row["model.c"]) - exact) < 4 * float(row["error"]) < 0.1 * (104 - 8)
+
+
+SPHERE = torchmmc.FuzzySphere(2, -30, 30, 1)
+FREE = {"N": 2, "matrices": 2, "sites": 4, "mass": 1, "coupling": 0}
+# For each folder: its action, and the keys in which its job differs from the others'.
+FORMAT_4 = {
+    "minimising": (torchmmc.Multitrace(6, -2.6, 1.7), {"sampler": "eigen"}),
+    "eigenvalues": (torchmmc.Multitrace(6, -2.6, 1.7), {"sampler": "eigen"}),
+    "eigenvalues_at_a_wall": (Wishart(), {"sampler": "eigen"}),
+    "traces_in_warmup": (torchmmc.Dirac10(4, -3.3), {}),
+    "single_precision": (torchmmc.Commutator(2, 3, 1, 0, 1), {"dtype": "complex64"}),
+    "scouting": (SPHERE, {}),
+    "weighing": (SPHERE, {}),
+    "auditing": (SPHERE, {}),
+    "allotted_in_warmup": (SPHERE, {}),
+    "metastable": (Metastable(), {"init": "zero"}),
+    "turns": (Ring(), {"search_steps": 400}),
+    "circle_scouting": (Shells(True), {}),
+    "circle_static": (Shells(True), {}),
+    "circle_weighing": (Shells(True), {}),
+    "circle_in_warmup": (Shells(True), {}),
+    "circle": (torchmmc.Bfss(**FREE), {}),
+    "circle_ungauged": (torchmmc.Bfss(**FREE, gauged=False, derivative="three_point"), {}),
+}
+LONG_SEARCHES = ("scouting", "auditing", "circle_scouting", "circle_static")
+
+
+def test_every_folder_of_format_4_is_listed():
+    assert sorted(FORMAT_4) == sorted(path.name for path in (HERE / "stopped4").iterdir())
+
+
+@pytest.mark.parametrize("name", [slow(n) if n in LONG_SEARCHES else n for n in FORMAT_4])
+def test_a_stopped_folder_of_format_4_opens_whole_and_resumes(name, tmp_path):
+    folder = shutil.copytree(HERE / "stopped4" / name, tmp_path / name)
+    written, before = json.loads((folder / "summary.json").read_text()), torchmmc.load(folder)
+    assert (written["format"], before.summary["status"]) == (4, "interrupted")
+    assert before.summary["draws"] == written["draws"]
+    action, keys = FORMAT_4[name]
+    run = torchmmc.sample(action, folder=folder, chains=2, warmup=40, steps=400, seed=1, **keys)
+    assert (run.summary["status"], run.summary["draws"]) == ("finished", 400)
+    for part in ("warmup_samples", "samples"):
+        for key, old in getattr(before, part).items():
+            np.testing.assert_array_equal(getattr(run, part)[key][:, : old.shape[1]], old)
+    if written["draws"]:
+        assert run.summary["parameters"].items() >= written["parameters"].items()
+    assert run.summary["acceptance"]["hmc"] > 0.6
+    if action is SPHERE:
+        assert pull(run, "abs_m1", two_by_two_sphere(-30, 30, 1)[1]) < 4
+    if isinstance(action, Wishart):
+        assert pull(run, "m1", 5 / 3) < 4
+    if isinstance(action, torchmmc.Bfss):
+        assert pull(run, "extent", free_model(action)[0]) < 4
+    if isinstance(action, Shells):
+        inner, outer = (
+            radial_log_z(lambda r: r**2 * (r**2 - 16) ** 2 / 24, 8, 1, True, *ends, 200)
+            for ends in ((0, 2.3), (2.3, 5.5))
+        )
+        heavy, light = run.summary["vacua"]
+        error = np.hypot(heavy["log_weight_error"], light["log_weight_error"])
+        assert abs(light["log_weight"] + abs(inner - outer)) < 4 * error < 3
 
 
 ADDED_IN_FORMAT_4 = """annealing audit audited audits colours commutant complete descents elements

@@ -1,10 +1,15 @@
 """Seeded actions with several wells, whose means are known without sampling."""
 
+import itertools
+import math
+
 import numpy as np
 import torch
 
+import torchmmc
 from tests.formulas import tr
-from tests.helpers import Formula, SpectrumFormula
+from tests.helpers import Formula, SpectrumFormula, TraceFormula, warned
+from tests.thermal_circle import Potential, fermion_means
 
 
 def moments(n, potential, grid):
@@ -66,6 +71,147 @@ def mixture(random):
     return Formula(n, formula, matrices=matrices), exact
 
 
-def random_action(number):
-    """The action and its exact means. Even numbers are wells, and odd ones mixtures."""
-    return (mixture if number % 2 else wells)(np.random.default_rng(number))
+def _polynomial(random, count, height, tilt):
+    """With so many wells between ±1.5, and barriers of about this height."""
+    places = np.linspace(-1, 1, count) + random.uniform(-0.15, 0.15, count)
+    squared = np.polynomial.Polynomial.fromroots(places) ** 2
+    scale = height / squared(np.linspace(-1, 1, 50)).max()
+    return scale * squared + np.polynomial.Polynomial([0, tilt])
+
+
+def _of_matrices(polynomial):
+    def formula(x):
+        powers = itertools.accumulate([x] * polynomial.degree(), torch.matmul)
+        return sum(c * tr(power) for c, power in zip(polynomial.coef[1:], powers, strict=True))
+
+    return formula
+
+
+def _of_numbers(polynomial):
+    return lambda x: sum(c * x**k for k, c in enumerate(polynomial.coef))
+
+
+def large(random):
+    """Two or three wells: of traces at N up to 80, or of plain matrices at N up to 20."""
+    plain = random.random() < 0.4
+    n = int(random.integers(13, 21) if plain else random.integers(24, 81))
+    v = n * _polynomial(random, random.integers(2, 4), random.uniform(2, 12), random.normal(0, 1))
+    exact = moments(n, _of_numbers(v), np.linspace(-3, 3, 60_001))
+    if plain:
+        return Formula(n, _of_matrices(v)), exact
+    return TraceFormula(n, lambda t: t @ t.new_tensor(v.coef), v.degree()), exact
+
+
+def _radial_m2(potential, n, matrices, reach):
+    """For a potential of r² = Σ tr X² alone."""
+    r = np.linspace(0, reach, 200_001)[1:]
+    logs = (matrices * n**2 - 1) * np.log(r) - potential(torch.from_numpy(r**2)).numpy()
+    return np.average(r**2, weights=np.exp(logs - logs.max())) / (n * matrices)
+
+
+def _shells(random, freedoms):
+    """Two narrow shells of like weight, at r² = 1 and beyond, as a function of r²."""
+    outer, width = random.uniform(2, 4), random.uniform(0.02, 0.06)
+    lead = (freedoms / 2 - 1) * math.log(outer) + random.normal(0, 1)
+
+    def potential(r2):
+        inner = ((r2 - 1) / width) ** 2 / 2
+        return -torch.logaddexp(-inner, -(((r2 - outer) / width) ** 2) / 2 - lead)
+
+    return potential, outer, width
+
+
+def symmetric(random):
+    """Shells that all rotations keep, or double wells that are swapped, in a rotated basis."""
+    n, matrices = int(random.integers(2, 4)), int(random.integers(2, 4))
+    if random.random() < 0.5:
+        potential, *_ = _shells(random, matrices * n**2)
+        action = Formula(n, lambda x: potential(tr(x @ x).sum(1)), matrices=matrices)
+        return action, {"m1": 0.0, "m2": _radial_m2(potential, n, matrices, 3)}
+    v = n * random.uniform(3, 10) * np.polynomial.Polynomial([0, 0, -2, 0, 1])
+    turn = torch.from_numpy(np.linalg.qr(random.normal(size=(2, 2))).Q)
+    turn = turn if random.random() < 0.5 else torch.eye(2)
+
+    def formula(x):
+        return _of_matrices(v)(torch.einsum("ab,cbij->caij", turn.to(x.dtype), x)).sum(1)
+
+    return Formula(n, formula, matrices=2), moments(n, _of_numbers(v), np.linspace(-3, 3, 60_001))
+
+
+def walled(random):
+    """Wells of eigenvalues between two walls, or shells of which a wall cuts the outer one."""
+    n = int(random.integers(2, 9))
+    if random.random() < 0.6:
+        v = n * _polynomial(random, 3, random.uniform(3, 12), random.normal(0, 1))
+        low, high = random.uniform(-1.2, -0.7), random.uniform(0.7, 1.6)
+
+        def formula(x):
+            return _of_numbers(v)(x).where((x > low) & (x < high), math.inf).sum(-1)
+
+        grid = np.linspace(low, high, 200_001)
+        return SpectrumFormula(n, formula), moments(n, _of_numbers(v), grid)
+    n = 2 + n % 2
+    potential, outer, width = _shells(random, n**2)
+    wall = outer + width * random.uniform(-0.5, 1)
+    action = Formula(n, lambda x: potential(r2 := tr(x @ x)).where(r2 < wall, math.inf))
+    return action, {"m1": 0.0, "m2": _radial_m2(potential, n, 1, wall**0.5)}
+
+
+def valley(random):
+    """Light 2×2 matrices that cost little while they commute.
+
+    With X = x·σ/√2, the weight is known in the three eigenvalues a, b, c of xᵀx.
+    """
+    matrices, mass = int(random.integers(3, 7)), 10 ** random.uniform(-3, -0.5)
+
+    def formula(x):
+        products = x[:, :, None] @ x[:, None]
+        commutators = products - products.transpose(1, 2)
+        return mass * tr(x @ x).sum(1) - tr(commutators @ commutators).sum((1, 2)) / 4
+
+    a, b, c = np.ix_(*[np.exp(np.linspace(-16, 12, 250) + shift) for shift in (0, 0.03, 0.07)])
+    weights = np.abs((a - b) * (b - c) * (a - c)) * (a * b * c) ** (matrices / 2 - 1)
+    weights = weights * np.exp(-mass * (a + b + c) - (a * b + b * c + a * c))
+    exact = {"m2": (weights * (a + b + c)).sum() / weights.sum() / (2 * matrices)}
+    return Formula(2, formula, matrices=matrices, traceless=True), exact
+
+
+def in_time(random):
+    """One gauged matrix on a thermal circle, in two or three wells."""
+    n, sites, temperature = int(random.integers(2, 5)), 8, random.uniform(0.7, 1.5)
+    v = _polynomial(random, random.integers(2, 4), random.uniform(2, 10), random.normal(0, 0.3))
+    v = v(np.polynomial.Polynomial([0, 1 / random.uniform(1.5, 2.5)]))
+    formula = _of_matrices(n * v)
+    action = Potential(
+        n, lambda x: formula(x).sum(-1), sites=sites, temperature=temperature, traceless=False
+    )
+    exact = fermion_means(v, n, sites, temperature, 5)
+    return action, {name: exact[name] for name in ("m1", "m2")}
+
+
+KINDS = {kind.__name__: kind for kind in (large, symmetric, walled, valley, in_time)}
+
+
+def random_action(number, kind=None):
+    """The action and its exact means. Without a kind: wells if even, and a mixture if odd."""
+    make = KINDS[kind] if kind else mixture if number % 2 else wells
+    return make(np.random.default_rng(number))
+
+
+def verdict(run, exact):
+    """`right`, or else `warned` or `silent`."""
+    found = [run.summary["observables"][name] for name in exact]
+    if all(
+        each["error"] is not None and abs(each["mean"] - mean) < 5 * each["error"]
+        for each, mean in zip(found, exact.values(), strict=True)
+    ):
+        return "right"
+    doubts = ("may be missing", "may still be missing", "ran out of steps", "not find", "disagree")
+    doubts += ("too short", "no chain", "do not tunnel", "may be wrong", "false, metastable")
+    doubts += ("were not weighed",)
+    return "warned" if any(warned(run, words) for words in doubts) else "silent"
+
+
+def outcome(number, kind=None):
+    action, exact = random_action(number, kind)
+    return verdict(torchmmc.sample(action, seed=1, progress=False), exact)

@@ -13,7 +13,7 @@ import torch
 import torchmmc
 from tests.formulas import t, tr
 from tests.helpers import Formula, SpectrumFormula, TraceFormula, pull, warned
-from tests.vacua.random_actions import random_action
+from tests.vacua.random_actions import outcome, random_action
 
 SHORT = {"warmup": 100, "steps": 200}
 
@@ -130,21 +130,6 @@ def test_copies_that_outnumber_the_chains_take_turns(count, chains):
 @pytest.mark.slow
 def test_a_long_flat_valley_is_no_string_of_vacua():
     assert len(torchmmc.find_vacua(torchmmc.Myers(4, 2.5), seed=1)) == 1
-
-
-def outcome(number):
-    """`right`, or else `warned` or `silent`."""
-    action, exact = random_action(number)
-    run = torchmmc.sample(action, seed=1, progress=False)
-    found = [run.summary["observables"][name] for name in exact]
-    if all(
-        each["error"] is not None and abs(each["mean"] - mean) < 5 * each["error"]
-        for each, mean in zip(found, exact.values(), strict=True)
-    ):
-        return "right"
-    doubts = ("may be missing", "may still be missing", "ran out of steps", "not find", "disagree")
-    doubts += ("too short", "no chain", "do not tunnel", "may be wrong", "false, metastable")
-    return "warned" if any(warned(run, words) for words in doubts) else "silent"
 
 
 @pytest.mark.parametrize("number", [1, 2])

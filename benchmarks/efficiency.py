@@ -11,7 +11,7 @@ import torch
 import torchmmc
 from benchmarks import peer, user_actions
 from benchmarks.measure import NAMES, Comparison
-from torchmmc.kernels.jit import one_blas_thread
+from torchmmc.backends.kernels.jit import one_blas_thread
 from torchmmc.machine import CPU
 from torchmmc.targets import make_target
 

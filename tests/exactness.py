@@ -14,8 +14,8 @@ import torch
 import torchmmc
 from tests import formulas, thermal_circle
 from tests.helpers import CPU, Formula, begun, half_gaussian, wishart
+from torchmmc.backends.masses import Mass
 from torchmmc.hermitian import pack
-from torchmmc.kernels.masses import Mass
 from torchmmc.settings import SamplerSettings
 from torchmmc.targets import make_target
 from torchmmc.vacua.weights.spring import Spring

@@ -1,5 +1,6 @@
 import contextlib
 import csv
+import importlib
 import itertools
 import math
 import os
@@ -13,22 +14,13 @@ import pytest
 import torch
 
 import torchmmc
-from torchmmc.kernels import (
-    jit_eigenvalues,
-    jit_matrices,
-    jit_mechanics,
-    jit_modes,
-    jit_repulsion,
-    jit_spectra,
-    jit_trajectories,
-    repulsion,
-    spectra,
-)
+from torchmmc.backends import kernels
+from torchmmc.backends.compilation import Compilation
+from torchmmc.moves.sampler import Sampler
 from torchmmc.runs.job import Job, make_search
 from torchmmc.runs.simulation import Simulation
-from torchmmc.samplers.sampler import Sampler
 from torchmmc.settings import RunSettings
-from torchmmc.targets.compilation import Compilation
+from torchmmc.spaces import repulsion, spectra
 from torchmmc.targets.observables import Observer
 
 ROOT = Path(__file__).parent.parent
@@ -160,8 +152,8 @@ def without_kernels(monkeypatch):
     monkeypatch.setattr(Compilation, "attempt", lambda self, *_: setattr(self, "reason", "off"))
     for module in (repulsion, spectra):
         monkeypatch.setattr(module, "_compiled", lambda like: False)
-    compiled = jit_eigenvalues, jit_matrices, jit_mechanics, jit_modes
-    for module in (*compiled, jit_repulsion, jit_spectra, jit_trajectories):
+    for file in ("hmc", "flat", "sites", "modes", "repulsion", "spectra"):
+        module = importlib.import_module(f"{kernels.__name__}.{file}")
         for name, kernel in list(vars(module).items()):
             if hasattr(kernel, "py_func"):
                 monkeypatch.setattr(module, name, lambda *_, n=name: pytest.fail(f"{n} ran"))

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from torchmmc.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from torchmmc.actions.adjoint import adjoint
     from torchmmc.actions.base import Action, EigenvalueAction, TraceAction
     from torchmmc.actions.bfss import Bfss
     from torchmmc.actions.chain import Chain
@@ -26,7 +27,6 @@ if TYPE_CHECKING:
     from torchmmc.chains.proposals import EigenvalueMove, Move
     from torchmmc.diagram.api import phase_diagram
     from torchmmc.errors import InputError, StorageError
-    from torchmmc.kernels.adjoint import adjoint
     from torchmmc.runs.api import sample
     from torchmmc.runs.run import Run, load
     from torchmmc.vacua.api import find_transition, find_vacua, log_partition
@@ -65,7 +65,7 @@ __all__ = [
 _HOMES = {
     "errors": "InputError StorageError",
     "actions.base": "Action EigenvalueAction TraceAction",
-    "kernels.adjoint": "adjoint",
+    "actions.adjoint": "adjoint",
     "chains.proposals": "EigenvalueMove Move",
     "diagram.api": "phase_diagram",
     "runs.api": "sample",

@@ -18,12 +18,12 @@ from torchmmc import (
     Polynomial,
     threads,
 )
-from torchmmc.chains.compiled import kernel
-from torchmmc.chains.integrators import INTEGRATORS
-from torchmmc.chains.trajectory import Dynamics, System
-from torchmmc.compiler import compiled
+from torchmmc.backends import compiled
+from torchmmc.backends.cpu import kernel
+from torchmmc.backends.integrators import INTEGRATORS
+from torchmmc.backends.masses import DirectionMass
+from torchmmc.backends.system import Dynamics, System
 from torchmmc.hermitian import pack, random_hermitian
-from torchmmc.kernels.masses import DirectionMass
 from torchmmc.settings import SamplerSettings
 from torchmmc.targets import make_target
 from torchmmc.threads import sharing_out, using_threads

@@ -6,11 +6,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from tests import formulas
 from tests.helpers import CPU, Formula
 from torchmmc import Dirac, Dirac10, FuzzySphere
-from torchmmc.chains.compiled import kernel
-from torchmmc.chains.integrators import INTEGRATORS
-from torchmmc.chains.trajectory import System, hmc, jittered_step_sizes, jittered_steps
+from torchmmc.backends.cpu import kernel
+from torchmmc.backends.integrators import INTEGRATORS
+from torchmmc.backends.masses import Mass
+from torchmmc.backends.system import System, hmc, jittered_step_sizes, jittered_steps
 from torchmmc.hermitian import pack, random_hermitian
-from torchmmc.kernels.masses import Mass
 from torchmmc.targets import make_target
 
 ACTIONS = {

@@ -8,11 +8,11 @@ import torchmmc
 from tests.compiler.random_formulas import random_action
 from tests.formulas import t, tr
 from tests.helpers import CPU, Formula
-from torchmmc.compiler import compiled
-from torchmmc.compiler.compiled import Compiled
+from torchmmc.backends import compiled
+from torchmmc.backends.compiled import Compiled
+from torchmmc.compiler.program import PRODUCT
 from torchmmc.hermitian import pack, random_hermitian
-from torchmmc.kernels.jit_program import PRODUCT
-from torchmmc.targets.general import Target
+from torchmmc.targets.target import Target
 
 
 def compile_action(action, chains=1):

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from tests.compiler.random_formulas import random_action
 from tests.compiler.test_compiler import compile_action
 from tests.helpers import Formula
-from torchmmc.targets.general import Target
+from torchmmc.targets.target import Target
 
 norm = torch.linalg.vector_norm
 ONE = torch.eye(3)

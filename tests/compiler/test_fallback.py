@@ -9,10 +9,10 @@ import torch
 import torchmmc
 from tests.formulas import t, tr
 from tests.helpers import CPU, Formula, TraceFormula, assert_same_draws, pull, wishart
+from torchmmc.backends.compilation import Compilation
+from torchmmc.backends.compiled import Compiled
 from torchmmc.compiler import tape, tracer
-from torchmmc.compiler.compiled import Compiled
 from torchmmc.targets import make_target
-from torchmmc.targets.compilation import Compilation
 
 JOB = {"warmup": 40, "steps": 300, "chains": 16, "seed": 1, "search": False}
 

@@ -10,8 +10,8 @@ import torchmmc
 from tests.formulas import t, tr
 from tests.helpers import Formula, TraceFormula, assert_same_draws, logged_steps, slow
 from tests.thermal_circle import Potential
-from torchmmc.compiler.compiled import Compiled
-from torchmmc.targets.compilation import Compilation
+from torchmmc.backends.compilation import Compilation
+from torchmmc.backends.compiled import Compiled
 
 JOB = {"warmup": 20, "steps": 300, "seed": 1, "init": "zero", "search_steps": 150}
 

@@ -6,9 +6,10 @@ import torchmmc
 from tests.helpers import CPU
 from tests.thermal_circle import STENCILS, Potential, invariants, tr
 from torchmmc import Bfss, InputError
-from torchmmc.chains.mechanics import MechanicsChains
 from torchmmc.hermitian import pack, random_hermitian, unpack
-from torchmmc.targets import make_target, site_means
+from torchmmc.spaces import site_means
+from torchmmc.spaces.circle import MechanicsChains
+from torchmmc.targets import make_target
 from torchmmc.vacua.mechanics.path import with_widest_gap_outside
 
 EPSILON = {(0, 1, 2): 1, (1, 2, 0): 1, (2, 0, 1): 1, (1, 0, 2): -1, (0, 2, 1): -1, (2, 1, 0): -1}

@@ -9,13 +9,12 @@ import torch
 import torchmmc
 from tests.exactness import LIMIT, largest_pull, many_steps, whole_steps
 from tests.helpers import slow, without_kernels
-from torchmmc.chains import angles
-from torchmmc.chains.mechanics import MechanicsChains
-from torchmmc.chains.whitening import WhitenedSystem
-from torchmmc.moves import hmc
+from torchmmc.moves import angles, hmc
 from torchmmc.moves.cluster import PAPER_SETTINGS, Cluster
 from torchmmc.moves.transition import Step
 from torchmmc.randomness import normal
+from torchmmc.spaces.circle import MechanicsChains
+from torchmmc.spaces.whitening import WhitenedSystem
 
 
 def of_angles(move, **changes):

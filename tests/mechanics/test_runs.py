@@ -19,7 +19,7 @@ from tests.helpers import (
 )
 from tests.thermal_circle import Potential, tr
 from torchmmc import Bfss, InputError
-from torchmmc.compiler.compiled import Compiled
+from torchmmc.backends.compiled import Compiled
 from torchmmc.runs import simulation
 from torchmmc.runs.simulation import Simulation
 from torchmmc.runs.starts import make_start

@@ -8,14 +8,12 @@ import torch
 import torchmmc
 from tests.exactness import CASES, LIMIT, largest_pull, many_steps, repeated, tether_of, whole_steps
 from tests.helpers import slow, without_kernels
-from torchmmc.chains import orbits, spacings
+from torchmmc.backends import compiled
+from torchmmc.backends.kernels.operators import Operator
+from torchmmc.backends.masses import BlockMass, HessianMass, Mass
 from torchmmc.chains.confinement import nearness
-from torchmmc.chains.well import Well
-from torchmmc.compiler import compiled
 from torchmmc.hermitian import pack, per_chain, unpack
-from torchmmc.kernels.jit_operators import Operator
-from torchmmc.kernels.masses import BlockMass, HessianMass, Mass
-from torchmmc.kernels.walls import Walls
+from torchmmc.moves import orbits, spacings
 from torchmmc.moves.cluster import PAPER_SETTINGS, Cluster, PaperCluster
 from torchmmc.moves.flip import Flip
 from torchmmc.moves.hop import Hop
@@ -24,6 +22,8 @@ from torchmmc.moves.jump import Jump
 from torchmmc.moves.mirror import Image
 from torchmmc.moves.transition import Step
 from torchmmc.moves.valley import Valley
+from torchmmc.spaces.walls import Walls
+from torchmmc.spaces.well import Well
 from torchmmc.targets.rotations import Rotations
 from torchmmc.vacua.weights import symmetry_move
 from torchmmc.vacua.weights.coordinates import EigenvalueCoordinates

@@ -7,8 +7,8 @@ import torchmmc
 from tests.formulas import t, tr
 from tests.helpers import CPU, Formula, SpectrumFormula, pull
 from torchmmc import Bfss, Commutator, Dirac10, FuzzySphere, InputError, Myers, Polynomial
+from torchmmc.compiler.program import PRODUCT
 from torchmmc.hermitian import pack
-from torchmmc.kernels.jit_program import PRODUCT
 from torchmmc.runs.simulation import Simulation
 from torchmmc.targets import make_target
 from torchmmc.targets.sizes import require_workable_size

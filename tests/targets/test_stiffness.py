@@ -9,9 +9,9 @@ import torchmmc
 from tests import formulas
 from tests.helpers import CPU, Formula, assert_same_draws, pull
 from torchmmc import Commutator, Dirac, FuzzySphere, Myers, machine
-from torchmmc.chains.integrators import INTEGRATORS
+from torchmmc.backends.blocks import probed
+from torchmmc.backends.integrators import INTEGRATORS
 from torchmmc.hermitian import pack, random_hermitian
-from torchmmc.kernels.blocks import probed
 from torchmmc.targets import make_target, stiffness
 
 

@@ -3,9 +3,9 @@ import pytest
 
 from tests.formulas import t
 from tests.helpers import CPU, Formula
-from torchmmc.chains.matrices import MatrixChains
 from torchmmc.hermitian import random_hermitian
-from torchmmc.kernels.spectra import spectra
+from torchmmc.spaces.matrices import MatrixChains
+from torchmmc.spaces.spectra import spectra
 from torchmmc.targets import make_target
 from torchmmc.vacua.features import Features
 

@@ -10,8 +10,8 @@ from torchmmc import checks
 from torchmmc.actions.couplings import recording
 from torchmmc.errors import InputError
 from torchmmc.hermitian import hermitian_part, pack
-from torchmmc.kernels.traces import matrix_traces
 from torchmmc.machine import CPU
+from torchmmc.spaces.traces import matrix_traces
 
 _MOST_MATRICES = 4096  # a search keeps tables of all their pairs
 

@@ -8,7 +8,7 @@ from torchmmc import checks
 from torchmmc.actions.base import register_couplings, unbounded
 from torchmmc.actions.built_in import BuiltIn
 from torchmmc.hermitian import squared_norm
-from torchmmc.kernels.traces import matrix_traces
+from torchmmc.spaces.traces import matrix_traces
 
 
 class Chain(BuiltIn):

@@ -7,11 +7,11 @@ from torchmmc import checks
 from torchmmc.actions.base import PackedAction, register_couplings
 from torchmmc.actions.built_in import BuiltIn
 from torchmmc.actions.clifford import odd_products
+from torchmmc.actions.words import word_tables, word_traces
 from torchmmc.errors import InputError
 from torchmmc.hermitian import pack, squared_norm, trace
-from torchmmc.kernels.traces import power_sums
-from torchmmc.kernels.words import word_tables, word_traces
 from torchmmc.machine import CPU, require_memory
+from torchmmc.spaces.traces import power_sums
 
 
 class Dirac(BuiltIn, PackedAction):

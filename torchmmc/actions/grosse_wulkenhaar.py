@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchmmc.actions.base import register_couplings
 from torchmmc.actions.scalar_field import ScalarField
-from torchmmc.kernels.stencil import Stencil, sites
+from torchmmc.actions.stencil import Stencil, sites
 
 
 class GrosseWulkenhaar(ScalarField):

@@ -9,7 +9,7 @@ from torchmmc import checks
 from torchmmc.actions.base import Action
 from torchmmc.errors import InputError
 from torchmmc.hermitian import squared_norm
-from torchmmc.kernels.time_lattice import DERIVATIVES, TimeLattice, angle_repulsion
+from torchmmc.spaces.time_lattice import DERIVATIVES, TimeLattice, angle_repulsion
 
 _HOTTEST = 1e30  # far beyond, or as far below 1, the powers of the spacing are out of range
 

@@ -4,9 +4,9 @@ from torch import Tensor
 
 from torchmmc.actions.base import unbounded
 from torchmmc.actions.built_in import BuiltIn
+from torchmmc.actions.stencil import Stencil
 from torchmmc.hermitian import hermitian_part, pack
-from torchmmc.kernels.stencil import Stencil
-from torchmmc.kernels.traces import matrix_traces
+from torchmmc.spaces.traces import matrix_traces
 
 
 class ScalarField(BuiltIn):

@@ -2,10 +2,10 @@
 
 from torch import Tensor
 
+from torchmmc.actions.adjoint import BYTES_EACH, log_weyl_determinant
 from torchmmc.actions.base import register_couplings, unbounded
 from torchmmc.actions.built_in import BuiltIn
 from torchmmc.hermitian import squared_norm
-from torchmmc.kernels.adjoint import BYTES_EACH, log_weyl_determinant
 from torchmmc.machine import CPU, require_memory
 
 

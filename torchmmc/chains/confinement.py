@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchmmc.chains.proposals import Outcome
-from torchmmc.chains.well import Well
 from torchmmc.hermitian import squared_norm
-from torchmmc.kernels.spectra import spectra
+from torchmmc.spaces.spectra import spectra
+from torchmmc.spaces.well import Well
 
 _HUGE = 1e100
 

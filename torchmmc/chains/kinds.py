@@ -2,10 +2,10 @@
 
 from torch import Tensor
 
-from torchmmc.chains.base import Chains
-from torchmmc.chains.matrices import MatrixChains
-from torchmmc.chains.mechanics import MechanicsChains
-from torchmmc.targets.general import Target
+from torchmmc.chains.chains import Chains
+from torchmmc.spaces.circle import MechanicsChains
+from torchmmc.spaces.matrices import MatrixChains
+from torchmmc.targets.target import Target
 
 
 def chains_at(target: Target, phi: Tensor) -> Chains:

@@ -9,17 +9,17 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmmc.chains.trajectory import Dynamics, diverged, overflowed
+from torchmmc.backends.kernels.angles import Pairs
+from torchmmc.backends.kernels.hmc import ACCEPTED, END, ERROR, KINETIC
+from torchmmc.backends.system import Dynamics, diverged, overflowed
 from torchmmc.data import Array
-from torchmmc.kernels.jit_angles import Pairs
-from torchmmc.kernels.jit_trajectories import ACCEPTED, END, ERROR, KINETIC
 
 States = TypeVar("States")
 
 
 @dataclass(frozen=True)
 class AnglePlan:
-    """For each chain, as in `chains/angles.py`."""
+    """For each chain, as in `moves/angles.py`."""
 
     free: Pairs
     widths: Array
@@ -62,7 +62,7 @@ class ManySteps(Generic[States]):
     """
     Attributes:
         visited: the states after each step, as chains of their own, one chain after another.
-        records: (chains, time, ·), with the columns of `kernels/jit_trajectories.py`.
+        records: (chains, time, ·), with the columns of `backends/kernels/hmc.py`.
         others: by the name of each further move that is counted, (chains, time) accepted or not.
     """
 

@@ -6,16 +6,14 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torchmmc.chains.base import CONFIRMED
-from torchmmc.chains.compiled import extremes
-from torchmmc.chains.field import Field
-from torchmmc.chains.many_steps import AnglePlan, Plan, signed_numbers
-from torchmmc.chains.trajectory import STEP_JITTER
-from torchmmc.compiler.compiled import Compiled
-from torchmmc.data import Array
-from torchmmc.kernels import jit_mechanics
-from torchmmc.kernels.jit_angles import Pairs
-from torchmmc.kernels.jit_mechanics import (
+from torchmmc.backends.compiled import Compiled
+from torchmmc.backends.cpu import extremes
+from torchmmc.backends.kernels import sites as jit_mechanics
+from torchmmc.backends.kernels.angles import Pairs
+from torchmmc.backends.kernels.hmc import HELD
+from torchmmc.backends.kernels.lanes import LANES, zeros
+from torchmmc.backends.kernels.modes import Grid
+from torchmmc.backends.kernels.sites import (
     ANGLES,
     COLUMNS,
     HOLONOMY,
@@ -25,11 +23,13 @@ from torchmmc.kernels.jit_mechanics import (
     Tuning,
     Work,
 )
-from torchmmc.kernels.jit_modes import Grid
-from torchmmc.kernels.jit_trajectories import HELD
-from torchmmc.kernels.lanes import LANES, zeros
-from torchmmc.kernels.time_lattice import modes_of
+from torchmmc.backends.system import STEP_JITTER
+from torchmmc.chains.chains import CONFIRMED
+from torchmmc.chains.many_steps import AnglePlan, Plan, signed_numbers
+from torchmmc.data import Array
 from torchmmc.machine import CPU
+from torchmmc.spaces.circle_observables import Field
+from torchmmc.spaces.time_lattice import modes_of
 from torchmmc.targets.mechanics import MechanicsTarget
 
 

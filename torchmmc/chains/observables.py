@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchmmc.chains.base import Chains
+from torchmmc.chains.chains import Chains
 from torchmmc.targets.observables import Observer
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchmmc.errors import InputError
 from torchmmc.hermitian import hermitian_part, per_chain
 from torchmmc.randomness import uniform
-from torchmmc.targets.landscape import Landscape
+from torchmmc.spaces.landscape import Landscape
 
 
 class Move:

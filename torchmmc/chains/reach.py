@@ -5,12 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-from torchmmc.chains.base import Chains
-from torchmmc.chains.eigenvalues import EigenvalueChains
+from torchmmc.chains.chains import Chains
 from torchmmc.chains.kinds import chains_at
 from torchmmc.chains.observables import observe
 from torchmmc.hermitian import per_chain, unpack
 from torchmmc.randomness import normal
+from torchmmc.spaces.eigenvalues import EigenvalueChains
 from torchmmc.targets.observables import Observer
 
 _CLIMBERS, _TRIES, _ROUNDS = 2, 24, 40

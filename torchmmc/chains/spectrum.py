@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchmmc.chains.confinement import confined
 from torchmmc.chains.proposals import EigenvalueMove, Outcome, checked_proposal, metropolis
-from torchmmc.kernels.repulsion import log_repulsion
 from torchmmc.saving import stored
-from torchmmc.targets.landscape import Landscape
+from torchmmc.spaces.landscape import Landscape
+from torchmmc.spaces.repulsion import log_repulsion
 
 
 @dataclass(frozen=True)

@@ -74,7 +74,9 @@ def run_apart(job: Callable[[], None]) -> None:
         return None
     for module in _PRELOADED:  # once for all the jobs of this worker
         import_module(module)
-    import_module("torchmmc.kernels.jit_random").chances(0, 0, 1)  # Numba loads at its first call
+    import_module("torchmmc.backends.kernels.random").chances(
+        0, 0, 1
+    )  # Numba loads at its first call
     errors, sender = multiprocessing.Pipe(duplex=False)
     child = multiprocessing.get_context("fork").Process(target=_child, args=(job, sender))
     child.start()

@@ -1,1 +1,1 @@
-"""From a formula in torch to programs for `kernels/jit_program.py`: its value and its gradient."""
+"""From a torch formula to a `Program` for its value, and one for its gradient."""

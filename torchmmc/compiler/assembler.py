@@ -9,11 +9,19 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from torchmmc.compiler import program
+from torchmmc.compiler.program import (
+    FUNCTION,
+    INVERSE,
+    LINE,
+    PANEL_SLOTS,
+    PRODUCT,
+    REPULSION,
+    SUM,
+    Program,
+)
 from torchmmc.compiler.rows import Indices, Rows
 from torchmmc.data import Array
-from torchmmc.kernels import jit_program
-from torchmmc.kernels.jit_products import PANEL_SLOTS
-from torchmmc.kernels.jit_program import FUNCTION, INVERSE, LINE, PRODUCT, REPULSION, SUM, Program
 
 
 @dataclass
@@ -60,7 +68,7 @@ class Assembler:
         first = self._fresh(count)
         indices = np.stack([first + np.arange(count), *(3 * arguments)[:3]], 1).ravel()
         self.instructions.append(
-            _Instruction(FUNCTION, [], [count, getattr(jit_program, name.upper())], indices)
+            _Instruction(FUNCTION, [], [count, getattr(program, name.upper())], indices)
         )
         return first
 

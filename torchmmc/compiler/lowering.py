@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from torchmmc.compiler.assembler import Assembler
 from torchmmc.compiler.multiples import Multiples, adjoint
+from torchmmc.compiler.program import Program
 from torchmmc.compiler.rows import Indices, Rows
 from torchmmc.compiler.tape import (
     Function,
@@ -21,7 +22,6 @@ from torchmmc.compiler.tape import (
 )
 from torchmmc.compiler.values import Value
 from torchmmc.data import Array
-from torchmmc.kernels.jit_program import Program
 
 _FEW = 8  # of a product's entries, at most one in so many are computed one by one
 

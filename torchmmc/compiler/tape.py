@@ -52,7 +52,7 @@ class Function(Operation):
 
 @dataclass(eq=False)
 class Product(Operation):
-    """Of two matrices, as `kernels/jit_products.py` lays them out."""
+    """Of two matrices, as `backends/kernels/products.py` lays them out."""
 
     sizes: tuple[int, int, int]
     parts: int

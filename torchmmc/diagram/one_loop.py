@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from torchmmc.targets.general import Target
+from torchmmc.targets.target import Target
 from torchmmc.vacua.minima.graph import RELEVANT
 from torchmmc.vacua.minima.log_gas import log_gas
 from torchmmc.vacua.vacua import Vacua, shares

@@ -11,12 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmmc.backends.masses import DirectionMass, Mass
 from torchmmc.data import Array
 from torchmmc.hermitian import dot, per_chain
-from torchmmc.kernels.masses import DirectionMass, Mass
 from torchmmc.randomness import normal
 from torchmmc.saving import stored
-from torchmmc.targets.general import Target
+from torchmmc.targets.target import Target
 
 _MOST_DRAWS, _MOST_ENTRIES = 128, 2**20
 _POINTS = 16  # at which the curvature is taken

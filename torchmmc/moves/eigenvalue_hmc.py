@@ -10,15 +10,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmmc.chains.eigenvalues import EigenvalueChains
+from torchmmc.backends.masses import HessianMass, frames_of
+from torchmmc.backends.system import jittered_steps
 from torchmmc.chains.proposals import EigenvalueMove
-from torchmmc.chains.trajectory import jittered_steps
-from torchmmc.kernels.masses import HessianMass, frames_of
 from torchmmc.moves.hmc import Hmc
 from torchmmc.moves.transition import Setup, Step
 from torchmmc.randomness import kernel_key
 from torchmmc.settings import SamplerSettings
-from torchmmc.targets.general import Target
+from torchmmc.spaces.eigenvalues import EigenvalueChains
+from torchmmc.targets.target import Target
 
 _TRAJECTORIES = 4  # in a step, where they are compiled and so cost little beside the matrices
 

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchmmc.chains.integrators import INTEGRATORS
+from torchmmc.backends.integrators import INTEGRATORS
+from torchmmc.backends.kernels.lanes import LANES
+from torchmmc.backends.kernels.random import chances
+from torchmmc.backends.masses import HessianMass, Mass
+from torchmmc.backends.system import Dynamics, Trajectory, jittered_step_sizes, jittered_steps
 from torchmmc.chains.many_steps import Plan
 from torchmmc.chains.proposals import Outcome
-from torchmmc.chains.trajectory import Dynamics, Trajectory, jittered_step_sizes, jittered_steps
 from torchmmc.data import Array
 from torchmmc.errors import InputError
-from torchmmc.kernels.jit_random import chances
-from torchmmc.kernels.lanes import LANES
-from torchmmc.kernels.masses import HessianMass, Mass
 from torchmmc.moves.directions import Directions
 from torchmmc.moves.length import best_length, overhead, probe
 from torchmmc.moves.step_size import TARGET_ACCEPTANCE, StepSizeTuner, first_step_size

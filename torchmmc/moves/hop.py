@@ -12,7 +12,7 @@ from torchmmc.chains.proposals import EigenvalueMove
 from torchmmc.data import Array
 from torchmmc.moves.transition import Step, Transition
 from torchmmc.randomness import categorical, uniform
-from torchmmc.targets.landscape import Landscape
+from torchmmc.spaces.landscape import Landscape
 
 
 class Hop(EigenvalueMove):

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchmmc.chains.proposals import Move, Outcome
 from torchmmc.hermitian import eigh
-from torchmmc.kernels.repulsion import log_repulsion
 from torchmmc.moves.transition import Step, Transition
 from torchmmc.randomness import integers, normal
+from torchmmc.spaces.repulsion import log_repulsion
 
 
 class JointFlip(Move):

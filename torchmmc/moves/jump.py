@@ -10,9 +10,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchmmc.backends.frames import VacuumFrames, each_times
 from torchmmc.chains.many_steps import Plan
 from torchmmc.chains.proposals import EigenvalueMove
-from torchmmc.kernels.vacuum_frames import VacuumFrames, each_times
 from torchmmc.moves.transition import Step, Transition
 from torchmmc.randomness import categorical
 

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmmc.chains.base import Chains
-from torchmmc.chains.integrators import INTEGRATORS
-from torchmmc.chains.trajectory import LENGTH_JITTER, Dynamics, jittered_steps
+from torchmmc.backends.integrators import INTEGRATORS
+from torchmmc.backends.masses import Mass
+from torchmmc.backends.system import LENGTH_JITTER, Dynamics, jittered_steps
+from torchmmc.chains.chains import Chains
 from torchmmc.data import Array
-from torchmmc.kernels.masses import Mass
 from torchmmc.moves.step_size import TARGET_ACCEPTANCE
 
 _PROBE_CHAINS = 32

@@ -8,22 +8,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmmc.chains.angles import AngleTuning, Rows, free_pairs, pooled
-from torchmmc.chains.effective_masses import are_far_from_zero, fit_masses, log_mass_changes
+from torchmmc.backends.kernels.angles import Pairs
+from torchmmc.backends.kernels.lanes import LANES
 from torchmmc.chains.many_steps import AnglePlan, Plan
-from torchmmc.chains.mechanics import MechanicsChains
 from torchmmc.chains.proposals import Outcome
-from torchmmc.chains.whitening import QUARTER_TURN
 from torchmmc.data import Array
 from torchmmc.hermitian import pack, per_chain, unpack
-from torchmmc.kernels.jit_angles import Pairs
-from torchmmc.kernels.lanes import LANES
+from torchmmc.moves.angles import AngleTuning, Rows, free_pairs, pooled
+from torchmmc.moves.effective_masses import are_far_from_zero, fit_masses, log_mass_changes
 from torchmmc.moves.hmc import Hmc
 from torchmmc.moves.mirror import IMAGE_INTERVAL, Image
 from torchmmc.moves.transition import Setup, Step, Transition
 from torchmmc.randomness import integers
 from torchmmc.saving import from_tree, to_tree
-from torchmmc.targets.general import Target
+from torchmmc.spaces.circle import MechanicsChains
+from torchmmc.spaces.whitening import QUARTER_TURN
+from torchmmc.targets.target import Target
 
 _CONFIRM_INTERVAL = 128  # steps
 _ORBIT_INTERVALS = 4, 64  # the least and the most

@@ -10,8 +10,8 @@ from torchmmc.chains.proposals import EigenvalueMove, Move, Outcome
 from torchmmc.hermitian import pack, unpack
 from torchmmc.moves.transition import Step, Transition
 from torchmmc.randomness import integers, uniform
-from torchmmc.targets.general import Target
 from torchmmc.targets.symmetries import Symmetries
+from torchmmc.targets.target import Target
 
 IMAGE_INTERVAL = 8
 

@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmmc.chains.base import Chains
+from torchmmc.chains.chains import Chains
 from torchmmc.chains.many_steps import Plan
-from torchmmc.chains.placement import Placement
 from torchmmc.chains.proposals import EigenvalueMove, Move, Outcome
+from torchmmc.moves.placement import Placement
 from torchmmc.settings import SamplerSettings
-from torchmmc.targets.general import Target
+from torchmmc.targets.target import Target
 
 
 @dataclass(frozen=True)

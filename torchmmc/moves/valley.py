@@ -12,10 +12,10 @@ from torch import Tensor
 
 from torchmmc.chains.proposals import Move, Outcome
 from torchmmc.hermitian import eigh, pack
-from torchmmc.kernels.repulsion import log_repulsion
 from torchmmc.moves.transition import Step, Transition
 from torchmmc.randomness import normal
-from torchmmc.targets.general import Target
+from torchmmc.spaces.repulsion import log_repulsion
+from torchmmc.targets.target import Target
 
 _LEAST_ACCEPTANCE = 0.02
 _LIGHT_TAIL = 13.5  # from this power on, what lies beyond HMC's reach moves no mean and no error

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmmc.chains.base import Chains
+from torchmmc.chains.chains import Chains
 from torchmmc.chains.proposals import EigenvalueMove, Move
 from torchmmc.errors import InputError
 from torchmmc.hermitian import eigvalsh, pack, random_hermitian
@@ -24,8 +24,8 @@ from torchmmc.runs.formula_trace import FormulaTrace
 from torchmmc.runs.job import Job
 from torchmmc.runs.starts import as_path, is_named, make_start
 from torchmmc.storage.start_files import checkpoint_start
-from torchmmc.targets.general import Target
 from torchmmc.targets.observables import Observer
+from torchmmc.targets.target import Target
 
 Prints = dict[str, list[float | None]]
 Function = Callable[[Tensor], Any]

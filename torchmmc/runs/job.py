@@ -9,19 +9,19 @@ import torch
 
 from torchmmc.actions.base import Action
 from torchmmc.actions.mechanics import sizes_of, time_sites
-from torchmmc.chains.base import Chains
+from torchmmc.chains.chains import Chains
 from torchmmc.chains.proposals import EigenvalueMove, Move
 from torchmmc.errors import InputError
 from torchmmc.hermitian import check_eigh
 from torchmmc.machine import CPU, require_memory
+from torchmmc.moves.recipes import STEERED, recipe
+from torchmmc.moves.sampler import Sampler
 from torchmmc.runs.starts import Init, is_named, make_start, saved_start
-from torchmmc.samplers.recipes import STEERED, recipe
-from torchmmc.samplers.sampler import Sampler
 from torchmmc.settings import RunSettings, SamplerSettings
 from torchmmc.targets import make_target, target_type
-from torchmmc.targets.general import Target
 from torchmmc.targets.observables import Observables, Observer
 from torchmmc.targets.sizes import require_workable_size
+from torchmmc.targets.target import Target
 from torchmmc.targets.validation import check_action, usable, with_single_force
 from torchmmc.vacua.by_sampling import require_search_memory, search_type
 from torchmmc.vacua.minima.search import MinimaSearch

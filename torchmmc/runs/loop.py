@@ -12,6 +12,7 @@ from typing import Any
 import torch
 
 from torchmmc.analysis.warnings import BIASED
+from torchmmc.backends.withdrawal import EVERY, SINGLE, Withdrawn, withdrawn
 from torchmmc.errors import InputError, StorageError, first_line
 from torchmmc.machine import hardware, out_of_memory, plain_torch
 from torchmmc.progress import RunProgress, SearchProgress, Stage
@@ -34,7 +35,6 @@ from torchmmc.runs.simulation import START_NUMBERS, Simulation
 from torchmmc.storage.writer import RunWriter
 from torchmmc.targets.devices import Result, on_device
 from torchmmc.targets.factorisations import safe_threads
-from torchmmc.targets.withdrawal import EVERY, SINGLE, Withdrawn, withdrawn
 from torchmmc.threads import sharing_out, using_threads
 
 log = logging.getLogger("torchmmc")

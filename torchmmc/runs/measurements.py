@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmmc.analysis.draws import STATS, VACUUM, Chunk
-from torchmmc.chains.base import Chains
+from torchmmc.chains.chains import Chains
 from torchmmc.chains.many_steps import ManySteps
 from torchmmc.chains.observables import observe
 from torchmmc.targets.observables import Observer

@@ -13,7 +13,7 @@ import torch
 from torchmmc.actions.base import Action
 from torchmmc.actions.couplings import couplings, kept_couplings
 from torchmmc.actions.mechanics import Mechanics, lattice_of
-from torchmmc.chains.base import Chains
+from torchmmc.chains.chains import Chains
 from torchmmc.data import FORMAT
 from torchmmc.errors import InputError
 from torchmmc.hermitian import pack
@@ -23,9 +23,9 @@ from torchmmc.runs.job import Job
 from torchmmc.runs.starts import is_named
 from torchmmc.settings import FREE_KEYS
 from torchmmc.targets.domain import is_outside_domain
-from torchmmc.targets.general import Target
 from torchmmc.targets.mechanics import MechanicsTarget
 from torchmmc.targets.observables import Observer
+from torchmmc.targets.target import Target
 from torchmmc.version import __version__
 
 

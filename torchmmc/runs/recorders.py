@@ -12,10 +12,10 @@ from torchmmc.analysis.estimator import Estimator
 from torchmmc.analysis.mixture import Mixture
 from torchmmc.analysis.occupancy import Occupancy
 from torchmmc.analysis.summary import outline, summarise
+from torchmmc.moves.sampler import tally
 from torchmmc.runs.fingerprints import on_chains
 from torchmmc.runs.measurements import Done
 from torchmmc.runs.simulation import Simulation
-from torchmmc.samplers.sampler import tally
 from torchmmc.storage.events import Events
 from torchmmc.storage.writer import RunWriter
 

@@ -14,18 +14,18 @@ import torch
 from numpy.typing import NDArray
 
 from torchmmc.analysis.draws import NEARNESS, STATS
-from torchmmc.chains.base import Chains
+from torchmmc.backends.withdrawal import withdrawn
+from torchmmc.chains.chains import Chains
 from torchmmc.chains.many_steps import ManySteps
 from torchmmc.chains.reach import reach
+from torchmmc.moves.sampler import Sampler
 from torchmmc.randomness import reseed, step_seed
 from torchmmc.runs.job import Job
 from torchmmc.runs.measurements import Done, Measurer
 from torchmmc.runs.transfer import on_host
 from torchmmc.runs.turns import Turns
-from torchmmc.samplers.sampler import Sampler
 from torchmmc.saving import from_tree, stored, to_tree
 from torchmmc.targets.observables import Observer
-from torchmmc.targets.withdrawal import withdrawn
 from torchmmc.vacua import placement
 from torchmmc.vacua.previews import with_previews
 from torchmmc.vacua.regions import Regions

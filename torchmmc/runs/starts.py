@@ -17,7 +17,7 @@ from torchmmc.errors import InputError, StorageError
 from torchmmc.hermitian import random_hermitian
 from torchmmc.storage import layout
 from torchmmc.storage.start_files import checkpoint_start, read_start
-from torchmmc.targets.general import Target
+from torchmmc.targets.target import Target
 from torchmmc.targets.validation import given_matrices
 
 Init = str | os.PathLike[str] | Tensor | NDArray[Any]

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from torchmmc.chains.base import Chains
+from torchmmc.chains.chains import Chains
 from torchmmc.data import Array
 from torchmmc.hermitian import unpack
 from torchmmc.saving import stored

@@ -16,7 +16,7 @@ from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import HistogramProto
 from torch.utils.tensorboard.summary import hparams
 
-from torchmmc.kernels.jit import jit
+from torchmmc.backends.kernels.jit import jit
 from torchmmc.storage.files import writing
 from torchmmc.storage.layout import EVENTS, event_files
 

@@ -8,10 +8,10 @@ from torchmmc.actions.mechanics import Mechanics, lattice_of
 from torchmmc.actions.scalar_field import ScalarField
 from torchmmc.errors import InputError
 from torchmmc.targets.eigenvalues import EigenvalueTarget
-from torchmmc.targets.general import Target
 from torchmmc.targets.mechanics import MechanicsTarget
 from torchmmc.targets.packed import PackedTarget
 from torchmmc.targets.scalar_field import ScalarFieldTarget
+from torchmmc.targets.target import Target
 from torchmmc.targets.traces import TraceTarget
 
 

@@ -12,10 +12,10 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchmmc.actions.base import Action
+from torchmmc.backends.withdrawal import until_sound
 from torchmmc.errors import first_line
 from torchmmc.machine import CPU, finds_cuda, named_device, require_memory
 from torchmmc.targets.costs import seconds_a_step
-from torchmmc.targets.withdrawal import until_sound
 
 log = logging.getLogger("torchmmc")
 

@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from torchmmc.actions.base import EigenvalueAction
+from torchmmc.backends.compilation import Compilation
 from torchmmc.errors import InputError
 from torchmmc.hermitian import eigvalsh
-from torchmmc.targets.compilation import Compilation
+from torchmmc.spaces.landscape import Landscape
 from torchmmc.targets.domain import is_outside_domain
-from torchmmc.targets.general import Target
-from torchmmc.targets.landscape import Landscape
 from torchmmc.targets.spectral import SpectralTarget
 from torchmmc.targets.symmetric_function import SymmetricFunction
+from torchmmc.targets.target import Target
 
 _SCORED = 32  # up to this N, scoring many hops at once is worth its cost
 

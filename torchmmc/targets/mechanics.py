@@ -10,23 +10,23 @@ from torch import Tensor
 
 from torchmmc.actions.base import Action, unbounded
 from torchmmc.actions.mechanics import Mechanics, lattice_of
-from torchmmc.compiler.compiled import program_of
+from torchmmc.backends.compilation import Compilation
+from torchmmc.backends.compiled import program_of
+from torchmmc.compiler.program import Program
 from torchmmc.compiler.rows import NotCompiled
 from torchmmc.errors import InputError
 from torchmmc.hermitian import pack, per_chain, random_hermitian, squared_norm, trace, unpack
-from torchmmc.kernels.jit_program import Program
-from torchmmc.kernels.time_lattice import (
+from torchmmc.machine import CPU
+from torchmmc.spaces.site_means import Sites, at_sites
+from torchmmc.spaces.time_lattice import (
     TimeLattice,
     angle_differences,
     angle_repulsion,
     modes_of,
 )
-from torchmmc.kernels.traces import matrix_traces
-from torchmmc.machine import CPU
-from torchmmc.targets.compilation import Compilation
-from torchmmc.targets.general import Target
-from torchmmc.targets.site_means import Sites, at_sites
+from torchmmc.spaces.traces import matrix_traces
 from torchmmc.targets.symmetries import alike
+from torchmmc.targets.target import Target
 from torchmmc.targets.validation import with_single_force
 
 

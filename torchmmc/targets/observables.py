@@ -10,7 +10,7 @@ from torchmmc.actions.base import Action
 from torchmmc.errors import InputError
 from torchmmc.targets.copies import copied
 from torchmmc.targets.domain import is_outside_domain, nan_where_undefined
-from torchmmc.targets.general import Target
+from torchmmc.targets.target import Target
 from torchmmc.targets.validation import agree, called, require_real
 
 Observables = Mapping[str, Callable[[Tensor], Tensor]]

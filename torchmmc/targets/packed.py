@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchmmc.actions.base import PackedAction
-from torchmmc.targets.general import Target
+from torchmmc.targets.target import Target
 
 
 class PackedTarget(Target):

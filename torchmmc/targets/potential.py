@@ -6,10 +6,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchmmc.kernels.traces import derivative, monomials, power_sums
-from torchmmc.kernels.walls import Walls
 from torchmmc.machine import CPU
 from torchmmc.randomness import normal
+from torchmmc.spaces.traces import derivative, monomials, power_sums
+from torchmmc.spaces.walls import Walls
 
 
 class Potential:

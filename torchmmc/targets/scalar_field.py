@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from torchmmc.actions.scalar_field import ScalarField
-from torchmmc.kernels.traces import Powers
-from torchmmc.targets.general import Target
-from torchmmc.targets.landscape import Landscape
+from torchmmc.spaces.landscape import Landscape
+from torchmmc.spaces.traces import Powers
 from torchmmc.targets.potential import Potential
+from torchmmc.targets.target import Target
 from torchmmc.targets.traces import trace_gradient
 
 

@@ -6,8 +6,8 @@ import math
 from torch import Tensor
 
 from torchmmc.errors import InputError
-from torchmmc.targets.general import Target
 from torchmmc.targets.mechanics import MechanicsTarget
+from torchmmc.targets.target import Target
 
 SEARCHED = 1e6  # scouts start at sizes from its inverse to this
 _WORKABLE = 1e18  # the square of a larger size is out of range in single precision

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchmmc.kernels.repulsion import log_repulsion, repulsion_force
-from torchmmc.targets.compilation import Compilation
-from torchmmc.targets.landscape import Landscape
+from torchmmc.backends.compilation import Compilation
+from torchmmc.spaces.landscape import Landscape
+from torchmmc.spaces.repulsion import log_repulsion, repulsion_force
 from torchmmc.targets.potential import Potential
 from torchmmc.targets.symmetric_function import SymmetricFunction
 

@@ -14,10 +14,10 @@ import torch
 from scipy.sparse import csr_array, diags_array
 from torch import Tensor
 
+from torchmmc.backends.blocks import Blocks, dense_blocks, partition, probed
+from torchmmc.backends.masses import BlockMass, Mass
 from torchmmc.data import Array
 from torchmmc.hermitian import dot, per_chain
-from torchmmc.kernels.blocks import Blocks, dense_blocks, partition, probed
-from torchmmc.kernels.masses import BlockMass, Mass
 from torchmmc.machine import require_memory
 from torchmmc.randomness import normal
 

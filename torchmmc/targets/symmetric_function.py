@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchmmc.actions.base import EigenvalueAction
-from torchmmc.kernels.walls import Walls
+from torchmmc.spaces.walls import Walls
 from torchmmc.targets.domain import nan_where_undefined
 
 _PAIRS = 2**23  # in one call, since the function may have a term in pairs of eigenvalues

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from torchmmc.actions.base import TraceAction
-from torchmmc.kernels.traces import Powers, matrix_traces
-from torchmmc.targets.general import Target
-from torchmmc.targets.landscape import Landscape
+from torchmmc.spaces.landscape import Landscape
+from torchmmc.spaces.traces import Powers, matrix_traces
 from torchmmc.targets.potential import Potential
 from torchmmc.targets.spectral import SpectralTarget
+from torchmmc.targets.target import Target
 
 
 def trace_gradient(potential: Potential, packed: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from torchmmc.hermitian import hermitian_part, pack, unpack
 from torchmmc.machine import CPU, out_of_memory
 from torchmmc.randomness import normal
 from torchmmc.targets.domain import is_outside_domain
-from torchmmc.targets.general import Target
+from torchmmc.targets.target import Target
 
 log = logging.getLogger("torchmmc")
 

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torchmmc.chains.well import Well
 from torchmmc.data import Array
-from torchmmc.targets.general import Target
+from torchmmc.spaces.well import Well
+from torchmmc.targets.target import Target
 from torchmmc.vacua.rays import Section, directions, sections
 
 NO_WELL = "the free energy has no minimum: the action is unbounded below, with no metastable well"

@@ -5,7 +5,7 @@ import torch
 from torchmmc.actions.base import Action
 from torchmmc.actions.mechanics import sizes_of, time_sites
 from torchmmc.machine import require_memory
-from torchmmc.targets.general import Target
+from torchmmc.targets.target import Target
 from torchmmc.vacua.mechanics.search import MechanicsSearch
 from torchmmc.vacua.sampled.search import SampledSearch
 from torchmmc.vacua.sampled.starts import MOST_STARTS

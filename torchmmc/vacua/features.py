@@ -13,12 +13,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmmc.chains.base import Chains
+from torchmmc.chains.chains import Chains
 from torchmmc.data import Array
 from torchmmc.hermitian import per_chain, trace, unpack
-from torchmmc.kernels.spectra import spectra
-from torchmmc.targets.general import Target
+from torchmmc.spaces.spectra import spectra
 from torchmmc.targets.symmetries import element
+from torchmmc.targets.target import Target
 from torchmmc.vacua.marks import Marks
 from torchmmc.vacua.symmetry import Symmetry
 

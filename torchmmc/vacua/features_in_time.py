@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
-from torchmmc.chains.base import Chains
-from torchmmc.chains.field import energies, polyakov_loop
-from torchmmc.chains.mechanics import MechanicsChains
+from torchmmc.chains.chains import Chains
 from torchmmc.data import Array
 from torchmmc.hermitian import unpack
-from torchmmc.targets.general import Target
+from torchmmc.spaces.circle import MechanicsChains
+from torchmmc.spaces.circle_observables import energies, polyakov_loop
 from torchmmc.targets.mechanics import MechanicsTarget
+from torchmmc.targets.target import Target
 from torchmmc.vacua.features import Features
 from torchmmc.vacua.symmetry import Symmetry
 

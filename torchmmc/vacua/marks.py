@@ -15,7 +15,7 @@ from torch import Tensor
 from torchmmc.data import Array
 from torchmmc.hermitian import unpack
 from torchmmc.randomness import normal
-from torchmmc.targets.general import Target
+from torchmmc.targets.target import Target
 from torchmmc.vacua.symmetry import Symmetry
 
 _MOST_WORDS = 220  # of one length

@@ -11,14 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmmc.chains.base import Chains
+from torchmmc.backends.frames import VacuumFrames
+from torchmmc.backends.masses import HessianMass
+from torchmmc.chains.chains import Chains
 from torchmmc.chains.confinement import nearness
-from torchmmc.chains.placement import Placement
 from torchmmc.data import Array
 from torchmmc.hermitian import per_chain, unpack
-from torchmmc.kernels.masses import HessianMass
-from torchmmc.kernels.vacuum_frames import VacuumFrames
-from torchmmc.targets.general import Target
+from torchmmc.moves.placement import Placement
+from torchmmc.targets.target import Target
 from torchmmc.vacua.distances import distances, leverage
 from torchmmc.vacua.features_in_time import features_of
 from torchmmc.vacua.minima.descent import minimise

@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from torchmmc.chains.base import Chains
-from torchmmc.chains.eigenvalues import EigenvalueChains
+from torchmmc.chains.chains import Chains
 from torchmmc.chains.kinds import chains_at
 from torchmmc.chains.observables import observe
 from torchmmc.chains.spectrum import mirrored
 from torchmmc.data import Array
 from torchmmc.hermitian import unpack
-from torchmmc.targets.general import Target
+from torchmmc.spaces.eigenvalues import EigenvalueChains
 from torchmmc.targets.observables import Observer
+from torchmmc.targets.target import Target
 from torchmmc.vacua.tails import tail_shapes
 from torchmmc.vacua.vacua import Vacua
 

@@ -16,8 +16,8 @@ from torch import Tensor
 
 from torchmmc.data import Array
 from torchmmc.hermitian import compose, eigh, pack, unpack
-from torchmmc.kernels.repulsion import log_repulsion
-from torchmmc.targets.general import Target
+from torchmmc.spaces.repulsion import log_repulsion
+from torchmmc.targets.target import Target
 
 DECADES = 10.0 ** np.arange(7)  # of distance, in units of the spectrum's size
 _BATCH_ENTRIES = 2**20

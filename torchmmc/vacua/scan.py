@@ -7,7 +7,7 @@ lies, or on how many decades it spans.
 import numpy as np
 
 from torchmmc.data import Array
-from torchmmc.kernels.walls import Walls
+from torchmmc.spaces.walls import Walls
 
 _NEAREST = 3e-3  # of the spacing beside an eigenvalue
 _FARTHEST = 100.0  # times the spectrum's size; a few more points go on for 12 decades

@@ -10,13 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmmc.chains.eigenvalues import EigenvalueChains
-from torchmmc.chains.matrices import MatrixChains
 from torchmmc.chains.observables import observe
 from torchmmc.data import Array
 from torchmmc.hermitian import unpack
-from torchmmc.targets.general import Target
+from torchmmc.spaces.eigenvalues import EigenvalueChains
+from torchmmc.spaces.matrices import MatrixChains
 from torchmmc.targets.observables import Observer
+from torchmmc.targets.target import Target
 from torchmmc.vacua import valleys
 from torchmmc.vacua.barriers import IMPROPER
 from torchmmc.vacua.rays import DECADES, sections

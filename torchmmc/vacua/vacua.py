@@ -7,9 +7,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from torchmmc.chains.well import Well
 from torchmmc.data import Array
 from torchmmc.saving import stored
+from torchmmc.spaces.well import Well
 from torchmmc.vacua.distances import distances
 from torchmmc.vacua.symmetry import Symmetry
 

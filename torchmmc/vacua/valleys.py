@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchmmc.data import Array
 from torchmmc.hermitian import eigh, hermitian_part, pack, unpack
-from torchmmc.kernels.repulsion import log_repulsion
-from torchmmc.targets.general import Target
+from torchmmc.spaces.repulsion import log_repulsion
+from torchmmc.targets.target import Target
 
 RATIO = 5.0  # of the distances; farther out, a determinant would be mere rounding
 _DISTANCES = 4 * RATIO ** np.arange(4)

@@ -14,13 +14,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmmc.chains.compiled import kernel
-from torchmmc.chains.integrators import INTEGRATORS
+from torchmmc.backends.cpu import kernel
+from torchmmc.backends.integrators import INTEGRATORS
+from torchmmc.backends.masses import Mass
+from torchmmc.backends.system import System
 from torchmmc.chains.proposals import metropolis
-from torchmmc.chains.trajectory import System
 from torchmmc.data import Array
 from torchmmc.hermitian import dot
-from torchmmc.kernels.masses import Mass
 from torchmmc.randomness import integers, normal, uniform
 from torchmmc.saving import stored
 from torchmmc.vacua.audit.space import Space

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from torchmmc.backends.compiled import Compiled
+from torchmmc.backends.kernels.lanes import LANES
 from torchmmc.chains.confinement import nearness
-from torchmmc.chains.well import Well
-from torchmmc.compiler.compiled import Compiled
 from torchmmc.hermitian import unpack
-from torchmmc.kernels.lanes import LANES
-from torchmmc.targets.general import Target
+from torchmmc.spaces.well import Well
+from torchmmc.targets.target import Target
 
 Function = Callable[[Tensor], Tensor]
 

@@ -24,12 +24,12 @@ from numpy.typing import NDArray
 from scipy.special import roots_legendre
 from torch import Tensor
 
-from torchmmc.chains.effective_masses import fit_masses
-from torchmmc.chains.field import Field
-from torchmmc.chains.mechanics import MechanicsChains
 from torchmmc.hermitian import dot, pack, per_chain, unpack
-from torchmmc.kernels.time_lattice import angle_differences
+from torchmmc.moves.effective_masses import fit_masses
 from torchmmc.saving import stored
+from torchmmc.spaces.circle import MechanicsChains
+from torchmmc.spaces.circle_observables import Field
+from torchmmc.spaces.time_lattice import angle_differences
 from torchmmc.targets.mechanics import MechanicsTarget
 from torchmmc.vacua.mechanics.short_chains import Tuning
 from torchmmc.vacua.mechanics.static_models import ALIKE

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmmc.chains.mechanics import MechanicsChains
+from torchmmc.backends.masses import Mass
 from torchmmc.hermitian import dot, unpack
-from torchmmc.kernels.masses import Mass
 from torchmmc.saving import stored
-from torchmmc.targets.general import Target
+from torchmmc.spaces.circle import MechanicsChains
+from torchmmc.targets.target import Target
 from torchmmc.vacua.mechanics.short_chains import Tuning
 from torchmmc.vacua.sampled.scouts import RUNAWAY, Scouts
 

@@ -14,12 +14,12 @@ import torch
 from torch import Tensor
 
 from torchmmc.actions.base import Action
+from torchmmc.backends.masses import Mass
 from torchmmc.errors import InputError
 from torchmmc.hermitian import pack
-from torchmmc.kernels.masses import Mass
 from torchmmc.saving import from_tree, to_tree
-from torchmmc.targets.general import Target
 from torchmmc.targets.mechanics import MechanicsTarget
+from torchmmc.targets.target import Target
 from torchmmc.targets.validation import offered_starts
 from torchmmc.vacua.audit.audit import FOUND_MORE, PASSED, SKIPPED
 from torchmmc.vacua.barriers import NO_WELL, far_out

@@ -8,14 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmmc.chains.angles import AngleTuning, free_pairs
-from torchmmc.chains.effective_masses import are_far_from_zero, fit_masses, log_mass_changes
-from torchmmc.chains.integrators import INTEGRATORS
-from torchmmc.chains.mechanics import MechanicsChains
-from torchmmc.chains.trajectory import Dynamics, jittered_step_sizes
-from torchmmc.chains.whitening import QUARTER_TURN
-from torchmmc.kernels.masses import Mass
+from torchmmc.backends.integrators import INTEGRATORS
+from torchmmc.backends.masses import Mass
+from torchmmc.backends.system import Dynamics, jittered_step_sizes
+from torchmmc.moves.angles import AngleTuning, free_pairs
+from torchmmc.moves.effective_masses import are_far_from_zero, fit_masses, log_mass_changes
 from torchmmc.saving import stored
+from torchmmc.spaces.circle import MechanicsChains
+from torchmmc.spaces.whitening import QUARTER_TURN
 
 _ACCEPTANCE = 0.8
 _FIRST_SIZE = 0.1

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from torchmmc.targets.general import Target
 from torchmmc.targets.mechanics import MechanicsTarget
+from torchmmc.targets.target import Target
 from torchmmc.vacua.features import Features
 from torchmmc.vacua.features_in_time import FeaturesInTime
 from torchmmc.vacua.mechanics import weights

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torchmmc.chains.effective_masses import fit_masses
-from torchmmc.chains.mechanics import MechanicsChains
 from torchmmc.hermitian import unpack
+from torchmmc.moves.effective_masses import fit_masses
+from torchmmc.spaces.circle import MechanicsChains
 from torchmmc.targets.mechanics import MechanicsTarget
 from torchmmc.vacua.mechanics.path import Path, log_z_of_other_modes
 from torchmmc.vacua.regions import Regions

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchmmc.data import Array
-from torchmmc.targets.general import Target
 from torchmmc.targets.symmetries import alike
+from torchmmc.targets.target import Target
 from torchmmc.vacua.minima import starts
 from torchmmc.vacua.minima.descent import cooled, minimise
 from torchmmc.vacua.minima.log_gas import log_gas, stiffness

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from torchmmc.data import Array
-from torchmmc.kernels.repulsion import inverse_differences, log_repulsion
-from torchmmc.kernels.traces import derivative, evaluate, monomials, power_sums
-from torchmmc.kernels.walls import Walls
 from torchmmc.machine import CPU
-from torchmmc.targets.general import Target
+from torchmmc.spaces.repulsion import inverse_differences, log_repulsion
+from torchmmc.spaces.traces import derivative, evaluate, monomials, power_sums
+from torchmmc.spaces.walls import Walls
 from torchmmc.targets.potential import Potential
+from torchmmc.targets.target import Target
 
 
 class LogGas:

@@ -14,12 +14,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmmc.chains.well import Well
 from torchmmc.data import Array
 from torchmmc.errors import InputError
 from torchmmc.hermitian import eigvalsh
 from torchmmc.machine import CPU
-from torchmmc.targets.general import Target
+from torchmmc.spaces.well import Well
+from torchmmc.targets.target import Target
 from torchmmc.vacua.audit import audit
 from torchmmc.vacua.audit.space import Space
 from torchmmc.vacua.barriers import NO_WELL, far_out, find_well

@@ -5,7 +5,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmmc.targets.general import Target
+from torchmmc.targets.target import Target
 from torchmmc.vacua.audit import audit
 from torchmmc.vacua.audit.narrow_wells import descend
 from torchmmc.vacua.audit.seeds import in_valleys, sunk

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchmmc.actions.base import Action
 from torchmmc.data import Array
 from torchmmc.targets import make_target
-from torchmmc.targets.general import Target
+from torchmmc.targets.target import Target
 from torchmmc.vacua.vacua import Vacua
 
 MARK = "\0"  # it begins the names of carried starts

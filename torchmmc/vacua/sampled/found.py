@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmmc.chains.well import Well
 from torchmmc.saving import stored
-from torchmmc.targets.general import Target
+from torchmmc.spaces.well import Well
+from torchmmc.targets.target import Target
 from torchmmc.vacua.audit.annealing import Annealing
 from torchmmc.vacua.audit.audit import SKIPPED
 from torchmmc.vacua.distances import separation

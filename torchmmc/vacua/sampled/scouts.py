@@ -12,15 +12,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmmc.chains.compiled import kernel
-from torchmmc.chains.integrators import INTEGRATORS
-from torchmmc.chains.trajectory import System, Trajectory, hmc, jittered_step_sizes
+from torchmmc.backends.cpu import kernel
+from torchmmc.backends.integrators import INTEGRATORS
+from torchmmc.backends.masses import Mass
+from torchmmc.backends.system import System, Trajectory, hmc, jittered_step_sizes
 from torchmmc.data import Array
 from torchmmc.hermitian import dot, per_chain
-from torchmmc.kernels.masses import Mass
 from torchmmc.randomness import normal
 from torchmmc.saving import stored
-from torchmmc.targets.general import Target
+from torchmmc.targets.target import Target
 from torchmmc.vacua.distances import separation
 from torchmmc.vacua.features import Features
 from torchmmc.vacua.regions import SAME, spread, told_apart

@@ -15,12 +15,12 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmmc.actions.base import Action
+from torchmmc.backends.masses import Mass
 from torchmmc.chains.confinement import nearness
 from torchmmc.errors import InputError
 from torchmmc.hermitian import pack, unpack
-from torchmmc.kernels.masses import Mass
 from torchmmc.saving import from_tree, to_tree
-from torchmmc.targets.general import Target
+from torchmmc.targets.target import Target
 from torchmmc.targets.validation import offered_starts
 from torchmmc.vacua.barriers import NO_WELL, far_out, find_well
 from torchmmc.vacua.distances import leverage

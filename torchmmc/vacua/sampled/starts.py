@@ -11,9 +11,9 @@ from torch import Tensor
 
 from torchmmc.data import Array
 from torchmmc.hermitian import eigh, pack, random_hermitian, unpack
-from torchmmc.kernels.walls import Walls
-from torchmmc.targets.general import Target
+from torchmmc.spaces.walls import Walls
 from torchmmc.targets.sizes import SEARCHED
+from torchmmc.targets.target import Target
 from torchmmc.vacua import scan
 from torchmmc.vacua.fillings import gaps
 from torchmmc.vacua.rays import sections

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torchmmc.hermitian import pack, random_unitary, unpack
 from torchmmc.randomness import normal
-from torchmmc.targets.general import Target
 from torchmmc.targets.rotations import Rotations
 from torchmmc.targets.symmetries import Symmetries
+from torchmmc.targets.target import Target
 from torchmmc.vacua.symmetry import Symmetry
 
 _TURNS = 4

@@ -6,10 +6,11 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from torchmmc.chains.compiled import kernel
+from torchmmc.backends.cpu import kernel
+from torchmmc.backends.masses import DenseMass, Mass
+from torchmmc.backends.system import Kernel
 from torchmmc.chains.proposals import metropolis
 from torchmmc.chains.spectrum import mirrored
-from torchmmc.chains.trajectory import Kernel
 from torchmmc.hermitian import (
     compose,
     dot,
@@ -21,11 +22,10 @@ from torchmmc.hermitian import (
     trace,
     unpack,
 )
-from torchmmc.kernels.masses import DenseMass, Mass
-from torchmmc.kernels.repulsion import inverse_differences, log_repulsion
-from torchmmc.targets.general import Target
+from torchmmc.spaces.repulsion import inverse_differences, log_repulsion
 from torchmmc.targets.rotations import Rotations
 from torchmmc.targets.symmetries import Symmetries
+from torchmmc.targets.target import Target
 from torchmmc.vacua.weights.spring import Spring
 from torchmmc.vacua.weights.symmetry_move import SymmetryMove
 

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmmc.backends.integrators import INTEGRATORS
+from torchmmc.backends.system import System, hmc, jittered_step_sizes
 from torchmmc.chains.confinement import nearness
-from torchmmc.chains.integrators import INTEGRATORS
-from torchmmc.chains.trajectory import System, hmc, jittered_step_sizes
 from torchmmc.randomness import uniform
-from torchmmc.targets.general import Target
+from torchmmc.targets.target import Target
 from torchmmc.vacua.vacua import Vacua, shares
 from torchmmc.vacua.weights import priority
 from torchmmc.vacua.weights.coordinates import EigenvalueCoordinates

@@ -8,8 +8,8 @@ to which a chain seldom finds its way. So it fades out there: a = λ / √(λ + 
 
 from torch import Tensor
 
+from torchmmc.backends.masses import Mass
 from torchmmc.hermitian import dot, per_chain
-from torchmmc.kernels.masses import Mass
 
 _FADE = 200.0  # λ₀ X₀ᵀMX₀
 

@@ -11,9 +11,9 @@ from torch import Tensor
 from torchmmc.chains.proposals import metropolis
 from torchmmc.hermitian import dot
 from torchmmc.randomness import categorical, normal
-from torchmmc.targets.general import Target
 from torchmmc.targets.rotations import Rotations
 from torchmmc.targets.symmetries import Symmetries
+from torchmmc.targets.target import Target
 from torchmmc.vacua.weights.spring import Spring
 
 _POOL = 256  # turns, and as many inverses

@@ -18,11 +18,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
-from torchmmc.chains.integrators import INTEGRATORS
-from torchmmc.chains.orbits import orbit_hmc
-from torchmmc.chains.spacings import scale_spacing
-from torchmmc.chains.trajectory import System, hmc, jittered_step_sizes
+from torchmmc.backends.integrators import INTEGRATORS
+from torchmmc.backends.system import System, hmc, jittered_step_sizes
 from torchmmc.hermitian import dot, per_chain
+from torchmmc.moves.orbits import orbit_hmc
+from torchmmc.moves.spacings import scale_spacing
 from torchmmc.randomness import normal
 from torchmmc.saving import stored
 from torchmmc.vacua.weights.coordinates import Coordinates, EigenvalueCoordinates

@@ -1,0 +1,121 @@
+import math
+
+import numpy as np
+import pytest
+
+import torchmmc
+from tests.formulas import t
+from tests.helpers import Formula, warned
+from torchmmc import Dirac10, Multitrace, Polynomial
+from torchmmc.moves.sampler import Sampler
+from torchmmc.moves.step_size import StepSizeTuner
+
+
+def test_values_that_the_user_sets_are_kept():
+    chosen = {"step_size": 0.03, "leapfrog_steps": 3, "sigma_alpha": 0.21, "flip_probability": 0.0}
+    run = torchmmc.sample(Dirac10(5, -2), chains=4, warmup=40, steps=8, seed=1, **chosen)
+    assert run.summary["parameters"].items() >= chosen.items()
+
+
+def test_parameters_move_in_warm_up_and_are_frozen_after(monkeypatch):
+    seen, step = [], Sampler.step
+
+    def spy(self, *arguments):
+        seen.append(repr([t.state() for t in self.transitions.values()]))
+        return step(self, *arguments)
+
+    monkeypatch.setattr(Sampler, "step", spy)
+    job = {"chains": 4, "warmup": 40, "steps": 20, "seed": 1, "cluster_interval": 2}
+    torchmmc.sample(torchmmc.FuzzySphere(4, -1, 1), **job)
+    assert len(set(seen[:40])) > 20
+    assert len(set(seen[40:])) == 1
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("stiffness", [1e-8, 1e8])
+def test_the_step_size_neither_collapses_nor_runs_away(stiffness, seed):
+    action = Polynomial(4, [0, stiffness / 2])
+    run = torchmmc.sample(action, "hmc", init="zero", chains=4, warmup=80, steps=30, seed=seed)
+    # A harmonic mode of frequency ω is stable up to a step of about 3/ω.
+    assert 0.3 < run.summary["parameters"]["step_size"] * math.sqrt(4 * stiffness) < 4
+    assert run.summary["acceptance"]["hmc"] > 0.6
+
+
+def test_nan_trajectories_shrink_the_step_size():
+    walled = Formula(3, lambda phi: 1e-3 * t(phi, 2) + 0 * (4 - t(phi, 2)).sqrt())
+    run = torchmmc.sample(walled, "hmc", chains=8, warmup=100, steps=30, seed=1)
+    assert run.summary["parameters"]["step_size"] < 1
+    assert run.summary["acceptance"]["hmc"] > 0.5
+
+
+def test_the_tuner_stays_finite_whatever_it_is_told():
+    for acceptance in (0.0, 1.0):
+        tuner, size = StepSizeTuner(), 1.0
+        for _ in range(10_000):
+            size = tuner.update(size, acceptance)
+        assert 0 < size < math.inf
+
+
+def occupied(run):
+    return max(run.summary["vacua"], key=lambda vacuum: vacuum["occupancy"])
+
+
+@pytest.mark.parametrize(
+    ("sampler", "search"), [("hmc_c", True), ("hmc_c", False), ("eigen", False)]
+)
+@pytest.mark.slow
+def test_the_search_and_the_moves_alone_both_leave_a_false_vacuum(sampler, search):
+    run = torchmmc.sample(
+        Dirac10(40, -3.3), sampler, search=search, chains=3, warmup=60, steps=20, seed=1
+    )
+    assert occupied(run)["filling"] == [2, 38]
+    assert not warned(run, "lighter")
+
+
+def test_plain_hmc_stays_in_the_false_vacuum_and_says_so():
+    run = torchmmc.sample(Dirac10(40, -3.3), "hmc", chains=3, warmup=100, steps=20, seed=1)
+    assert occupied(run)["filling"] == [40]
+    assert warned(run, "known to be lighter")
+
+
+@pytest.mark.parametrize("search", [True, False])
+def test_without_the_search_a_metastable_phase_is_kept(search):
+    """Hops can wear this phase down, one eigenvalue at a time, so they are off."""
+    job = {"chains": 2, "warmup": 60, "steps": 20, "seed": 1, "hop_proposals": 0}
+    run = torchmmc.sample(Dirac10(100, -3.16), "eigen", search=search, **job)
+    assert (occupied(run)["abs_m1"] < 0.1) == search
+    assert warned(run, "known to be lighter") != search
+
+
+@pytest.mark.slow
+def test_coexisting_phases_are_reported_and_weighed_as_a_flat_histogram_run_weighs_them():
+    run = torchmmc.sample(
+        Multitrace(49, -2.6325, 1.733), "eigen", chains=16, warmup=60, steps=200, seed=1
+    )
+    assert warned(run, "phases coexist")
+    one_cut = (run.samples["abs_m1"] > 0.7).mean(1)
+    share = 1 / (1 + math.exp(2.3))  # log Z differs by 2.3, known to about 0.1
+    error = math.hypot(one_cut.std(ddof=1) / 4, 0.1 * share)
+    assert abs(one_cut.mean() - share) < 4 * error
+    assert np.isclose(
+        sum(v["occupancy"] for v in run.summary["vacua"] if v["phase"] == 1), one_cut.mean()
+    )
+
+
+@pytest.mark.parametrize(("sampler", "escapes"), [("hmc", False), ("hmc_c", True)])
+def test_two_matrices_in_a_double_well_leave_the_one_cut_vacuum(sampler, escapes):
+    action = torchmmc.Commutator(8, 2, mass=-6, quartic=1, coupling=1)
+    run = torchmmc.sample(action, sampler, search=False, chains=3, warmup=100, steps=10, seed=1)
+    # Each matrix has |m₁| near √6 with one cut, and near 0 with two.
+    assert (run.samples["abs_m1"].max() < 0.7) if escapes else (run.samples["abs_m1"].min() > 2)
+
+
+@pytest.mark.slow
+def test_hmc_c_moves_a_trace_action_by_its_eigenvalues_unless_told_how_to_move_the_matrices():
+    job = {"chains": 4, "warmup": 60, "steps": 100, "seed": 1}
+    observables = {"corner": lambda phi: phi[:, 0, 0].real ** 2}
+    run = torchmmc.sample(Dirac10(24, -2), observables=observables, **job)
+    assert run.summary["parameters"]["leapfrog_steps"] == 1
+    assert min(run.summary["observables"][k]["ess"] for k in ("m2", "action", "corner")) > 200
+    by_hand = torchmmc.sample(Dirac10(24, -2), step_size=0.04, **job).summary
+    assert by_hand["parameters"]["integrator"] == "omelyan4" and by_hand["acceptance"]["hmc"] > 0.8

@@ -1,0 +1,161 @@
+"""A compiled copy of an energy, which is used only for as long as it agrees with torch."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NoReturn
+
+import torch
+from torch import Tensor
+
+from torchmmc.backends.compiled import Compiled
+from torchmmc.backends.withdrawal import EVERY, SINGLE, Withdrawn, withdrawn
+from torchmmc.compiler.program import Program
+from torchmmc.compiler.rows import NotCompiled
+from torchmmc.errors import first_line
+from torchmmc.machine import CPU, out_of_memory
+from torchmmc.randomness import normal
+
+log = logging.getLogger("torchmmc")
+
+Function = Callable[[Tensor], Tensor]
+
+_HUGE = 1e100  # beyond it, the order of the operations decides what overflows
+_LOST = 0.3  # the relative error of a force that no longer steers a trajectory
+_SCALES = (1e-3, 3e-2, 0.3, -1.0, 3.0, 30.0, 1e3)
+
+
+@dataclass
+class Compilation:
+    """`energy` and `gradient` are torch's, in double precision.
+
+    Attributes:
+        compiled: what to run; None for the `reason`.
+    """
+
+    energy: Function
+    gradient: Function
+    compiled: Compiled | None = None
+    reason: str = ""
+    _double: Compiled | None = field(default=None, repr=False)
+
+    def attempt(self, formula: Function, probes: Tensor, single: bool) -> None:
+        """`formula` is the energy as it is traced; `probes` are points at which it is finite."""
+        if probes.device != CPU:
+            self.reason = "the kernels run on a CPU only"
+            return
+        if reason := withdrawn().get(EVERY):
+            self._give_up(reason)
+            return
+        try:
+            self.compiled = self._double = Compiled.of(formula, probes[:1])
+        except NotCompiled as refusal:
+            self._give_up(str(refusal))
+            return
+        except Exception as error:
+            cause = "lack of memory" if out_of_memory(error) else first_line(error)
+            self._give_up(f"tracing it failed ({cause})")
+            return
+        scaled = torch.cat(
+            [scale * probes[k % len(probes)][None] for k, scale in enumerate(_SCALES)]
+        )
+        for batch in (probes, *scaled.split(4)):
+            try:
+                if fault := self._fault(batch, forces=True):
+                    self._give_up(f"its compiled {fault} differs from torch's on test matrices")
+                    return
+            except Exception:  # far from where it is meant for, a user's code may refuse
+                if batch is probes:
+                    raise
+        if single and SINGLE not in withdrawn():
+            rounded, expected = self.compiled.in_single_precision(), self.compiled.gradients(probes)
+            if (rounded.gradients(probes) - expected).norm() <= 1e-4 * expected.norm():
+                self.compiled = rounded
+
+    @property
+    def status(self) -> bool | str:
+        """As the summary gives it."""
+        return self.reason or True
+
+    def precise_gradient(self, x: Tensor) -> Tensor:
+        return self._double.gradients(x) if self.compiled and self._double else self.gradient(x)
+
+    @property
+    def precise_slope(self) -> Program | None:
+        """The program of `precise_gradient`."""
+        return self._double.slope if self.compiled and self._double else None
+
+    def _give_up(self, reason: str) -> None:
+        self.compiled, self.reason = None, reason
+        log.info("the action is not compiled, and so is slower: %s", reason)
+
+    def values(self, x: Tensor) -> Tensor:
+        """The energy, compiled where it can be. Only torch may say that there is a wall."""
+        if not self.compiled:
+            return self.energy(x)
+        values = self.compiled.values(x)
+        if (walls := ~values.isfinite()).any():
+            values[walls] = self.energy(x[walls])
+        return values
+
+    def confirm(self, x: Tensor, forces: bool = False) -> None:
+        """Compare at the chains' own positions, and raise `Withdrawn` where the two differ."""
+        if not (self.compiled and self._double):
+            return
+        if fault := self._fault(x := x.double(), forces):
+            _withdraw(EVERY, f"its compiled {fault} differs from torch's on the chains")
+        if forces and self.compiled is not self._double:
+            rounded, expected = (
+                own.gradients(x).flatten(1) for own in (self.compiled, self._double)
+            )
+            lost = ~((rounded - expected).norm(dim=1) <= _LOST * expected.norm(dim=1))
+            if 2 * lost.sum() > len(x):
+                _withdraw(SINGLE, "its force is lost in single precision on the chains")
+
+    def _fault(self, x: Tensor, forces: bool) -> str | None:
+        assert self._double
+        ours, theirs = self._double.values(x), self.energy(x)
+        finite = theirs.abs() < _HUGE
+        if (odd := (ours.abs() < _HUGE) != finite).any() and not _is_borderline(
+            self.energy, x[odd]
+        ):
+            return "value"
+        finite &= ~odd
+        if not (x := x[finite]).numel():
+            return None
+        if not _close(ours[finite], theirs[finite], self.energy, x, 1e-11):
+            return "value"
+        if forces and not _close(
+            self._double.gradients(x), self.gradient(x), self.gradient, x, 1e-8
+        ):
+            return "force"
+        return None
+
+
+def _withdraw(what: str, reason: str) -> NoReturn:
+    log.warning("all work on the action begins again, without its present program: %s", reason)
+    raise Withdrawn({what: reason})
+
+
+def _close(ours: Tensor, theirs: Tensor, function: Function, x: Tensor, tolerance: float) -> bool:
+    """Up to rounding. Where terms cancel, a slight change of x shows how large that is."""
+
+    def sizes(values: Tensor) -> Tensor:
+        return values.reshape(len(x), -1).abs().amax(1)
+
+    misfits, allowed = sizes(ours - theirs), tolerance * (sizes(theirs) + 10)
+    generator = torch.Generator(CPU).manual_seed(0)
+    for _ in range(3):
+        if (misfits <= allowed).all():
+            break
+        allowed = allowed + 10 * sizes(
+            function(x * (1 + 1e-12 * normal(generator, x.shape))) - theirs
+        )
+    return bool((misfits <= allowed).all())
+
+
+def _is_borderline(energy: Function, x: Tensor) -> bool:
+    """Whether, at each of these points, rounding decides if torch's energy is finite."""
+    noise = normal(torch.Generator(CPU).manual_seed(0), (16, *x.shape))
+    finite = energy((x * (1 + 1e-12 * noise)).flatten(0, 1)).view(len(noise), -1).abs() < _HUGE
+    return bool((finite.any(0) & ~finite.all(0)).all())

@@ -1,0 +1,103 @@
+"""Random numbers for the kernels. Each chain has a stream of its own in each step.
+
+So a draw depends neither on how chains are shared out nor on how many steps a call makes. The
+generator is SplitMix64 of Steele, Lea and Flood; normals come from Marsaglia and Tsang's ziggurat.
+"""
+
+import math
+
+import numpy as np
+
+from torchmmc.backends.kernels.jit import jit
+from torchmmc.backends.kernels.lanes import Slots
+from torchmmc.data import Array
+
+State = np.uint64
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_LAYERS, _TAIL = 256, 3.6541528853610088  # the tail begins where all layers have one area
+
+
+def _edges() -> Array:
+    """The right end of each layer. The lowest is as wide as would hold the tail too."""
+    height = math.exp(-(_TAIL**2) / 2)
+    area = _TAIL * height + math.sqrt(math.pi / 2) * math.erfc(_TAIL / math.sqrt(2))
+    edges = [area / height, _TAIL]
+    while len(edges) < _LAYERS:
+        height += area / edges[-1]
+        edges.append(math.sqrt(-2 * math.log(height)))
+    return np.array([*edges, 0.0])
+
+
+_EDGES = _edges()
+
+
+@jit(inline=True)
+def _mixed(z: State) -> State:
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> np.uint64(31))
+
+
+@jit
+def stream(key: int, step: int, chain: int) -> State:
+    own = _mixed(np.uint64(key) + np.uint64(step) * _GOLDEN)
+    return np.uint64(_mixed(own ^ _mixed(np.uint64(chain + 2) * _GOLDEN)))
+
+
+@jit(inline=True)
+def uniform(states: Slots, chain: int) -> float:
+    """In (0, 1)."""
+    states[chain] += _GOLDEN
+    return float((np.int64(_mixed(states[chain]) >> np.uint64(12)) + 0.5) * 2.0**-52)
+
+
+@jit(allocates=True)
+def chances(key: int, first: int, count: int) -> Array:
+    """A uniform number for each of some steps, which no chain uses."""
+    result, states = np.empty(count), np.empty(1, np.uint64)
+    for k in range(count):
+        states[0] = stream(key, first + k, -1)
+        result[k] = uniform(states, 0)
+    return result
+
+
+@jit
+def _outside_the_core(states: Slots, chain: int, layer: int, z: float) -> float:
+    """NaN if the point lies above the density."""
+    while layer == 0:
+        beyond = -math.log(uniform(states, chain)) / _TAIL
+        if -2 * math.log(uniform(states, chain)) > beyond * beyond:
+            return math.copysign(_TAIL + beyond, z)
+    low, high = math.exp(-(_EDGES[layer] ** 2) / 2), math.exp(-(_EDGES[layer + 1] ** 2) / 2)
+    return z if low + uniform(states, chain) * (high - low) < math.exp(-z * z / 2) else math.nan
+
+
+@jit
+def fill_normal(states: Slots, chain: int, out: Slots, count: int) -> float:
+    """The chain's lane of the first slots. It returns the sum of their squares."""
+    state, total, slot = states[chain], 0.0, 0
+    while slot < count:
+        state += _GOLDEN
+        bits = _mixed(state)
+        layer = bits & np.uint64(_LAYERS - 1)
+        z = ((np.int64(bits) >> 12) + 0.5) * 2.0**-51 * _EDGES[layer]
+        if abs(z) >= _EDGES[layer + np.uint64(1)]:
+            states[chain] = state
+            z = _outside_the_core(states, chain, np.int64(layer), z)
+            state = states[chain]
+            if math.isnan(z):
+                continue
+        out[np.uint64(slot), np.uint64(chain)] = z
+        total, slot = total + z * z, slot + 1
+    states[chain] = state
+    return total
+
+
+@jit(allocates=True)
+def normals(key: int, chains: int, count: int) -> Array:
+    result, states = np.empty((chains, count, 1)), np.empty(1, np.uint64)
+    for chain in range(chains):
+        states[0] = stream(key, 0, chain)
+        fill_normal(states, np.int64(0), result[chain], count)
+    return result

@@ -1,1 +1,0 @@
-"""Fast numerical building blocks that know nothing of models or samplers."""

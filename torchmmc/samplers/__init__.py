@@ -1,1 +1,0 @@
-"""The named lists of transitions, their step and their schedule of warm-up."""

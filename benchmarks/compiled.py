@@ -10,17 +10,21 @@ from torchmmc import Action
 from torchmmc.analysis.tables import table
 from torchmmc.hermitian import pack, random_hermitian
 from torchmmc.targets import make_target
+from torchmmc.targets.validation import use_single_force
 from torchmmc.threads import using_threads
 
 
 def _row(action: Action, products: float, device: torch.device) -> list[str]:
     """`products` counts the complex ones of a force written by hand."""
-    target, n = make_target(action, device, single_force=True), action.N
+    target, n = make_target(action, device), action.N
+    use_single_force(target, target.space.probes())
     begun, compiled = time.perf_counter(), target.compiled
     tracing = time.perf_counter() - begun
     chains = 128 if n <= 16 else 8  # or the call would cost more than the forces
-    x = pack(random_hermitian(torch.Generator(device).manual_seed(0), (chains, *target.shape)))
-    cells = [str(n), str(target.count), f"{tracing:.1f}"]
+    x = pack(
+        random_hermitian(torch.Generator(device).manual_seed(0), (chains, *target.space.shape))
+    )
+    cells = [str(n), str(target.space.count), f"{tracing:.1f}"]
     if not compiled:
         return [*cells, target.compilation.reason, "-", "-", "-"]
     ours, theirs = seconds_each([lambda: compiled.gradients(x), lambda: target.gradient(x)], device)

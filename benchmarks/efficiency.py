@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 import torch
+from threadpoolctl import threadpool_limits
 
 import torchmmc
 from benchmarks import peer, user_actions
 from benchmarks.measure import NAMES, Comparison
-from torchmmc.backends.kernels.jit import one_blas_thread
 from torchmmc.machine import CPU
 from torchmmc.targets import make_target
 
@@ -43,7 +43,7 @@ def plain_works() -> list[Work]:
             f"a user's {type(action).__name__} N={action.N}",
             action,
             theirs,
-            np.zeros(make_target(action, CPU).shape),
+            np.zeros(make_target(action, CPU).space.shape),
             2000,
             {"hmc_c": 32},
         )
@@ -101,12 +101,12 @@ def run(device: torch.device) -> None:
     comparison, plain = Comparison("BlackJAX", NAMES), plain_works()
     for work in plain + works():
         target = make_target(work.action, CPU)
-        phi = target.physical(target.probes())
+        phi = target.space.physical(target.space.probes())
         np.testing.assert_allclose(
             work.peer_action(phi[1].numpy()), work.action(phi)[1], rtol=1e-10
         )
         job = work.peer_start, _PEER_WARMUP, work.peer_draws, device.type
-        with one_blas_thread():  # each of its chains has a core already
+        with threadpool_limits(1, "blas"):  # each of its chains has a core already
             theirs = peer.nuts(work.peer_action, *job, traceless=all(work.action.traceless))
         for sampler, chains in work.best_chains.items():
             comparison.add(work.name, theirs, work.action, chains, sampler=sampler, device=device)

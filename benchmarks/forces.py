@@ -10,7 +10,7 @@ from benchmarks.measure import seconds_each
 from torchmmc import Dirac10
 from torchmmc.analysis.tables import table
 from torchmmc.hermitian import eigvalsh, pack, random_hermitian, trace
-from torchmmc.targets.traces import TraceTarget
+from torchmmc.targets import make_target
 
 
 def plain_force(action: Dirac10, phi: Tensor) -> Tensor:
@@ -22,16 +22,18 @@ def plain_force(action: Dirac10, phi: Tensor) -> Tensor:
 
 
 def contenders(n: int, chains: int, device: torch.device) -> dict[str, Callable[[], object]]:
-    single, double = (TraceTarget(Dirac10(n, -2), device, flag) for flag in (True, False))
+    target = make_target(Dirac10(n, -2), device)
+    assert target.reduced
+    _, spectral = target.reduced.space.dynamics(target.reduced, torch.float32)
     action = Dirac10(n, -2).to(device)
     phi = random_hermitian(torch.Generator(device).manual_seed(0), (chains, n, n)) / 2
     packed, eigenvalues = pack(phi), eigvalsh(phi)
     return {
         "plain autograd through matrix powers": lambda: plain_force(action, phi),
         "two bare complex128 products": lambda: phi @ phi @ phi,
-        "force, double precision": lambda: double.gradient(packed),
-        "force": lambda: single.gradient(packed),
-        "eigenvalue force": lambda: single.spectral.free_energy_gradient(eigenvalues),
+        "force, double precision": lambda: target.gradient(packed, torch.float64),
+        "force": lambda: target.gradient(packed, torch.float32),
+        "eigenvalue force": lambda: spectral(eigenvalues),
     }
 
 

@@ -22,6 +22,7 @@ from benchmarks.measure import NAMES, Series, largest_pull, least_ess
 from torchmmc.analysis.tables import table
 from torchmmc.errors import InputError
 from torchmmc.machine import CPU, hardware, named_device
+from torchmmc.moves.recipes import recipe
 from torchmmc.targets import make_target
 from torchmmc.targets.devices import gpu_pays
 
@@ -41,7 +42,7 @@ class Work:
 
 
 def _static(name: str, action: torchmmc.Action, formula: Any, sampler: str = "hmc_c") -> Work:
-    start = np.zeros(make_target(action, CPU).shape)
+    start = np.zeros(make_target(action, CPU).space.shape)
     return Work(name, action, sampler, partial(peer.nuts, formula, start, traceless=False))
 
 
@@ -93,7 +94,9 @@ def _row(work: Work, device: torch.device, steps: int, deadline: float) -> tuple
         lambda k: work.theirs(steps, steps, device.type, chains=k), work.batches
     )
     apart = largest_pull(series, expected, work.names) if series else math.nan
-    auto = "GPU" if gpu_pays(work.action, chains or 8, work.sampler != "eigen") else "CPU"
+    target = make_target(work.action, CPU)
+    target = recipe(work.sampler, target).target_of_chains(target)
+    auto = "GPU" if gpu_pays(target, chains or 8) else "CPU"
     figures = cpu, ours, chains, ours / cpu, theirs, their_chains, ours / theirs, apart
     return [
         work.name,

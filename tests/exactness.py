@@ -18,7 +18,8 @@ from torchmmc.backends.masses import Mass
 from torchmmc.hermitian import pack
 from torchmmc.settings import SamplerSettings
 from torchmmc.targets import make_target
-from torchmmc.vacua.weights.spring import Spring
+from torchmmc.targets.validation import use_single_force
+from torchmmc.vacua.weights.tie import Tie
 
 LIMIT = 4.0  # standard errors
 
@@ -165,7 +166,7 @@ def tether_of(packed):
     """One fixed spring for all these chains."""
     generator = torch.Generator().manual_seed(2)
     anchor, noise = torch.randn(2, 1, *packed.shape[1:], generator=generator, dtype=torch.float64)
-    return Spring(Mass(), packed.new_full([len(packed)], 0.3), anchor, noise)
+    return Tie(Mass(), packed.new_full([len(packed)], 0.3), anchor, noise)
 
 
 def _under_the_tether(phi):
@@ -199,13 +200,14 @@ def largest_pull(
     before = before[inside(before)] if inside else before
     with torch.no_grad(), place() if place else contextlib.nullcontext(CPU) as device:
         generator, start = torch.Generator(device).manual_seed(1), before.to(device)
-        target = make_target(case.action, device, single_force=True)
+        target = make_target(case.action, device)
+        use_single_force(target, start)
         chosen = begun(
             target, start.clone(), SamplerSettings(sampler, **settings), generator, moves
         )
         transition(chosen, generator)
-        before, after = target.physical(start).cpu(), chosen.chains.matrices(generator).cpu()
-    seen = (lambda phi: phi) if chosen.chains.holds_matrices else torch.linalg.eigvalsh
+        before, after = target.space.physical(start).cpu(), chosen.chains.matrices(generator).cpu()
+    seen = torch.linalg.eigvalsh if chosen.recipe.reduced else (lambda phi: phi)
     moved = (seen(after) - seen(before)).flatten(1).abs().amax(1)
     assert (moved > 1e-8).double().mean() > 0.2, "a move that stays put proves nothing"
     shifts = _observables(case, after) - _observables(case, before)
@@ -217,7 +219,7 @@ def repeated(make_move, times=20):
     """The transition that attempts an eigenvalue move many times on each matrix."""
 
     def transition(sampler, generator):
-        for index in range(sampler.target.count):
+        for index in range(sampler.target.space.count):
             sampler.chains.move_eigenvalues([make_move(sampler)] * times, index, generator)
 
     return transition
@@ -225,10 +227,10 @@ def repeated(make_move, times=20):
 
 def whole_steps(sampler, generator):
     for number in range(6):
-        sampler.step(number, number / 6, generator)
+        sampler.step(number, generator)
 
 
 def many_steps(sampler, generator):
     sampler.transitions.get("cadence", sampler).interval = 100
-    plan = sampler.plan(range(7, 17), key=1)
-    assert sampler.many_steps(plan).accepted.shape[1] == 10
+    plan = sampler.plan(range(7, 17))
+    assert sampler.many_steps(plan, generator)[0].length == 10

@@ -21,6 +21,7 @@ from torchmmc.runs.job import Job, make_search
 from torchmmc.runs.simulation import Simulation
 from torchmmc.settings import RunSettings
 from torchmmc.spaces import repulsion, spectra
+from torchmmc.targets import make_target
 from torchmmc.targets.observables import Observer
 
 ROOT = Path(__file__).parent.parent
@@ -135,11 +136,19 @@ def logged_steps(folder, tag="free_energy"):
     ]
 
 
+def target_of(action, device=CPU, single=False):
+    """With its force in single precision if that is asked for, whether or not it can be."""
+    target = make_target(action, device)
+    if single:
+        target.precision.single, target.precision.dtype = True, torch.float32
+    return target
+
+
 def begun(target, start, settings, generator, moves=(), warmup=0):
     """A sampler as a run has it at its first step."""
     job = Job(target.action, settings, RunSettings(len(start), warmup, seed=1), moves=moves)
     sampler = Sampler(target, start, settings, moves, warmup)
-    search = make_search(job, sampler.chains)
+    search = make_search(job, sampler)
     simulation = Simulation(job, search, sampler, Observer(target), generator)
     while search and not search.finished:
         simulation.advance_search(search)

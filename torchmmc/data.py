@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
+Rows = NDArray[np.int64]
 
-FORMAT = 4  # of the run folder
+FORMAT = 5  # of the run folder
 
 
 def strict(value: Any) -> Any:

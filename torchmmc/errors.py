@@ -10,5 +10,5 @@ class StorageError(RuntimeError):
 
 
 def first_line(error: object) -> str:
-    """Of a library's error or warning, or the name of its class if it has no text."""
+    """The first line of a library's error or warning, or else the name of its class."""
     return str(error).strip().partition("\n")[0] or type(error).__name__

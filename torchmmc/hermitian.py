@@ -77,7 +77,7 @@ def random_hermitian(generator: torch.Generator, shape: Sequence[int]) -> Tensor
 
 
 def random_unitary(generator: torch.Generator, shape: Sequence[int]) -> Tensor:
-    """Haar-distributed up to the phase of each column, which U Λ U† does not see."""
+    """Unitaries that are Haar-distributed up to each column's phase, which UΛU† does not see."""
     gaussian = torch.view_as_complex(normal(generator, (*shape, 2)))
     return torch.linalg.qr(gaussian).Q
 
@@ -88,7 +88,9 @@ def compose(eigenvalues: Tensor, vectors: Tensor) -> Tensor:
 
 
 def eigh(phi: Tensor) -> tuple[Tensor, Tensor]:
-    """Always in double precision: single-precision eigenvectors on CUDA can lose orthogonality.
+    """Eigenvalues and eigenvectors.
+
+    Always in double precision: single-precision eigenvectors on CUDA can lose orthogonality.
 
     Φ must be finite. A chain's state always is, because moves reject what is not.
     """
@@ -114,7 +116,7 @@ def _joined(parts: Sequence[Tensor]) -> Tensor:
 
 
 def check_eigh(device: torch.device, n: int) -> None:
-    """Some builds of torch give eigenvectors that are not orthonormal, and say nothing."""
+    """Refuse a build of torch whose eigenvectors are not orthonormal. Some say nothing of it."""
     phi = random_hermitian(torch.Generator(device).manual_seed(0), (2, n, n))
     values, vectors = eigh(phi)
     unit = torch.eye(n, dtype=phi.dtype, device=device)

@@ -20,7 +20,7 @@ _CGROUP_ROOT, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def _cuda() -> tuple[bool, str]:
-    """Whether torch finds it, and its complaint in brackets if it has one."""
+    """Whether torch finds CUDA, and its complaint in brackets if it has one."""
     with warnings.catch_warnings(record=True) as caught:  # that is where torch gives its reason
         warnings.simplefilter("always")
         available = torch.cuda.is_available()
@@ -35,7 +35,7 @@ def finds_cuda() -> bool:
 
 
 def named_device(name: str) -> torch.device:
-    """It is checked to work."""
+    """The device of this name, checked to work."""
     reason = _cuda()[1] if name.startswith("cuda") else ""
     try:
         device = torch.device(name)
@@ -69,7 +69,7 @@ def hardware(device: torch.device) -> str:
 
 @contextlib.contextmanager
 def plain_torch() -> Iterator[None]:
-    """No graphs but those that a force asks for, whatever mode the caller is in."""
+    """A context without autograd's graphs, but for those that a force asks for."""
     with torch.inference_mode(False), torch.no_grad():
         yield
 
@@ -102,7 +102,7 @@ def _cgroup_room() -> Iterator[int]:
 
 
 def _anonymous_bytes(cgroup: Path) -> int:
-    """The rest of what it uses is cache, which gives way."""
+    """The memory of a cgroup that cannot give way, as its cache can."""
     with contextlib.suppress(OSError):
         if found := re.search(
             r"^(?:anon|total_rss) (\d+)", (cgroup / "memory.stat").read_text(), re.M

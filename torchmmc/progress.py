@@ -20,7 +20,7 @@ _LINE_SHARE = 0.02  # of the time so far, where that is longer; a day then takes
 
 
 class _Reporter(threading.Thread):
-    """It speaks for the innermost of the `stages`."""
+    """It reports the progress of the innermost of the `stages`."""
 
     def __init__(self, first: "Stage") -> None:
         super().__init__(name="torchmmc progress", daemon=True)
@@ -102,7 +102,7 @@ class _Steps(Stage):
             self._log()
 
     def _log(self) -> None:
-        """Under a bar, the line is for the log file alone."""
+        """Write a line of progress. Under a bar, it is for the log file alone."""
         log.log(logging.DEBUG if self.has_bar else logging.INFO, self.line())
 
     def report(self) -> None:
@@ -111,7 +111,7 @@ class _Steps(Stage):
 
 
 class SearchProgress(_Steps):
-    """The length of a search is known only at its end."""
+    """The progress of a search, whose length is known only at its end."""
 
     def __init__(self, done: int, most: int | None, shown: bool) -> None:
         super().__init__("starting", done, most, shown)
@@ -125,7 +125,10 @@ class SearchProgress(_Steps):
 
 
 class RunProgress(_Steps):
-    """Warm-up and sampling differ in speed by up to a hundred times, so each has its own clock."""
+    """The progress of a run.
+
+    Warm-up and sampling differ in speed by up to a hundred times, so each has its own clock.
+    """
 
     def __init__(self, done: int, warmup: int, total: int, shown: bool) -> None:
         super().__init__("warm-up" if done < warmup else "sampling", done, total, shown)

@@ -40,7 +40,7 @@ def integers(generator: torch.Generator, below: int, shape: Sequence[int]) -> Te
 
 
 def kernel_key(generator: torch.Generator) -> int:
-    """What the kernels' own random numbers are made from. The generator is on the CPU."""
+    """A key for the kernels' own random numbers, from a generator on the CPU."""
     return int(integers(generator, 2**62, (1,)).numpy()[0])
 
 

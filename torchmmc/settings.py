@@ -22,7 +22,7 @@ def _check(settings: Any, group: str, **rules: Callable[[str, Any], Any]) -> Non
 
 @dataclass
 class SamplerSettings:
-    """None leaves a value to the sampler, which tunes it in warm-up where it can."""
+    """The `sampler.*` keys. None leaves a value to the sampler, which tunes it if it can."""
 
     name: str = "hmc_c"
     step_size: float | None = None

@@ -23,7 +23,7 @@ _threads = ContextVar("threads", default=1)
 
 @contextlib.contextmanager
 def using_threads(count: int, shared: int = 1) -> Iterator[None]:
-    """So many for torch, and so many for `shared_out`."""
+    """A context with so many threads for torch, and so many for `shared_out`."""
     before, token = torch.get_num_threads(), _threads.set(shared)
     torch.set_num_threads(count)
     try:
@@ -41,7 +41,7 @@ def sharing_out(wanted: bool) -> contextlib.AbstractContextManager[None]:
 
 @functools.cache
 def _pool(process: int, workers: int) -> ThreadPoolExecutor:
-    """One for each process, since threads do not survive a fork."""
+    """The pool of threads. Each process has its own, since threads do not survive a fork."""
     return ThreadPoolExecutor(workers, "torchmmc")
 
 
@@ -51,7 +51,7 @@ def shared_out(
     seconds_each: float,
     meanwhile: Callable[[], None] | None = None,
 ) -> list[Result]:
-    """`work` on consecutive slices of the chains. `seconds_each` is an estimate, never a timing.
+    """Do `work` on slices of the chains. `seconds_each` is an estimate, never a timing.
 
     With `meanwhile`, this thread does that, and leaves all the work to the others.
     """

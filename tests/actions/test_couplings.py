@@ -30,7 +30,7 @@ CHANGES = [
 
 def assert_same_model(changed, fresh):
     target = make_target(fresh, CPU)
-    phi = target.probes()
+    phi = target.space.probes()
     torch.testing.assert_close(changed(phi), fresh(phi))
     torch.testing.assert_close(
         make_target(changed, CPU).energy(pack(phi)), target.energy(pack(phi))

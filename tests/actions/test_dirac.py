@@ -30,7 +30,7 @@ def test_the_action_and_its_force_are_those_of_the_explicit_operator(p, q, gener
     phi = random_hermitian(generator, (1, 2 ** (p + q - 1), 3, 3)).requires_grad_()
     operator = formulas.dirac_operator(phi[0], action.omegas, action.signs)
     second, fourth = formulas.t(operator, 2), formulas.t(operator, 4)
-    energy = -1.7 * second + fourth + target.trace_energy(phi)
+    energy = -1.7 * second + fourth + target.space.trace_energy(pack(phi))
     force = hermitian_part(torch.autograd.grad(energy.sum(), phi)[0])
 
     with torch.no_grad():

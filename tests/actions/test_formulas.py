@@ -4,7 +4,7 @@ import torch
 
 import torchmmc
 from tests import formulas
-from tests.helpers import CPU
+from tests.helpers import CPU, target_of
 from torchmmc.hermitian import compose, eigh, hermitian_part, pack, random_hermitian
 from torchmmc.targets import make_target
 
@@ -52,8 +52,8 @@ def test_actions_and_forces_agree_with_the_written_out_formulas(
     kind, formula, couplings, n, generator
 ):
     action = kind(n, **couplings)
-    double, single = (make_target(action, CPU, flag) for flag in (False, True))
-    phi = random_hermitian(generator, (3, *double.shape))
+    double, single = (target_of(action, single=flag) for flag in (False, True))
+    phi = random_hermitian(generator, (3, *double.space.shape))
     value, force = value_and_force(lambda x: formula(x, n, **couplings), phi)
 
     torch.testing.assert_close(value_and_force(action, phi), (value, force))
@@ -67,9 +67,9 @@ def test_the_shortcuts_at_fixed_eigenvectors_agree_with_the_formulas(
     kind, formula, couplings, generator
 ):
     target = make_target(kind(5, **couplings), CPU)
-    phi = random_hermitian(generator, (2, *target.shape))
+    phi = random_hermitian(generator, (2, *target.space.shape))
     eigenvalues, vectors = eigh(phi.view(2, -1, 5, 5))
-    landscape = target.landscape(phi, vectors[:, -1], target.count - 1)
+    landscape = target.landscape(pack(phi), vectors[:, -1], target.space.count - 1)
     places = torch.tensor([[0.7, -1.9], [0.1, 2.2]], dtype=torch.float64)
     hopped = eigenvalues[:, -1].clone()
     hopped[:, 3] = places[:, 1]

@@ -69,8 +69,8 @@ def test_a_mean_that_does_not_exist_is_not_quoted_at_default_settings(seed):
 )
 def test_the_tail_along_a_valley_of_commuting_matrices(action, power, generator):
     target = make_target(action, CPU)
-    draw = pack(random_hermitian(generator, target.shape)).numpy() / 2
-    shapes = tail_shapes(Observer(target), draw)
+    draw = pack(random_hermitian(generator, target.space.shape)) / 2
+    shapes = tail_shapes(Observer(target), target, draw)
     assert shapes.get("m2", 0) == pytest.approx(2 / (power - 1) if power else 0, rel=0.01)
     assert not shapes.keys() & {"action", "free_energy", "bosonic_action"}
 

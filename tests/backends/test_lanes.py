@@ -7,8 +7,7 @@ from scipy import stats
 
 from torchmmc.backends.kernels import random as jit_random
 from torchmmc.backends.kernels.lanes import zeros
-from torchmmc.hermitian import random_hermitian, random_unitary
-from torchmmc.spaces.repulsion import log_repulsion, plain_log_repulsion
+from torchmmc.hermitian import pack, random_hermitian, random_unitary, unpack
 from torchmmc.spaces.spectra import spectra, with_spectra
 
 LIMIT = 2 * stats.norm.sf(4)  # four standard errors, as a probability
@@ -38,17 +37,16 @@ def test_spectra_are_lapacks_and_do_not_depend_on_the_other_lanes(n, generator, 
     phi = awkward(n, generator)
     expected = torch.linalg.eigvalsh(phi)
     monkeypatch.setattr(torch.linalg, "eigvalsh", None)
-    found = spectra(phi)
+    found = spectra(pack(phi))
     assert ((found - expected).abs().amax(1) <= 1e-13 * expected.abs().amax(1)).all()
-    assert torch.equal(torch.cat([spectra(each[None]) for each in phi]), found)
+    assert torch.equal(torch.cat([spectra(pack(each[None])) for each in phi]), found)
 
 
 def test_matrices_with_given_spectra_have_haar_eigenvectors(generator):
     """For a projector on one axis, a diagonal entry of UPU† follows Beta(1, N − 1)."""
     for axis in (0, 2, 4):
         eigenvalues = torch.eye(5, dtype=torch.float64)[axis].expand(4001, 5)
-        phi = with_spectra(eigenvalues, generator)
-        assert torch.equal(phi, phi.mH)
+        phi = unpack(with_spectra(eigenvalues, generator))
         torch.testing.assert_close(torch.linalg.eigvalsh(phi), eigenvalues.sort(1).values)
         for k in (0, 3, 4):
             assert stats.kstest(phi[:, k, k].real, stats.beta(1, 4).cdf).pvalue > LIMIT
@@ -67,9 +65,3 @@ def test_normals_have_the_right_density_out_to_the_tails_and_streams_are_indepen
     assert stats.chisquare(np.histogram(out, edges)[0], expected).pvalue > LIMIT
     correlations = np.corrcoef(np.hstack([out[1:], out[:-1, :1]]).T) - np.eye(9)
     assert np.abs(correlations).max() < 4 / np.sqrt(len(out))
-    assert stats.kstest(jit_random.chances(5, 0, 100_000), "uniform").pvalue > LIMIT
-
-
-def test_the_repulsion_of_a_spectrum_of_many_decades():
-    eigenvalues = torch.logspace(0, 22, 100, dtype=torch.float64)[None]
-    torch.testing.assert_close(log_repulsion(eigenvalues), plain_log_repulsion(eigenvalues))

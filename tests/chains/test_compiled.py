@@ -1,5 +1,7 @@
 """The compiled trajectories, held to those of torch."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -19,22 +21,25 @@ from torchmmc import (
     threads,
 )
 from torchmmc.backends import compiled
-from torchmmc.backends.cpu import kernel
+from torchmmc.backends.eager import EAGER, draw_momentum
 from torchmmc.backends.integrators import INTEGRATORS
-from torchmmc.backends.masses import DirectionMass
-from torchmmc.backends.system import Dynamics, System
+from torchmmc.backends.masses import DirectionMass, Mass
+from torchmmc.backends.system import Plan
+from torchmmc.chains.chains import Chains
 from torchmmc.hermitian import pack, random_hermitian
+from torchmmc.moves.angles import AngleTuning, free_pairs
+from torchmmc.randomness import uniform
 from torchmmc.settings import SamplerSettings
 from torchmmc.targets import make_target
 from torchmmc.threads import sharing_out, using_threads
-from torchmmc.vacua.weights.spring import Spring
+from torchmmc.vacua.weights.tie import Tie
 
 
 def assert_same_flow(system, position, generator, steps, size):
-    plain = System(system.energy, system.gradient, system.mass, system.integrator)
-    start = position, system.draw_momentum(position, generator), position.new_full([3], size)
-    assert system.kernel
-    torch.testing.assert_close(system.flow(*start, steps), plain.flow(*start, steps))
+    sizes = position.new_full([len(position)], size)
+    given = system, position, draw_momentum(system, position, generator), sizes, steps
+    assert system.backend.joins
+    torch.testing.assert_close(system.backend.trajectory(*given), EAGER.trajectory(*given))
 
 
 @pytest.mark.parametrize(
@@ -56,29 +61,48 @@ def assert_same_flow(system, position, generator, steps, size):
 )
 def test_matrices(action, generator):
     target = make_target(action, CPU)
-    position = pack(random_hermitian(generator, (3, *target.shape))) / 3
+    position = pack(random_hermitian(generator, (3, *target.space.shape))) / 3
     direction = torch.nn.functional.normalize(position[:1].flatten(1))
     mass = DirectionMass(
-        target.mass(target.mass_knots(position)), direction, direction.new_tensor([0.3])
+        target.masses.mass(target.masses.knots(position)), direction, direction.new_tensor([0.3])
     )
-    rule = target.energy, target.gradient, mass, INTEGRATORS["omelyan4"]
-    assert_same_flow(System(*rule, kernel(target.compiled, mass)), position, generator, 3, 1e-3)
+    system = Chains(target, position).system(mass, INTEGRATORS["omelyan4"])
+    assert_same_flow(system, position, generator, 3, 1e-3)
+
+
+@pytest.mark.parametrize("on_a_path", [False, True])
+@pytest.mark.parametrize(("sites", "derivative"), [(4, "forward"), (11, "three_point")])
+def test_matrices_on_a_thermal_circle(sites, derivative, on_a_path, generator):
+    target = make_target(torchmmc.Bfss(3, 2, sites, mass=1, derivative=derivative), CPU)
+    chains = Chains(target, pack(target.space.random(generator, 3)) / 2)
+    changes = {"masses": 0.5 + uniform(generator, (3, 2, 2))}
+    if on_a_path:
+        changes |= {"path": chains.state.energy.new_tensor([0.1, 0.5, 0.9]), "spring": 0.7}
+    chains.state = target.space.changed(chains.state, **changes)
+    system = chains.system(Mass(), INTEGRATORS["omelyan"])
+    assert_same_flow(system, chains.state.coordinates, generator, 3, 0.3)
+
+    # The kernel's own energies, after it has moved the angles too, are those of torch.
+    moves = AngleTuning.first(3, 3).moves(3, free_pairs(chains), np.arange(3), tests=2)
+    before, sizes = chains.state, torch.full_like(chains.state.energy, 0.3)
+    chains.advance(Plan(system, sizes, np.array([2, 2]), tables=[moves]), generator)
+    after = chains.state
+    assert (after.angles != before.angles).all()
+    again = target.space.with_modes(target.site, after, after.coordinates)
+    torch.testing.assert_close((after.energy, after.potential), (again.energy, again.potential))
 
 
 def test_tethered_matrices_with_lengths_of_their_own(generator):
     target = make_target(FuzzySphere(5, -1, 0.5), CPU)
     anchor, noise, *position = pack(random_hermitian(generator, (5, 1, 5, 5)))
-    mass, stiffness = target.mass(target.mass_knots(anchor)), anchor.new_tensor([0.1, 1, 10])
-    spring = Spring(mass, stiffness, anchor, noise)
-    centres = anchor + mass.velocity(spring.kick) / stiffness[:, None, None]
-    system = System(
-        target.energy,
-        lambda x: target.gradient(x) + spring.gradient(x),
-        mass,
-        INTEGRATORS["omelyan"],
-        kernel(target.compiled, mass, (stiffness, centres)),
+    mass, stiffness = (
+        target.masses.mass(target.masses.knots(anchor)),
+        anchor.new_tensor([0.1, 1, 10]),
     )
-    assert_same_flow(system, torch.cat(position), generator, [5, 2, 2], 0.1)
+    tie, position = Tie(mass, stiffness, anchor, noise), torch.cat(position)
+    torch.testing.assert_close(tie.spring().gradient(mass, position), tie.gradient(position))
+    system = Chains(target, position).system(mass, INTEGRATORS["omelyan"])
+    assert_same_flow(replace(system, spring=tie.spring()), position, generator, [5, 2, 2], 0.1)
 
 
 @pytest.mark.parametrize(
@@ -93,9 +117,9 @@ def test_eigenvalues(action, integrator, generator):
     target = make_target(action, CPU)
     start = torch.eye(action.N, dtype=torch.complex128).expand(3, -1, -1)
     sampler = begun(target, start, SamplerSettings("eigen"), generator, warmup=1)
-    position = sampler.chains.position()
+    position = sampler.chains.state.coordinates
     system = sampler.chains.system(
-        position, Dynamics(sampler.setup.placement.mass, INTEGRATORS[integrator])
+        sampler.setup.placement.mass.at(position), INTEGRATORS[integrator]
     )
     assert_same_flow(system, position, generator, 4, 0.05)
 
@@ -113,24 +137,19 @@ def test_sharing_the_chains_out_changes_no_trajectory(by_blas, generator, parts,
     monkeypatch.setattr(compiled, "_blas_from", lambda chains: 0 if by_blas else 2**60)
     target = make_target(FuzzySphere(24, -1, 0.5), CPU)
     x = pack(random_hermitian(generator, (21, 24, 24))) / 3
-    mass = target.mass(target.mass_knots(x))
-    rule = (
-        target.energy,
-        target.gradient,
-        mass,
-        INTEGRATORS["omelyan"],
-        kernel(target.compiled, mass),
-    )
-    start = x, 0 * x, torch.linspace(0.05, 0.1, 21, dtype=x.dtype), 20
-    alone = System(*rule).flow(*start)
+    mass = target.masses.mass(target.masses.knots(x))
+    system = Chains(target, x).system(mass, INTEGRATORS["omelyan"])
+    start = system, x, 0 * x, torch.linspace(0.05, 0.1, 21, dtype=x.dtype), 20
+    alone = system.backend.trajectory(*start)
     assert not parts
     with using_threads(2), sharing_out(True):
-        torch.testing.assert_close(System(*rule).flow(*start), alone, rtol=0, atol=0)
+        torch.testing.assert_close(system.backend.trajectory(*start), alone, rtol=0, atol=0)
     assert parts
 
 
 JOBS = {
     "eigenvalues": (Dirac10(30, -1), {"sampler": "eigen"}),
+    "walls": (wishart(4, 2), {"sampler": "eigen", "observables": {"x": lambda x: x[:, 0].real}}),
     "jumps": (torchmmc.Multitrace(8, -2.6, 1.7), {"sampler": "eigen"}),
     "observables": (Dirac(4, 2, 0, -1), {"observables": {"exp": lambda x: (x @ x).exp().real}}),
     "single": (FuzzySphere(7, 1, 1), {"dtype": "complex64", "thin": 1}),

@@ -4,14 +4,15 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests import formulas
-from tests.helpers import CPU, Formula
+from tests.helpers import Formula, target_of
 from torchmmc import Dirac, Dirac10, FuzzySphere
-from torchmmc.backends.cpu import kernel
+from torchmmc.backends import eager
+from torchmmc.backends.eager import EAGER, draw_momentum
 from torchmmc.backends.integrators import INTEGRATORS
 from torchmmc.backends.masses import Mass
-from torchmmc.backends.system import System, hmc, jittered_step_sizes, jittered_steps
-from torchmmc.hermitian import pack, random_hermitian
-from torchmmc.targets import make_target
+from torchmmc.backends.system import System, one_step
+from torchmmc.hermitian import pack
+from torchmmc.moves.length import jittered_steps
 
 ACTIONS = {
     "trace": Dirac10(4, -2),
@@ -22,13 +23,17 @@ ACTIONS = {
 
 
 def setting(name, generator, integrator="leapfrog", single=False, compiled=False):
-    target = make_target(ACTIONS[name], CPU, single)
-    mass = target.mass(np.array([[0, 3], [3, 6]])) if name == "laplacian" else Mass()
-    flow = kernel(target.compiled, mass) if compiled else None
-    assert bool(flow) == compiled
-    system = System(target.energy, target.gradient, mass, INTEGRATORS[integrator], flow)
-    position = pack(random_hermitian(generator, (3, *target.shape))) / 3
-    return system, position, system.draw_momentum(position, generator)
+    target = target_of(ACTIONS[name], single=single)
+    mass = target.masses.mass(np.array([[0, 3], [3, 6]])) if name == "laplacian" else Mass()
+    backend = target.compilation.backend if compiled else EAGER
+    assert backend.joins == compiled
+    system = System(target.energy, target.gradient, mass, INTEGRATORS[integrator], backend)
+    position = pack(target.space.random(generator, 3)) / 3
+    return system, position, draw_momentum(system, position, generator)
+
+
+def flow(system, *given):
+    return system.backend.trajectory(system, *given)
 
 
 def sizes(step_size):
@@ -43,8 +48,8 @@ def test_trajectories_are_reversible_to_double_precision(
     name, integrator, single, compiled, generator
 ):
     system, position, momentum = setting(name, generator, integrator, single, compiled)
-    end, end_momentum = system.flow(position, momentum, sizes(0.02), 7)
-    back, back_momentum = system.flow(end, -end_momentum, sizes(0.02), 7)
+    end, end_momentum = flow(system, position, momentum, sizes(0.02), 7)
+    back, back_momentum = flow(system, end, -end_momentum, sizes(0.02), 7)
     assert (end - position).abs().max() > 0.01
     torch.testing.assert_close(back, position, rtol=0, atol=1e-12)
     torch.testing.assert_close(back_momentum, -momentum, rtol=0, atol=1e-11)
@@ -57,7 +62,7 @@ def test_the_energy_error_falls_with_the_integrators_order(integrator, order, ge
     system, position, momentum = setting("laplacian", generator, integrator)
 
     def error(steps):
-        ends = (position, momentum), system.flow(position, momentum, sizes(0.4 / steps), steps)
+        ends = (position, momentum), flow(system, position, momentum, sizes(0.4 / steps), steps)
         before, after = (system.energy(x) + system.mass.kinetic_energy(p) for x, p in ends)
         return (after - before).norm()
 
@@ -68,11 +73,11 @@ def test_the_flow_keeps_volume(generator):
     system, position, momentum = setting("trace", generator, "omelyan4")
     point, nudges = torch.cat([position[0], momentum[0]]), 1e-6 * torch.eye(32).view(32, 8, 4)
 
-    def flow(points):
-        ends = system.flow(points[:, :4], points[:, 4:], torch.full((32,), 0.05), 3)
+    def mapped(points):
+        ends = flow(system, points[:, :4], points[:, 4:], torch.full((32,), 0.05), 3)
         return torch.cat(ends, 1).flatten(1)
 
-    jacobian = (flow(point + nudges) - flow(point - nudges)) / 2e-6
+    jacobian = (mapped(point + nudges) - mapped(point - nudges)) / 2e-6
     assert torch.linalg.det(jacobian).item() == pytest.approx(1, abs=1e-5)
 
 
@@ -82,13 +87,14 @@ def test_the_fourier_mass_inverts_the_laplacian_plus_its_mass(generator):
     torch.testing.assert_close(2 * ACTIONS["laplacian"].stencil(velocity) + 3 * velocity, momentum)
 
 
-def test_the_kinetic_energy_is_that_of_the_momentum(generator):
-    """With a constant action and a free flight, ΔH is zero wherever the position goes."""
-    system = System(lambda x: 0 * x[:, 0], torch.zeros_like, Mass(), INTEGRATORS["leapfrog"])
-    start = torch.ones(3, 5, dtype=torch.float64)
-    trajectory = hmc(system, start, system.energy(start), sizes(1.0), 4, generator)
-    assert (trajectory.outcome.proposed != start).all()
-    assert (trajectory.energy_error == 0).all()
+@pytest.mark.parametrize("compiled", [False, True])
+def test_the_kinetic_energy_makes_up_for_the_change_of_the_action(compiled, generator):
+    """With fine steps ΔH vanishes, which it does for no other formula of the kinetic energy."""
+    system, position, _ = setting("laplacian", generator, "omelyan4", compiled=compiled)
+    before = system.energy(position)
+    steps = one_step(system, position, before, 0.01, 60, generator)
+    assert (steps.end - before).abs().min() > 0.1
+    torch.testing.assert_close(steps.kinetic, before - steps.end, rtol=0, atol=1e-6)
 
 
 @pytest.mark.parametrize("compiled", [False, True])
@@ -96,8 +102,8 @@ def test_the_kinetic_energy_is_that_of_the_momentum(generator):
 def test_one_chain_that_overflows_is_rejected_and_the_others_go_on(name, compiled, generator):
     system, position, _ = setting(name, generator, single=True, compiled=compiled)
     step_sizes = torch.tensor([1e-4, 1e6, 1e-4], dtype=torch.float64)
-    trajectory = hmc(system, position, system.energy(position), step_sizes, 10, generator)
-    assert trajectory.outcome.accepted.tolist() == [True, False, True]
+    trajectory = one_step(system, position, system.energy(position), step_sizes, 10, generator)
+    assert trajectory.hmc.accepted.tolist() == [True, False, True]
     assert trajectory.diverged.tolist() == [False, True, False]
 
 
@@ -113,13 +119,13 @@ def test_a_trajectory_never_waits_for_the_host(name, generator):
     system, position, _ = setting(name, generator, single=True)
     system.gradient(position)  # what is worked out once
     with Spy():
-        hmc(system, position, system.energy(position), sizes(0.01), 2, generator)
+        one_step(system, position, system.energy(position), sizes(0.01), 2, generator)
     assert "bmm" in seen
     assert not seen & {"_local_scalar_dense", "nonzero", "masked_select", "equal", "is_nonzero"}
 
 
 def test_trajectories_are_jittered_around_the_set_values(generator):
     assert {jittered_steps(10, k / 100) for k in range(100)} == set(range(7, 14))
-    step_sizes = jittered_step_sizes(0.1, 1000, generator)
+    step_sizes = eager._jittered(torch.full((1000,), 0.1), generator)
     assert len(step_sizes.unique()) == 1000
     assert step_sizes.max() <= 0.115

@@ -7,18 +7,17 @@ import torch
 import torchmmc
 from tests.compiler.random_formulas import random_action
 from tests.formulas import t, tr
-from tests.helpers import CPU, Formula
+from tests.helpers import Formula, target_of
 from torchmmc.backends import compiled
 from torchmmc.backends.compiled import Compiled
 from torchmmc.compiler.program import PRODUCT
 from torchmmc.hermitian import pack, random_hermitian
-from torchmmc.targets.target import Target
 
 
 def compile_action(action, chains=1):
-    target, generator = Target(action, CPU, False), torch.Generator().manual_seed(0)
-    x = pack(random_hermitian(generator, (chains, *target.shape))) / 2
-    return Compiled.of(target._energy, x[:1]), target, x
+    target, generator = target_of(action), torch.Generator().manual_seed(0)
+    x = pack(random_hermitian(generator, (chains, *target.space.shape))) / 2
+    return Compiled.of(lambda y: sum(term.to_trace()(y) for term in target.terms), x[:1]), target, x
 
 
 def assert_agrees(action, chains=11, text=""):

@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 
 from tests.compiler.random_formulas import random_action
 from tests.compiler.test_compiler import compile_action
-from tests.helpers import Formula
-from torchmmc.targets.target import Target
+from tests.helpers import Formula, target_of
 
 norm = torch.linalg.vector_norm
 ONE = torch.eye(3)
@@ -47,7 +46,7 @@ EDGES = {
 @pytest.fixture(scope="module", params=EDGES)
 def edge(request):
     action = Formula(3, lambda x: EDGES[request.param](x).reshape(len(x), -1).sum(1))
-    return *compile_action(action, 24), Target(action, torch.device("cpu"), True)
+    return *compile_action(action, 24), target_of(action, single=True)
 
 
 def misfits(ours, theirs):
@@ -60,14 +59,16 @@ def misfits(ours, theirs):
 def test_values_and_forces_of_any_size_in_double_precision(edge, decades, again):
     own, target, x, _ = edge
     x = x * 10.0**decades * 10.0 ** (decades * again)  # beyond 10^154, a square overflows
-    ours, theirs = own.values(x), target._energy(x)
+    energy = target.terms[0].to_trace()  # which, unlike the target, lets any size through
+    gradient = torch.func.grad(lambda y: energy(y).sum())
+    ours, theirs = own.values(x), energy(x)
     inside = theirs.isfinite()
     assert torch.equal(ours.isfinite(), inside)
     torch.testing.assert_close(ours[inside], theirs[inside], rtol=1e-9, atol=1e-9)
-    expected = target._gradient(x)
+    expected = gradient(x)
     sound = inside & expected.isfinite().flatten(1).all(1) & expected.flatten(1).any(1)
     # Where torch's own backward pass is out of range, the force at the next size tells.
-    sound &= misfits(target._gradient(x * (1 + 1e-9)), expected) < 1e-6
+    sound &= misfits(gradient(x * (1 + 1e-9)), expected) < 1e-6
     assert (misfits(own.gradients(x), expected)[sound] < 1e-7).all()
 
 
@@ -76,8 +77,8 @@ def test_values_and_forces_of_any_size_in_double_precision(edge, decades, again)
 def test_a_force_that_torch_has_in_single_precision_is_there_too(edge, decades):
     own, target, x, single = edge
     x = x * 10.0**decades
-    expected = target._gradient(x)
-    sound = target._energy(x).isfinite() & (misfits(single._gradient(x.float()), expected) < 1e-5)
+    expected = target.gradient(x)
+    sound = target.energy(x).isfinite() & (misfits(single.gradient(x.float()), expected) < 1e-5)
     assert (misfits(own.in_single_precision().gradients(x), expected)[sound] < 1e-2).all()
 
 

@@ -119,8 +119,8 @@ class Counting(torchmmc.Action):
 
 def test_a_trace_leaves_no_mark_on_the_action(monkeypatch):
     target = make_target(Counting(in_a_tensor=False), CPU)
-    assert target.finite_probes is not None
-    before = target.action.calls
+    probes, before = target.finite_probes, target.action.calls
+    assert len(probes) == 3 and before > 0
     monkeypatch.setattr(Compilation, "_fault", lambda *_, **__: None)
     assert target.compiled and target.action.calls == before
 

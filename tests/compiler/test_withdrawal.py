@@ -58,7 +58,7 @@ def test_a_folder_begins_again_and_sets_its_draws_aside(tmp_path, monkeypatch):
         run = torchmmc.sample(*matrices(math.inf), folder=tmp_path, **JOB | {"steps": steps})
     never_compiled(monkeypatch)
     assert_same_draws(run, torchmmc.sample(*matrices(math.inf), **JOB))
-    assert logged_steps(tmp_path) == list(range(1, 321))
+    assert logged_steps(tmp_path, "m2") == list(range(1, 321))
     aside = [np.load(path)["m2"] for path in sorted(tmp_path.glob("withdrawn/draws/*.npz"))]
     assert np.array_equal(np.concatenate(aside, 1), wrong.samples["m2"])
 

@@ -14,6 +14,7 @@ B, C = (-4, -1), (1.2, 3)
         (lambda b, c: Polynomial(12, [0, b, 0, c]), {"c": (0.5, 2), "B": (0.1, 4)}),
         (lambda x, y: Multitrace(4, x, y), {"c": C, "b": C}),
         (lambda b, c=2: Multitrace(4, b, c), {"C": C}),
+        (lambda *values: Multitrace(4, *values), {"b": B, "c": C}),
         (lambda b: Multitrace(4, b, 2), {"c": C}),
         (lambda g: Dirac10(4, g), {"h": B}),
         (lambda b, c: Multitrace(4, b, c), {"b": B}),
@@ -33,9 +34,6 @@ def test_names_that_do_not_match_are_refused(build, keys):
         Multitrace,
         lambda c, N, b: Multitrace(N, b, c),
         lambda **keys: Multitrace(**keys),
-        lambda N, b, c, /: Multitrace(N, b, c),
-        lambda size, x, y: Multitrace(size, x, y),
-        lambda *values: Multitrace(*values),
     ],
 )
 def test_each_value_reaches_the_coupling_of_its_name(build):

@@ -13,7 +13,7 @@ from torchmmc import Dirac, Dirac10, FuzzySphere, InputError, Multitrace, phase_
 from torchmmc.diagram.one_loop import order_parameter
 from torchmmc.diagram.results import large_n_rows
 from torchmmc.targets import make_target
-from torchmmc.vacua.standalone import SearchOptions, minima_of
+from torchmmc.vacua.standalone import SearchOptions, vacua_of
 
 
 def read(path):
@@ -125,7 +125,7 @@ def test_a_wall_on_one_side_leaves_no_symmetry(seed):
 @pytest.mark.parametrize("seed", range(1, 6))
 def test_a_crossover_is_no_jump(seed):
     result = phase_diagram(lambda b: FuzzySphere(3, b, 10), b=(-20, -2), seed=seed)
-    assert {row["order"] for row in result["boundaries"]} <= {"continuous"}
+    assert {row["order"] for row in result["boundaries"]} == {"continuous"}
     point = min(result["points"], key=lambda row: abs(row["b"] + 9.5))
     run = torchmmc.sample(FuzzySphere(3, point["b"], 10), "hmc", steps=20000, seed=seed)
     assert pull(run, "abs_m1", point["order_parameter"], point["order_parameter_error"]) < 4
@@ -150,7 +150,7 @@ def test_one_transition_is_one_boundary(seed):
 )
 @pytest.mark.slow
 def test_the_order_parameter_at_one_loop_is_that_of_a_run(action):
-    vacua = minima_of(action, SearchOptions())
+    vacua = vacua_of(action, SearchOptions())
     mean, error = order_parameter(make_target(action, CPU), vacua)
     run = torchmmc.sample(action, "eigen", seed=1)
     assert pull(run, "abs_m1" if vacua.even else "m1", mean, error) < 4 and error < 0.2
@@ -217,7 +217,9 @@ def test_the_multitrace_plane():
     found = phase_diagram(lambda b, c: Multitrace(49, b, c), b=(-4, -1), c=(1.2, 3))["boundaries"]
     first = sorted((row["b"], row["c"]) for row in found if row["order"] == "first")
     assert np.interp(-2.6325, *np.transpose(first)) == pytest.approx(1.733, abs=0.005)
-    for row in (row for row in found if row["order"] == "continuous"):
+    continuous = [row for row in found if row["order"] == "continuous"]
+    assert len(continuous) >= 2
+    for row in continuous:
         assert row["b"] == pytest.approx(-2 * row["c"] ** 0.5, rel=0.02)
 
 

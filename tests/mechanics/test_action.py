@@ -6,11 +6,11 @@ import torchmmc
 from tests.helpers import CPU
 from tests.thermal_circle import STENCILS, Potential, invariants, tr
 from torchmmc import Bfss, InputError
+from torchmmc.chains.chains import Chains
 from torchmmc.hermitian import pack, random_hermitian, unpack
 from torchmmc.spaces import site_means
-from torchmmc.spaces.circle import MechanicsChains
 from torchmmc.targets import make_target
-from torchmmc.vacua.mechanics.path import with_widest_gap_outside
+from torchmmc.vacua.weights.in_time import with_widest_gap_outside
 
 EPSILON = {(0, 1, 2): 1, (1, 2, 0): 1, (2, 0, 1): 1, (1, 0, 2): -1, (0, 2, 1): -1, (2, 1, 0): -1}
 
@@ -39,9 +39,9 @@ def written_out(model, x, angles):
 
 
 def random_stack(target, generator):
-    fields = random_hermitian(generator, (2, *target.field_shape))
+    fields = random_hermitian(generator, (2, *target.space.field_shape))
     angles = 6 * torch.rand(2, target.N, generator=generator).double().sort(1).values
-    return target.physical(target.stacked(fields, angles * target.lattice.gauged))
+    return target.space.physical(target.space.stacked(fields, angles * target.space.lattice.gauged))
 
 
 @pytest.mark.parametrize(
@@ -57,9 +57,9 @@ def test_bfss_is_its_formula_on_every_path(options, most_sites, generator, monke
     model = Bfss(3, 4, temperature=0.7, mass=0.6, coupling=1.3, mu=0.8, **options)
     target = make_target(model, CPU)
     stack = random_stack(target, generator)
-    x, angles = target.shown(stack), target.angles(stack)
+    x, angles = target.space.shown(stack), target.space.angles(stack)
     action, expected = written_out(model, x[1].numpy(), angles[1].numpy())
-    row = MechanicsChains(target, stack).observables()
+    row = Chains(target, pack(stack)).observables()
     found = [
         model(x, angles if model.gauged else None),
         target.energy(pack(stack)),
@@ -74,9 +74,11 @@ def test_bfss_is_its_formula_on_every_path(options, most_sites, generator, monke
 def test_the_angles_are_recorded_around_the_phase_of_their_loop(generator):
     target = make_target(Bfss(4, 2, 2), CPU)
     stack = random_stack(target, generator)
-    row = MechanicsChains(target, stack).observables()
+    row = Chains(target, pack(stack)).observables()
     torch.testing.assert_close(torch.exp(1j * row["angles"]).mean(1), row["polyakov"] + 0j)
-    torch.testing.assert_close(row["polyakov"], torch.exp(1j * target.angles(stack)).mean(1).abs())
+    torch.testing.assert_close(
+        row["polyakov"], torch.exp(1j * target.space.angles(stack)).mean(1).abs()
+    )
     assert (row["angles"].diff(dim=1) > 0).all() and row["angles"].abs().max() <= np.pi
 
 
@@ -85,14 +87,14 @@ def test_turning_the_angles_around_the_circle_changes_only_the_gauge(generator):
     stack = random_stack(target, generator)
     stack[:, -1] = torch.diag(torch.tensor([-3, -2.9, 2.5, 3.0]))
     turned = unpack(with_widest_gap_outside(target, pack(stack)))
-    assert np.ptp(target.angles(turned).numpy()) < 1
+    assert np.ptp(target.space.angles(turned).numpy()) < 1
     torch.testing.assert_close(invariants(model, turned), invariants(model, stack))
 
 
 @pytest.mark.parametrize("keys", [{"mu": 2}, {"mu": -1.5, "mass": 0.4, "coupling": 0.7}])
-def test_the_offered_spheres_are_minima_of_the_potential(keys):
+def test_the_offered_spheres_are_vacua_of_the_potential(keys):
     model = Bfss(5, 4, **keys)
-    target, starts = make_target(model, CPU).static, model.starts()
+    target, starts = make_target(model, CPU).site, model.starts()
     assert list(starts) == ["sphere", "spheres 4+1", "spheres 3+2"]
     x = pack(torch.stack(list(starts.values())))
     assert target.gradient(x).abs().max() < 1e-10 < x.abs().max()
@@ -145,8 +147,8 @@ class Shift(torchmmc.EigenvalueMove):
     ("action", "options", "words"),
     [
         (Bfss(4000, sites=4000), {}, "GB of memory.*model.sites"),
-        (Bfss(2), {"sampler": "hmc_flip"}, "does not serve a Mechanics"),
-        (Bfss(2), {"sampler": "eigen"}, "does not serve a Mechanics"),
+        (Bfss(2), {"sampler": "hmc_flip"}, "does not serve Bfss"),
+        (Bfss(2), {"sampler": "eigen"}, "does not serve Bfss"),
         (Bfss(2, gauged=False), {"moves": [Shift()]}, "ungauged"),
         (Bfss(2, 2), {"observables": {"energy": squares}}, "a name of its own"),
         (Bfss(2, 2), {"init": np.zeros((5, 2, 2, 2))}, r"\(2, 2, 2\), \(16, 2, 2, 2\)"),
@@ -167,6 +169,6 @@ def test_a_job_that_cannot_run_is_refused_before_its_first_step(action, options,
 def test_keys_that_are_changed_later_are_followed_and_checked():
     model, own = Bfss(3), Potential(2, squares)
     model.temperature, model.mu, own.sites = 2, 1, 1
-    assert make_target(model, CPU).lattice.spacing == 1 / 32 and "sphere" in model.starts()
+    assert make_target(model, CPU).space.lattice.spacing == 1 / 32 and "sphere" in model.starts()
     with pytest.raises(InputError, match="at least 2"):
         torchmmc.sample(own)

@@ -9,30 +9,31 @@ import torch
 import torchmmc
 from tests.exactness import LIMIT, largest_pull, many_steps, whole_steps
 from tests.helpers import slow, without_kernels
+from torchmmc.chains.chains import Chains
 from torchmmc.moves import angles, hmc
+from torchmmc.moves.angles import AngleMoves
 from torchmmc.moves.cluster import PAPER_SETTINGS, Cluster
 from torchmmc.moves.transition import Step
 from torchmmc.randomness import normal
-from torchmmc.spaces.circle import MechanicsChains
-from torchmmc.spaces.whitening import WhitenedSystem
+from torchmmc.spaces.whitening import Whitening
 
 
 def of_angles(move, **changes):
     def transition(sampler, generator):
-        plan = replace(sampler.transitions["angles"]._plan(), **changes)
+        plan = replace(sampler.transitions["angles"].table(), **changes)
         for _ in range(4):
-            move(sampler.chains, plan, generator)
+            move(plan, sampler.chains, generator)
 
     return transition
 
 
 def trajectories(sampler, generator):
     for number in range(4):
-        sampler.transitions["hmc"].apply(Step(number, number / 4, generator, False, None))
+        sampler.transitions["hmc"].apply(Step(number, generator, False, None))
 
 
 @pytest.mark.parametrize("case", ["gauged", "three_point"])
-@pytest.mark.parametrize("move", [angles.at_fixed_matrices, angles.at_fixed_coordinates])
+@pytest.mark.parametrize("move", [AngleMoves.at_fixed_matrices, AngleMoves.at_fixed_coordinates])
 def test_the_moves_of_the_angles_are_exact(move, case):
     assert largest_pull(case, of_angles(move)) < LIMIT
 
@@ -47,32 +48,33 @@ def test_the_move_along_the_orbit_is_exact():
 
 def test_the_accept_test_makes_up_for_a_wrong_free_model():
     def transition(sampler, generator):
-        free = sampler.transitions["angles"]._plan().free
+        free = sampler.transitions["angles"].table().free
         wrong = free._replace(table=free.table * np.linspace(0.98, 1, free.table.shape[1]))
-        of_angles(angles.at_fixed_coordinates, free=wrong)(sampler, generator)
+        of_angles(AngleMoves.at_fixed_coordinates, free=wrong)(sampler, generator)
 
     assert largest_pull("gauged", transition) < LIMIT
 
 
 def test_the_harness_fails_angles_that_do_not_feel_the_matrices(monkeypatch):
-    def halved(field, original=angles._kinetic_pairs):
-        return (pairs := original(field))._replace(waves=pairs.waves / 2)
+    def halved(chains, original=angles._kinetic_pairs):
+        return (pairs := original(chains))._replace(waves=pairs.waves / 2)
 
     monkeypatch.setattr(angles, "_kinetic_pairs", halved)
-    assert largest_pull("gauged", of_angles(angles.at_fixed_matrices)) > LIMIT
+    assert largest_pull("gauged", of_angles(AngleMoves.at_fixed_matrices)) > LIMIT
 
 
 def test_the_harness_fails_angles_without_their_hastings_factor(monkeypatch):
-    def attempt(self, name, new, log_hastings, generator, original=MechanicsChains.attempt):
+    def attempt(self, name, new, log_hastings, generator, original=Chains.attempt):
         return original(self, name, new, 0 * log_hastings, generator)
 
-    monkeypatch.setattr(MechanicsChains, "attempt", attempt)
-    assert largest_pull("gauged", of_angles(angles.at_fixed_coordinates)) > LIMIT
+    monkeypatch.setattr(Chains, "attempt", attempt)
+    assert largest_pull("gauged", of_angles(AngleMoves.at_fixed_coordinates)) > LIMIT
 
 
 def test_the_harness_fails_momenta_of_the_wrong_size(monkeypatch):
-    original = WhitenedSystem.draw_momentum
-    monkeypatch.setattr(WhitenedSystem, "draw_momentum", lambda *given: 0.9 * original(*given))
+    without_kernels(monkeypatch)
+    original = Whitening.momentum
+    monkeypatch.setattr(Whitening, "momentum", lambda *given: 0.9 * original(*given))
     assert largest_pull("ungauged", trajectories) > LIMIT
 
 
@@ -130,17 +132,17 @@ def test_a_users_move_of_the_matrices_is_exact():
 def test_the_cluster_move_is_exact_on_the_angles():
     def transition(sampler, generator):
         sampler.chains.move_eigenvalues([Cluster(**PAPER_SETTINGS)] * 12, 0, generator)
-        assert (sampler.chains.field.angles.diff(dim=1) > 0).all()
+        assert (sampler.chains.state.angles.diff(dim=1) > 0).all()
 
     assert largest_pull("gauged", transition) < LIMIT
 
 
 def test_every_image_is_accepted_since_time_is_reversed_with_a_transposition():
     def transition(sampler, generator):
-        before = sampler.chains.field
-        sampler.transitions["images"].apply(Step(0, 0.5, generator, False, None))
-        after = sampler.chains.field
-        torch.testing.assert_close(after.action, before.action)
-        assert (after.modes != before.modes).flatten(1).any(1).double().mean() > 0.9
+        before = sampler.chains.state
+        sampler.transitions["images"].table().attempt(sampler.chains, 0, generator)
+        after = sampler.chains.state
+        torch.testing.assert_close(after.cost, before.cost)
+        assert (after.coordinates != before.coordinates).flatten(1).any(1).double().mean() > 0.9
 
     assert largest_pull("gauged", transition) < LIMIT

@@ -12,8 +12,8 @@ from torchmmc import Bfss, InputError
 from torchmmc.actions.spheres import fuzzy_spheres
 from torchmmc.runs.simulation import Simulation
 from torchmmc.targets import make_target
-from torchmmc.vacua.mechanics.found import FoundInTime
-from torchmmc.vacua.mechanics.search import MechanicsSearch
+from torchmmc.vacua.circle.findings import CircleFindings
+from torchmmc.vacua.search import Request, Search
 
 
 def shells(r2, tilt):
@@ -141,23 +141,23 @@ def test_a_vacuum_that_is_found_late_is_weighed_and_costs_the_others_nothing(
     def finish():
         while not search.finished:
             search.step(float(torch.rand((), generator=generator)), generator)
-        return search.result()
+        return search.found.result()
 
-    def blind(self, features, new, original=FoundInTime.enter):
-        if target.shown(new.draws).square().sum((2, 3, 4)).mean() < 40:
-            original(self, features, new)
+    def blind(self, new, original=CircleFindings.enter):
+        if target.space.shown(new.draws).square().sum((2, 3, 4)).mean() < 40:
+            original(self, new)
 
     target = make_target(Potential(2, formula, sites=8), CPU)
-    search = MechanicsSearch(target, [], 1500)
+    search = Search(CircleFindings(target, Request(1500)))
     with monkeypatch.context() as patch:
-        patch.setattr(FoundInTime, "enter", blind)
+        patch.setattr(CircleFindings, "enter", blind)
         assert len(finish()) == 2
-    steps = [path.steps for path in search.found.paths]
-    search.own_budget = search.steps - search.found.static_steps + 1
-    assert search.reopen([target.from_given(torch.diag(torch.tensor([5.0, -5])).double())[0]])
+    steps = [nodes.steps for _, nodes in search.found.laid()]
+    search.found.request = Request(search.steps - search.found.static_steps + 1)
+    assert search.reopen(target.space.from_given(torch.diag(torch.tensor([5.0, -5])).double()))
     vacua = finish()
     assert len(vacua) == 3 and np.isfinite(vacua.log_weights).all()
-    assert sorted(path.steps for path in search.found.paths) == sorted([*steps, 40])
+    assert sorted(nodes.steps for _, nodes in search.found.laid()) == sorted([*steps, 40])
 
 
 @pytest.mark.slow

@@ -6,7 +6,8 @@ import torch
 import torchmmc
 from tests.helpers import CPU
 from torchmmc.moves.cluster import PAPER_SETTINGS, Cluster, PaperCluster
-from torchmmc.moves.valley import Valleys
+from torchmmc.moves.sampler import Sampler
+from torchmmc.settings import SamplerSettings
 from torchmmc.targets import make_target
 
 
@@ -48,4 +49,6 @@ def test_the_papers_rule_is_the_printed_one():
     ],
 )
 def test_only_heavy_tails_get_the_valley_move(action, heavy):
-    assert Valleys.serves(make_target(action, CPU)) == heavy
+    target = make_target(action, CPU)
+    sampler = Sampler(target, target.space.probes(), SamplerSettings())
+    assert ("valleys" in sampler.transitions) == heavy

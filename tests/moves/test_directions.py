@@ -40,10 +40,9 @@ def test_a_soft_direction_that_is_no_trace_is_found_in_the_draws(tmp_path, gener
     assert abs(directions[0] @ pack(along).numpy().ravel()) > 0.98
 
 
-@pytest.mark.parametrize("keys", [{"fourier_acceleration": False}, {"step_size": 0.1}])
-def test_the_unit_mass_stays_where_it_is_asked_for(keys, tmp_path):
+def test_the_unit_mass_stays_where_it_is_asked_for(tmp_path):
     action = Formula(3, lambda phi: t(phi, 2) - 0.33 * t(phi, 1) ** 2)
-    assert not learned(action, tmp_path, warmup=60, **keys)[2].size
+    assert not learned(action, tmp_path, warmup=60, fourier_acceleration=False)[2].size
 
 
 def test_chains_in_two_deep_wells_make_no_direction_light(tmp_path):

@@ -7,12 +7,14 @@ import torch
 
 import torchmmc
 from tests.exactness import CASES, LIMIT, largest_pull, many_steps, repeated, tether_of, whole_steps
-from tests.helpers import slow, without_kernels
+from tests.helpers import CPU, Formula, slow, without_kernels
 from torchmmc.backends import compiled
+from torchmmc.backends.integrators import INTEGRATORS
 from torchmmc.backends.kernels.operators import Operator
 from torchmmc.backends.masses import BlockMass, HessianMass, Mass
-from torchmmc.chains.confinement import nearness
-from torchmmc.hermitian import pack, per_chain, unpack
+from torchmmc.backends.system import one_step
+from torchmmc.chains.chains import Chains
+from torchmmc.hermitian import pack, per_chain
 from torchmmc.moves import orbits, spacings
 from torchmmc.moves.cluster import PAPER_SETTINGS, Cluster, PaperCluster
 from torchmmc.moves.flip import Flip
@@ -22,12 +24,14 @@ from torchmmc.moves.jump import Jump
 from torchmmc.moves.mirror import Image
 from torchmmc.moves.transition import Step
 from torchmmc.moves.valley import Valley
+from torchmmc.spaces.confinement import nearness
 from torchmmc.spaces.walls import Walls
 from torchmmc.spaces.well import Well
+from torchmmc.targets import make_target
 from torchmmc.targets.rotations import Rotations
 from torchmmc.vacua.weights import symmetry_move
 from torchmmc.vacua.weights.coordinates import EigenvalueCoordinates
-from torchmmc.vacua.weights.tether import step_within
+from torchmmc.vacua.weights.tether import in_either_order
 
 MOVES = {
     "cluster": lambda sampler: Cluster(**PAPER_SETTINGS),
@@ -92,6 +96,7 @@ def test_whole_samplers_are_exact_without_compiled_kernels(case, sampler, monkey
     [
         ("multitrace", "eigen", {}),
         ("tilted", "eigen", {"force_precision": "double"}),
+        ("wishart", "eigen", {}),
         ("dirac10", "hmc", {"integrator": "leapfrog"}),
         ("user", "hmc_c", {}),
         ("fuzzy_sphere", "hmc_c", {}),
@@ -114,7 +119,7 @@ def test_a_mass_with_directions_of_its_own_is_exact(steps):
         hmc, noise = sampler.transitions["hmc"], torch.randn(9, 2, generator=generator).double()
         learned = {"directions": torch.linalg.qr(noise).Q.T.numpy(), "ratios": np.array([0.4, 5])}
         hmc.restore(hmc.state() | learned | {"knots": np.array([[0, 5], [2.0, 4]])})
-        assert isinstance(hmc.mass.base, BlockMass)
+        assert isinstance(hmc.masses.mass.base, BlockMass)
         steps(sampler, generator)
 
     assert largest_pull("fuzzy_sphere", transition) < LIMIT
@@ -147,9 +152,9 @@ def test_the_harness_fails_compiled_jumps_without_their_jacobian():
 
 def test_the_mirrored_trajectory_is_exact_even_for_an_action_that_is_not_even():
     def transition(sampler, generator):
-        sampler.target.even = True
+        sampler.target.traits.even = True
         for number in range(6):
-            sampler.transitions["hmc"].apply(Step(number, 0.5, generator, False, None))
+            sampler.transitions["hmc"].apply(Step(number, generator, False, None))
 
     assert largest_pull("tilted", transition) < LIMIT
 
@@ -232,6 +237,7 @@ def test_the_harness_fails_hops_and_jumps_without_their_hastings_factors():
 
 
 def test_the_harness_fails_hmc_with_momenta_of_the_wrong_size(monkeypatch):
+    without_kernels(monkeypatch)
     monkeypatch.setattr(Mass, "momentum", lambda self, noise: noise * 0.95)
     assert largest_pull("dirac10", whole_steps, "hmc") > LIMIT
 
@@ -247,8 +253,8 @@ class LopsidedImage(Image):
 @pytest.mark.parametrize(("kind", "exact"), [(Image, True), (LopsidedImage, False)])
 def test_images_are_exact_and_a_wrong_one_is_caught(kind, exact):
     def transition(sampler, generator):
-        assert len(sampler.target.symmetries) == 16
-        sampler.chains.move_matrices(kind(sampler.target.symmetries), generator)
+        assert len(sampler.target.traits.symmetries) == 16
+        sampler.chains.move_matrices(kind(sampler.target.traits.symmetries), generator)
 
     assert (largest_pull("two_matrices", transition) < LIMIT) == exact
 
@@ -256,15 +262,15 @@ def test_images_are_exact_and_a_wrong_one_is_caught(kind, exact):
 @pytest.mark.parametrize("exact", [True, False])
 def test_hmc_on_an_orbit_is_exact_and_caught_without_its_kinetic_energy(exact, monkeypatch):
     def transition(sampler, generator):
-        target, x = sampler.target, sampler.chains.position()
+        target, x = sampler.target, sampler.chains.points()
         for _ in range(6):
             sizes = x.new_full([len(x)], 0.4)
             outcome = orbits.orbit_hmc(target.energy, target.gradient, x, sizes, 3, generator)
             x = outcome.choose(outcome.proposed, x)
-        sampler.chains.place(unpack(x))
+        sampler.chains.place(x)
 
     if not exact:
-        monkeypatch.setattr(orbits, "squared_norm", lambda p: 0 * p[:, 0, 0].real)
+        monkeypatch.setattr(orbits._Turning, "velocity", lambda self, p: 0 * p)
     assert (largest_pull("fuzzy_sphere", transition) < LIMIT) == exact
 
 
@@ -273,14 +279,14 @@ def test_the_symmetry_move_keeps_a_tethered_chain_exact_and_is_caught_without_it
     exact, monkeypatch
 ):
     def transition(sampler, generator):
-        target, x = sampler.target, sampler.chains.position()
+        target, x = sampler.target, sampler.chains.points()
         rotations = Rotations.found(target.gradient, x[:1])
         assert len(rotations) == 3  # those of the sphere
         for _ in range(3):
-            x = symmetry_move.SymmetryMove(target, target.symmetries, rotations, tether_of(x))(
-                x, generator
-            )
-        sampler.chains.place(unpack(x))
+            x = symmetry_move.SymmetryMove(
+                target, target.traits.symmetries, rotations, tether_of(x)
+            )(x, generator)
+        sampler.chains.place(x)
 
     if not exact:
         monkeypatch.setattr(
@@ -292,7 +298,7 @@ def test_the_symmetry_move_keeps_a_tethered_chain_exact_and_is_caught_without_it
 @pytest.mark.parametrize("exact", [True, False])
 def test_scaling_a_spacing_is_exact_and_caught_without_its_jacobian(exact, monkeypatch):
     def transition(sampler, generator):
-        x = sampler.chains.position()
+        x = sampler.chains.points()
         coordinates = EigenvalueCoordinates(sampler.target, x.mean(0), True)
         for _ in range(20):
             outcome = spacings.scale_spacing(coordinates.energy, x, generator)
@@ -306,6 +312,7 @@ def test_scaling_a_spacing_is_exact_and_caught_without_its_jacobian(exact, monke
 
 
 def test_the_harness_fails_free_coordinates_without_their_jacobian(monkeypatch):
+    without_kernels(monkeypatch)  # a check against torch would withdraw the program
     monkeypatch.setattr(Walls, "barrier", lambda self, x: 0 * x[:, 0])
     assert largest_pull("wall", whole_steps, "eigen", hop_proposals=0) > LIMIT
 
@@ -345,7 +352,7 @@ def test_chains_in_a_well_are_exact_there_and_caught_if_they_may_leave(case, sam
         chosen.rebuild(replace(chosen.setup.placement, well=well if exact else None))
         whole_steps(chosen, generator)
 
-    pull = largest_pull(case, transition, sampler, inside=lambda phi: nearness(well, phi) < 1)
+    pull = largest_pull(case, transition, sampler, inside=lambda phi: nearness(well, pack(phi)) < 1)
     assert (pull < LIMIT) == exact
 
 
@@ -359,11 +366,33 @@ def test_a_tethers_step_is_exact_in_its_region_and_caught_without_its_coin(fair)
         return x[:, 0, 0] + x[:, 0, 1] > x[:, 1, 1] - x[:, 2, 2].abs()
 
     def transition(sampler, generator):
-        x = sampler.chains.position()
-        steps = [step_within(moves, x, inside, backwards) for backwards in (True, False)]
-        one, other = (end.where(per_chain(stays, x), x) for end, stays in steps)
+        x = sampler.chains.points()
+        ends = [in_either_order(moves, x, backwards) for backwards in (True, False)]
+        one, other = (end.where(per_chain(inside(end), x), x) for end in ends)
         coins = torch.rand(len(x), generator=generator) < 0.5 * fair
-        sampler.chains.place(unpack(one.where(per_chain(coins, x), other)))
+        sampler.chains.place(one.where(per_chain(coins, x), other))
 
     pull = largest_pull("multitrace", transition, "hmc", inside=lambda phi: inside(pack(phi)))
     assert (pull < LIMIT) == fair
+
+
+@pytest.mark.parametrize("compiled", [True, False])
+@pytest.mark.parametrize(("temperature", "exact"), [(3.0, True), (2.7, False)])
+def test_hmc_under_a_spring_is_exact_at_its_temperature(temperature, exact, compiled, monkeypatch):
+    """Three times the action and the tether, at three times the temperature, is the same weight."""
+
+    def transition(sampler, generator):
+        x, case = sampler.chains.points(), CASES["user"]
+        tripled = make_target(Formula(3, lambda phi: 3 * case.action(phi)), CPU)
+        spring = tether_of(x).spring()
+        system = Chains(tripled, x).system(Mass(), INTEGRATORS["omelyan"])
+        assert system.backend.joins == compiled
+        spring = replace(spring, stiffness=3 * spring.stiffness)
+        system = replace(system, spring=spring, temperature=temperature)
+        for _ in range(8):
+            x = one_step(system, x, tripled.energy(x), 0.1, 3, generator).visited
+        sampler.chains.place(x)
+
+    if not compiled:
+        without_kernels(monkeypatch)
+    assert (largest_pull("user", transition, "hmc", tethered=True) < LIMIT) == exact

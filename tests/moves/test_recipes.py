@@ -1,10 +1,11 @@
 import runpy
+from dataclasses import replace
 
 import pytest
 
 import torchmmc
 from tests.helpers import ROOT, assert_same_draws
-from torchmmc.moves.recipes import RECIPES
+from torchmmc.moves.recipes import OF_MATRICES
 from torchmmc.settings import SAMPLERS
 from torchmmc.storage.files import read_tree
 
@@ -12,14 +13,14 @@ RUN = {"chains": 8, "warmup": 20, "seed": 1}
 
 
 def test_every_named_sampler_has_a_recipe():
-    assert tuple(RECIPES) == SAMPLERS
+    assert tuple(OF_MATRICES) == SAMPLERS
 
 
 def test_a_tuned_move_is_one_file_and_one_line(tmp_path, monkeypatch):
     """The hop's file, loaded apart from the package, joins plain HMC."""
     hops = runpy.run_path(ROOT / "torchmmc" / "moves" / "hop.py")["Hops"]
-    chains, transitions = RECIPES["hmc"]
-    monkeypatch.setitem(RECIPES, "hmc", (chains, [*transitions, hops]))
+    plain = OF_MATRICES["hmc"]
+    monkeypatch.setitem(OF_MATRICES, "hmc", replace(plain, transitions=[*plain.transitions, hops]))
 
     action = torchmmc.Polynomial(4, [0, 50])
     for steps in (5, 15):

@@ -8,7 +8,7 @@ from tests.formulas import t
 from tests.helpers import Formula, warned
 from torchmmc import Dirac10, Multitrace, Polynomial
 from torchmmc.moves.sampler import Sampler
-from torchmmc.moves.step_size import StepSizeTuner
+from torchmmc.moves.tuner import Aim, Tuner
 
 
 def test_values_that_the_user_sets_are_kept():
@@ -50,10 +50,20 @@ def test_nan_trajectories_shrink_the_step_size():
 
 def test_the_tuner_stays_finite_whatever_it_is_told():
     for acceptance in (0.0, 1.0):
-        tuner, size = StepSizeTuner(), 1.0
+        tuner = Tuner(1.0)
         for _ in range(10_000):
-            size = tuner.update(size, acceptance)
-        assert 0 < size < math.inf
+            tuner.update(acceptance, Aim(0.85))
+        assert 0 < tuner.size < math.inf
+
+
+def test_the_tuner_brings_each_size_to_its_own_aim():
+    """A step of size h is accepted with the chance exp(−(h/width)²)."""
+    random, widths = np.random.default_rng(0), np.logspace(-3, 3, 200)
+    tuner = Tuner(np.ones(200))
+    for _ in range(400):
+        tuner.update(1.0 * (random.random(200) < np.exp(-((tuner.size / widths) ** 2))), Aim(0.7))
+    misses = np.log(tuner.size / widths / math.sqrt(-math.log(0.7)))
+    assert abs(misses.mean()) < 4 * misses.std() / math.sqrt(200) < 0.05
 
 
 def occupied(run):

@@ -6,7 +6,7 @@ import torch
 
 import torchmmc
 from tests.formulas import t
-from tests.helpers import Formula, assert_same_draws, fail_at, pull, slow
+from tests.helpers import CPU, Formula, assert_same_draws, fail_at, pull, slow
 from tests.simulated_gpu import simulated_gpu
 from torchmmc import (
     Bfss,
@@ -19,7 +19,7 @@ from torchmmc import (
     Polynomial,
 )
 from torchmmc.runs.simulation import Simulation
-from torchmmc.targets import devices
+from torchmmc.targets import devices, make_target
 from torchmmc.targets.devices import on_device
 
 JOBS = {
@@ -69,8 +69,10 @@ def two_cores(monkeypatch):
     ],
 )
 def test_auto_takes_the_gpu_only_where_it_pays(action, chains, holds_matrices, expected, two_cores):
+    target = make_target(action, CPU)
+    target = target if holds_matrices else target.reduced
     with simulated_gpu():
-        assert on_device("auto", action, chains, holds_matrices, lambda d: d.type) == expected
+        assert on_device("auto", target, chains, lambda device: device.type) == expected
 
 
 def on_a_laptop(phi):

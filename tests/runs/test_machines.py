@@ -16,7 +16,6 @@ from torchmmc import Dirac10, InputError, StorageError, hermitian, machine
 from torchmmc.cli import gpus
 from torchmmc.runs import interrupts, loop
 from torchmmc.runs.simulation import Simulation
-from torchmmc.storage import locks
 from torchmmc.storage.writer import RunWriter
 
 JOB = {"chains": 2, "warmup": 5, "steps": 20, "seed": 1, "search_steps": 150}
@@ -177,21 +176,14 @@ def test_sigterm_saves_and_stops_a_submitit_job(submitit, tmp_path, monkeypatch)
     assert torchmmc.load(tmp_path).summary["status"] == "interrupted"
 
 
-@pytest.mark.parametrize("falls_back", [True, False])
-def test_a_lock_left_without_flock_is_named(falls_back, tmp_path, monkeypatch):
+def test_a_lock_left_without_flock_is_named(tmp_path, monkeypatch):
     monkeypatch.setattr(fcntl, "flock", lambda *_: throw(OSError(errno.ENOSYS, "no flock")))
-    if not falls_back:  # as older versions of filelock
-        monkeypatch.setattr(locks.FileLock, "acquire", lambda *_, **__: throw(NotImplementedError))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        try:
-            locks.FileLock(tmp_path / "trial").acquire()
-        except NotImplementedError:
-            falls_back = False
         with (
             RunWriter(tmp_path),
             pytest.raises(StorageError, match="was killed, remove") as refusal,
         ):
             torchmmc.sample(Dirac10(3, -2), folder=tmp_path, **JOB)
-        assert str(refusal.value).endswith(".lock" if falls_back else ".lock.held")
+        assert str(refusal.value).endswith(".lock")
         assert torchmmc.sample(Dirac10(3, -2), folder=tmp_path, **JOB).summary["draws"] == 20

@@ -117,7 +117,7 @@ def test_a_second_writer_is_refused(tmp_path):
 
 def test_a_full_disk_gets_a_message_and_the_run_can_go_on(tmp_path, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(StorageError, match="the disk is full"):
-        fail_at(patch, os, "fsync", 110, OSError(errno.ENOSPC, "No space left on device"))
+        fail_at(patch, os, "fsync", 135, OSError(errno.ENOSPC, "No space left on device"))
         torchmmc.sample(Dirac10(4, -2), folder=tmp_path, **RUN, **OFTEN)
     summary = torchmmc.load(tmp_path).summary
     assert (summary["status"], summary["draws"] > 0) == ("failed", True)

@@ -21,7 +21,7 @@ from tests.thermal_circle import free_model, radial_log_z
 from torchmmc.data import FORMAT
 from torchmmc.storage.files import read_tree
 from torchmmc.storage.migration import upgraded
-from torchmmc.vacua.weights.tether import Tether
+from torchmmc.vacua.weights.integration import Integration
 
 HERE = Path(__file__).parent
 STOPPED, STOPPED_2 = HERE / "stopped1", HERE / "stopped2"
@@ -71,7 +71,7 @@ def resumed(name, tmp_path, cli, *overrides):
     ],
 )
 def test_an_older_search_begins_again_from_what_it_had_found(name, kinetic, tmp_path, cli):
-    assert upgraded(read_tree(HERE / name / "checkpoint.npz"))["search"]["escapees"]
+    assert upgraded(read_tree(HERE / name / "checkpoint.npz"))["search"]["found"]["waiting"]
     _, run, _ = resumed(name, tmp_path, cli)
     share, abs_m1 = two_by_two_sphere(-30, 30, kinetic)
     heavy, light = run.summary["vacua"]
@@ -104,7 +104,7 @@ def test_a_finished_run_of_format_2_gives_the_same_summary_again(lost, tmp_path)
     written = json.loads((folder / "summary.json").read_text())
     (folder / lost).unlink()
     run = torchmmc.load(folder)
-    assert run.summary["search"] == written["search"]
+    assert run.summary["search"].items() >= written["search"].items()
     for key in ("filling", "log_weight", "log_weight_error", "phase", "starts", "occupancy"):
         assert [v[key] for v in run.summary["vacua"]] == [v[key] for v in written["vacua"]]
     mean = written["observables"]["abs_m1"]["mean"]
@@ -186,11 +186,6 @@ def test_a_stopped_folder_of_format_4_opens_whole_and_resumes(name, tmp_path):
         assert abs(light["log_weight"] + abs(inner - outer)) < 4 * error < 3
 
 
-ADDED_IN_FORMAT_4 = """annealing audit audited audits colours commutant complete descents elements
-ends falls flat flavours homes judged needs_total rarest record records reopened smooth
-symmetry turns unitary waiting walled well witnesses"""
-
-
 def names_in(node, found):
     for key, value in node.items() if isinstance(node, dict) else enumerate(node):
         found.add(key)
@@ -199,13 +194,24 @@ def names_in(node, found):
     return {name for name in found if isinstance(name, str)}
 
 
-def test_the_names_in_a_checkpoint_are_those_of_format_3_but_for_the_listed_ones(tmp_path):
-    """So no name follows a class or a field. A new one here needs a step of migration."""
-    old = read_tree(HERE / "stopped3" / "weighing" / "checkpoint.npz")
+NAMES_OF_FORMAT_5 = """anchor annealing audit audit_excess audit_needs audit_open audited audits
+begun cadence carried centre chains cluster colours commutant complete coordinates count counts
+crossings current directions divergences draws elements ends energy entered error escapes expanded
+factors falls flat flavours flip_probability format found hmc homes hop images integration
+integrator interval joint jump knots largest last_error leapfrog_steps log_sum log_z looked_far
+method moving moving_walls mu_beta names narrow_wells needs_total noise number orbit out_of_steps
+path phi points previous probes proposals queue ratios reach records reopened report rounds rows
+runaways sampling scale search seconds sigma_alpha sigma_beta size smooth soft spectrum spread
+starts static step_size steps stiff stiffness strayed symmetry tag tallies transitions tuner turns
+unexplored unitary unstable unweighed user_eigenvalue_moves user_moves vacua values waiting walled
+warmup warmup_draws weights well withdrawn witnesses"""
+
+
+def test_the_names_in_a_checkpoint_follow_no_class_or_field(tmp_path):
+    """A change of this list needs a new format, with a step of migration."""
     action, job = torchmmc.FuzzySphere(2, -30, 30), {"chains": 2, "seed": 1, "folder": tmp_path}
     with pytest.MonkeyPatch.context() as patch, pytest.raises(Crash):
-        fail_at(patch, Tether, "step", 5)
+        fail_at(patch, Integration, "step", 5)
         torchmmc.sample(action, checkpoint_seconds=1e-6, **job)
-    new, old = names_in(read_tree(tmp_path / "checkpoint.npz"), set()), names_in(old, set())
-    assert "tether" in new and "chosen" in old - new
-    assert new - old == set(ADDED_IN_FORMAT_4.split())
+    names = names_in(read_tree(tmp_path / "checkpoint.npz"), set())
+    assert names == set(NAMES_OF_FORMAT_5.split())

@@ -30,7 +30,7 @@ def jacobi(n):
     ],
 )
 def test_walls_are_found(action, low, high):
-    walls = make_target(action, CPU).spectral.potential.walls
+    walls = make_target(action, CPU).reduced.space.walls
     assert (walls.low, walls.high) == pytest.approx((low, high), abs=1e-12)
 
 
@@ -78,7 +78,9 @@ def test_the_search_agrees_with_that_of_the_same_trace_action(n):
 
 
 def test_points_that_stand_for_unequal_numbers_of_eigenvalues_keep_an_action_even():
-    graph = MinimaGraph(make_target(SpectrumFormula(7, lambda x: (x**4).sum(-1)), CPU), 3, True)
+    graph = MinimaGraph(True).attach(
+        make_target(SpectrumFormula(7, lambda x: (x**4).sum(-1)), CPU), 3
+    )
     graph.check_mirror(torch.tensor([[-1, 0.5, 2]], dtype=torch.float64))
     assert not graph.uneven
 
@@ -161,7 +163,7 @@ def test_plain_hmc_does_not_start_on_a_wall():
 @pytest.mark.parametrize(("low", "high"), [(-2.5, math.inf), (-20, 70), (-3, 3)])
 def test_walls_that_the_first_probes_do_not_reach_decide_on_evenness(low, high):
     action = SpectrumFormula(4, lambda x: (x**2).where((x > low) & (x < high), math.inf).sum(-1))
-    assert make_target(action, CPU).even == (low == -high)
+    assert make_target(action, CPU).traits.even == (low == -high)
 
 
 def test_a_narrow_island_beyond_a_wall_is_not_cut_off():
@@ -169,7 +171,7 @@ def test_a_narrow_island_beyond_a_wall_is_not_cut_off():
         allowed = ((x > 0) & (x < 1)) | ((x > 3) & (x < 3.05))
         return (0 * x).where(allowed, math.inf).sum(-1)
 
-    assert make_target(SpectrumFormula(3, formula), CPU).spectral.potential.walls.high == (
+    assert make_target(SpectrumFormula(3, formula), CPU).reduced.space.walls.high == (
         pytest.approx(3.05)
     )
 

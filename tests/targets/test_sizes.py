@@ -13,7 +13,7 @@ from torchmmc.runs.simulation import Simulation
 from torchmmc.targets import make_target
 from torchmmc.targets.sizes import require_workable_size
 from torchmmc.vacua.sampled.symmetries import symmetry_of
-from torchmmc.vacua.sampled.weighing import Weighing
+from torchmmc.vacua.sampled.weighing import _Weighed
 
 
 @pytest.mark.parametrize(
@@ -63,20 +63,20 @@ def test_far_wells_falls_and_rounding_far_out_are_left_to_the_search(formula):
 
 
 def test_a_weighing_that_keeps_beginning_again_ends(monkeypatch):
-    monkeypatch.setattr(Weighing, "step", lambda *_: None)
+    monkeypatch.setattr(_Weighed, "step", lambda *_: True)
     with pytest.raises(InputError, match="left no steps"):
         torchmmc.log_partition(Formula(2, lambda x: t(x, 2)), seed=1, search_steps=150)
 
 
 def test_ninety_matrices_take_few_products_and_few_tests_of_symmetry():
     target, calls = make_target(Commutator(2, 90, 1, 0, 1), CPU), []
-    x = target.probes()
+    x = target.space.probes()
     products = x[:, :, None] @ x[:, None]
     commutators = (products - products.transpose(1, 2)).abs().square().flatten(1).sum(1)
     torch.testing.assert_close(target.action(x), t(x, 2).sum(1) + commutators / 2)
     assert (target.compiled.slope.code[:, 0] == PRODUCT).sum() < 3 * 90
     target.action.register_forward_hook(lambda *_: calls.append(1))
-    assert len(target.symmetries) == 1024 and len(calls) < 30
+    assert len(target.traits.symmetries) == 1024 and len(calls) < 30
 
 
 @pytest.mark.parametrize("sampler", ["eigen", "hmc_c"])
@@ -91,6 +91,6 @@ def test_the_support_of_a_distribution_is_a_wall(sampler):
 def test_the_rotations_of_many_matrices_are_found_in_pairs():
     masses = torch.cat([torch.ones(38), torch.tensor([2.0, 3])]).double()
     target = make_target(Formula(2, lambda x: (t(x, 2) * masses).sum(1), matrices=40), CPU)
-    assert target.rotated == [True] * 38 + [False] * 2
-    symmetry = symmetry_of(target, pack(target.probes()))
+    assert target.traits.rotated == [True] * 38 + [False] * 2
+    symmetry = symmetry_of(target, pack(target.space.probes()))
     assert len(symmetry.flavours) == 64 and symmetry.unitary

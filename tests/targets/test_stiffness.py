@@ -57,11 +57,11 @@ def two_linked(phi):
 )
 def test_the_mass_of_a_gaussian_is_its_hessian(action, generator):
     target = make_target(action, CPU)
-    x = pack(random_hermitian(generator, (4, *target.shape)))
-    mass = target.mass(target.mass_knots(x))
+    x = pack(random_hermitian(generator, (4, *target.space.shape)))
+    mass = target.masses.mass(target.masses.knots(x))
     torch.testing.assert_close(mass.times(x), target.gradient(x), rtol=1e-4, atol=1e-3)
     torch.testing.assert_close(mass.velocity(mass.times(x)), x)
-    units = torch.eye(x[0].numel(), dtype=x.dtype).view(-1, *target.shape)
+    units = torch.eye(x[0].numel(), dtype=x.dtype).view(-1, *target.space.shape)
     assert mass.log_determinant() == pytest.approx(float(mass.times(units).flatten(1).logdet()))
 
 
@@ -75,13 +75,13 @@ def test_the_mass_of_a_gaussian_is_its_hessian(action, generator):
     ],
 )
 def test_an_action_that_is_stiff_alike_in_all_directions_keeps_the_unit_mass(action):
-    assert make_target(action, CPU).stiffness is None
+    assert make_target(action, CPU).masses.stiffness is None
 
 
 def test_a_stiffness_without_a_quadratic_term_is_found_at_the_identity():
     action = Formula(6, lambda phi: formulas.tr(field(6) @ torch.linalg.matrix_power(phi, 4)))
     target = make_target(action, CPU)
-    assert target.mass_knots(target.identity[None] / 2).size
+    assert target.masses.knots(target.space.identity[None] / 2).size
 
 
 @pytest.mark.parametrize("limit", ["density", "memory"])
@@ -92,7 +92,7 @@ def test_a_mass_that_would_not_fit_falls_back_to_its_diagonal(limit, monkeypatch
     else:
         monkeypatch.setattr(stiffness, "_MOST_BYTES", 1000)
     action = FuzzySphere(10, 0.5, 0)
-    operator = make_target(action, CPU).stiffness.operator
+    operator = make_target(action, CPU).masses.stiffness.operator
     assert torch.equal(operator, torch.diag_embed(operator.diagonal(dim1=1, dim2=2)))
     run = torchmmc.sample(action, "hmc", chains=16, warmup=80, steps=100, seed=1)
     ell = np.arange(10)
@@ -104,7 +104,7 @@ def test_the_kind_of_mass_is_decided_by_the_job_and_kept(tmp_path, monkeypatch):
     action = FuzzySphere(20, 0.5, 0)
     whole = torchmmc.sample(action, **job)
     with monkeypatch.context() as patch:
-        needed = stiffness._BYTES * make_target(action, CPU).stiffness.operator.numel()
+        needed = stiffness._BYTES * make_target(action, CPU).masses.stiffness.operator.numel()
         patch.setattr(machine, "available_bytes", lambda device: 0.99 * needed)
         with pytest.raises(torchmmc.InputError, match="fourier_acceleration=false"):
             torchmmc.sample(action, **job)
@@ -115,15 +115,12 @@ def test_the_kind_of_mass_is_decided_by_the_job_and_kept(tmp_path, monkeypatch):
     assert not np.allclose(torchmmc.sample(action, **job).samples["m2"], whole.samples["m2"])
 
 
-def test_a_step_size_set_by_hand_keeps_its_units():
-    """Those of a unit mass, but for the models with a Laplacian."""
-    job = {"warmup": 10, "steps": 30, "leapfrog_steps": 2, "seed": 1, "init": "zero"}
-    for action, size in [(gaussian(6), 0.05), (FuzzySphere(4, 1000, 1), 0.8)]:
-        run = torchmmc.sample(action, "hmc", step_size=size, **job)
-        assert (
-            run.summary["acceptance"]["hmc"] > 0.5
-            and np.abs(run.stats["energy_error"]).mean() > 1e-3
-        )
+@pytest.mark.parametrize("action", [gaussian(6), FuzzySphere(4, 1000, 1)])
+def test_a_step_size_set_by_hand_is_in_the_units_of_a_tuned_one(action):
+    job = {"warmup": 100, "steps": 100, "leapfrog_steps": 2, "seed": 1, "init": "zero"}
+    tuned = torchmmc.sample(action, "hmc", **job).summary
+    run = torchmmc.sample(action, "hmc", step_size=tuned["parameters"]["step_size"], **job)
+    assert run.summary["acceptance"]["hmc"] == pytest.approx(tuned["acceptance"]["hmc"], abs=0.1)
 
 
 def effective_samples_per_force(action, **keys):

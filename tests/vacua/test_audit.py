@@ -17,8 +17,7 @@ from torchmmc.runs.simulation import Simulation
 from torchmmc.targets import make_target
 from torchmmc.vacua.audit import audit
 from torchmmc.vacua.audit.annealing import Annealing
-from torchmmc.vacua.audit.space import Space
-from torchmmc.vacua.sampled import auditing
+from torchmmc.vacua.audit.ground import Ground
 
 JOB = {"chains": 4, "warmup": 60, "steps": 100, "seed": 1}
 PLACE = torch.tensor([[0, 3j], [-3j, 0]], dtype=torch.complex128).kron(torch.eye(2))
@@ -35,10 +34,10 @@ WELLS, EXACT_M2 = Formula(4, narrow_wells), 9 / 2 + 1 / 4
 def test_annealing_gives_log_z(generator):
     coefficients = [0.1, -2, 0, 0.5]
     target = make_target(Formula(3, lambda phi: polynomial(phi, 3, coefficients)), CPU)
-    space = Space.of_matrices(target, None)
+    ground = Ground(target, None)
     with torch.no_grad():
-        annealing = audit.begin(space, target.identity[None], 1500, generator)
-        while not audit.advance(annealing, space, generator):
+        annealing = audit.begin(ground, target.space.identity[None], 1500, generator)
+        while not annealing.cool(ground, generator):
             pass
     log_z, error = annealing.estimate()
     assert abs(log_z - quadrature.log_z(3, coefficients)) < 4 * error < 2
@@ -67,7 +66,7 @@ def test_a_skipped_one_names_the_steps_that_pay_for_it(caplog):
 @pytest.mark.slow
 def test_a_log_z_that_the_known_vacua_do_not_explain_gets_a_warning(monkeypatch):
     estimate = Annealing.estimate
-    monkeypatch.setattr(Annealing, "estimate", lambda self: (estimate(self)[0] + 8, 0.3))
+    monkeypatch.setattr(Annealing, "estimate", lambda self: [estimate(self)[0] + 8, 0.3])
     monkeypatch.setattr(audit, "MOST_AUDITS", 2)
     run = torchmmc.sample(WELLS, **JOB)
     assert warned(run, "a vacuum may be missing")
@@ -88,7 +87,7 @@ class Leap(torchmmc.Move):
 
 @pytest.mark.parametrize("step", [10, 100])
 def test_a_stray_reopens_the_search_in_warm_up_and_later_enters_the_error(step, monkeypatch):
-    monkeypatch.setattr(auditing, "go_on", lambda *_: None)
+    monkeypatch.setattr(audit.Audit, "advance", lambda *_: [])
     run = torchmmc.sample(WELLS, moves=[Leap(step)], hop_proposals=0, cluster_proposals=0, **JOB)
     late = step > JOB["warmup"]
     assert run.summary["search"]["reopened"] == (not late)

@@ -3,8 +3,8 @@ import pytest
 
 from tests.formulas import t
 from tests.helpers import CPU, Formula
-from torchmmc.hermitian import random_hermitian
-from torchmmc.spaces.matrices import MatrixChains
+from torchmmc.chains.chains import Chains
+from torchmmc.hermitian import pack
 from torchmmc.spaces.spectra import spectra
 from torchmmc.targets import make_target
 from torchmmc.vacua.features import Features
@@ -21,7 +21,7 @@ def test_the_features_of_a_draw_are_those_that_the_search_sees(
 
     target = make_target(Formula(3, formula, matrices=matrices, traceless=traceless), CPU)
     features = Features(target, None)
-    chains = MatrixChains(target, random_hermitian(generator, (6, *target.shape)))
+    chains = Chains(target, pack(target.space.random(generator, 6)))
     found = features.finished(features.begun(chains).numpy())
-    np.testing.assert_allclose(found, features(chains.position()), atol=1e-11)
-    np.testing.assert_array_equal(chains.eigenvalues(), spectra(chains.phi).view(6, -1, 3))
+    np.testing.assert_allclose(found, features(chains.points()), atol=1e-11)
+    np.testing.assert_array_equal(chains.eigenvalues(), spectra(chains.points()).view(6, -1, 3))

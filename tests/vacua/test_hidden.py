@@ -13,7 +13,7 @@ import torch
 import torchmmc
 from tests.formulas import t, tr
 from tests.helpers import Formula, SpectrumFormula, TraceFormula, pull, warned
-from tests.vacua.random_actions import outcome, random_action
+from tests.vacua.random_actions import KINDS, outcome, random_action
 
 SHORT = {"warmup": 100, "steps": 200}
 
@@ -147,8 +147,12 @@ def test_a_well_that_few_descents_reach_is_found_with_a_warning():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("first", [0, 100])
+@pytest.mark.parametrize("first", range(0, 200, 10))
 def test_two_hundred_random_actions(first):
-    outcomes = {number: outcome(number) for number in range(first, first + 100)}
-    print(others := {number: word for number, word in outcomes.items() if word != "right"})
-    assert len(others) <= 5 and "silent" not in others.values()
+    assert [outcome(number) for number in range(first, first + 10)] == ["right"] * 10
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS)
+def test_random_actions_of_further_kinds(kind):
+    assert [outcome(number, kind) for number in range(8)] == ["right"] * 8

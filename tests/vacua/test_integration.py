@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from torchmmc.vacua.weights.integration import centred, controlled, log_nodes, variance_of_mean
+from torchmmc.vacua.weights.series import centred, controlled, log_nodes, variance_of_mean
 from torchmmc.vacua.weights.steps import has_step
 
 

@@ -17,7 +17,7 @@ def plain(n, coefficients, **options):
 
 
 def pull(action, exact, seed=1, **options):
-    result = log_partition(action, seed, progress=False, **options)
+    result = log_partition(action, seed=seed, progress=False, **options)
     print(f"{result['log_z']:.3f} ± {result['error']:.3f} against {exact:.3f}")
     assert result["error"] < 1
     return (result["log_z"] - exact) / result["error"]
@@ -133,4 +133,4 @@ def test_the_errors_are_calibrated_over_many_seeds(case):
 
 def test_a_budget_that_leaves_nothing_for_weighing_gets_a_message():
     with pytest.raises(InputError, match="search_steps=1 left no steps"):
-        log_partition(plain(3, QUARTIC), 1, search_steps=1)
+        log_partition(plain(3, QUARTIC), seed=1, search_steps=1)

@@ -28,9 +28,9 @@ def test_the_gradient_and_hessian_agree_with_autograd():
         traces = torch.stack([(x**k).sum() for k in range(5)])
         return action.from_traces(traces) - 2 * (x[j] - x[i]).log().sum()
 
-    gradient, hessian = LogGas(target.potential, 5).derivatives(x[None])
+    gradient, hessian = LogGas(target.formula.potential, 5).derivatives(x[None])
     torch.testing.assert_close(gradient[0], torch.autograd.functional.jacobian(free_energy, x))
-    torch.testing.assert_close(target.spectral.free_energy_gradient(x[None]), gradient)
+    torch.testing.assert_close(target.reduced.space.dynamics(target.reduced)[1](x[None]), gradient)
     torch.testing.assert_close(hessian[0], torch.autograd.functional.hessian(free_energy, x))
 
 
@@ -69,7 +69,7 @@ def test_both_phases_of_the_multitrace_point_are_found_with_their_one_loop_weigh
 
 def test_three_cuts_are_filled_as_an_exhaustive_scan_fills_them():
     action = Polynomial(36, [0.2, 16, 0, -8, 0, 1])
-    gas = LogGas(make_target(action, CPU).potential, 36)
+    gas = LogGas(make_target(action, CPU).formula.potential, 36)
     fillings = [(a, b, 36 - a - b) for a in range(6, 20) for b in range(6, 17)]
     starts = [
         np.concatenate([c + np.linspace(-0.1, 0.1, k) for c, k in zip((-2, 0, 2), f, strict=True)])

@@ -50,7 +50,7 @@ def _operator(blocks: Tensor) -> Tensor:
 
 
 class _LogDeterminant(torch.autograd.Function):
-    """One LU factorisation gives both value and gradient.
+    """log |det| of the operator, whose value and gradient come from one LU factorisation.
 
     Charge conjugation relates the inverse's right half to its left, so one is solved for.
     """

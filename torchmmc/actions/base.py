@@ -11,6 +11,9 @@ from torchmmc.actions.couplings import recording
 from torchmmc.errors import InputError
 from torchmmc.hermitian import hermitian_part, pack
 from torchmmc.machine import CPU
+from torchmmc.spaces.base import Space
+from torchmmc.spaces.matrices import Hermitian
+from torchmmc.spaces.terms import Term
 from torchmmc.spaces.traces import matrix_traces
 
 _MOST_MATRICES = 4096  # a search keeps tables of all their pairs
@@ -24,6 +27,8 @@ class Action(torch.nn.Module):
         matrices: None for `phi` of shape (chains, N, N), or M for (chains, M, N, N).
         traceless: whether the matrices are traceless; one flag, or one for each matrix.
     """
+
+    _legend = ""  # what a run prints below the formula
 
     def __init_subclass__(cls, **keys: Any) -> None:
         super().__init_subclass__(**keys)
@@ -58,6 +63,14 @@ class Action(torch.nn.Module):
 
     def _follow_keys(self) -> None:
         """Bring what is derived from the couplings up to date, after a change in place."""
+
+    def _make_space(self, device: torch.device) -> Space:
+        """The space of the action's variables. See docs/architecture.md."""
+        return Hermitian(self.N, self.matrices, self.traceless, device)
+
+    def _make_terms(self, space: Space) -> list[Term]:
+        """Further terms, which are added to `forward`."""
+        return []
 
 
 class TraceAction(Action):
@@ -108,3 +121,8 @@ def register_couplings(action: Action, **couplings: float) -> None:
 
 def unbounded(fix: str) -> InputError:
     return InputError(f"the action is unbounded below or its weight cannot be normalised: {fix}")
+
+
+def is_built_in(thing: Any) -> bool:
+    """Whether a class or a function is this package's own, and so may change with its releases."""
+    return str(thing.__module__).startswith("torchmmc.")

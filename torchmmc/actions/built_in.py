@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from torchmmc.actions.base import Action
+from torchmmc.actions.base import Action, is_built_in
 
 
 class BuiltIn(Action):
@@ -16,9 +16,12 @@ class BuiltIn(Action):
     _keys: ClassVar[tuple[str, ...]]
 
     def __init_subclass__(cls) -> None:
-        """A user's subclass has arguments of its own, and inherits the model's."""
+        """Wrap the constructor of a subclass.
+
+        A user's subclass has arguments of its own, and inherits the model's.
+        """
         super().__init_subclass__()
-        if not cls.__module__.startswith("torchmmc.") or "__init__" not in vars(cls):
+        if not is_built_in(cls) or "__init__" not in vars(cls):
             return
         construct = cls.__init__
         cls._model, cls._keys = cls, tuple(inspect.signature(construct).parameters)[1:]
@@ -51,7 +54,7 @@ class BuiltIn(Action):
         return super().__call__(*arguments, **keys)
 
     def _rebuild(self, changes: dict[str, Any]) -> None:
-        """Nothing changes if the new model is refused."""
+        """Build the model again from its keys. Nothing changes if the new model is refused."""
         fresh = self._model(**self._arguments() | changes).to(next(self.buffers()).device)
         for name, buffer in fresh._buffers.items():
             old = self._buffers[name]

@@ -28,7 +28,7 @@ def recording(construct: Callable[..., None]) -> Callable[..., None]:
 
 
 def couplings(action: Any) -> dict[str, Any]:
-    """As they were given, or as they have been set since under the same names."""
+    """An action's arguments, as they were given or have been set since under the same names."""
     names, given, left = vars(action).get("_construction", (_names(action), {}, {}))
     now = _attributes(action, names)
     standing = {k: v for k, v in now.items() if v != left.get(k) or v == given.get(k, v)}
@@ -76,7 +76,7 @@ def _plain_ones(values: dict[str, Any]) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
-    """What JSON can hold. Where it has no form for a number, Hydra's way to make one stands in."""
+    """A value in a form that JSON can hold. For a number without one, Hydra's recipe stands in."""
     if isinstance(value, Tensor | np.ndarray | np.generic):
         if value.ndim > 1 and math.prod(value.shape) > _MOST_ENTRIES:
             raise TypeError

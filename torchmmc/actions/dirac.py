@@ -70,7 +70,7 @@ class Dirac(BuiltIn, PackedAction):
         return 2 * (self.N * t2 + sign * t1**2), 2 * self.N * t4 + 8 * sign * t1 * t3 + 6 * t2**2
 
     def from_traces(self, t: Tensor) -> Tensor:
-        """For p + q = 1."""
+        """S from the traces of the one matrix, for p + q = 1."""
         second, fourth = self._moments_of_one(t)
         return self.g * second + fourth
 

@@ -6,9 +6,12 @@ import torch
 from torch import Tensor
 
 from torchmmc import checks
-from torchmmc.actions.base import Action
+from torchmmc.actions.base import Action, is_built_in
 from torchmmc.errors import InputError
 from torchmmc.hermitian import squared_norm
+from torchmmc.spaces.base import Space
+from torchmmc.spaces.circle import Circle
+from torchmmc.spaces.matrices import Hermitian
 from torchmmc.spaces.time_lattice import DERIVATIVES, TimeLattice, angle_repulsion
 
 _HOTTEST = 1e30  # far beyond, or as far below 1, the powers of the spacing are out of range
@@ -29,6 +32,7 @@ class Mechanics(Action):
     """
 
     matrices: int
+    _legend = "S = Σ_t [N Σ_I tr (DX_I)²/2a + a V], with a = 1/(temperature · sites)"
 
     def __init__(
         self,
@@ -51,8 +55,13 @@ class Mechanics(Action):
         raise NotImplementedError("a Mechanics must define potential(self, x)")
 
     def _at_one_time(self, x: Tensor) -> dict[str, Tensor]:
-        """What the `observables` of a built-in model are the means of."""
+        """The quantities of one time whose means are a built-in model's `observables`."""
         return {}
+
+    def _make_space(self, device: torch.device) -> Space:
+        site = Hermitian(self.N, self.matrices, self.traceless, device)
+        measured = self._at_one_time if is_built_in(type(self).observables) else None
+        return Circle(site, lattice_of(self), measured)
 
     def forward(self, phi: Tensor, angles: Tensor | None = None) -> Tensor:
         """S for `phi` (chains, sites, matrices, N, N) and `angles` (chains, N); without, U = 1."""
@@ -68,7 +77,7 @@ class Mechanics(Action):
 
 
 def lattice_of(action: Mechanics) -> TimeLattice:
-    """From its attributes as they are now, checked."""
+    """The lattice of time that a model's present attributes describe, checked."""
     derivative = checks.choice("model.derivative", action.derivative, DERIVATIVES)
     sites, least = checks.whole("model.sites", action.sites, 1), len(DERIVATIVES[derivative])
     if sites < least:
@@ -82,13 +91,3 @@ def lattice_of(action: Mechanics) -> TimeLattice:
             f"{temperature:g}; write the model in other units"
         )
     return TimeLattice(sites, temperature, derivative, checks.flag("model.gauged", action.gauged))
-
-
-def time_sites(action: Action) -> int:
-    """One, if its matrices do not depend on time."""
-    return action.sites if isinstance(action, Mechanics) else 1
-
-
-def sizes_of(action: Action) -> str:
-    """The keys that its need of memory grows with."""
-    return "model.N" + ", model.sites" * isinstance(action, Mechanics)

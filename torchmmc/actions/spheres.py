@@ -5,7 +5,7 @@ from torch import Tensor
 
 
 def fuzzy_spheres(n: int, radius: Tensor) -> dict[str, Tensor]:
-    """By name (3, N, N): radius · L for the irreducible representation, and for some others."""
+    """Named backgrounds (3, N, N): radius · L in the irreducible representation and others."""
     splits = [(n,), (n - 1, 1), (n - 2, 2), (n - n // 2, n // 2)]
     return {
         "sphere" if len(sizes) == 1 else f"spheres {sizes[0]}+{sizes[1]}": _spins(sizes, radius)

@@ -54,7 +54,10 @@ class Stencil(torch.nn.Module):
         return torch.diag_embed(bonds.sum(-1) + onsite) - bonds
 
     def lowest_eigenvalue(self) -> float:
-        """K has N tridiagonal blocks. Block d holds the entries (i, (i + d) mod N) of Φ."""
+        """The lowest eigenvalue of K.
+
+        K has N tridiagonal blocks. Block d holds the entries (i, (i + d) mod N) of Φ.
+        """
         n = len(self.centre)
         rows = torch.arange(n, device=self.centre.device)
         entries = rows * n + (rows + rows[:, None]) % n

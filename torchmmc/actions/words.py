@@ -17,7 +17,7 @@ from torch.autograd.function import once_differentiable
 
 
 def _listed(blocks: Tensor, count: int) -> Tensor:
-    """(chains, MN, MN) to its blocks (chains, M², N²)."""
+    """Cut matrices (chains, MN, MN) into their blocks (chains, M², N²)."""
     chains, n = len(blocks), blocks.shape[1] // count
     return blocks.view(chains, count, n, count, n).transpose(2, 3).reshape(chains, count**2, n * n)
 

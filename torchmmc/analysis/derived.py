@@ -88,7 +88,10 @@ class _Variable(NamedTuple):
 def _product(
     factors: list[_Variable], centred: bool = True, within: NDArray[np.bool_] | None = None
 ) -> Series:
-    """A rare vacuum far from the others moves such a mean much more than that of a factor."""
+    """The series of a product of variables.
+
+    A rare vacuum far from the others moves such a mean much more than that of a factor.
+    """
     values: Array = np.asarray(1 if within is None else within, np.float64)
     previews: Array = np.ones(())
     for each in factors:

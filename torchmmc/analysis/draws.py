@@ -15,7 +15,7 @@ _VIRIAL, _PRIMITIVE = "energy", "primitive_energy"
 
 
 class Draws(ABC):
-    """`layout` holds each series with no draws: its name, type and other axes.
+    """A run's draws. `layout` holds each series with no draws: its name, type and other axes.
 
     On a thermal circle, one draw whose `energy` is NaN shows that the virial theorem fails for the
     potential. The `primitive_energy` of all draws is then given under that name too.

@@ -75,7 +75,9 @@ class Mean:
 
 
 class Estimator:
-    """Only a live run has the observables themselves, and so can `find` how far they reach.
+    """It makes means with errors from a run's draws.
+
+    Only a live run has the observables themselves, and so can `find` how far they reach.
 
     Attributes:
         reaches: what has been found, by names such as `loops[3] above`. The summary keeps them.
@@ -111,12 +113,12 @@ class Estimator:
         return Series(partial(self.draws.pieces, name), shape, previews, known, reach, fitted)
 
     def mean(self, series: Series, listed: Iterable[int] = ()) -> Mean:
-        """Of a scalar; also within each of the `listed` vacua."""
+        """The mean of a scalar series, overall and within each of the `listed` vacua."""
         drawn, each = self.mixture.estimates(series.pieces, series.previews, listed)
         return Mean(drawn, *self._judged(series, (), series.pieces, drawn), each)
 
     def means(self, series: Series) -> list[Mean]:
-        """Of every entry. R-hat is slow to compute, so only the slowest entry gets one."""
+        """The mean of every entry. R-hat is slow to compute, so only the slowest gets one."""
         found, slowest = [], (math.inf, 0, series.pieces)
         for index, pieces in enumerate(self._entries(series)):
             entry = tuple(map(int, np.unravel_index(index, series.shape)))

@@ -42,7 +42,7 @@ def widening(chi2: float, freedoms: int) -> float:
 
 
 def _fit(x: Array, y: Array, errors: Array, degree: int, logarithm: bool = False) -> Extrapolation:
-    """With a `logarithm`, the last term is x log x."""
+    """A weighted fit of a polynomial. With a `logarithm`, its last term is x log x."""
     powers = (x[:, None] / x.max()) ** np.arange(degree + 1)
     if logarithm:
         powers[:, -1] = powers[:, 1] * np.log(powers[:, 1])
@@ -55,7 +55,7 @@ def _fit(x: Array, y: Array, errors: Array, degree: int, logarithm: bool = False
 
 
 def extrapolate(x: Array, y: Array, errors: Array, power_is_known: bool = True) -> Extrapolation:
-    """From two values of x at least, which is the leading power of the spacing, or of 1/N.
+    """The limit at x = 0, where x is the leading power of the spacing or of 1/N.
 
     A line is tried first, then a parabola, and then both without the largest x, and so on. If none
     describes the data, the line goes through the two least x.

@@ -24,7 +24,8 @@ _BENT = 0.05  # of the first-order error; a smaller second order needs no closer
 
 @dataclass(frozen=True)
 class Result:
-    """
+    """A function of means, with its error.
+
     Attributes:
         value, error: NaN where the draws cannot give it.
         singular: whether some entry has a pole, or no value, within the errors of the means.
@@ -50,7 +51,7 @@ def function_of_means(
     bounds = np.cumsum([math.prod(own.shape) for own in series])[:-1]
 
     def called(x: Array) -> Array:
-        """With copies both ways: a user's function may change its arguments, or reuse a result."""
+        """Call it with copies: a user's function may change or reuse its arrays."""
         parts = zip(np.split(x.copy(), bounds), series, strict=True)
         return np.array(function(*(part.reshape(own.shape)[()] for part, own in parts)), np.float64)
 

@@ -25,7 +25,8 @@ _LEAST_VISITS = 20  # for an error of a vacuum's own
 
 
 class Mixture:
-    """
+    """How a run's draws are weighted. A stratum is a set of vacua whose draws are pooled.
+
     Attributes:
         shares: (vacua,), the probability of each by its weight; zero if it has none.
         strata: (vacua,), the stratum of each.
@@ -54,16 +55,16 @@ class Mixture:
         return np.asarray(totals / totals.sum())
 
     def _each(self, chances: Array) -> Array:
-        """(vacua,): the weight of one draw."""
+        """The weight of one draw in each vacuum."""
         return np.asarray((chances / np.maximum(self.sizes, 1))[self.strata])
 
     def weights(self) -> Array:
-        """(chains, draws), with a sum of one."""
+        """The weight of each draw, (chains, draws), with a sum of one."""
         return np.asarray(self._each(self._chances(self.shares))[self.occupancy.labels])
 
     @cached_property
     def lasting_strays(self) -> NDArray[np.bool_]:
-        """Those of long stays, if they are too few to say how much weight is there."""
+        """The draws of long stays in no known vacuum, if too few to give its weight."""
         strays = self.occupancy.strays
         if not strays.any():
             return strays
@@ -216,7 +217,10 @@ class Mixture:
         return estimate(residuals, chains, draws, compared=False)["error"]
 
     def _stratified(self, pieces: Pieces, means: Array, compared: bool) -> Estimate:
-        """tau_int, ess and r_hat are those of the draws, each in units of its own stratum."""
+        """The estimate of a mean over several strata.
+
+        tau_int, ess and r_hat are those of the draws, each in units of its own stratum.
+        """
         weights = self._each(self._chances(self.shares))
         sums = means * self.visits
         centres = (np.bincount(self.strata, sums) / np.maximum(self.sizes, 1))[self.strata]

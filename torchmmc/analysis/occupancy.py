@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from torchmmc.analysis.draws import NEARNESS, VACUUM, Draws
 from torchmmc.data import Array
@@ -19,7 +21,7 @@ _NEAR = 0.7  # of the way from the vacua to a wall
 
 
 class Occupancy:
-    """A draw belongs to the nearest known vacuum, or if none is known, to its own filling.
+    """The vacuum of each draw: the nearest known one, or if none is known, its own filling.
 
     Attributes:
         labels: (chains, draws), the vacuum of each draw; for a stray, the one its chain has left.
@@ -49,7 +51,7 @@ class Occupancy:
         if VACUUM in draws.layout:  # the run noted what its eigenvalues cannot tell
             return draws.series(VACUUM)
         if (
-            self.vacua and self.vacua.symmetry and not self.vacua.search.get("flat")
+            self.vacua and self.vacua.symmetry and not self.vacua.search.flat
         ):  # alone, it is known by the first features
             seen = (
                 draws.series("action") * draws.layout["eigenvalues"].shape[-1] ** 2,
@@ -84,10 +86,9 @@ class Occupancy:
 
     def joined(self, links: list[tuple[int, int]]) -> NDArray[np.int64]:
         """For each vacuum, the number of the set that the links join it to."""
-        groups = np.arange(self.visits.shape[1])
-        for one, other in links:
-            groups[groups == groups[one]] = groups[other]
-        return np.unique(groups, return_inverse=True)[1]
+        ends, count = np.array(links, int).reshape(-1, 2).T, self.visits.shape[1]
+        graph = coo_array((np.ones(len(links)), tuple(ends)), (count, count))
+        return np.asarray(connected_components(graph, directed=False)[1], np.int64)
 
     def tunnellings(self) -> int:
         return sum(n for (a, b), n in self.moves.items() if self.phases[a] != self.phases[b])
@@ -115,7 +116,7 @@ class Occupancy:
 
 
 def _carried_on(labels: Labels) -> Labels:
-    """An unknown one becomes the last known before it, or else the first, or else the heaviest."""
+    """Labels with each unknown one replaced by the last known, or the first, or the heaviest."""
     known = labels != UNKNOWN
     times = np.maximum.accumulate(np.where(known, np.arange(labels.shape[1]), 0), 1)
     times = np.maximum(times, known.argmax(1)[:, None])

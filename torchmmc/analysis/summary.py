@@ -47,7 +47,7 @@ def summarise(
 ) -> dict[str, Any]:
     """Complete an outline. Only a live run can say how far its observables `reach`."""
     summary: dict[str, Any] = outlined | {"observables": {}, "array_observables": {}, "vacua": []}
-    summary["search"] = vacua.search if vacua else None
+    summary["search"] = vacua.search.for_summary() if vacua else None
     summary["warnings"] = sampler_warnings(summary, record["config"])
     if not draws.count:
         return summary

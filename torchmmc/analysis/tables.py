@@ -4,7 +4,9 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from torchmmc.vacua.vacua import audit_text
+from tabulate import tabulate
+
+from torchmmc.vacua.report import Report
 
 _MOST_VACUA = 8
 
@@ -16,12 +18,9 @@ _FILLING = "filling is the number of eigenvalues in each cut of a vacuum's spect
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    lines = [header, *rows]
-    widths = [max(len(line[k]) for line in lines) for k in range(len(header))]
-    return "\n".join(
-        "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])])
-        for line in lines
-    )
+    """A table as text. The first column is aligned on the left, and the others on the right."""
+    sides = ["left", *["right"] * (len(header) - 1)] if rows else None
+    return tabulate(rows, header, "plain", colalign=sides, disable_numparse=True)
 
 
 def number(value: float | None, spec: str) -> str:
@@ -29,7 +28,7 @@ def number(value: float | None, spec: str) -> str:
 
 
 def with_error(mean: float | None, error: float | None) -> tuple[str, str]:
-    """Both to the second significant digit of the error."""
+    """A mean and its error as text, both to the second significant digit of the error."""
     if not error:
         return number(mean, ".6g"), "-"
     if mean and not 1e-9 < error < 1e9:
@@ -64,21 +63,21 @@ def vacua_table(vacua: list[dict[str, Any]]) -> str:
 
 def search_text(summary: dict[str, Any]) -> str:
     """What was searched, and what the run cannot know."""
-    search = summary.get("search")
+    search = Report.of_summary(summary)
     if summary["vacua"][0]["log_weight"] is None and not search:
         return (
             "No search was made. These are the vacua that the chains reached, and a heavier one"
             "\nmay exist: use sampler=hmc_c with the search on."
         )
-    if not search or search["method"] == "minima":
+    if not search or search.method == "minima":
         opening = "The search minimised A from many starts, and weighed at one loop."
-        return f"{opening}\n{audit_text(search or {})}\n{SEARCH_LIMIT}"
-    count = f"{search['vacua']} {'vacuum' if search['vacua'] == 1 else 'vacua'}"
-    dropped = f", dropped {search['unstable']} as unstable," if search["unstable"] else ""
-    ending = ", all that sampler.search_steps allows" if search["out_of_steps"] else ""
+        return f"{opening}\n{(search or Report()).audit_text()}\n{SEARCH_LIMIT}"
+    count = f"{search.vacua} {'vacuum' if search.vacua == 1 else 'vacua'}"
+    dropped = f", dropped {search.unstable} as unstable," if search.unstable else ""
+    ending = ", all that sampler.search_steps allows" if search.out_of_steps else ""
     return (
-        f"The search found {count} from {search['starts']} starts{dropped} and took "
-        f"{search['steps']} steps{ending}.\n{audit_text(search)}\n{SEARCH_LIMIT}"
+        f"The search found {count} from {search.starts} starts{dropped} and took "
+        f"{search.steps} steps{ending}.\n{search.audit_text()}\n{SEARCH_LIMIT}"
     )
 
 

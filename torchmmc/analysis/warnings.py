@@ -74,7 +74,10 @@ def _lacks_a_mean(estimate: dict[str, Any]) -> bool:
 
 
 def tail_warnings(estimates: dict[str, dict[str, Any]]) -> list[str]:
-    """Only the action can show that a mean does not exist. Draws can only fail to give it."""
+    """The warnings about heavy tails.
+
+    Only the action can show that a mean does not exist. Draws can only fail to give it.
+    """
     found = []
     for name, value in estimates.items():
         if "pareto_k" not in value:
@@ -122,7 +125,7 @@ def slow_chain_warnings(
 
 
 def function_warnings(found: Result, names: Sequence[str], draws: int) -> list[str]:
-    """For a function of the means of these observables."""
+    """The warnings for a function of the means of these observables."""
     given = {
         n: together(own, (len(own),) * (len(own) > 1))
         for n, own in zip(names, found.given, strict=True)
@@ -136,7 +139,7 @@ def function_warnings(found: Result, names: Sequence[str], draws: int) -> list[s
 
 
 def lattice_warnings(summary: dict[str, Any], lattice: dict[str, Any]) -> list[str]:
-    """The lattice must resolve the motion, and the two estimators of the energy must agree."""
+    """The warnings of a lattice that is too coarse, or of two energies that disagree."""
     found, coarseness = [], summary["parameters"].get("coarseness", 0)
     if coarseness > _COARSE:
         enough = math.ceil(lattice["sites"] * coarseness / _FINE)
@@ -169,7 +172,7 @@ def vacuum_warnings(mixture: Mixture) -> list[str]:
             "so the pooled means have no meaning; read `vacua` instead"
         )
     found += vacua.warnings() if vacua else []
-    if mixture.lasting_strays.any() or (vacua and vacua.search.get("strayed")):
+    if mixture.lasting_strays.any() or (vacua and vacua.search.strayed):
         found.append(
             "the chains have moved on to a vacuum that the search did not find, and that was "
             "not weighed; run again with init=file and this run's folder as init.path"
@@ -212,7 +215,7 @@ def _coexistence(occupancy: Occupancy, vacua: Vacua) -> list[str]:
 
 
 def _misplaced(occupancy: Occupancy, vacua: Vacua) -> list[str]:
-    """Occupancies that the one-loop weights rule out."""
+    """The warnings about occupancies that the one-loop weights rule out."""
     shares = np.exp(vacua.log_weights) / np.exp(vacua.log_weights).sum()
     light = vacua.log_weights < RARE
     stuck = occupancy.visits[:, light].sum(1) > occupancy.visits.sum(1) / 2

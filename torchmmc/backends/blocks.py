@@ -34,7 +34,7 @@ class Blocks:
         return self.entries.flatten().argsort(stable=True)[: self.size]
 
     def gathered(self, vectors: Tensor) -> Tensor:
-        """(blocks, width, chains). With the chains last, reordering copies whole rows."""
+        """Vectors as (blocks, width, chains). With the chains last, reordering copies rows."""
         columns = pad(vectors.flatten(1), (0, 1)).T.contiguous()
         return columns.index_select(0, self.entries.flatten()).view(*self.entries.shape, -1)
 

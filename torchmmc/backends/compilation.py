@@ -1,7 +1,6 @@
 """A compiled copy of an energy, which is used only for as long as it agrees with torch."""
 
 import logging
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NoReturn
 
@@ -9,6 +8,9 @@ import torch
 from torch import Tensor
 
 from torchmmc.backends.compiled import Compiled
+from torchmmc.backends.cpu import Cpu
+from torchmmc.backends.eager import EAGER
+from torchmmc.backends.system import Backend, Function
 from torchmmc.backends.withdrawal import EVERY, SINGLE, Withdrawn, withdrawn
 from torchmmc.compiler.program import Program
 from torchmmc.compiler.rows import NotCompiled
@@ -18,7 +20,6 @@ from torchmmc.randomness import normal
 
 log = logging.getLogger("torchmmc")
 
-Function = Callable[[Tensor], Tensor]
 
 _HUGE = 1e100  # beyond it, the order of the operations decides what overflows
 _LOST = 0.3  # the relative error of a force that no longer steers a trajectory
@@ -27,7 +28,7 @@ _SCALES = (1e-3, 3e-2, 0.3, -1.0, 3.0, 30.0, 1e3)
 
 @dataclass
 class Compilation:
-    """`energy` and `gradient` are torch's, in double precision.
+    """The compiled copy of `energy` and `gradient`, which are torch's, in double precision.
 
     Attributes:
         compiled: what to run; None for the `reason`.
@@ -40,7 +41,7 @@ class Compilation:
     _double: Compiled | None = field(default=None, repr=False)
 
     def attempt(self, formula: Function, probes: Tensor, single: bool) -> None:
-        """`formula` is the energy as it is traced; `probes` are points at which it is finite."""
+        """Compile `formula`, and check it around the `probes`, at which it is finite."""
         if probes.device != CPU:
             self.reason = "the kernels run on a CPU only"
             return
@@ -74,8 +75,12 @@ class Compilation:
 
     @property
     def status(self) -> bool | str:
-        """As the summary gives it."""
+        """True, or the reason why it is not compiled, as the summary gives it."""
         return self.reason or True
+
+    @property
+    def backend(self) -> Backend:
+        return Cpu(self.compiled) if self.compiled else EAGER
 
     def precise_gradient(self, x: Tensor) -> Tensor:
         return self._double.gradients(x) if self.compiled and self._double else self.gradient(x)
@@ -138,7 +143,10 @@ def _withdraw(what: str, reason: str) -> NoReturn:
 
 
 def _close(ours: Tensor, theirs: Tensor, function: Function, x: Tensor, tolerance: float) -> bool:
-    """Up to rounding. Where terms cancel, a slight change of x shows how large that is."""
+    """Whether two results agree.
+
+    Up to rounding. Where terms cancel, a slight change of x shows how large that is.
+    """
 
     def sizes(values: Tensor) -> Tensor:
         return values.reshape(len(x), -1).abs().amax(1)

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmmc.backends.kernels.jit import one_blas_thread
+from torchmmc.backends.kernels.jit import on_threads
 from torchmmc.backends.kernels.lanes import LANES, zeros
-from torchmmc.backends.kernels.machine import Machine, evaluate
+from torchmmc.backends.kernels.machine import Machine, on_rows
 from torchmmc.compiler.gradient import gradient
 from torchmmc.compiler.lowering import lowered
 from torchmmc.compiler.program import FUNCTION, INVERSE, PRODUCT, REPULSION, Program
@@ -19,7 +19,6 @@ from torchmmc.compiler.rows import Rows
 from torchmmc.compiler.tape import Repulsion
 from torchmmc.compiler.tracer import traced
 from torchmmc.compiler.values import Real
-from torchmmc.threads import shared_out
 
 # By the number of chains: the size of matrix from which BLAS beats lanes, some of which stand idle.
 _BLAS_FROM = (12, 22, 32, 44, 56, 68, 80, 88)
@@ -29,16 +28,22 @@ _CYCLE = 4e-10  # seconds, roughly
 
 @dataclass(frozen=True)
 class Compiled:
-    """`force_dtype` is the precision in which a trajectory may hold the gradient."""
+    """The programs of an energy and of its gradient.
+
+    Attributes:
+        second: 1 if `value` has a second result, and otherwise 0.
+        force_dtype: the precision in which a trajectory may hold the gradient.
+    """
 
     value: Program
     slope: Program
+    second: int
     force_dtype: Any = np.float64
 
     @classmethod
     @np.errstate(all="ignore")  # a formula may have infinite constants
     def of(cls, function: Callable[[Tensor], Tensor], example: Tensor) -> Self:
-        """`function` takes a batch, such as `example`, of one point. It may be `NotCompiled`.
+        """Trace `function` on an `example` batch of one point. It may raise `NotCompiled`.
 
         Results after the first are eigenvalues. Their repulsion is taken off the first, and is the
         second result of `value`.
@@ -50,10 +55,10 @@ class Compiled:
             others.append(tape.record(repulsion, tape.unknown(1), partial=True))
             result = result - Real.of(tape, others[0])
         value = lowered(tape, Rows.joined(result.flat, *others))
-        return cls(value, lowered(tape, gradient(tape, result.flat)))
+        return cls(value, lowered(tape, gradient(tape, result.flat)), len(others))
 
     def in_single_precision(self) -> Self:
-        """Only the gradient is; and of one with a repulsion only that, its main cost."""
+        """A copy whose gradient is single; with a repulsion, only that part is."""
         code, slope = self.slope.code.copy(), self.slope
         repulsions = (code[:, 0] == REPULSION) & (code[:, 4] > 0)
         code[repulsions, 4] = 2
@@ -87,7 +92,7 @@ class Compiled:
 
     @staticmethod
     def machine(program: Program, chains: int) -> Machine:
-        """For one thread's part of a batch of so many chains."""
+        """A machine for one thread's part of a batch of so many chains."""
         memory = zeros(program.size, program.weights.dtype, first=1 + program.inputs)
         return Machine(program, memory, _blas_from(chains))
 
@@ -98,24 +103,22 @@ class Compiled:
         gradients: float,
         meanwhile: Callable[[], None] | None = None,
     ) -> None:
-        """`work` on parts of a batch, given about how many gradients it takes for each chain."""
+        """Do `work` on parts of a batch, given about how many gradients each chain takes."""
         by_blas = self._products[0] >= _blas_from(chains)
         unit = 1 if self._products[1][by_blas].sum() * _CYCLE > self.seconds / 3 else LANES
         seconds = gradients * self.seconds * unit / LANES
 
         def part(units: slice) -> None:
-            with one_blas_thread():
-                work(slice(unit * units.start, min(unit * units.stop, chains)))
+            work(slice(unit * units.start, min(unit * units.stop, chains)))
 
-        with one_blas_thread():
-            shared_out(part, -(-chains // unit), seconds, meanwhile)
+        on_threads(part, -(-chains // unit), seconds, meanwhile)
 
     def _evaluated(self, program: Program, x: Tensor, width: int) -> Tensor:
         inputs = np.ascontiguousarray(x.detach().flatten(1).numpy(), np.float64)
         outputs = np.empty((len(x), width))
 
         def work(rows: slice) -> None:
-            evaluate(self.machine(program, len(x)), inputs[rows], outputs[rows])
+            on_rows(self.machine(program, len(x)), inputs[rows], outputs[rows])
 
         brief = len(x) * self.seconds / LANES < _BRIEF
         if self.polynomial and self._largest_product < _blas_from(len(x)) and brief:
@@ -128,12 +131,12 @@ class Compiled:
         return self._evaluated(self.value, x, 1).view(-1)
 
     def gradients(self, x: Tensor) -> Tensor:
-        """With zero for NaN."""
+        """The gradient at each point, with zero in place of NaN."""
         return self._evaluated(self.slope, x, x[0].numel()).view(x.shape).nan_to_num_(0)
 
 
 def program_of(function: Callable[[Tensor], Tensor], example: Tensor) -> Program:
-    """For all the values of a function, with no gradient."""
+    """The program for all the values of a function, with no gradient."""
     return lowered(*traced(function, example))
 
 

@@ -23,7 +23,7 @@ class VacuumFrames:
 
     @cached_property
     def covariances(self) -> Tensor:
-        """H⁻¹."""
+        """H⁻¹ of each vacuum."""
         return self.inverse_factors.mT @ self.inverse_factors
 
     def operator(self, exponent: float, dtype: DTypeLike) -> Operator:

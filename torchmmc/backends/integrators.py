@@ -1,11 +1,6 @@
 """Reversible, volume-preserving integrators of Hamilton's equations."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-
-from torch import Tensor
-
-from torchmmc.hermitian import per_chain
 
 
 @dataclass(frozen=True)
@@ -31,29 +26,3 @@ INTEGRATORS = {
         drifts=(_XI, _CHI, 1 - 2 * (_XI + _CHI), _CHI, _XI), kicks=(0.5 - _MU, _MU, _MU, 0.5 - _MU)
     ),
 }
-
-
-def integrate(
-    integrator: Integrator,
-    gradient: Callable[[Tensor], Tensor],
-    velocity: Callable[[Tensor], Tensor],
-    position: Tensor,
-    momentum: Tensor,
-    step_size: Tensor,
-    steps: int,
-) -> tuple[Tensor, Tensor]:
-    """The position and momentum after `steps` steps, with one step size for each chain.
-
-    Rounding inside `gradient` or `velocity` keeps the map reversible and volume-preserving,
-    because each is a fixed function of the variable that its update leaves alone.
-    """
-    step_size = per_chain(step_size.to(position.dtype), position)
-    position, momentum = position.clone(), momentum.clone()
-    drift = 0.0
-    for _ in range(steps):
-        for next_drift, kick in zip(integrator.drifts, integrator.kicks, strict=False):
-            position.addcmul_(velocity(momentum), step_size, value=drift + next_drift)
-            momentum.addcmul_(gradient(position), step_size, value=-kick)
-            drift = 0.0
-        drift = integrator.drifts[-1]  # joins the first drift of the next step
-    return position.addcmul_(velocity(momentum), step_size, value=drift), momentum

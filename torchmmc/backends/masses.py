@@ -1,5 +1,6 @@
 """Mass matrices M for HMC: the kinetic energy is pᵀM⁻¹p / 2."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +15,20 @@ from torchmmc.data import Array
 
 
 class Mass:
-    """The unit mass, and the interface of the others."""
+    """How chains move between two kicks. This is the unit mass in flat coordinates."""
+
+    def at(self, position: Tensor) -> "Mass":
+        """The mass of trajectories that start here."""
+        return self
+
+    def noise_shape(self, position: Tensor) -> Sequence[int]:
+        return position.shape
+
+    def drift(
+        self, position: Tensor, momentum: Tensor, size: Tensor, share: float
+    ) -> tuple[Tensor, Tensor]:
+        """The free motion for a share of each chain's step size. It may work in place."""
+        return position.addcmul_(self.fast_velocity(momentum), size, value=share), momentum
 
     def momentum(self, noise: Tensor) -> Tensor:
         """Momenta of covariance M from standard normal noise."""
@@ -48,7 +62,7 @@ class Mass:
         return vectors
 
     def parts(self, exponent: float) -> tuple[Array, ...]:
-        """That power as `Operator.of` takes it. For −½, any root of M⁻¹ will do."""
+        """A power of M as `Operator.of` takes it. For −½, any root of M⁻¹ will do."""
         return np.zeros((0, 0)), np.zeros((0, 0, 0)), np.zeros((0, 0)), np.zeros((0, 0))
 
     def operator(self, exponent: float, dtype: DTypeLike) -> Operator:
@@ -60,7 +74,7 @@ class Mass:
     def _operators(self) -> dict[tuple[float, DTypeLike], Operator]:
         return {}
 
-    def choices(self) -> Array | float:
+    def choices(self, chains: int) -> Array | float:
         """For each chain, which of the operator's blocks it has, where there is a choice."""
         return 0.0
 
@@ -102,7 +116,7 @@ class BlockMass(Mass):
         return self.blocks.apply(self.matrix, vector)
 
     def log_determinant(self) -> float:
-        """The modes of the padding are zero, and do not count."""
+        """log det M. The modes of the padding are zero, and do not count."""
         return float((self.masses.log() * self.modes.square().sum(1)).sum())
 
 
@@ -166,7 +180,7 @@ class DenseMass(Mass):
 
 
 class HessianMass(Mass):
-    """For eigenvalues: each chain takes the Hessian of A at the vacuum where it starts.
+    """The mass of eigenvalues: each chain takes the Hessian of A at the vacuum where it starts.
 
     A trajectory that ends out of order or in another vacuum is rejected, since the way back
     would use another mass.
@@ -174,6 +188,9 @@ class HessianMass(Mass):
 
     def __init__(self, frames: VacuumFrames, ascending: Tensor) -> None:
         self.frames, self.vacuum = frames, frames.nearest(ascending)
+
+    def at(self, position: Tensor) -> "HessianMass":
+        return HessianMass(self.frames, position)
 
     def momentum(self, noise: Tensor) -> Tensor:
         return each_times(noise, self.frames.factors.mT, self.vacuum)
@@ -190,10 +207,5 @@ class HessianMass(Mass):
     def operator(self, exponent: float, dtype: DTypeLike) -> Operator:
         return self.frames.operator(exponent, dtype)
 
-    def choices(self) -> Array:
-        return self.vacuum.double().numpy()
-
-
-def frames_of(mass: Mass) -> VacuumFrames:
-    assert isinstance(mass, HessianMass), "HMC on eigenvalues needs the mass of a placement"
-    return mass.frames
+    def choices(self, chains: int) -> Array | float:
+        return self.vacuum.double().numpy() if len(self.vacuum) == chains else 0.0

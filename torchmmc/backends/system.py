@@ -1,141 +1,241 @@
-"""Hamiltonian Monte Carlo on a batch of real coordinates: packed matrices, or eigenvalues."""
+"""What a back end is asked for, and what it answers. All of it is plain data.
 
-import itertools
+A `System` is a Hamiltonian on real coordinates. A `Plan` asks for steps of HMC under it, and
+`Steps` is what happened. A `Backend` makes them: in torch on any device, or in kernels on a CPU.
+"""
+
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmmc.backends.integrators import Integrator, integrate
-from torchmmc.backends.kernels.random import normals
+from torchmmc.backends.integrators import Integrator
+from torchmmc.backends.kernels.angles import Pairs
+from torchmmc.backends.kernels.modes import Grid
 from torchmmc.backends.masses import Mass
-from torchmmc.chains.proposals import Outcome, metropolis
-from torchmmc.hermitian import dot
-from torchmmc.randomness import kernel_key, normal, uniform
+from torchmmc.backends.metropolis import Outcome
+from torchmmc.data import Array
+from torchmmc.hermitian import dot, per_chain
 
-LENGTH_JITTER = 0.3
-_STEP_JITTER = 0.15
-_CAUTIOUS_SHARE, _CAUTIOUS_FACTOR = 1 / 16, 0.25
-STEP_JITTER = _STEP_JITTER, _CAUTIOUS_SHARE, _CAUTIOUS_FACTOR
-_DIVERGENCE = 1000.0
+Function = Callable[[Tensor], Tensor]
+Table = TypeVar("Table")
 
-
-# `System.flow` in compiled code: it is given the integrator, and then the same arguments.
-Kernel = Callable[[Integrator, Tensor, Tensor, Tensor, int | Sequence[int]], tuple[Tensor, Tensor]]
+# Each trajectory's step size varies by this share, against resonances. One in sixteen is a quarter
+# as large, which frees a chain from a corner that is stiffer than the rest.
+STEP_JITTER = 0.15, 1 / 16, 0.25
+_DIVERGENCE = 1000.0  # a ΔH beyond this is no integration error but a blow-up
 
 
 @dataclass(frozen=True)
-class Dynamics:
-    """How chains make their trajectories. For `mirror`, see `MirroredHmc`."""
+class Spring:
+    """A further energy λ (x − C)ᵀM(x − C)/2, with each chain's `stiffness` λ and `centre` C."""
 
-    mass: Mass
-    integrator: Integrator
-    mirror: bool = False
+    stiffness: Tensor
+    centre: Tensor
+
+    def gradient(self, mass: Mass, x: Tensor) -> Tensor:
+        """The spring's gradient, for all chains or for the first few."""
+        return per_chain(self.stiffness[: len(x)], x) * mass.times(x - self.centre[: len(x)])
+
+    def energy(self, mass: Mass, x: Tensor) -> Tensor:
+        return dot(x - self.centre[: len(x)], self.gradient(mass, x)) / 2
+
+
+@dataclass(frozen=True)
+class InTime:
+    """What kernels must know of coordinates that are the modes of a thermal circle.
+
+    The program is then the potential of one site. The rest is as in `spaces/whitening.py`.
+    """
+
+    grid: Callable[[], Grid]
+    angles: Tensor
+    mass_terms: Tensor
+    path: Tensor | None
+    spring: float
 
 
 @dataclass(frozen=True)
 class System:
-    """A Hamiltonian: energy(position) plus the kinetic energy of `mass`.
+    """The density exp(−(energy + spring)/temperature), and how trajectories move in it.
 
-    With a `kernel`, trajectories are compiled and `gradient` is not called.
+    Attributes:
+        gradient: what the kicks follow. A back end with a program has its own copy of both.
+        mirror: if not zero, a coin decides on Φ → −Φ before each trajectory, and another after it.
+            The way back swaps the coins, so the accept test makes this exact for any action. With
+            1 the coordinates are negated, and with −1 they are also put in reverse order.
     """
 
-    energy: Callable[[Tensor], Tensor]
-    gradient: Callable[[Tensor], Tensor]
+    energy: Function
+    gradient: Function
     mass: Mass
     integrator: Integrator
-    kernel: Kernel | None = None
-
-    def draw_momentum(self, position: Tensor, generator: torch.Generator) -> Tensor:
-        if self.kernel:  # several times as fast
-            key = kernel_key(generator)
-            noise = torch.from_numpy(normals(key, len(position), position[0].numel()))
-        else:
-            noise = normal(generator, position.shape)
-        return self.mass.momentum(noise.view(position.shape)).to(position.dtype)
-
-    def flow(
-        self, position: Tensor, momentum: Tensor, step_size: Tensor, steps: int | Sequence[int]
-    ) -> tuple[Tensor, Tensor]:
-        """`steps` may be a descending list, one for each chain. Chains that are done drop out."""
-        if self.kernel:
-            return self.kernel(self.integrator, position, momentum, step_size, steps)
-        rule = self.integrator, self.gradient, self.mass.fast_velocity
-        if isinstance(steps, int):
-            return integrate(*rule, position, momentum, step_size, steps)
-        position, momentum = position.clone(), momentum.clone()
-        for done, goal in itertools.pairwise(sorted({0, *steps})):
-            going = slice(sum(count >= goal for count in steps))
-            position[going], momentum[going] = integrate(
-                *rule, position[going], momentum[going], step_size[going], goal - done
-            )
-        return position, momentum
+    backend: "Backend"
+    mirror: int = 0
+    spring: Spring | None = None
+    temperature: float = 1.0
+    in_time: InTime | None = None
 
 
 @dataclass(frozen=True)
-class Trajectory:
-    outcome: Outcome
-    energy: Tensor  # at the end, whether accepted or not
-    energy_error: Tensor  # ΔH
-    kinetic_change: Tensor
+class ImageTable:
+    """In every `interval`-th step, try a random one of these `Symmetries.elements`."""
+
+    elements: Tensor
+    interval: int
+
+
+@dataclass(frozen=True)
+class JumpTable:
+    """After each trajectory, try a jump between the minima of the mass, with these chances."""
+
+    log_chances: Tensor
+
+
+@dataclass(frozen=True)
+class AngleTable:
+    """After each trajectory, move the angles of a thermal circle as `moves/angles.py` does.
+
+    Attributes:
+        free: the action of the angles in a free model, for each chain.
+        widths: (chains, 2), of the updates at fixed matrices and at fixed coordinates.
+        sweeps: the number of updates at fixed matrices.
+        updates, tests: those at fixed coordinates before an accept test, and how many tests.
+    """
+
+    free: Pairs
+    widths: Array
+    updates: NDArray[np.int64]
+    sweeps: int
+    tests: int
+
+
+@dataclass
+class Doubts:
+    """For each chain, the proposal that a program spoke most against since it was last checked."""
+
+    refused: Array
+    worst: Array
+    steps: int = 0
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Steps of HMC, numbered from `first`.
+
+    Attributes:
+        sizes: (chains,), the step sizes before their jitter.
+        lengths: the integrator's steps in each trajectory: (time,), or (chains, time) descending.
+        key: with the numbers of a step and a chain, it fixes a kernel's random numbers. Without
+            one, they come from the generator.
+        tables: further moves to make in each step, if the back end `joins` them.
+        meanwhile: work for the calling thread, while others make the steps.
+    """
+
+    system: System
+    sizes: Tensor
+    lengths: NDArray[np.int64]
+    first: int = 0
+    key: int | None = None
+    tables: Sequence[Any] = ()
+    meanwhile: Callable[[], None] | None = None
+    doubts: Doubts | None = None
+
+    def table(self, kind: type[Table]) -> Table | None:
+        return next((each for each in self.tables if isinstance(each, kind)), None)
+
+
+@dataclass(frozen=True)
+class Steps:
+    """What happened in some steps of HMC.
+
+    Each tensor has a row for each of the `length` steps of one chain, and then for the next.
+
+    Attributes:
+        visited, energy: the coordinates after the step, and their energy without a spring.
+        outcomes: the trajectory's, and those of the further moves. The first has the start, and
+            the end of the last trajectory.
+        end, error, kinetic: the energy at the end of the trajectory, ΔH, and the rest of ΔH.
+        part, angles: from kernels, the term of the energy that a space keeps apart, and the angles.
+    """
+
+    length: int
+    visited: Tensor
+    energy: Tensor
+    outcomes: list[Outcome]
+    end: Tensor
+    error: Tensor
+    kinetic: Tensor
+    part: Tensor | None = None
+    angles: Tensor | None = None
+
+    @property
+    def hmc(self) -> Outcome:
+        return self.outcomes[0]
 
     @property
     def overflowed(self) -> Tensor:
-        return overflowed(self.kinetic_change)
+        return ~(self.kinetic < _DIVERGENCE**4)
 
     @property
     def diverged(self) -> Tensor:
-        return diverged(self.energy, self.energy_error, self.kinetic_change)
+        """Which trajectories blew up. A calm one that ends at zero weight has met a wall."""
+        error = torch.where((self.end - self.end).isnan(), self.kinetic / _DIVERGENCE, self.error)
+        return error.nan_to_num(math.inf, neginf=math.inf) > _DIVERGENCE
+
+    def stats(self, has_walls: bool) -> dict[str, Tensor]:
+        """What a run keeps of each trajectory."""
+        # Close to a wall the force may be singular, and a kick from it is no fault of the step.
+        diverging, escaped = self.overflowed if has_walls else self.diverged, self.hmc.escaped
+        diverging = diverging if escaped is None else diverging & ~escaped
+        return {"accepted": self.hmc.accepted, "diverging": diverging, "energy_error": self.error}
 
 
-def overflowed(kinetic_change: Tensor) -> Tensor:
-    return ~(kinetic_change < _DIVERGENCE**4)
+class Backend(Protocol):
+    """What runs HMC.
 
-
-def diverged(energy: Tensor, error: Tensor, kinetic_change: Tensor) -> Tensor:
-    """A calm trajectory that ends where the weight is zero has only met a wall."""
-    error = torch.where((energy - energy).isnan(), kinetic_change / _DIVERGENCE, error)
-    return error.nan_to_num(math.inf, neginf=math.inf) > _DIVERGENCE
-
-
-def jittered_steps(steps: int, chance: float) -> int:
-    """A length that varies against resonances. `chance` is uniform, and comes from the host."""
-    return max(1, round(steps * (1 + LENGTH_JITTER * (2 * chance - 1))))
-
-
-def jittered_step_sizes(
-    step_size: float | Tensor, chains: int, generator: torch.Generator
-) -> Tensor:
-    """One for each chain. A rare cautious one frees a chain from a stiff corner."""
-    spread, caution = uniform(generator, (2, chains))
-    factors = spread.mul_(2 * _STEP_JITTER).add_(1 - _STEP_JITTER)
-    return torch.where(caution < _CAUTIOUS_SHARE, _CAUTIOUS_FACTOR * factors, factors) * step_size
-
-
-def hmc(
-    system: System,
-    position: Tensor,
-    energy: Tensor,
-    step_size: Tensor,
-    steps: int | Sequence[int],
-    generator: torch.Generator,
-    then: Callable[[Tensor], Tensor] | None = None,
-) -> Trajectory:
-    """One trajectory for each chain and its accept test. Nothing here waits for the host.
-
-    `then` is applied to the end before the test.
+    Attributes:
+        joins: whether one call can make many steps, with the moves of a plan's tables.
     """
-    momentum = system.draw_momentum(position, generator)
-    end, end_momentum = system.flow(position, momentum, step_size, steps)
-    reversible = system.mass.serves(end)
-    end = then(end) if then else end
-    end_energy = system.energy(end)
-    # The change of the kinetic energy takes one product by M⁻¹.
-    one, other = end_momentum.double(), momentum.double()
-    kinetic = dot(one - other, system.mass.velocity(one + other)) / 2
-    error = end_energy - energy + kinetic
-    log_ratio = -error if reversible is None else torch.where(reversible, -error, -math.inf)
-    outcome = metropolis("hmc", position, end, log_ratio, end_energy, generator)
-    return Trajectory(outcome, end_energy, error, kinetic)
+
+    joins: bool
+
+    def trajectory(
+        self, system: System, position: Tensor, momentum: Tensor, sizes: Tensor, steps: Any
+    ) -> tuple[Tensor, Tensor]:
+        """The end of a trajectory, with no accept test. `steps` may descend along the chains."""
+
+    def steps(
+        self, plan: Plan, start: Tensor, energy: Tensor, part: Tensor, generator: torch.Generator
+    ) -> Steps:
+        """Make the plan's steps.
+
+        From these coordinates, with their energy and the `part` of it that is kept apart.
+        """
+
+    def seconds(self, points: int) -> float | None:
+        """About what the forces at so many points take, if that is known. It is never a timing."""
+
+
+def one_step(
+    system: System,
+    start: Tensor,
+    energy: Tensor,
+    sizes: Any,
+    length: Any,
+    generator: torch.Generator,
+) -> Steps:
+    """One trajectory with its test. The size and the length may differ between the chains."""
+    sizes = torch.as_tensor(sizes, dtype=torch.float64, device=start.device).expand(len(start))
+    plan = Plan(system, sizes, np.array(length)[..., None])
+    return system.backend.steps(plan, start, energy, energy, generator)
+
+
+def mirrored(coordinates: Tensor, mirror: int) -> Tensor:
+    """The coordinates of −Φ, for the `mirror` of a `System`."""
+    return -coordinates.flip(-1) if mirror < 0 else -coordinates

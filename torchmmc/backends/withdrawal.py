@@ -13,7 +13,10 @@ _withdrawn = ContextVar[Reasons]("withdrawn")
 
 
 class Withdrawn(BaseException):
-    """It passes through every `except Exception`, up to `until_sound`."""
+    """Raised when a program disagrees with torch.
+
+    It passes through every `except Exception`, up to `until_sound`.
+    """
 
     def __init__(self, reasons: Reasons) -> None:
         self.reasons = reasons

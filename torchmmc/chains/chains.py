@@ -1,161 +1,198 @@
-"""The state of a batch of chains, and what any sampler may do to it."""
+"""A batch of chains in any space, and all that a sampler may do to it."""
 
-from abc import ABC, abstractmethod
+import copy
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Self
+from dataclasses import fields, replace
+from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchmmc.backends.compilation import Compilation
-from torchmmc.backends.system import Dynamics, System, Trajectory, hmc
-from torchmmc.chains.confinement import confined
-from torchmmc.chains.many_steps import ManySteps, Plan
-from torchmmc.chains.proposals import EigenvalueMove, Move, Outcome
+from torchmmc.backends.integrators import INTEGRATORS, Integrator
+from torchmmc.backends.masses import Mass
+from torchmmc.backends.metropolis import Outcome, metropolis
+from torchmmc.backends.system import Backend, Doubts, Plan, Steps, System
+from torchmmc.chains.proposals import EigenvalueMove, Move, checked_proposal, matrix_proposal
 from torchmmc.data import Array
-from torchmmc.randomness import uniform
-from torchmmc.spaces.spectra import spectra
-from torchmmc.spaces.traces import monomials
+from torchmmc.machine import CPU
+from torchmmc.saving import to_tree
+from torchmmc.spaces.confinement import nearness
+from torchmmc.spaces.landscape import Spectrum
+from torchmmc.spaces.state import State
 from torchmmc.spaces.well import Well
-from torchmmc.targets.observables import SCALARS
 from torchmmc.targets.target import Target
 
-CONFIRMED = 8  # points at which a compiled force is checked
+_CHECKED_POINTS = 8  # at which a compiled force is compared with torch's
+_CHECK_INTERVAL = 16  # the least number of steps between two such checks of the energy
 
 
-class Chains(ABC):
-    holds_matrices: bool
-    target: Target
+class Chains:
+    """A batch of Markov chains of one target.
+
+    Every change of the `state` goes through an accept test, but for `place` and `relocate`.
+
+    Attributes:
+        well: what the chains must not leave, if the action has no bottom.
+    """
+
     well: Well | None = None
 
-    @abstractmethod
-    def __len__(self) -> int: ...
+    def __init__(self, target: Target, points: Tensor) -> None:
+        self.target, self.space, self.terms = target, target.space, target.site
+        self.state: Any = self.space.state_at(self.terms, points)
+        self._doubts: Doubts | None = None
 
-    @abstractmethod
-    def position(self) -> Tensor:
-        """The state in real numbers: packed matrices, or eigenvalues."""
+    def __len__(self) -> int:
+        return len(self.state.energy)
 
-    def coordinates(self) -> Tensor:
-        """Those in which HMC moves."""
-        return self.position()
+    def in_state(self, state: State) -> Self:
+        """Other chains of the same target."""
+        other = copy.copy(self)
+        other.state, other._doubts = state, None
+        return other
 
-    @abstractmethod
-    def energy(self) -> Tensor:
-        """The energy that HMC sees, (chains,)."""
+    def part(self, rows: Tensor | slice) -> Self:
+        return self.in_state(self.state.rows(rows))
 
-    @abstractmethod
-    def system(self, position: Tensor, dynamics: Dynamics) -> System:
-        """The Hamiltonian for trajectories that start at `position`."""
+    def points(self) -> Tensor:
+        return self.space.points(self.state)
+
+    def place(self, points: Tensor) -> None:
+        """Restart the chains from these points."""
+        self.state = self.space.state_at(self.terms, points, self.state)
+
+    def relocate(self, eigenvalues: Tensor, generator: torch.Generator) -> None:
+        """Restart the chains from these eigenvalues (chains, N), if the action sees no more."""
+        parts = self.space.decomposed(self.terms, self.state, 0, False, generator)
+        self.state = parts.composed(Spectrum.on(parts.landscape, eigenvalues.contiguous()))
+
+    def system(self, mass: Mass, integrator: Integrator) -> System:
+        return self.space.system(self.terms, self.state, mass, integrator)
 
     @property
-    @abstractmethod
-    def compilation(self) -> Compilation:
-        """Of the energy that HMC sees."""
-
-    def trajectory(
-        self, dynamics: Dynamics, step_size: Tensor, steps: int, generator: torch.Generator
-    ) -> Trajectory:
-        """One for each chain, not yet followed."""
-
-        def either_image(position: Tensor) -> Tensor:
-            if not dynamics.mirror:
-                return position
-            coins = uniform(generator, (len(position), *[1] * (position.ndim - 1))) < 0.5
-            return torch.where(coins, self.mirrored(position), position)
-
-        start = either_image(self.coordinates())
-        system = self.system(start, dynamics)
-        made = hmc(system, start, self.energy(), step_size, steps, generator, either_image)
-        if self.well is None:
-            return made
-        inside, fell = self.nearness(made.outcome.proposed) < 1, ~(made.energy > self.energy())
-        return replace(made, outcome=confined(made.outcome, inside, fell))
-
-    def confirm_compiled(self) -> None:
-        """Check the compiled force where the chains are."""
-        self.compilation.confirm(self.position()[:CONFIRMED], forces=True)
-
-    def nearness(self, position: Tensor) -> Tensor:
-        """To the walls of the `well`: 1 there, and less inside."""
-        raise NotImplementedError
+    def backend(self) -> Backend:
+        return self.system(self.space.motion(), INTEGRATORS["leapfrog"]).backend
 
     @property
     def makes_many_steps(self) -> bool:
-        return self.well is None and self.compilation.compiled is not None
+        return self.well is None and self.backend.joins
 
-    def many_steps(self, plan: Plan) -> ManySteps[Self]:
-        """The compiled energy is checked where they have been."""
-        raise NotImplementedError
+    def advance(self, plan: Plan, generator: torch.Generator) -> tuple[Steps, Self]:
+        """Steps of HMC, each followed by the plan's further moves; and the states that they visit.
 
-    def part(self, rows: Tensor) -> Self:
-        """Some of these chains, if they make `many_steps`."""
-        raise NotImplementedError
+        There may be several only if the chains make many steps. Otherwise torch makes those moves.
+        """
+        old, backend = self.state, plan.system.backend
+        joined = backend.joins and self.well is None
+        if backend.joins and self._doubts is None:
+            self._doubts = Doubts(
+                np.array(old.coordinates.numpy(), np.float64), np.zeros(len(self))
+            )
+        own = replace(plan, tables=plan.tables if joined else (), doubts=self._doubts)
+        steps = backend.steps(own, old.coordinates, old.energy, old.part, generator)
+        self.state = visited = self.space.visited(old, steps)
+        if steps.length > 1:
+            last = torch.arange(steps.length - 1, len(self), steps.length, device=CPU)
+            self.state = visited.rows(last)
+        if self._doubts:
+            self._confirm_energy(self._doubts, steps)
+        if self.well:
+            inside = self.nearness(replace(old, coordinates=steps.hmc.proposed)) < 1
+            steps.outcomes[0] = steps.hmc.confined(inside, ~(steps.end > old.energy))
+            self.state = old.updated(self.state, steps.hmc)
+        for move in () if joined else plan.tables:
+            steps.outcomes.extend(move.attempt(self, plan.first, generator))
+        return steps, self.in_state(visited if joined else self.state)
 
-    @abstractmethod
-    def follow(self, trajectory: Trajectory) -> None:
-        """Move the chains that accepted."""
+    def _confirm_energy(self, doubts: Doubts, steps: Steps) -> None:
+        """Check the compiled energy at the present, extreme and most refused points."""
+        doubts.steps += steps.length
+        if doubts.steps < _CHECK_INTERVAL:
+            return
+        extremes = steps.visited[[int(steps.energy.argmin()), int(steps.energy.argmax())]]
+        refused = torch.from_numpy(doubts.refused[doubts.worst.argsort()[-2:]])
+        points = self.space.at_sites(torch.cat([extremes.double(), refused]), every=True)
+        now = self.space.at_sites(self.state.coordinates[: 4 * _CHECKED_POINTS], every=False)
+        self.terms.compilation.confirm(torch.cat([now.double(), points]))
+        doubts.steps, doubts.worst[:] = 0, 0
 
-    @abstractmethod
+    def confirm_force(self) -> None:
+        """Check the compiled force where the chains are."""
+        points = self.space.at_sites(self.state.coordinates[:_CHECKED_POINTS], every=False)
+        self.terms.compilation.confirm(points, forces=True)
+
+    def nearness(self, state: State | None = None) -> Tensor:
+        """How near each chain is to the walls of the `well`: 1 there, and less inside."""
+        assert self.well
+        return nearness(self.well, self.space.physical(self.space.points(state or self.state)))
+
+    def attempt(
+        self, name: str, new: State, log_hastings: Tensor, generator: torch.Generator
+    ) -> Outcome:
+        """The accept test of any proposal."""
+        old, cost = self.state, new.cost
+        log_ratio = old.cost - cost + log_hastings
+        outcome = metropolis(name, old.coordinates, new.coordinates, log_ratio, cost, generator)
+        outcome = outcome.confined(self.nearness(new) < 1) if self.well else outcome
+        self.state = old.updated(new, outcome)
+        return outcome
+
+    def move_matrices(self, move: Move, generator: torch.Generator) -> Outcome:
+        space = self.space
+        phi, log_hastings = matrix_proposal(
+            move, space, space.shown(space.unpack(self.points())), generator
+        )
+        new = space.with_matrices(self.terms, self.state, phi)
+        return self.attempt(move.name, new, log_hastings, generator)
+
     def move_eigenvalues(
         self, moves: Sequence[EigenvalueMove], index: int, generator: torch.Generator
     ) -> list[Outcome]:
-        """Attempt each move in turn on the eigenvalues of matrix `index`."""
+        """Attempt each move in turn on the eigenvalues of matrix `index`, after one `eigh`."""
+        keeps_vectors = any(move._keeps_vectors for move in moves)
+        parts = self.space.decomposed(self.terms, self.state, index, keeps_vectors, generator)
+        old, outcomes = parts.spectrum, list[Outcome]()
+        for move in moves:
+            result = move._propose_on(parts.landscape, old.eigenvalues.clone(), generator)
+            proposed, log_hastings = checked_proposal(move, old.eigenvalues, result)
+            new = Spectrum.on(parts.landscape, proposed)
+            test = old.free_energy - new.free_energy + log_hastings, new.free_energy
+            outcome = metropolis(move.name, old.eigenvalues, proposed, *test, generator)
+            if self.well:
+                outcome = outcome.confined(parts.nearness(self.well, proposed) < 1)
+            old, outcomes = old.updated(new, outcome), [*outcomes, outcome]
+        self.state = parts.composed(old)
+        return outcomes
 
-    def move_matrices(self, move: Move, generator: torch.Generator) -> Outcome:
-        raise NotImplementedError
-
-    def place(self, phi: Tensor) -> None:
-        """Restart chains that hold matrices from these."""
-        raise NotImplementedError
-
-    def mirrored(self, position: Tensor) -> Tensor:
-        """The coordinates of −Φ."""
-        return -position
-
-    @abstractmethod
     def eigenvalues(self) -> Tensor:
-        """(chains, M, N), ascending."""
+        """The ascending eigenvalues (chains, M, N)."""
+        return self.space.eigenvalues(self.state)
 
-    def spectra_of(self, others: Tensor) -> Tensor:
-        """Of matrices (chains, k, N, N). Chains that lack their own find them in the same call."""
-        return spectra(others)
-
-    @abstractmethod
-    def action_and_repulsion(self) -> tuple[Tensor, Tensor]:
-        """S and Σ log|λ_i − λ_j| of each chain."""
+    def action(self) -> Tensor:
+        return self.space.action(self.state)
 
     def observables(self) -> dict[str, Tensor]:
-        """Those that every model with this kind of chain has."""
-        target, n = self.target, self.target.N
-        eigenvalues = self.eigenvalues()
-        if target.traceless is not None:
-            eigenvalues = eigenvalues - (eigenvalues.mean(2) * target.traceless).unsqueeze(2)
-        moments = monomials(eigenvalues, 4).mean(3)
-        if target.traceless is not None:
-            moments[1] *= ~target.traceless  # exactly zero, not rounding noise
-        torch.abs(moments[1], out=moments[0])
-        absolute, *powers = moments.mean(2).unbind()
-        action, repulsion = self.action_and_repulsion()
-        scalars = [(action - repulsion) / n**2, action / n**2, *powers, absolute]
+        """The observables that every model in this space has."""
+        return self.space.observables(self.terms, self.state)
 
-        row = dict(zip(SCALARS, scalars, strict=True))
-        return row | {"eigenvalues": eigenvalues.view(-1, *target.shape[:-1])}
-
-    @abstractmethod
     def matrices(self, generator: torch.Generator) -> Tensor:
         """The matrices that a user's observable sees."""
+        return self.space.matrices(self.state, generator)
 
-    @abstractmethod
-    def features(self, position: Tensor) -> Tensor:
-        """(chains, 4): S and three traces at these coordinates, to tune trajectories' length."""
+    def saved(self) -> dict[str, Array]:
+        start = {name: x.cpu().numpy() for name, x in self.space.saved(self.state).items()}
+        return start | to_tree(self.state)
 
-    def relocate(self, eigenvalues: Tensor, generator: torch.Generator) -> None:
-        """Restart the chains of a trace action from these eigenvalues (chains, N)."""
-        raise NotImplementedError
+    def restore(self, saved: dict[str, Array]) -> None:
+        """Take up a saved state.
 
-    @abstractmethod
-    def state(self) -> dict[str, Array]: ...
-
-    @abstractmethod
-    def restore(self, state: dict[str, Tensor]) -> None: ...
+        What an older checkpoint lacks stays as it is, for chains that began at its matrices.
+        """
+        names = {f.metadata.get("stored"): f.name for f in fields(self.state)}
+        known = {
+            names[k]: torch.tensor(v, device=self.space.device)
+            for k, v in saved.items()
+            if k in names
+        }
+        self.state = replace(self.state, spectra=None, **known)

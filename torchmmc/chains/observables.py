@@ -8,7 +8,7 @@ from torchmmc.targets.observables import Observer
 
 
 def observe(chains: Chains, observer: Observer, generator: torch.Generator) -> dict[str, Tensor]:
-    """The standard ones, the action's own and the user's, with the chains along the first axis."""
+    """The standard observables, the action's and the user's, with the chains on the first axis."""
     row = chains.observables()
     if observer.needs_matrices:
         return row | observer(chains.matrices(generator))

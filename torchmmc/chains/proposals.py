@@ -1,14 +1,12 @@
 """What a move is: a proposal and its log Hastings factor. The accept test is shared."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchmmc.errors import InputError
-from torchmmc.hermitian import hermitian_part, per_chain
-from torchmmc.randomness import uniform
+from torchmmc.spaces.base import Space
 from torchmmc.spaces.landscape import Landscape
 
 
@@ -53,36 +51,6 @@ class EigenvalueMove:
         return self.propose(eigenvalues, generator)
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """What became of one proposal to each chain."""
-
-    name: str
-    probability: Tensor
-    accepted: Tensor
-    before: Tensor
-    proposed: Tensor
-    escaped: Tensor | None = None  # in a `Well`
-
-    def choose(self, new: Tensor, old: Tensor) -> Tensor:
-        accepted = self.accepted if new.ndim == 1 else per_chain(self.accepted, new)
-        return torch.where(accepted, new, old)
-
-
-def metropolis(
-    name: str,
-    before: Tensor,
-    proposed: Tensor,
-    log_ratio: Tensor,
-    new_energy: Tensor,
-    generator: torch.Generator,
-) -> Outcome:
-    """Accept with min(1, exp(log_ratio)), but never a NaN or a state of infinite energy."""
-    probability = log_ratio.add(new_energy - new_energy).clamp_(max=0).exp_().nan_to_num_(0)
-    accepted = uniform(generator, probability.shape) < probability
-    return Outcome(name, probability, accepted, before, proposed)
-
-
 def checked_proposal(
     move: Move | EigenvalueMove, before: Tensor, result: Any
 ) -> tuple[Tensor, Tensor]:
@@ -100,11 +68,12 @@ def checked_proposal(
     return after.to(before.dtype), log
 
 
-def hermitian_proposal(
-    move: Move, phi: Tensor, generator: torch.Generator
+def matrix_proposal(
+    move: Move, space: Space, phi: Tensor, generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:
+    """What the move proposes, without its rounding away from the space."""
     proposed, log_hastings = checked_proposal(move, phi, move.propose(phi.clone(), generator))
-    hermitian = hermitian_part(proposed)
-    if not move._trusted and ((hermitian - proposed).abs() > 1e-4 * proposed.abs().max()).any():
+    nearest = space.nearest(proposed)
+    if not move._trusted and ((nearest - proposed).abs() > 1e-4 * proposed.abs().max()).any():
         raise InputError(f"{type(move).__name__}.propose must return Hermitian matrices")
-    return hermitian, log_hastings
+    return nearest, log_hastings

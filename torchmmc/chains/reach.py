@@ -6,11 +6,9 @@ import torch
 from torch import Tensor
 
 from torchmmc.chains.chains import Chains
-from torchmmc.chains.kinds import chains_at
 from torchmmc.chains.observables import observe
-from torchmmc.hermitian import per_chain, unpack
+from torchmmc.hermitian import per_chain
 from torchmmc.randomness import normal
-from torchmmc.spaces.eigenvalues import EigenvalueChains
 from torchmmc.targets.observables import Observer
 
 _CLIMBERS, _TRIES, _ROUNDS = 2, 24, 40
@@ -30,13 +28,13 @@ def reach(
     """
     if name in ("action", "free_energy"):  # as logarithms of the weight, they have every moment
         return drawn
-    start = (chains.position() if chains.holds_matrices else chains.eigenvalues()[:, 0]).double()
+    start = chains.points().double()
     generator = torch.Generator(start.device).manual_seed(0)
 
     def measured(x: Tensor) -> Tensor:
-        own = _chains_at(chains, x)
+        own = Chains(chains.target, x)
         values = side * observe(own, observer, generator)[name].movedim(0, -1)[entry].double()
-        inside = own.action_and_repulsion()[0].isfinite() & ~values.isnan()
+        inside = own.action().isfinite() & ~values.isnan()
         return values.where(inside, -math.inf)
 
     x = start[:_CLIMBERS]
@@ -67,18 +65,12 @@ def reach(
     return side * max(top, side * drawn)
 
 
-def _chains_at(like: Chains, x: Tensor) -> Chains:
-    if like.holds_matrices:
-        return chains_at(like.target, unpack(x))
-    return EigenvalueChains(like.target, x.sort(1).values)
-
-
 def _gain(chains: Chains, start: Tensor, power: float) -> float:
     """The most that λ^power times the weight of the matrices λX can be, for λ ≥ 1."""
     # The chain with the highest action is most like the draws that went far.
-    scales, first = _SCALES.to(start.device), start[chains.action_and_repulsion()[0].argmax()]
+    scales, first = _SCALES.to(start.device), start[chains.action().argmax()]
     x = torch.cat([first[None], per_chain(scales, start) * first])
-    actions = torch.cat([_chains_at(chains, own).action_and_repulsion()[0] for own in x.split(8)])
-    logs = (power + math.prod(chains.target.shape)) * scales.log() - actions[1:] + actions[0]
+    actions = torch.cat([Chains(chains.target, own).action() for own in x.split(8)])
+    logs = (power + math.prod(chains.space.shape)) * scales.log() - actions[1:] + actions[0]
     logs = logs.nan_to_num(-math.inf)
     return math.inf if logs[-1] > logs[-2] else float(logs.max().clamp(min=0).exp())

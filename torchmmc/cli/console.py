@@ -19,7 +19,10 @@ class _Console(logging.Handler):
 
 @contextlib.contextmanager
 def log_to_console() -> Iterator[None]:
-    """May be nested: a job of a sweep does not know whether it has a process of its own."""
+    """Print the package's log within this context.
+
+    May be nested: a job of a sweep does not know whether it has a process of its own.
+    """
     if any(isinstance(handler, _Console) for handler in log.handlers):
         yield
         return

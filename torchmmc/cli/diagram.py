@@ -114,7 +114,7 @@ def _parsed(
 def _launch(
     requests: list[Request], config_at: Any, launcher: list[str], root: Path
 ) -> list[Exception | None]:
-    """One round as a sweep over `point`, which `run` looks up in a file."""
+    """Run one round as a sweep over `point`, which `run` looks up in a file."""
     sweep, listed = root.resolve() / ".launcher", []
     for request in requests:
         config = config_at(request.couplings)

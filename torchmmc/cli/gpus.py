@@ -14,7 +14,7 @@ _JOBS_EACH = 2  # one job's Python then overlaps with the other's kernels
 
 
 def _gpus() -> int:
-    """Importing torch takes seconds, which a build without CUDA need not cost."""
+    """How many GPUs are visible. A build without CUDA is spared the slow import of torch."""
     if "torch" not in sys.modules and version("torch").endswith("+cpu"):
         return 0
     import torch
@@ -37,7 +37,10 @@ def default_jobs(arguments: list[str]) -> list[str]:
 
 @contextlib.contextmanager
 def least_busy_gpu(sweep: Path, device: str) -> Iterator[None]:
-    """Each job holds the sweep's first free slot, and the slots take the GPUs in turn."""
+    """Choose a GPU for this job.
+
+    Each job holds the sweep's first free slot, and the slots take the GPUs in turn.
+    """
     if device not in ("auto", "cuda") or (count := _gpus()) < 2:
         yield
         return

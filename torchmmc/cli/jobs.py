@@ -64,7 +64,7 @@ def _attempt(composed: DictConfig, number: int, folder: Path, sweep: Path, label
 
 
 def _failure(error: Exception, number: int, folder: Path) -> Exception:
-    """Say it now; Hydra raises the first job's error only when all jobs are over."""
+    """Report a job's failure now, since Hydra raises its error only when all jobs are over."""
     log.error("job %d failed: %s", number, error)
     kind = InputError if isinstance(error, InputError) else StorageError
     return kind(f"the sweep's job in {folder} failed: {error}")

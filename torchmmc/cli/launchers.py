@@ -17,7 +17,7 @@ def own_settings(arguments: list[str]) -> list[str]:
 
 
 def workers(arguments: list[str]) -> int:
-    """How many jobs it runs at the same time. Of an unknown launcher, one is assumed."""
+    """How many jobs the launcher runs at the same time. Of an unknown one, one is assumed."""
     launch = own_settings(arguments)
     with initialize_config_dir(str(CONF), version_base="1.3"):
         launcher = compose("config", launch + arguments, return_hydra_config=True).hydra.launcher

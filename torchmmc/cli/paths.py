@@ -11,7 +11,10 @@ _OUTER_COMMA = re.compile(r",(?![^(\[{]*[)\]}])")
 
 
 def with_paths_quoted(arguments: list[str], sweep: bool) -> list[str]:
-    """In a sweep, `init.path` may list several, unless it names one file with a comma."""
+    """The overrides with their paths quoted.
+
+    In a sweep, `init.path` may list several, unless it names one file with a comma.
+    """
     result = []
     for argument in arguments:
         key, _, value = argument.partition("=")

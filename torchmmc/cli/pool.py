@@ -25,7 +25,7 @@ _lifeline: Connection | None = None  # set in workers only
 
 @contextlib.contextmanager
 def supervised() -> Iterator[None]:
-    """Goes around the whole sweep, in the process that launches it."""
+    """A context around the whole sweep, in the process that launches it."""
     if sys.platform != "linux" or not find_spec("joblib"):  # elsewhere a fork is not safe
         yield
         return
@@ -74,9 +74,7 @@ def run_apart(job: Callable[[], None]) -> None:
         return None
     for module in _PRELOADED:  # once for all the jobs of this worker
         import_module(module)
-    import_module("torchmmc.backends.kernels.random").chances(
-        0, 0, 1
-    )  # Numba loads at its first call
+    import_module("torchmmc.backends.kernels.random").stream(0, 0, 0)  # Numba loads at first use
     errors, sender = multiprocessing.Pipe(duplex=False)
     child = multiprocessing.get_context("fork").Process(target=_child, args=(job, sender))
     child.start()

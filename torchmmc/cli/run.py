@@ -81,7 +81,10 @@ def _job(composed: DictConfig) -> None:
 
 
 def _as_seen_from(origin: Path, composed: DictConfig) -> None:
-    """Hydra has changed the directory, but the user's modules and start lie where they typed."""
+    """Find the user's files from where the command was typed.
+
+    Hydra has changed the directory, but the user's modules and start lie where they typed.
+    """
     sys.path.append(str(origin))
     if path := OmegaConf.select(composed, "init.path"):
         composed.init.path = str(origin / os.path.expanduser(str(path)))

@@ -26,7 +26,10 @@ from torchmmc.data import Array
 
 @dataclass
 class _Instruction:
-    """Its line of code is the kind, the `places`, the `numbers`, and where its tables begin."""
+    """One instruction of a program.
+
+    Its line of code is the kind, the `places`, the `numbers`, and where its tables begin.
+    """
 
     kind: int
     places: list[int]
@@ -36,7 +39,7 @@ class _Instruction:
 
 
 class Assembler:
-    """Its methods return the first slot of their result."""
+    """It collects the instructions of a program. Its methods return their result's first slot."""
 
     def __init__(self, inputs: int) -> None:
         self.instructions: list[_Instruction] = []
@@ -47,7 +50,10 @@ class Assembler:
         return self.bounds[-2]
 
     def sum(self, count: int, owners: Indices, places: Indices, weights: Array) -> int:
-        """A term is a weight times the two slots of a row of `places`. Zeros stay: see `Tape`."""
+        """Add an instruction for sums of terms.
+
+        A term is a weight times the two slots of a row of `places`. Zeros stay: see `Tape`.
+        """
         first = self._fresh(count)
         pairs, kinds = np.unique(places.min(1) << 32 | places.max(1), return_inverse=True)
         rows = Rows.of_terms(count, owners, kinds, weights, np.ones(len(pairs), bool))
@@ -82,7 +88,7 @@ class Assembler:
         symmetry: int,
         into: int | None,
     ) -> int:
-        """With `into`, it is added to the matrix there."""
+        """Add a matrix product. With `into`, it is added to the matrix there."""
         first = into or self._fresh(sizes[0] * sizes[2] * parts)
         numbers, weights = (
             [*sizes, parts, symmetry, bool(into)],

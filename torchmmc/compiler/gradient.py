@@ -55,7 +55,10 @@ _DERIVATIVES: dict[str, Any] = {
 
 
 def gradient(tape: Tape, result: Rows) -> Rows:
-    """By the tape's inputs. Afterwards the tape no longer knows which terms make walls."""
+    """The gradient of the result.
+
+    By the tape's inputs. Afterwards the tape no longer knows which terms make walls.
+    """
     operations = list(tape.operations)
     pending: list[list[tuple[Indices, Indices, Array]]] = [[] for _ in operations]
 
@@ -85,7 +88,7 @@ def gradient(tape: Tape, result: Rows) -> Rows:
 
 
 def _adjoints(tape: Tape, operation: Operation, adjoints: Rows) -> Iterator[Rows]:
-    """Those of its arguments, in turn."""
+    """The adjoints of an operation's arguments, in turn."""
     if isinstance(operation, Pairs):
         yield from (tape.multiplied(adjoints, other) for other in operation.arguments[::-1])
     elif isinstance(operation, Function):

@@ -35,7 +35,9 @@ def lowered(tape: Tape, results: Rows) -> Program:
 
 
 class _Lowering:
-    """Slot s of the tape is factors[s] times the product of the machine's slots `places[s]`.
+    """It turns the operations of a tape into instructions.
+
+    Slot s of the tape is factors[s] times the product of the machine's slots `places[s]`.
 
     So `Pairs` become terms of the sums that use them, and need no memory.
 
@@ -101,7 +103,7 @@ class _Lowering:
             (self._entries if few else self._product)(operation, wanted)
 
     def stored(self, rows: Rows) -> int:
-        """The first of the machine's slots that hold them."""
+        """Store these rows, and return the first of the machine's slots that hold them."""
         weights = rows.weights * self.factors[rows.slots]
         present = self.factors[rows.slots] != 0
         terms = rows.owners[present], self.places[rows.slots[present]], weights[present]
@@ -163,7 +165,10 @@ class _Lowering:
         return first, 1
 
     def _product(self, product: Product, wanted: Indices) -> None:
-        """One that is only ever used in a fixed sum with an earlier one is added to that."""
+        """Lower a matrix product.
+
+        One that is only ever used in a fixed sum with an earlier one is added to that.
+        """
         (m, k, n), parts, (a, b) = product.sizes, product.parts, product.arguments
         own = slice(product.first, product.first + product.count)
         uses = as_matrices(self.uses[own], m, parts)
@@ -186,7 +191,10 @@ class _Lowering:
             self.sums.add(uses, first)
 
     def _entries(self, product: Product, wanted: Indices) -> None:
-        """Only these entries, as sums of pairs. That is how a trace takes its last product."""
+        """Compute some entries of a product.
+
+        Only these entries, as sums of pairs. That is how a trace takes its last product.
+        """
         (_, k, n), parts = product.sizes, product.parts
         entry, part = np.divmod(wanted[:, None, None], parts)
         (i, j), t, side = np.divmod(entry, n), np.arange(k)[:, None], np.arange(parts)

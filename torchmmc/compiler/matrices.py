@@ -14,7 +14,7 @@ _LARGEST_INVERSE = 128  # beyond it LAPACK is as fast as lanes
 
 
 def matmul(a: Value, b: Value) -> Value:
-    """Matrices, or batches of them of the same length."""
+    """The product of two matrices, or of two batches of the same length."""
     if len(a.shape) == 3:
         products = [matmul(a[k], b[k]) for k in range(a.shape[0])]
         return Value.concatenated(products).reshaped(*a.shape[:2], b.shape[2])
@@ -37,7 +37,10 @@ def _present(a: Value) -> NDArray[np.bool_]:
 
 
 def _is_sparse(a: Value) -> bool:
-    """Constants fold into the neighbouring sums, so more of them are worth it."""
+    """Whether a product by this matrix is cheaper entry by entry.
+
+    Constants fold into the neighbouring sums, so more of them are worth it.
+    """
     each_row = _present(a).sum() / a.shape[0]
     return bool(each_row <= (1 if a.numbers() is None else np.clip(a.shape[1] / 5, 3, 12)))
 
@@ -49,7 +52,10 @@ def _by_entries(a: Value, b: Value) -> Value:
 
 
 def _dense(a: Value, b: Value) -> Value:
-    """A multiple of an earlier product, its conjugate or their transposes is not computed again."""
+    """The product of two full matrices.
+
+    A multiple of an earlier product, its conjugate or their transposes is not computed again.
+    """
     tape, (m, k), n, parts = a.tape, a.shape, b.shape[1], 2 if a.im else 1
     rows = a.to_rows(parts), b.to_rows(parts)
     samples = tape.matrix_samples(rows[0], m, parts) @ tape.matrix_samples(rows[1], k, parts)
@@ -67,7 +73,10 @@ def _dense(a: Value, b: Value) -> Value:
 
 
 def _result(tape: Tape, product: Product) -> Value:
-    """With a symmetry, the lower triangle stands for both, so that their terms merge in sums."""
+    """The entries of a new product.
+
+    With a symmetry, the lower triangle stands for both, so that their terms merge in sums.
+    """
     (m, _, n), parts = product.sizes, product.parts
     slots, signs = product.results.slots.reshape(m, n, parts), np.ones((m, n, parts))
     if product.symmetry:

@@ -57,7 +57,10 @@ class Multiples(Generic[Item]):
 
 
 def _key(samples: Samples) -> Any:
-    """All multiples have the same, but for the rare one that rounding sets apart."""
+    """The key under which a matrix is filed.
+
+    All multiples have the same, but for the rare one that rounding sets apart.
+    """
     _, m, n = samples.shape
     first, second = np.abs((samples * _noise(m + n)[:n]).sum(2) @ _noise(m + n)[n:])
     if not (0 < first < math.inf and 0 < second < math.inf):

@@ -29,7 +29,10 @@ PANEL_SLOTS = 4  # of scratch, for each of the k in a product
 
 
 class Program(NamedTuple):
-    """The results begin at the slot `output`, and the slots from `spare` to `size` are scratch."""
+    """The tables of instructions that compute a formula.
+
+    The results begin at the slot `output`, and the slots from `spare` to `size` are scratch.
+    """
 
     code: NDArray[np.int64]
     indices: NDArray[np.uint32]

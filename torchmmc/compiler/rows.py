@@ -16,12 +16,18 @@ _CANCELLED = 1e-14  # what is left of a sum of weights, if only rounding kept th
 
 
 class NotCompiled(BaseException):
-    """Its text is the reason. It passes through a user's `except Exception`."""
+    """Raised for a formula that cannot be compiled.
+
+    Its text is the reason. It passes through a user's `except Exception`.
+    """
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Row r is the sum of weights[k] · slots[k] over starts[r] ≤ k < starts[r + 1]."""
+    """A sparse matrix of linear combinations of slots.
+
+    Row r is the sum of weights[k] · slots[k] over starts[r] ≤ k < starts[r + 1].
+    """
 
     starts: Indices
     slots: Indices
@@ -45,7 +51,10 @@ class Rows:
         weights: Array,
         kept: NDArray[np.bool_] | None = None,
     ) -> Self:
-        """Terms in any order. Those that vanish go, unless their slot is among the `kept`."""
+        """Make rows from their terms.
+
+        Terms in any order. Those that vanish go, unless their slot is among the `kept`.
+        """
         keys = owners << 32 | slots
         if len(keys) > 1 and not (keys[1:] > keys[:-1]).all():
             order = keys.argsort(kind="stable")
@@ -103,7 +112,7 @@ class Rows:
         return np.bincount(self.owners[ones], self.weights[ones], len(self)).astype(np.float64)
 
     def at(self, values: Array) -> Array:
-        """(rows, k), given (slots, k) values of the slots."""
+        """The values (rows, k) of the rows, given values (slots, k) of the slots."""
         terms = self.weights, self.slots, self.starts
         return np.asarray(csr_array(terms, (len(self), len(values))) @ values)
 

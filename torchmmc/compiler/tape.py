@@ -36,11 +36,11 @@ class Input(Operation):
 
 
 class Sum(Operation):
-    """Each slot is a row of the argument."""
+    """An operation that gives each row of its argument a slot."""
 
 
 class Pairs(Operation):
-    """Each slot is a row of one argument times that row of the other."""
+    """An operation that multiplies each row of one argument by that row of the other."""
 
 
 @dataclass(eq=False)
@@ -52,7 +52,7 @@ class Function(Operation):
 
 @dataclass(eq=False)
 class Product(Operation):
-    """Of two matrices, as `backends/kernels/products.py` lays them out."""
+    """The product of two matrices, as `backends/kernels/products.py` lays them out."""
 
     sizes: tuple[int, int, int]
     parts: int
@@ -61,20 +61,21 @@ class Product(Operation):
 
 @dataclass(eq=False)
 class Inverse(Operation):
-    """Of a complex matrix. Three more slots hold log |det| and the phase of det."""
+    """The inverse of a complex matrix. Three more slots hold log |det| and the phase of det."""
 
     n: int
 
 
 @dataclass(eq=False)
 class Repulsion(Operation):
-    """Of the eigenvalues in its argument: Σ_{i≠j} log|λ_i − λ_j|, or the gradient of that."""
+    """Σ_{i≠j} log|λ_i − λ_j| of the eigenvalues in its argument, or the gradient of that."""
 
     gradient: bool
 
 
 class Tape:
-    """
+    """The operations of a formula so far, and what is known of their results.
+
     Attributes:
         samples: (slots, 2), their values at two random points. What is no polynomial counts as a
             variable of its own there, since `relu(x)` is not `x` wherever they agree.
@@ -142,7 +143,7 @@ class Tape:
         return self.named(rows, rows.lengths > _LONGEST)
 
     def multiplied(self, a: Rows, b: Rows) -> Rows:
-        """Row by row. Where either is a constant, that is linear."""
+        """The product of each pair of rows. Where either is a constant, it is linear."""
         if squares := self._squared_moduli(a, b):
             return squares
         by_b = b.constant()
@@ -161,7 +162,7 @@ class Tape:
         return self.summed(len(a), np.concatenate(groups)[rows.owners], rows.slots, rows.weights)
 
     def _squared_moduli(self, a: Rows, b: Rows) -> Rows | None:
-        """|z|² is a polynomial again."""
+        """Replace each square of a modulus |z| by the polynomial that it is."""
         if not (len(a) and (a.lengths == 1).all() and (b.lengths == 1).all()):
             return None
         first, last = self.makers(np.array([a.slots.min(), a.slots.max()]))

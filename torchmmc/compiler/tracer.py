@@ -54,7 +54,7 @@ def _tensors(tree: Any) -> list[Tensor]:
 
 
 def _places(tensor: Tensor) -> Indices:
-    """Of its entries in its storage."""
+    """The places of a tensor's entries in its storage."""
     places = np.array(tensor.storage_offset())
     for size, stride in zip(tensor.shape, tensor.stride(), strict=True):
         places = places[..., None] + stride * np.arange(size)
@@ -62,7 +62,7 @@ def _places(tensor: Tensor) -> Indices:
 
 
 class _Watch(TorchFunctionMode):
-    """For the ways out of torch that its dispatcher does not see."""
+    """It catches the ways out of torch that the dispatcher does not see."""
 
     def __init__(self, tracer: "_Survey") -> None:
         super().__init__()
@@ -84,7 +84,9 @@ class _Watch(TorchFunctionMode):
 
 
 class _Survey(TorchDispatchMode):
-    """It only notes what depends on the input, and so refuses quickly what a trace would.
+    """A quick first pass over a formula.
+
+    It only notes what depends on the input, and so refuses quickly what a trace would.
 
     Attributes:
         contents: the storages that depend on the input. `_Tracer` has their rows here.
@@ -101,7 +103,7 @@ class _Survey(TorchDispatchMode):
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
-        """Or else torch imports its compiler, which takes seconds."""
+        """False, or else torch imports its own compiler, which takes seconds."""
         return False
 
     def run(self, function: Callable[[Tensor], Tensor], example: Tensor) -> Tensor:
@@ -165,7 +167,7 @@ class _Survey(TorchDispatchMode):
         return result
 
     def operands(self, name: str, args: Any, kwargs: dict[str, Any], written: list[Tensor]) -> Any:
-        """They are taken before an operation in place changes them."""
+        """An operation's arguments, taken before it changes them in place."""
         others = [
             argument for k, argument in enumerate(args) if k not in REARRANGING.get(name, [k])
         ]
@@ -178,7 +180,10 @@ class _Survey(TorchDispatchMode):
 
 
 class _Tracer(_Survey):
-    """A storage's `contents` are None if it holds a result that the tape does not have."""
+    """It writes each operation of torch on the tape.
+
+    A storage's `contents` are None if it holds a result that the tape does not have.
+    """
 
     def __init__(self, tape: Tape) -> None:
         super().__init__()
@@ -224,7 +229,10 @@ class _Tracer(_Survey):
         return values if isinstance(values, tuple) else (values,)
 
     def _rearranged(self, name: str, args: Any, kwargs: dict[str, Any]) -> Value:
-        """torch itself moves the entries' numbers about. Number 0 is a zero."""
+        """The result of an operation that only moves entries.
+
+        torch itself moves the entries' numbers about. Number 0 is a zero.
+        """
         if args[{"constant_pad_nd": 2, "index_put": 3}.get(name, len(args)) :] not in ([], [0]):
             raise TypeError  # it fills with another number, or adds
         sources = [Value.constant(self.tape, [0.0])]

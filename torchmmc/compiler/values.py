@@ -15,7 +15,7 @@ from torchmmc.compiler.tape import Tape
 
 @dataclass(frozen=True, eq=False)
 class Real:
-    """`index` has the tensor's shape, and the row of each entry."""
+    """A real tensor of rows. `index` has the tensor's shape, and the row of each entry."""
 
     tape: Tape
     rows: Rows
@@ -34,7 +34,7 @@ class Real:
 
     @classmethod
     def concatenated(cls, parts: Sequence["Real"]) -> Self:
-        """Of all their entries, along one axis."""
+        """All entries of these tensors, along one axis."""
         return cls.of(parts[0].tape, Rows.joined(*(part.flat for part in parts)))
 
     @property
@@ -91,7 +91,7 @@ class Real:
         return Real.of(self.tape, self.tape.function(name, *parts), shape)
 
     def select(self, then: "Real | float", otherwise: "Real | float") -> "Real":
-        """This holds ones and zeros."""
+        """Choose between two tensors by this one, which holds ones and zeros."""
         if not self.flat.constant().all():
             return self.apply("select", then, otherwise)
         shape, (flags, *choices) = self._with(then, otherwise)
@@ -99,7 +99,7 @@ class Real:
         return Real(self.tape, Rows.joined(*choices), picks.reshape(shape))
 
     def gathered(self, places: Indices, shape: Sequence[int]) -> "Real":
-        """Each entry is added at its place, in a tensor of this shape."""
+        """A tensor of this shape, in which each entry is added at its place."""
         rows, owners = self.flat, np.broadcast_to(places, self.shape).ravel()
         terms = owners[rows.owners], rows.slots, rows.weights
         return Real.of(self.tape, self.tape.summed(math.prod(shape), *terms), shape)
@@ -134,7 +134,7 @@ class Value:
         return cls(real, imaginary or None)
 
     def to_rows(self, parts: int) -> Rows:
-        """With two `parts`, each entry gives its real and then its imaginary part."""
+        """The entries as rows. With two `parts`, each gives its real and imaginary part."""
         if parts == 1:
             return self.re.flat
         order = np.arange(2 * self.re.index.size).reshape(2, -1).T.ravel()
@@ -154,7 +154,7 @@ class Value:
 
     @property
     def real(self) -> Real:
-        """For functions that take no complex numbers."""
+        """The value as a `Real`, for functions that take no complex numbers."""
         if self.im:
             raise TypeError("complex")
         return self.re
@@ -167,7 +167,7 @@ class Value:
         return (real + 1j * self.im.flat.offsets() if self.im else real).reshape(self.shape)
 
     def each(self, function: Callable[[Real], Real]) -> "Value":
-        """A function that is linear over the real numbers."""
+        """Apply a function that is linear over the real numbers."""
         return Value(function(self.re), self.im and function(self.im))
 
     def rearranged(self, function: Callable[[Indices], Any]) -> "Value":
@@ -234,7 +234,7 @@ class Value:
         return self.re * self.re + self.im * self.im if self.im else self.re * self.re
 
     def summed(self, axes: Sequence[int]) -> "Value":
-        """The axes stay, with a length of one."""
+        """The sum over some axes, which stay with a length of one."""
         reduced = {axis % max(len(self.shape), 1) for axis in axes}
         shape = [1 if axis in reduced else size for axis, size in enumerate(self.shape)]
         places = np.arange(math.prod(shape)).reshape(shape)

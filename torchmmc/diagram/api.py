@@ -24,7 +24,7 @@ from torchmmc.runs.job import Job
 from torchmmc.settings import RunSettings, SamplerSettings
 from torchmmc.storage.files import read_json, write_json, writing
 from torchmmc.storage.spreadsheet import write_rows
-from torchmmc.targets import target_type
+from torchmmc.vacua.standalone import method_for
 from torchmmc.vacua.vacua import Vacua
 
 _RECORD = "diagram.json"
@@ -33,7 +33,8 @@ _COLUMNS = ("N", "error", "along", "order", "criterion", "phase_below", "phase_a
 
 @dataclass
 class Plan:
-    """
+    """What a diagram is to cover, and how its points are run.
+
     Attributes:
         sizes: the values of N, or None alone if the actions know theirs.
         job: the run at a size and couplings.
@@ -66,7 +67,7 @@ def checked_ranges(given: dict[str, Any]) -> Ranges:
 
 
 def settled_seed(folder: Path, seed: int | None) -> int:
-    """A diagram that is resumed keeps its seed."""
+    """The diagram's seed. One that is resumed keeps its own."""
     if seed is None and (folder / _RECORD).exists():
         seed = read_json(folder / _RECORD).get("seed")
     return secrets.randbits(48) if seed is None else seed
@@ -91,7 +92,7 @@ def make_diagram(plan: Plan, seed: int, title: str | None = None) -> dict[str, l
 
 
 def _survey(plan: Plan, size: int | None, example: Action, stage: Stage) -> Chart:
-    sampled = not target_type(example).on_eigenvalues
+    sampled = method_for(example).has_scouts
     chart = Chart(len(plan.ranges), sampled, plan.workers if sampled else 1)
     known: dict[Path, Vacua] = {}
 

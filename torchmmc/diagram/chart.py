@@ -29,7 +29,7 @@ _MOST_ROUNDS, _SPARSE = 30, 4
 
 @dataclass
 class Chart:
-    """`workers` is the number of points that are read at the same time."""
+    """The points of a diagram at one N, of which `workers` are read at the same time."""
 
     axes: int
     sampled: bool
@@ -52,7 +52,7 @@ class Chart:
         return {p[axis]: r for p, r in self.readings.items() if along(key, p[axis]) == p}
 
     def _grid(self, read: Reader) -> dict[Place, list[Place]]:
-        """Its points that are still wanted. Minima are carried from every fourth, which is read."""
+        """The grid's points that are still wanted. Every fourth passes its minima on."""
         grid = dict.fromkeys(along(key, tick) for key in self.lines for tick in self.ticks)
         ticks = [] if self.sampled else self.ticks[::_SPARSE]
         first: dict[Place, list[Place]] = {p: [] for p in grid if set(p) <= set(ticks)}
@@ -105,7 +105,7 @@ class Chart:
         return min(inside or known, key=lambda p: float(np.linalg.norm(p - middle)))
 
     def name(self, phase: Phase | None, place: Place) -> str:
-        """Phases that a boundary separates but that look alike are told apart by their size."""
+        """A phase's name. Two that look alike across a boundary are told apart by their size."""
         if phase is None:
             return ""
         twins = [

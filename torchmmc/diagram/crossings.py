@@ -12,7 +12,9 @@ _EVIDENCE = ("continuous", "undecided", "first")
 
 @dataclass
 class Crossing:
-    """`order` is first, continuous, undecided, limit (of metastability) or edge (of stability).
+    """A place where a line crosses a boundary.
+
+    `order` is first, continuous, undecided, limit (of metastability) or edge (of stability).
 
     A limit has the metastable phase on the side where it exists, and None on the other.
     """
@@ -26,7 +28,7 @@ class Crossing:
 
 
 def merged(crossings: list[Crossing], even: bool, reach: float) -> list[Crossing]:
-    """Crossings within each other's errors become one, or none if they lead back to the start.
+    """Merge crossings within each other's errors. Those that lead back to the start cancel.
 
     So do the limits of one phase that are within `reach`.
     """

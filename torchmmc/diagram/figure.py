@@ -143,7 +143,7 @@ class _Drawing:
 def draw(
     charts: dict[int, Chart], ranges: Ranges, rows: list[Row], title: str, folder: Path
 ) -> None:
-    """The largest N is shaded. `rows` are the boundaries at all N and at large N."""
+    """Draw the diagram, shaded at the largest N. `rows` are the boundaries at all N and large N."""
     n = max(charts)
     figure = Figure(figsize=(7, 7.6 if len(ranges) > 1 else 6.2), layout="constrained")
     parts: Any = figure.subfigures(2, 1, height_ratios=[3.4 if len(ranges) > 1 else 2.5, 1])

@@ -19,7 +19,9 @@ def _size(phase: Phase) -> float:
 
 
 def nearest(phase: Phase, among: Reading) -> Phase:
-    """Of the same kind if it can be: a filling may be nearer to another phase than to its own.
+    """The phase that is most like this one.
+
+    Of the same kind if it can be: a filling may be nearer to another phase than to its own.
 
     Deconfinement, and the cuts of several matrices, come and go within one phase.
     """
@@ -51,7 +53,7 @@ def jump(one: Phase, other: Phase, even: bool) -> float:
 
 
 def means_jump(left: Reading, right: Reading) -> bool:
-    """Whether the spectrum or the order parameter does, each as a mean over all phases."""
+    """Whether the spectrum or the order parameter jumps, each as a mean over all phases."""
     one, other = (_mean_spectrum(reading, left.even) for reading in (left, right))
     size = np.sqrt(max(np.mean(one**2), np.mean(other**2)))
     orders = np.array([left.order, right.order], float)

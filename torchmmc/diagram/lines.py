@@ -36,14 +36,15 @@ class Gap(NamedTuple):
     enough: int
 
     def places(self, most: int) -> list[float]:
-        """Evenly spaced around the expected place. If that is the middle, all parts are equal."""
+        """Where to read next: evenly around the expected place, or in equal parts of the gap."""
         count = max(min(most, self.enough, _MOST_POINTS), 1)
         shares = self.share + min(self.share, 1 - self.share) * np.linspace(-1, 1, count + 2)[1:-1]
         return [round(float(self.low + (self.high - self.low) * share), 6) for share in shares]
 
 
 class Line:
-    """
+    """The readings along one line of a diagram, and the boundaries that they show.
+
     Attributes:
         wanted: where readings are needed before the crossings are final.
     """
@@ -110,7 +111,10 @@ class Line:
             self._add(a, b, _without_a_jump(below), criterion, below, above)
 
     def _equal_weights(self, a: float, b: float, old: Phase, new: Phase) -> None:
-        """`old` is at b what is heaviest at a, and `new` the reverse."""
+        """Place a first-order boundary between a and b.
+
+        `old` is at b what is heaviest at a, and `new` the reverse.
+        """
         below, above = self.readings[a].phases[0], self.readings[b].phases[0]
         fall, noise = -new.log_weight - old.log_weight, math.hypot(old.error, new.error)
         share = -new.log_weight / fall if fall else 0.5
@@ -169,7 +173,10 @@ class Line:
         return abs(next((x for x in places if not self.readings[x].unweighed), places[-1]) - place)
 
     def _limits(self, a: float, b: float) -> None:
-        """A metastable phase ends where it is not the nearest to its own nearest across the way."""
+        """Find the limits of metastability.
+
+        A metastable phase ends where it is not the nearest to its own nearest across the way.
+        """
         ends = self.readings[a], self.readings[b]
         for here, there in (ends, ends[::-1]):
             for phase in here.phases[1:]:
@@ -183,7 +190,10 @@ class Line:
                     self._add(a, b, "limit", "metastability", *sides)
 
     def _peaks(self) -> None:
-        """A peak places the onset of order better, and may be all that a line has to show."""
+        """Find the peaks of the susceptibility and the specific heat.
+
+        A peak places the onset of order better, and may be all that a line has to show.
+        """
         onsets = [c for c in self.crossings if c.criterion == "order parameter"]
         walls = [c.place for c in self.crossings if c.order != "limit" and c not in onsets]
         for low, high in itertools.pairwise([-1, *sorted(walls), 2]):
@@ -237,7 +247,10 @@ class Line:
 
 
 def _without_a_jump(phase: Phase) -> str:
-    """Deconfinement is smooth at any finite N, even where it is of first order in the limit."""
+    """The order of a boundary that shows no jump.
+
+    Deconfinement is smooth at any finite N, even where it is of first order in the limit.
+    """
     return "continuous" if phase.deconfined is None else "undecided"
 
 

@@ -13,7 +13,7 @@ _MOST_MINIMA = 32
 
 def order_parameter(target: Target, vacua: Vacua) -> tuple[float, float]:
     """The mean of |m1| if the action is even, or else of m1; and its error."""
-    if target.traceless is not None:
+    if any(target.action.traceless):
         return 0.0, 0.0
     n, gas = target.N, log_gas(target, target.N)
     heavy = np.flatnonzero(vacua.log_weights > -RELEVANT)[:_MOST_MINIMA]

@@ -24,7 +24,7 @@ from torchmmc.settings import SamplerSettings
 from torchmmc.storage import layout
 from torchmmc.targets import make_target
 from torchmmc.threads import using_threads
-from torchmmc.vacua.standalone import SearchOptions, minima_of
+from torchmmc.vacua.standalone import SearchOptions, vacua_of
 from torchmmc.vacua.vacua import Vacua
 
 log = logging.getLogger("torchmmc")
@@ -66,14 +66,19 @@ def refusal(error: Exception) -> Reading:
 
 
 def read_minima(job: Job, request: Request, known: dict[Path, Vacua], on_grid: bool) -> Reading:
-    """`known` holds the vacua of the points so far, under the folders that they would have."""
-    beside = [known[folder] for _, folder in request.beside if folder in known]
+    """Read a point from the minima of its action.
+
+    `known` holds the vacua of the points so far, under the folders that they would have.
+    """
+    beside = [(job.action, known[folder]) for _, folder in request.beside if folder in known]
     options = SearchOptions(
         step_seed(job.run.seed or 0, request.stream)[0], job.sampler.search_steps
     )
     with using_threads(1), _quiet():  # the matrices are small
-        vacua = known[request.folder] = minima_of(job.action, options, beside, not on_grid)
-        if vacua.search["flat"]:
+        vacua = known[request.folder] = vacua_of(
+            job.action, options, carried=beside, between=not on_grid
+        )
+        if vacua.search.flat:
             return Reading(fault="failed", notes=vacua.warnings())
         reading = from_minima(vacua, rough := order_parameter(make_target(job.action, CPU), vacua))
         if rough[1] > _ROUGH * np.sqrt(np.mean(vacua.centres[0] ** 2)):
@@ -100,7 +105,10 @@ def _quiet() -> Iterator[None]:
 
 
 def run_here(request: Request, job: Callable[[Couplings], Job]) -> Exception | None:
-    """What it raised, if it failed. A folder of another run is no failure of one point."""
+    """Sample a point in this process.
+
+    What it raised, if it failed. A folder of another run is no failure of one point.
+    """
     try:
         own = job(request.couplings)
         beside = [(couplings, layout.read_vacua(folder)) for couplings, folder in request.beside]

@@ -12,7 +12,8 @@ from torchmmc.analysis.mixture import Mixture
 from torchmmc.analysis.warnings import WEIGHTED
 from torchmmc.data import Array
 from torchmmc.runs.run import Run
-from torchmmc.vacua.vacua import Vacua, audit_text
+from torchmmc.vacua.report import Report
+from torchmmc.vacua.vacua import Vacua
 
 # Where a cut splits, the density vanishes as x². The middle spacing is then this many times its
 # neighbours, up to O(N^(−2/3)): in a minimum of A, and between quantiles of the thermal density.
@@ -23,7 +24,8 @@ _LEAST_DRAWS = 20  # in a vacuum, to read it from them
 
 @dataclass
 class Phase:
-    """
+    """One phase at one point.
+
     Attributes:
         spectrum: ascending, with tr Φ ≥ 0 if it breaks the mirror symmetry.
         broken: None where there is no symmetry to break, or several cuts tell it apart anyway.
@@ -65,7 +67,9 @@ class Phase:
 
 @dataclass
 class Reading:
-    """`phases` are heaviest first. `fault` is empty, `failed` or `unbounded`.
+    """What is known of one point.
+
+    `phases` are heaviest first. `fault` is empty, `failed` or `unbounded`.
 
     An unbounded action has phases if it has a well.
 
@@ -101,8 +105,8 @@ def _gaps(spectrum: Array, ratio: float) -> NDArray[np.intp]:
     return np.flatnonzero(spacings > ratio * usual)
 
 
-def _unaudited(search: dict[str, Any]) -> list[str]:
-    return [audit_text(search)] if "audit_needs" in search else []
+def _unaudited(search: Report) -> list[str]:
+    return [search.audit_text()] if search.audit_needs else []
 
 
 def from_minima(vacua: Vacua, order: tuple[float, float]) -> Reading:
@@ -118,21 +122,21 @@ def from_minima(vacua: Vacua, order: tuple[float, float]) -> Reading:
         m1 = float(abs(x.mean()) if vacua.even else x.mean())
         own = len(gaps) + 1, bool(broken) if tells else None, float(log_weight), 0.5**0.5
         phases.append(Phase(x, *own, m1, (heights, x)))
-    fault, name = "unbounded" * bool(vacua.search["falls"]), "abs_m1" if vacua.even else "m1"
+    fault, name = "unbounded" * vacua.search.falls, "abs_m1" if vacua.even else "m1"
     notes = vacua.warnings() + _unaudited(vacua.search)
     return Reading(phases, vacua.even, fault, notes, {}, name, order)
 
 
 def from_run(run: Run, record: dict[str, Any]) -> Reading:
-    """The search may have revised whether the action is even."""
+    """The reading of a sampled point. Its search may have revised whether the action is even."""
     even, lattice = record["even"], record.get("lattice", {})
-    estimator, search = run._estimator, run.summary["search"] or {}
+    estimator, search = run._estimator, Report.of_summary(run.summary) or Report()
     notes = [warning for warning in run.summary["warnings"] if warning != WEIGHTED]
     notes += _unaudited(search)
-    if not estimator or search.get("flat"):
+    if not estimator or search.flat:
         return Reading(fault="failed", notes=notes)
     mixture = estimator.mixture
-    fault, vacua = "unbounded" * bool(search.get("falls") or search.get("runaways")), mixture.vacua
+    fault, vacua = "unbounded" * search.unbounded, mixture.vacua
     if fault and not (vacua and vacua.well):
         return Reading(fault=fault, notes=notes)
     even, samples = even and (not vacua or vacua.even), run.samples
@@ -218,7 +222,9 @@ def _sampled(
 
 
 def _with_angles(phase: Phase, angles: Array) -> Phase:
-    """It is deconfined once |P| has come a third of the way from that of a random unitary to 1.
+    """The phase with its gauge field described.
+
+    It is deconfined once |P| has come a third of the way from that of a random unitary to 1.
 
     At large N that is its mean at the free model's transition.
     """
@@ -240,6 +246,6 @@ def _merged(vacua: Vacua, several: bool) -> list[NDArray[np.intp]]:
 
 
 def _spectra(packed: Array, even: bool) -> Array:
-    """(draws, M N) of packed matrices."""
+    """The eigenvalues (draws, M N) of packed matrices."""
     x = np.linalg.eigvalsh(((1 + 1j) * packed + (1 - 1j) * packed.mT) / 2).reshape(len(packed), -1)
     return np.asarray(x * np.where(even & (x.sum(1, keepdims=True) < 0), -1, 1))

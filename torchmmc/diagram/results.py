@@ -29,7 +29,10 @@ def ends_of_wells(limits: list[Row]) -> list[Row]:
 
 
 def _row(chart: Chart, ranges: Ranges, key: LineKey, crossing: Crossing, n: float) -> Row:
-    """The error is that of the coupling `along` which the boundary was crossed."""
+    """One crossing as a row of a table.
+
+    The error is that of the coupling `along` which the boundary was crossed.
+    """
     (name, (low, high)), place = list(ranges.items())[key[0]], along(key, crossing.place)
     return {
         **couplings_at(ranges, place),
@@ -45,7 +48,7 @@ def _row(chart: Chart, ranges: Ranges, key: LineKey, crossing: Crossing, n: floa
 
 
 def _power(crossing: Crossing) -> float:
-    """That of 1/N by which a crossing at finite N is displaced.
+    """The power of 1/N by which a crossing at finite N is displaced.
 
     A cut splits within a window of N^(−2/3), and its criterion is right to that order again. A well
     ends in the double-scaling window of pure gravity. Elsewhere two weights are equal, and log Z

@@ -6,173 +6,218 @@ free model. The updates then follow that model's exact action, and one accept te
 the difference.
 """
 
-import math
+import itertools
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self, cast
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmmc.backends.kernels import angles as jit_angles
-from torchmmc.backends.kernels.angles import CHANGE, LAST, RATE, Pairs
-from torchmmc.backends.system import jittered_step_sizes
-from torchmmc.chains.many_steps import AnglePlan
-from torchmmc.chains.proposals import Outcome
-from torchmmc.data import Array
-from torchmmc.hermitian import dot
-from torchmmc.moves.orbits import orbit_hmc
+from torchmmc.backends.kernels.angles import CHANGE, LAST, SHARE, Pairs, update_all
+from torchmmc.backends.metropolis import Outcome
+from torchmmc.backends.system import AngleTable
+from torchmmc.chains.chains import Chains
+from torchmmc.data import Array, Rows
+from torchmmc.moves.effective_masses import are_far_from_zero, circle_of, pooled
+from torchmmc.moves.orbits import ORBIT_STEPS, largest_orbit_step, orbit_hmc
+from torchmmc.moves.transition import Setup, Step, Transition
+from torchmmc.moves.tuner import Aim, Tuner
 from torchmmc.randomness import integers
-from torchmmc.saving import stored
-from torchmmc.spaces.circle import MechanicsChains
-from torchmmc.spaces.circle_observables import Field
-from torchmmc.spaces.time_lattice import modes_of
-from torchmmc.spaces.whitening import Whitening
-
-Rows = NDArray[np.int64]
+from torchmmc.saving import from_tree, stored, to_tree
+from torchmmc.spaces.circle import Field
+from torchmmc.spaces.time_lattice import angle_repulsion, modes_of
 
 _POINTS = 129  # of the free model's table
 _SWEEPS = 3  # at fixed matrices
 _MOST_SWEEPS = 20  # at fixed coordinates; by then the angles have forgotten their start
-_ORBIT_STEPS = 5
-_UPDATE_RATE, _TEST_RATE, _ORBIT_RATE = 0.45, 0.5, 0.7
+_WIDEST = 7.0  # an update that reaches around the circle
+# The masses change all through warm-up, so the gains must not fade away.
+_UPDATE_AIM, _TEST_AIM, _ORBIT_AIM = Aim(0.45, 1, 0.12), Aim(0.5, 1, 0.12), Aim(0.7, 4, 0.35)
+_TESTS = 2  # in a step of a sampler
+_ORBIT_INTERVALS = 4, 64  # the least and the most steps between two moves along the orbit
+_STEP_BY_TORCH = 8e-4  # seconds, for each of the ten or so forces of a compiled step
 
 
-def free_pairs(whitening: Whitening) -> Pairs:
+def free_pairs(chains: Chains) -> Pairs:
     """What the matrices of a free model add for a pair of angles, once they are integrated out."""
-    grid = whitening.angles.new_tensor(np.linspace(0, 2 * np.pi, _POINTS))
-    stiffness = whitening.stiffness_at(grid.expand(len(whitening.angles), 1, -1))
-    table = (stiffness + whitening.mass_terms[:, :1]).log_().sum((1, 2, 3)).cpu().numpy()
+    own = circle_of(chains).whitening(chains.state)
+    grid = own.angles.new_tensor(np.linspace(0, 2 * np.pi, _POINTS))
+    stiffness = own.stiffness_at(grid.expand(len(chains), 1, -1))
+    table = (stiffness + own.mass_terms[:, :1]).log_().sum((1, 2, 3)).cpu().numpy()
     return Pairs(table, np.zeros((len(table), 0, 0, 0), complex), np.zeros(len(table)))
 
 
-def _kinetic_pairs(field: Field) -> Pairs:
-    own, (chains, sites, _, n, _) = field.whitening, field.modes.shape
-    powers = field.modes.square().sum(2) / own.narrowing[:, :, 0].square()
-    harmonics = np.array(own.lattice.harmonics(n))[:, None]
+def _kinetic_pairs(chains: Chains) -> Pairs:
+    space, modes = circle_of(chains), chains.state.coordinates
+    own, (count, sites, _, n, _) = space.whitening(chains.state), modes.shape
+    powers = modes.square().sum(2) / own.narrowing[:, :, 0].square()
+    harmonics = np.array(space.lattice.harmonics(n))[:, None]
     turns = np.outer(1 + np.arange(len(harmonics)), np.arange(sites)) * 2 * np.pi / sites
     waves = (harmonics / 2 * np.exp(1j * turns)) @ powers.flatten(2).cpu().numpy()
-    waves = waves.reshape(chains, -1, n, n)
-    path = np.ones(chains) if own.path is None else own.path.cpu().numpy()
-    return Pairs(np.zeros((chains, 0)), waves + waves.conj().swapaxes(2, 3), path / sites)
+    waves = waves.reshape(count, -1, n, n)
+    path = np.ones(count) if own.path is None else own.path.cpu().numpy()
+    return Pairs(np.zeros((count, 0)), waves + waves.conj().swapaxes(2, 3), path / sites)
 
 
 def _updated(
-    field: Field, pairs: Pairs, widths: Array, counts: Rows, generator: torch.Generator
+    old: Field, pairs: Pairs, widths: Array, counts: Rows, generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:
     """The new angles, and what the kernel says of each chain."""
-    angles, key = field.angles.cpu().numpy().copy(), int(integers(generator, 2**62, (1,)))
-    on_path = field.whitening.path is not None
-    result = jit_angles.update_all(angles, pairs, widths.copy(), counts, on_path, key)
-    return field.angles.new_tensor(angles), field.angles.new_tensor(result)
+    angles, key = old.angles.cpu().numpy().copy(), int(integers(generator, 2**62, (1,)))
+    result = update_all(angles, pairs, widths.copy(), counts, old.path is not None, key)
+    return old.angles.new_tensor(angles), old.angles.new_tensor(result)
 
 
-def at_fixed_matrices(
-    chains: MechanicsChains, plan: AnglePlan, generator: torch.Generator
-) -> Outcome:
-    """Its `probability` is the rate of all updates, and `accepted` is the verdict on the last."""
-    old, counts = chains.field, np.full(len(chains), plan.sweeps)
-    angles, result = _updated(old, _kinetic_pairs(old), plan.widths[:, 0], counts, generator)
-    chains.field = old.with_angles(angles)
-    return Outcome("angles", result[:, RATE], result[:, LAST] > 0, old.angles, angles)
+class AngleMoves(AngleTable):
+    """The two moves of the angles in torch. `backends/kernels/sites.py` has the same ones."""
+
+    def at_fixed_matrices(self, chains: Chains, generator: torch.Generator) -> Outcome:
+        """Update the angles at fixed matrices.
+
+        Its `probability` is the rate of all updates, and `accepted` the verdict on the last.
+        """
+        old, counts = chains.state, np.full(len(chains), self.sweeps)
+        angles, result = _updated(old, _kinetic_pairs(chains), self.widths[:, 0], counts, generator)
+        chains.state = circle_of(chains).changed(old, angles=angles)
+        return Outcome("angles", result[:, SHARE], result[:, LAST] > 0)
+
+    def at_fixed_coordinates(self, chains: Chains, generator: torch.Generator) -> Outcome:
+        """Update the angles at fixed whitened modes, and test that once.
+
+        The updates are reversible for the repulsion and the free pairs.
+        """
+        space, old = circle_of(chains), chains.state
+        angles, result = _updated(old, self.free, self.widths[:, 1], self.updates, generator)
+        before = space.whitening(old)
+        ratios = (replace(before, angles=angles).variances / before.variances).sqrt_()
+        new = space.with_modes(chains.terms, old, ratios * old.coordinates, angles=angles)
+        way_back = result[:, CHANGE] - angle_repulsion(angles) + angle_repulsion(old.angles)
+        log_hastings = way_back + ratios.log_().flatten(1).sum(1)
+        outcome = chains.attempt("holonomy", new, log_hastings, generator)
+        return replace(outcome, updates=result[:, SHARE])
+
+    def attempt(self, chains: Chains, number: int, generator: torch.Generator) -> list[Outcome]:
+        first = self.at_fixed_matrices(chains, generator)
+        return [
+            first,
+            [self.at_fixed_coordinates(chains, generator) for _ in range(self.tests)][-1],
+        ]
 
 
-def at_fixed_coordinates(
-    chains: MechanicsChains, plan: AnglePlan, generator: torch.Generator
-) -> tuple[Outcome, Tensor]:
-    """With the rate of the updates. They are reversible for the repulsion and the free pairs."""
-    old = chains.field
-    angles, result = _updated(old, plan.free, plan.widths[:, 1], plan.updates, generator)
-    whitening = replace(old.whitening, angles=angles)
-    ratios = whitening.scales / old.whitening.scales
-    new = Field.of(modes := ratios * old.modes, whitening, chains.target.potential(modes))
-    way_back = result[:, CHANGE] - whitening.repulsion + old.whitening.repulsion
-    log_hastings = way_back + ratios.log_().flatten(1).sum(1)
-    return chains.attempt("holonomy", new, log_hastings, generator), result[:, RATE]
-
-
-def along_the_orbit(chains: MechanicsChains, sizes: Tensor, generator: torch.Generator) -> Outcome:
+def along_the_orbit(chains: Chains, sizes: Any, generator: torch.Generator) -> Outcome:
     """X → UXU† at fixed angles, which V does not see. Far from zero, HMC is slow at it."""
-    field, stiffness = chains.field, chains.field.whitening.stiffness
-
-    def gradient(packed: Tensor) -> Tensor:
-        return modes_of(stiffness * modes_of(packed))
-
-    def energy(packed: Tensor) -> Tensor:
-        return dot(stiffness * (modes := modes_of(packed)), modes) / 2
-
-    sizes = jittered_step_sizes(sizes, len(chains), generator)
-    outcome = orbit_hmc(energy, gradient, field.packed, sizes, _ORBIT_STEPS, generator)
-    modes = outcome.choose(modes_of(outcome.proposed), field.modes)
-    chains.field = Field.of(modes, field.whitening, field.potential)
-    return outcome
-
-
-def pooled(values: Tensor, rows: Rows, count: int, otherwise: Array | float) -> Array:
-    """(count, ...): the mean over the chains of each row, or `otherwise` where it has none."""
-    members = rows == np.arange(count)[:, None]
-    sizes = members.sum(1).reshape(-1, *[1] * (values.ndim - 1))
-    return np.where(
-        sizes > 0, np.tensordot(members, values.cpu().numpy(), 1) / np.maximum(sizes, 1), otherwise
+    space, old = circle_of(chains), chains.state
+    own = space.whitening(old)
+    outcome = orbit_hmc(
+        lambda packed: own.kinetic_term(modes_of(packed)),
+        lambda packed: modes_of(own.stiffness * modes_of(packed)),
+        modes_of(old.coordinates),
+        sizes,
+        ORBIT_STEPS,
+        generator,
     )
+    modes = outcome.choose(modes_of(outcome.proposed), old.coordinates)
+    chains.state = space.changed(old, coordinates=modes)
+    return outcome
 
 
 @dataclass
 class AngleTuning:
-    """One row for each set of chains that share their tuning.
+    """The widths and numbers of the angles' updates.
+
+    One row for each set of chains that share their tuning. `rows` has that of each chain.
 
     Attributes:
         widths: (rows, 2), of the updates of either move.
-        updates: (rows,), how many come before one accept test.
-        orbit_sizes: (rows,), the step sizes along the orbit.
+        updates: how many come before one accept test.
+        orbit: the step sizes along the orbit.
     """
 
-    widths: Array = stored("widths")
-    updates: Array = stored("updates")
-    orbit_sizes: Array = stored("glides")
+    widths: Tuner = stored("widths")
+    updates: Tuner = stored("updates")
+    orbit: Tuner = stored("orbit")
 
     @classmethod
     def first(cls, n: int, rows: int) -> Self:
-        return cls(np.full((rows, 2), 2 / n), np.full(rows, float(n)), np.full(rows, 0.1 / n))
+        return cls(
+            Tuner(np.full((rows, 2), 2 / n), _WIDEST),
+            Tuner(np.full(rows, float(n)), _MOST_SWEEPS * (n + 1)),
+            Tuner(np.full(rows, 0.1 / n), largest_orbit_step(n)),
+        )
 
-    def part(self, rows: Rows | list[int]) -> "AngleTuning":
-        return AngleTuning(*(each[rows] for each in vars(self).values()))
+    def part(self, rows: Any) -> "AngleTuning":
+        return AngleTuning(*(each.part(rows) for each in vars(self).values()))
 
-    def plan(self, n: int, free: Pairs, rows: Rows, tests: int) -> AnglePlan:
-        """`rows` has that of each chain."""
-        updates = self.updates[rows].round().astype(np.int64)
-        return AnglePlan(free, self.widths[rows], updates, _SWEEPS * (n + 1), tests)
+    def moves(self, n: int, free: Pairs, rows: Rows, tests: int) -> AngleMoves:
+        updates = self.updates.size[rows].round().clip(min=1).astype(np.int64)
+        return AngleMoves(free, self.widths.size[rows], updates, _SWEEPS * (n + 1), tests)
 
-    def move(
-        self,
-        chains: MechanicsChains,
-        plan: AnglePlan,
-        rows: Rows,
-        gain: float,
-        generator: torch.Generator,
-    ) -> list[Outcome]:
-        """Both moves of the angles. A `gain` above zero tunes them."""
-        first = at_fixed_matrices(chains, plan, generator)
-        tests = [at_fixed_coordinates(chains, plan, generator) for _ in range(plan.tests)]
-        (test, rate), count = tests[-1], len(self.updates)
-        if gain:
-            rates = pooled(torch.stack([first.probability, rate], 1), rows, count, _UPDATE_RATE)
-            self.widths = (self.widths * np.exp(2 * gain * (rates - _UPDATE_RATE))).clip(1e-12, 7)
-            surplus = pooled(test.probability, rows, count, _TEST_RATE) - _TEST_RATE
-            most = _MOST_SWEEPS * (chains.target.N + 1)
-            self.updates = (self.updates * np.exp(2 * gain * surplus)).clip(1, most)
-        return [first, test]
+    def learn(self, outcomes: Iterable[Outcome], rows: Rows) -> None:
+        named, count = {outcome.name: outcome for outcome in outcomes}, len(self.updates.size)
+        test = named["holonomy"]
+        rates = torch.stack([named["angles"].probability, cast(Tensor, test.updates)], 1)
+        self.widths.update(pooled(rates, rows, count, _UPDATE_AIM.rate), _UPDATE_AIM)
+        self.updates.update(pooled(test.probability, rows, count, _TEST_AIM.rate), _TEST_AIM)
+        self.updates.size = self.updates.size.clip(min=1)
+        if turn := named.get("orbit"):
+            self.orbit.update(pooled(turn.probability, rows, count, _ORBIT_AIM.rate), _ORBIT_AIM)
 
-    def turn(
-        self, chains: MechanicsChains, rows: Rows, gain: float, generator: torch.Generator
-    ) -> Outcome:
-        sizes = chains.field.angles.new_tensor(self.orbit_sizes[rows])
-        outcome = along_the_orbit(chains, sizes, generator)
-        if gain:
-            surplus = (
-                pooled(outcome.probability, rows, len(self.updates), _ORBIT_RATE) - _ORBIT_RATE
-            )
-            once_around = 3 / _ORBIT_STEPS / math.sqrt(chains.target.N)
-            self.orbit_sizes = (self.orbit_sizes * np.exp(4 * gain * surplus)).clip(max=once_around)
-        return outcome
+
+class Angles(Transition):
+    """The transition of the gauge field.
+
+    Its moves of the angles join HMC's steps. The one along the orbit is made now and then.
+    """
+
+    name = "angles"
+    reported = ("angles", "holonomy", "orbit")
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        self.homes = setup.homes
+        self.tuning = AngleTuning.first(self.chains.space.N, self.homes.max() + 1)
+        self._known: tuple[Tensor, Pairs, bool] | None = None
+
+    def _of_the_masses(self) -> tuple[Tensor, Pairs, bool]:
+        """The masses, their free pairs, and whether they are those of matrices far from zero."""
+        masses = self.chains.state.masses
+        if not (self._known and (self._known[0] is masses or torch.equal(self._known[0], masses))):
+            self._known = masses, free_pairs(self.chains), are_far_from_zero(self.chains)
+        return self._known
+
+    def table(self) -> AngleMoves:
+        return self.tuning.moves(self.chains.space.N, self._of_the_masses()[1], self.homes, _TESTS)
+
+    def apply(self, step: Step) -> list[Outcome]:
+        if self.rests(step.number):
+            return []
+        return [along_the_orbit(self.chains, self.tuning.orbit.size[self.homes], step.generator)]
+
+    def learn(self, step: Step) -> None:
+        self.tuning.learn(itertools.chain(*step.outcomes.values()), self.homes)
+
+    def rests(self, number: int) -> bool:
+        return not self._of_the_masses()[2] or number % self._orbit_interval(number) > 0
+
+    def _orbit_interval(self, number: int) -> int:
+        """The number of steps between two moves along the orbit.
+
+        That move takes a whole step through torch, which must not outweigh the compiled ones.
+        """
+        compiled = self.chains.terms.compilation.backend
+        seconds = compiled.seconds(self.chains.space.sites)
+        if number < self.setup.warmup or not seconds:
+            return _ORBIT_INTERVALS[0]
+        return int(np.clip(_STEP_BY_TORCH / seconds / len(self.chains), *_ORBIT_INTERVALS))
+
+    def parameters(self) -> dict[str, Any]:
+        return {"angle_updates": round(float(self.tuning.updates.size[self.homes[0]]))}
+
+    def state(self) -> dict[str, Any]:
+        return dict(to_tree(self.tuning))
+
+    def restore(self, state: dict[str, Any]) -> None:
+        saved = from_tree(AngleTuning, state)
+        self.tuning = saved.part(self.setup.rows(len(saved.updates.size)))

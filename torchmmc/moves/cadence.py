@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from torchmmc.chains.proposals import Outcome
-from torchmmc.chains.spectrum import expected_jump, squared_jump
+from torchmmc.backends.metropolis import Outcome
 from torchmmc.data import Array
 from torchmmc.moves.transition import Setup, Step, Transition
 
@@ -17,7 +17,7 @@ _USEFUL_SHARE, _RARE_INTERVAL, _RARER_INTERVAL = 0.5, 32, 256
 
 
 class Cadence(Transition):
-    """It moves nothing, and stands before the transitions that it paces."""
+    """A transition that moves nothing, and paces the occasional ones after it."""
 
     name = "cadence"
     keys = ("cluster_interval",)
@@ -48,7 +48,10 @@ class Cadence(Transition):
 
 class TunedCadence(Cadence):
     def _free(self) -> bool:
-        """Not without the search, since then the moves may yet have to find a way out."""
+        """Whether the interval may be tuned.
+
+        Not without the search, since then the moves may yet have to find a way out.
+        """
         settings = self.settings
         asked_for = (settings.cluster_interval, settings.cluster_proposals, settings.hop_proposals)
         return asked_for == (None,) * 3 and settings.search and not self.setup.user_moves
@@ -61,13 +64,10 @@ class TunedCadence(Cadence):
     def learn(self, step: Step) -> None:
         if step.number < 0.55 * self.setup.warmup or not self._free():
             return
-        now, even = self.chains.eigenvalues().cpu(), self.chains.target.even
+        now, even = self.chains.eigenvalues().cpu(), self.chains.target.traits.even
         if self.previous is not None and step.turn is not None:
             paced = [
-                o
-                for t, os in step.outcomes.items()
-                if t.occasional and t.on_eigenvalues
-                for o in os
+                o for t, os in step.outcomes.items() if t.occasional and t.gives_moves for o in os
             ]
             self.moving[0] += sum(float(expected_jump(outcome, even).sum()) for outcome in paced)
             self.moving[1] += float(squared_jump(torch.from_numpy(self.previous), now, even).sum())
@@ -75,5 +75,18 @@ class TunedCadence(Cadence):
 
     def freeze(self) -> None:
         if self.moving[0] < _USEFUL_SHARE * self.moving[1]:
-            quick = self.chains.compilation.compiled or not self.chains.holds_matrices
+            quick = self.chains.backend.joins or not self.chains.space.decompositions
             self.interval = _RARER_INTERVAL if quick else _RARE_INTERVAL
+
+
+def squared_jump(before: Tensor, after: Tensor, even: bool) -> Tensor:
+    """How far spectra (..., N) have moved. Under an even action a mirror image is no move."""
+    before, after = before.sort(-1).values, after.sort(-1).values
+    distance = (after - before).square().sum(-1)
+    return distance.minimum((after.flip(-1) + before).square().sum(-1)) if even else distance
+
+
+def expected_jump(outcome: Outcome, even: bool) -> Tensor:
+    """The squared jump of a proposal of eigenvalues, times its chance of being accepted."""
+    jump = outcome.probability * squared_jump(outcome.before, outcome.proposed, even)
+    return jump.nan_to_num(nan=0.0, posinf=0.0)

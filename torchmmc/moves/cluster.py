@@ -16,7 +16,7 @@ PAPER_SETTINGS = {"sigma_alpha": 0.5, "mu_beta": 0.35, "sigma_beta": 0.3, "flip_
 
 
 class Cluster(EigenvalueMove):
-    """The exact rule. Each setting is one number, or one for each chain as (chains, 1)."""
+    """The move with the exact rule. A setting is one number, or (chains, 1) of them."""
 
     name = "cluster"
 
@@ -46,7 +46,7 @@ class Cluster(EigenvalueMove):
         return proposed, torch.where(members.any(1), log_hastings, -math.inf)
 
     def log_hastings(self, old: Tensor, new: Tensor, members: Tensor, alpha: Tensor) -> Tensor:
-        """The way back picks the same members and draws 1/α."""
+        """log q(back)/q(forth), where the way back picks the same members and draws 1/α."""
         return (
             self.log_jacobian(members, alpha)
             + self.log_alpha_density(1 / alpha)
@@ -56,11 +56,14 @@ class Cluster(EigenvalueMove):
         )
 
     def log_jacobian(self, members: Tensor, alpha: Tensor) -> Tensor:
-        """Of the involution (λ, α) → (λ', 1/α): |α|^m for the members and α⁻² for α."""
+        """log |J| of (λ, α) → (λ', 1/α), which is |α|^m for the members and α⁻² for α."""
         return (members.sum(1, keepdim=True) - 2) * alpha.abs().log()
 
     def log_alpha_density(self, alpha: Tensor) -> Tensor:
-        """Up to a constant. Both terms count, because the normal draw can be negative itself."""
+        """The log of the density of α.
+
+        Up to a constant. Both terms count, because the normal draw can be negative itself.
+        """
         flip = torch.zeros_like(alpha) + self.flip_probability
         return torch.logaddexp(
             (1 - flip).log() - ((alpha - 1) / self.sigma_alpha) ** 2 / 2,

@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from torchmmc.chains.proposals import EigenvalueMove
-from torchmmc.chains.spectrum import expected_jump
+from torchmmc.moves.cadence import expected_jump
 from torchmmc.moves.cluster import PAPER_SETTINGS, Cluster, PaperCluster
 from torchmmc.moves.transition import Setup, Step, Transition
 from torchmmc.randomness import integers
@@ -17,7 +17,7 @@ class PaperClusters(Transition):
 
     name = "paper_cluster"
     keys = ("cluster_proposals", *PAPER_SETTINGS)
-    occasional = on_eigenvalues = True
+    occasional = gives_moves = True
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
@@ -32,7 +32,9 @@ class PaperClusters(Transition):
 
 
 class Clusters(PaperClusters):
-    """Each chain tries settings drawn from a grid; each setting keeps its best-scoring value.
+    """Exact cluster moves that tune their settings.
+
+    Each chain tries settings drawn from a grid; each setting keeps its best-scoring value.
 
     The score is the expected squared jump of the spectrum, so settings that escaped a false
     vacuum win, and otherwise those that best stir the true one. A user's value is a grid of one.
@@ -55,20 +57,20 @@ class Clusters(PaperClusters):
     def moves(self, step: Step) -> list[EigenvalueMove]:
         values: dict[str, Any] = dict(self.values)
         for key, grid in self.grids.items() if step.warming_up else ():
-            self._picks[key] = integers(step.generator, len(grid), self.chains.energy().shape)
-            values[key] = self.chains.energy().new_tensor(grid)[self._picks[key], None]
+            self._picks[key] = integers(step.generator, len(grid), self.chains.state.energy.shape)
+            values[key] = self.chains.state.energy.new_tensor(grid)[self._picks[key], None]
         return [Cluster(**values)] * self.settings.clusters
 
     def learn(self, step: Step) -> None:
         for outcome in step.outcomes.get(self, []):
-            jumps = expected_jump(outcome, self.chains.target.even).cpu().numpy()
+            jumps = expected_jump(outcome, self.chains.target.traits.even).cpu().numpy()
             for key, tally in self.tallies.items():
                 picks = self._picks[key].cpu().numpy()
                 np.add.at(tally[0], picks, jumps)
                 np.add.at(tally[1], picks, 1)
 
     def freeze(self) -> None:
-        """With nothing to go on, the best is the first of each grid: the paper's value."""
+        """Fix the best settings. With nothing to go on, those are the paper's values."""
         self.values = {
             key: self.grids[key][int((scores / np.maximum(trials, 1)).argmax())]
             for key, (scores, trials) in self.tallies.items()

@@ -35,17 +35,17 @@ class Directions:
     @staticmethod
     def steps_wanted(target: Target, chains: int) -> int:
         """From how many steps of a window to keep the draws."""
-        return max(min(_MOST_DRAWS, _MOST_ENTRIES // math.prod(target.shape)) // chains, 1)
+        return max(min(_MOST_DRAWS, _MOST_ENTRIES // math.prod(target.space.shape)) // chains, 1)
 
     def keep(self, position: Tensor) -> None:
         self.draws.append(position[:_MOST_DRAWS].double().cpu().numpy())
 
     def refitted(self, target: Target, mass: Mass) -> "Directions":
-        draws = target.identity.new_tensor(np.concatenate(self.draws)[-_MOST_DRAWS:])
+        draws = target.space.identity.new_tensor(np.concatenate(self.draws)[-_MOST_DRAWS:])
         return Directions(*_unusual(target, mass, draws))
 
     def added_to(self, mass: Mass, target: Target) -> Mass:
-        parts = map(target.identity.new_tensor, (self.vectors, self.ratios))
+        parts = map(target.space.identity.new_tensor, (self.vectors, self.ratios))
         return DirectionMass(mass, *parts) if self.ratios.size else mass
 
 
@@ -56,8 +56,8 @@ def _unusual(target: Target, mass: Mass, draws: Tensor) -> tuple[Array, Array]:
     force, nudge = gradient(x), 1e-6 * dot(x, mass.times(x)).sqrt().clamp(min=1e-6)
 
     def hessian_times(shifts: Tensor) -> Tensor:
-        """At each point, in coordinates in which the mass is one."""
-        change = gradient(x + per_chain(nudge, x) * shifts.view(-1, *target.shape)) - force
+        """The Hessian times a vector at each point, in units in which the mass is one."""
+        change = gradient(x + per_chain(nudge, x) * shifts.view(-1, *target.space.shape)) - force
         return change.flatten(1) / nudge[:, None]
 
     def lowered(vectors: Tensor) -> Tensor:
@@ -84,10 +84,13 @@ def _unusual(target: Target, mass: Mass, draws: Tensor) -> tuple[Array, Array]:
 
 
 def _candidates(target: Target, mass: Mass, centred: Tensor) -> Tensor:
-    """Orthonormal rows. Under U(N) any direction but a trace turns with the chain, and is none."""
-    each = torch.eye(target.count, dtype=centred.dtype, device=centred.device)
-    rows = mass.power(-0.5, each[..., None, None] * target.identity).flatten(1)
-    if not target.invariant and len(centred) >= _LEAST_DRAWS:
+    """The directions that may be unlike the rest.
+
+    Orthonormal rows. Under U(N) any direction but a trace turns with the chain, and is none.
+    """
+    each = torch.eye(target.space.count, dtype=centred.dtype, device=centred.device)
+    rows = mass.power(-0.5, each[..., None, None] * target.space.identity).flatten(1)
+    if not target.traits.invariant and len(centred) >= _LEAST_DRAWS:
         count = min(_PRINCIPAL, centred.shape[1] // 4)
         rows = torch.cat([rows, torch.linalg.svd(centred, full_matrices=False).Vh[:count]])
     _, sizes, basis = torch.linalg.svd(rows / rows.norm(dim=1, keepdim=True), full_matrices=False)

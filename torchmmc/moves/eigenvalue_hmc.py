@@ -5,63 +5,65 @@ no walls, whereas a trajectory of the matrices is rejected whenever it meets one
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
-from torchmmc.backends.masses import HessianMass, frames_of
-from torchmmc.backends.system import jittered_steps
+from torchmmc.backends.masses import HessianMass
+from torchmmc.chains.chains import Chains
 from torchmmc.chains.proposals import EigenvalueMove
 from torchmmc.moves.hmc import Hmc
+from torchmmc.moves.masses import EigenvalueMass
 from torchmmc.moves.transition import Setup, Step
-from torchmmc.randomness import kernel_key
 from torchmmc.settings import SamplerSettings
-from torchmmc.spaces.eigenvalues import EigenvalueChains
-from torchmmc.targets.target import Target
+from torchmmc.spaces.eigenvalues import Eigenvalues
 
 _TRAJECTORIES = 4  # in a step, where they are compiled and so cost little beside the matrices
 
 
 class EigenvalueHmc(Hmc, EigenvalueMove):
-    """It tunes itself on chains of eigenvalues of its own, and is the move that it gives."""
+    """A transition that is its own move, and tunes itself on chains of eigenvalues."""
 
     name = "eigenvalue_hmc"
     keys = ()
-    on_eigenvalues = True
+    gives_moves = True
     _keeps_vectors = False
-    chains: EigenvalueChains
 
     def __init__(self, setup: Setup) -> None:
-        own = EigenvalueChains(setup.chains.target, setup.chains.eigenvalues()[:, 0])
+        target = setup.chains.target.reduced
+        assert target
+        own = Chains(target, setup.chains.eigenvalues()[:, 0])
         own.well = setup.placement.well
-        super().__init__(replace(setup, chains=own, settings=SamplerSettings()))
-        self._steps, self._many = 1, False
+        plain = {"settings": SamplerSettings(), "mirrors": False, "key": None}
+        super().__init__(replace(setup, chains=own, masses=EigenvalueMass, **plain))  # type: ignore[arg-type]
+        self._numbers, self._acceptance = range(1), own.state.energy
         # Without the search the matrices do all the moving that they can, as in the paper.
-        self.needs_mass = bool(own.walls) or setup.settings.search
-        self.active = isinstance(self.mass, HessianMass)
+        self.needs_mass = bool(cast(Eigenvalues, own.space).walls) or setup.settings.search
+        self.active = isinstance(self.masses.mass, HessianMass)
 
     @staticmethod
-    def serves(target: Target) -> bool:
-        return target.on_eigenvalues
+    def serves(setup: Setup) -> bool:
+        return setup.chains.target.reduced is not None
 
     def rests(self, number: int) -> bool:
         return not self.active
 
     def begin(self, generator: torch.Generator) -> None:
-        if self.active:
-            minimum = self.chains.walls.confined(frames_of(self.mass).minima[:1])
-            self.chains.relocate(minimum.expand(len(self.chains), -1), generator)
+        if isinstance(mass := self.masses.mass, HessianMass):
+            minimum = mass.frames.minima[:1].expand(len(self.chains), -1)
+            self.chains.place(cast(Eigenvalues, self.chains.space).walls.confined(minimum))
             super().begin(generator)
 
     def moves(self, step: Step) -> list[EigenvalueMove]:
-        self._steps = jittered_steps(self.leapfrog_steps, step.chance)
-        self._many = not step.warming_up and self.active and self.chains.makes_many_steps
+        many = self.active and not step.warming_up and self.chains.makes_many_steps
+        count = _TRAJECTORIES if many else 1
+        self._numbers = range(count * step.number, count * (step.number + 1))
         return [self] if self.active else []
 
     def learn(self, step: Step) -> None:
         if self.active:
-            super().learn(step)
+            self._learn(step, self._acceptance)
 
     def refit(self, last: bool) -> None:
         if self.active:
@@ -72,22 +74,18 @@ class EigenvalueHmc(Hmc, EigenvalueMove):
             super().freeze()
 
     def propose(self, eigenvalues: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """The sampler's test on ΔA completes that of the trajectory."""
+        """Make a few trajectories of the eigenvalues.
+
+        The trajectories have had their own tests, so the factor lets the sampler's pass.
+        """
         ascending, order = eigenvalues.sort(1)
-        self.chains.relocate(ascending, generator)
-        before = self.chains.spectrum
-        key = kernel_key(generator) if self._many else 0
-        if self._many and (made := self.chains.many_steps(self.plan(range(_TRAJECTORIES), key))):
-            # They have had their own tests, so the sampler's must pass.
-            after, moved = self.chains.spectrum, torch.from_numpy(made.accepted.any(1))
-            gain = (after.free_energy - before.free_energy).where(moved, -torch.inf)
-            return eigenvalues.scatter(1, order, after.eigenvalues), gain
-        trajectory = self._propose(self.step_size, self._steps, generator)
-        walls = self.chains.walls
-        end = walls.confined(trajectory.outcome.proposed)
-        log_hastings = walls.barrier(ascending) - walls.barrier(end) - trajectory.kinetic_change
-        reversible = trajectory.outcome.probability > 0
-        return eigenvalues.scatter(1, order, end), log_hastings.where(reversible, -torch.inf)
+        self.chains.place(ascending)
+        before = self.chains.state
+        steps, _ = self.chains.advance(self.plan(self._numbers), generator)
+        after, self._acceptance = self.chains.state, steps.hmc.probability
+        moved = steps.hmc.accepted.view(len(order), -1).any(1)
+        gain = (after.action - after.repulsion) - (before.action - before.repulsion)
+        return eigenvalues.scatter(1, order, after.eigenvalues), gain.where(moved, -torch.inf)
 
     def parameters(self) -> dict[str, Any]:
         return {}

@@ -29,7 +29,7 @@ class Flip(EigenvalueMove):
 class Flips(Transition):
     name = "flip"
     keys = ("cluster_proposals", "flip_probability")
-    occasional = on_eigenvalues = True
+    occasional = gives_moves = True
 
     def moves(self, step: Step) -> list[EigenvalueMove]:
         given = self.settings.flip_probability

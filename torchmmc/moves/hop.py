@@ -62,7 +62,10 @@ class Hop(EigenvalueMove):
     def log_pick_chances(
         self, landscape: Landscape, eigenvalues: Tensor, movers: Tensor, places: Tensor
     ) -> Tensor:
-        """(chains, movers × places), in proportion to Barker's rate 1/(1 + exp ΔA)."""
+        """The log of the chance of each pair of a mover and a place.
+
+        (chains, movers × places), in proportion to Barker's rate 1/(1 + exp ΔA).
+        """
         if landscape.after_hops is None:
             return torch.zeros_like(places)
         origins = eigenvalues.gather(1, movers)
@@ -80,7 +83,7 @@ class Hop(EigenvalueMove):
 class Hops(Transition):
     name = "hop"
     keys = ("hop_proposals",)
-    occasional = on_eigenvalues = True
+    occasional = gives_moves = True
     reach = 1.0
 
     def usual_count(self, step: Step) -> int:
@@ -99,7 +102,7 @@ class Hops(Transition):
         return Hop(self.reach, marks=self.setup.placement.marks)
 
     def refit(self, last: bool) -> None:
-        """Far enough for a small cut well outside the bulk, and for every known vacuum."""
+        """Set the range: far enough for a small outlying cut, and for every known vacuum."""
         eigenvalues = self.chains.eigenvalues()
         largest = max(float(eigenvalues.abs().max()), self.setup.placement.extent)
         self.reach = max(4 * float(eigenvalues.square().mean().sqrt()), 1.2 * largest) or 1.0
@@ -114,12 +117,15 @@ class Hops(Transition):
 
 
 class ManyHops(Hops):
-    """Without HMC, hops do all the local work too."""
+    """Several hops in a step, for a sampler without HMC, where they do the local work too."""
 
     def usual_count(self, step: Step) -> int:
         return max(4, self.chains.target.N // 4)
 
 
 def _log(differences: Tensor) -> Tensor:
-    """Single precision will do: the scores only guide the pick, alike on both ways."""
+    """A quick logarithm.
+
+    Single precision will do: the scores only guide the pick, alike on both ways.
+    """
     return differences.float().abs_().log_()

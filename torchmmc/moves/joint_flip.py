@@ -7,7 +7,8 @@ eigenvalue of one matrix in its own eigenbasis spoils that wherever its eigenval
 import torch
 from torch import Tensor
 
-from torchmmc.chains.proposals import Move, Outcome
+from torchmmc.backends.metropolis import Outcome
+from torchmmc.chains.proposals import Move
 from torchmmc.hermitian import eigh
 from torchmmc.moves.transition import Step, Transition
 from torchmmc.randomness import integers, normal
@@ -47,5 +48,5 @@ class JointFlips(Transition):
     occasional = True
 
     def apply(self, step: Step) -> list[Outcome]:
-        count = 0 if self.chains.target.count == 1 else 4 if step.warming_up else 1
+        count = 0 if self.chains.target.space.count == 1 else 4 if step.warming_up else 1
         return [self.chains.move_matrices(JointFlip(), step.generator) for _ in range(count)]

@@ -5,13 +5,15 @@ to be accepted. A jump moves them all to where the new vacuum has them.
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchmmc.backends.frames import VacuumFrames, each_times
-from torchmmc.chains.many_steps import Plan
+from torchmmc.backends.metropolis import Outcome
+from torchmmc.backends.system import JumpTable
+from torchmmc.chains.chains import Chains
 from torchmmc.chains.proposals import EigenvalueMove
 from torchmmc.moves.transition import Step, Transition
 from torchmmc.randomness import categorical
@@ -50,15 +52,34 @@ class Jump(EigenvalueMove):
 
 class Jumps(Transition):
     name = "jump"
-    on_eigenvalues = True
+    gives_moves = True
 
     def moves(self, step: Step) -> list[EigenvalueMove]:
         jumps = self.setup.placement.jumps
         return [Jump(*jumps)] if jumps else []
 
     def rests(self, number: int) -> bool:
-        return self.setup.placement.jumps is None or not self.chains.holds_matrices
+        return self.setup.placement.jumps is None
 
-    def joined(self, plan: Plan) -> Plan:
+
+@dataclass(frozen=True)
+class JumpMoves(JumpTable):
+    """A `JumpTable` with its move in torch, for steps that no kernel makes."""
+
+    frames: VacuumFrames
+
+    def attempt(self, chains: Chains, number: int, generator: torch.Generator) -> list[Outcome]:
+        return chains.move_eigenvalues([Jump(self.frames, self.log_chances)], 0, generator)
+
+
+class JoinedJumps(Transition):
+    """Jumps for chains of eigenvalues, which HMC's own steps can make."""
+
+    name = "jump"
+
+    def rests(self, number: int) -> bool:
+        return True
+
+    def table(self) -> JumpMoves | None:
         jumps = self.setup.placement.jumps
-        return replace(plan, jumps=jumps[1]) if jumps else plan
+        return JumpMoves(jumps[1], jumps[0]) if jumps else None

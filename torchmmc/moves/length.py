@@ -6,62 +6,58 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmmc.backends.eager import draw_momentum
 from torchmmc.backends.integrators import INTEGRATORS
 from torchmmc.backends.masses import Mass
-from torchmmc.backends.system import LENGTH_JITTER, Dynamics, jittered_steps
 from torchmmc.chains.chains import Chains
 from torchmmc.data import Array
-from torchmmc.moves.step_size import TARGET_ACCEPTANCE
 
+TARGET_ACCEPTANCE = 0.85
+LENGTH_JITTER = 0.3
 _PROBE_CHAINS = 32
 _MOST_STEPS = 200
-_SECONDS_EACH, _SECONDS_BY_TORCH = 3e-5, 1e-3  # that a step takes however small it is
 _BATCH_ENTRIES = 2**15  # small matrices from many times are measured together
 # A probe looks at half steps, which the next cheaper integrator takes at the same cost.
 _FINER = {"omelyan4": ("omelyan", 2), "omelyan": ("leapfrog", 2), "leapfrog": ("leapfrog", 1)}
+
+
+def jittered_steps(steps: int, chance: float) -> int:
+    """A length that varies against resonances. `chance` is between 0 and 1."""
+    return max(1, round(steps * (1 + LENGTH_JITTER * (2 * chance - 1))))
 
 
 def probe(
     chains: Chains,
     mass: Mass,
     integrator: str,
-    step_size: float | Tensor,
+    sizes: Tensor,
     steps: int,
     generator: torch.Generator,
 ) -> Array:
-    """The features (time, chains, 4) along a long trajectory that the chains do not follow.
+    """The space's gauges (time, chains, k) along a long trajectory that the chains do not follow.
 
     NaN marks a chain whose trajectory went astray.
     """
-    position = chains.coordinates()[:_PROBE_CHAINS]
-    finer, parts = _FINER[integrator]
-    system = chains.system(position, Dynamics(mass, INTEGRATORS[finer]))
-    momentum = system.draw_momentum(position, generator)
-    sizes = (position.new_ones(len(chains.energy())) * (step_size / parts))[:_PROBE_CHAINS]
+    chains, (finer, parts) = chains.part(slice(_PROBE_CHAINS)), _FINER[integrator]
+    position, sizes = chains.state.coordinates, sizes[:_PROBE_CHAINS] / parts
+    system = chains.system(mass.at(position), INTEGRATORS[finer])
+    momentum = draw_momentum(system, position, generator)
     energy = system.energy(position) + system.mass.kinetic_energy(momentum)
     path, features = [position], []
     for left in reversed(range(parts * min(2 * steps + 1, _MOST_STEPS))):
-        position, momentum = system.flow(position, momentum, sizes, 1)
+        position, momentum = system.backend.trajectory(system, position, momentum, sizes, 1)
         path.append(position)
         if len(path) * position.numel() > _BATCH_ENTRIES or not left:
-            features.append(chains.features(torch.cat(path)))
+            features.append(chains.space.gauges(chains.terms, chains.state, torch.cat(path)))
             path = []
     error = system.energy(position) + system.mass.kinetic_energy(momentum) - energy
 
-    history = torch.cat(features).view(-1, len(position), 4).cpu().numpy()
+    history = torch.cat(features).unflatten(0, (-1, len(position))).cpu().numpy()
     astray = ~(error.abs() < 10 + 0.02 * position[0].numel())
     history[:, astray.cpu().numpy()] = np.nan
-    if chains.target.even:  # mirror images are one state
+    if chains.target.traits.even:  # mirror images are one state
         history[..., 1] *= np.where(history[0, :, 1] < 0, -1, 1)
     return history
-
-
-def overhead(chains: Chains) -> float:
-    """What the rest of a step costs, in forces. Timing it would make runs irreproducible."""
-    if not (compiled := chains.compilation.compiled):
-        return 8.0
-    rest = _SECONDS_EACH if chains.makes_many_steps else _SECONDS_BY_TORCH
-    return 5 + rest / compiled.seconds
 
 
 def best_length(

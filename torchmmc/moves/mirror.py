@@ -1,19 +1,20 @@
 """Moves to symmetric images, so that the chains visit every image of a vacuum."""
 
-from dataclasses import replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchmmc.chains.many_steps import Plan
-from torchmmc.chains.proposals import EigenvalueMove, Move, Outcome
-from torchmmc.hermitian import pack, unpack
-from torchmmc.moves.transition import Step, Transition
+from torchmmc.backends.metropolis import Outcome
+from torchmmc.backends.system import ImageTable
+from torchmmc.chains.chains import Chains
+from torchmmc.chains.proposals import EigenvalueMove, Move
+from torchmmc.hermitian import pack, per_chain, unpack
+from torchmmc.moves.transition import Setup, Step, Transition
 from torchmmc.randomness import integers, uniform
 from torchmmc.targets.symmetries import Symmetries
-from torchmmc.targets.target import Target
 
-IMAGE_INTERVAL = 8
+_INTERVAL = 8  # an image costs an energy, and changes no observable that has the symmetry
 
 
 class _Negation(EigenvalueMove):
@@ -25,17 +26,20 @@ class _Negation(EigenvalueMove):
 
 
 class Mirror(Transition):
-    """λ → −λ under an even action, for a sampler without `MirroredHmc`."""
+    """λ → −λ under an even action, for a sampler without HMC, which would see to that."""
 
     name = "mirror"
-    on_eigenvalues = True
+    gives_moves = True
 
     def moves(self, step: Step) -> list[EigenvalueMove]:
-        return [_Negation()] * self.chains.target.even
+        return [_Negation()] * self.chains.target.traits.even
 
 
 class Image(Move):
-    """A random element of a group. Its inverse is as likely, so the proposal is symmetric."""
+    """A random element of a group. Its inverse is as likely, so the proposal is symmetric.
+
+    On a thermal circle a transposition is a symmetry of the kinetic term if time is reversed too.
+    """
 
     name = "image"
     _trusted = True
@@ -45,25 +49,39 @@ class Image(Move):
 
     def propose(self, phi: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         elements = self.group.elements[integers(generator, len(self.group), phi.shape[:1])]
-        return unpack(self.group.images(pack(phi), elements)), elements.new_zeros(len(phi))
+        x = pack(phi).reshape(len(phi), -1, self.group.count, *phi.shape[-2:])
+        each = elements.repeat_interleave(x.shape[1], 0)
+        images = self.group.images(x.flatten(0, 1), each).reshape(x.shape)
+        images = torch.where(per_chain(elements[:, -1, -1] < 0, images), images.flip(1), images)
+        return unpack(images).view(phi.shape), elements.new_zeros(len(phi))
+
+
+@dataclass(frozen=True)
+class ImageMoves(ImageTable):
+    """An `ImageTable` with its move in torch. It is nearly always accepted, and not counted."""
+
+    group: Symmetries
+
+    def attempt(self, chains: Chains, number: int, generator: torch.Generator) -> list[Outcome]:
+        if number % self.interval == 0:
+            chains.move_matrices(Image(self.group), generator)
+        return []
 
 
 class Images(Transition):
-    """The symmetries beyond the mirror: negating or permuting matrices, and transposing them."""
+    """Negating or permuting matrices, and transposing them, where HMC's mirror is not all."""
 
     name = "images"
 
     @staticmethod
-    def serves(target: Target) -> bool:
-        return not target.on_eigenvalues and len(target.symmetries) > 1 + target.even
-
-    def apply(self, step: Step) -> list[Outcome]:
-        if step.number % IMAGE_INTERVAL == 0:
-            self.chains.move_matrices(Image(self.chains.target.symmetries), step.generator)
-        return []
+    def serves(setup: Setup) -> bool:
+        target = setup.chains.target
+        by_hmc = setup.mirrors and target.traits.even
+        return not target.reduced and len(target.traits.symmetries) > 1 + by_hmc
 
     def rests(self, number: int) -> bool:
         return True
 
-    def joined(self, plan: Plan) -> Plan:
-        return replace(plan, images=(self.chains.target.symmetries.elements, IMAGE_INTERVAL))
+    def table(self) -> ImageMoves:
+        group = self.chains.target.traits.symmetries
+        return ImageMoves(group.elements, _INTERVAL, group)

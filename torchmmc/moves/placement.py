@@ -12,7 +12,7 @@ from torchmmc.spaces.well import Well
 
 @dataclass(frozen=True)
 class Placement:
-    """The default is that of chains for which no vacuum is known.
+    """Where chains belong, and what they know of the vacua. By default they know of none.
 
     Attributes:
         chosen: the vacua in use: each chain's home, or the minima that have a frame.

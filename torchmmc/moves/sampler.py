@@ -10,8 +10,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchmmc.backends.system import Plan, Steps
 from torchmmc.chains.chains import Chains
-from torchmmc.chains.many_steps import ManySteps, Plan
 from torchmmc.chains.proposals import EigenvalueMove, Move
 from torchmmc.moves.cadence import Cadence
 from torchmmc.moves.hmc import Hmc
@@ -42,19 +42,28 @@ class Sampler:
         settings: SamplerSettings,
         user_moves: Sequence[Move | EigenvalueMove] = (),
         warmup: int = 0,
+        key: int | None = None,
     ) -> None:
-        make_chains, kinds = recipe(settings.name, type(target))
-        self.target = target
-        self.chains: Chains = make_chains(target, start)
+        """Start the chains at these matrices. For the `key`, see `Setup`."""
+        self.target, self.recipe = target, recipe(settings.name, target, user_moves)
+        own, kinds = self.recipe.target_of_chains(target), self.recipe.transitions
+        self.chains = Chains(own, own.space.pack(start))
         ends = [round(share * warmup) for share in _WINDOW_ENDS]
-        moves = named_apart(user_moves, target.has_time)
-        self.setup = Setup(self.chains, settings, moves, warmup, ends)
-        self.transitions = {kind.name: kind(self.setup) for kind in kinds if kind.serves(target)}
+        moves = named_apart(user_moves, [name for kind in kinds for name in kind.reported])
+        of_hmc = self.recipe.masses, self.recipe.mirrors, key
+        self.setup = Setup(self.chains, settings, moves, warmup, ends, *of_hmc)
+        self.transitions = {k.name: k(self.setup) for k in kinds if k.serves(self.setup)}
         self.keys = {key for transition in self.transitions.values() for key in transition.keys}
         self.needs_mass = any(transition.needs_mass for transition in self.transitions.values())
         self.steered = settings.search and settings.name in STEERED
         self.proposals: Proposals = {}  # after warm-up
         self.escapes = 0  # of those, from the well
+
+    @property
+    def mass_kind(self) -> str | None:
+        """For a run's record, the kind of mass that HMC learns from the action."""
+        hmc = self.transitions.get(Hmc.name)
+        return hmc.masses.kind if isinstance(hmc, Hmc) else None
 
     def rebuild(self, placement: Placement) -> None:
         """Make the transitions anew from a placement. They keep their tuning."""
@@ -67,13 +76,19 @@ class Sampler:
         for transition in self.transitions.values():
             transition.begin(generator)
 
-    def step(self, number: int, chance: float, generator: torch.Generator) -> Step:
-        """After warm-up each part keeps exp(−S), and which parts run depends on `number` alone."""
-        step = Step(number, chance, generator, number < self.setup.warmup, turn=number)
+    def _tables(self) -> list[Any]:
+        return [table for t in self.transitions.values() if (table := t.table())]
+
+    def step(self, number: int, generator: torch.Generator) -> Step:
+        """Run each transition once.
+
+        After warm-up each part keeps exp(−S), and which parts run depends on `number` alone.
+        """
+        step = Step(number, generator, number < self.setup.warmup, number, self._tables())
         transitions = self.transitions.values()
-        for on_eigenvalues, group in itertools.groupby(transitions, lambda t: t.on_eigenvalues):
+        for gives_moves, group in itertools.groupby(transitions, lambda t: t.gives_moves):
             due = (t for t in group if not (t.occasional and step.turn is None))
-            if on_eigenvalues:
+            if gives_moves:
                 self._move_eigenvalues({t: t.moves(step) for t in due}, step)
             else:
                 step.outcomes |= {t: t.apply(step) for t in due}
@@ -81,8 +96,8 @@ class Sampler:
             transition.learn(step)
         return step
 
-    def plan(self, numbers: range, key: int) -> Plan | None:
-        """Some of these steps at once, if they are after warm-up and a kernel can make them."""
+    def plan(self, numbers: range) -> Plan | None:
+        """A plan for some of these steps, if they are after warm-up and a kernel can make them."""
         hmc = self.transitions.get(Hmc.name)
         if numbers[0] < self.setup.warmup or not (
             isinstance(hmc, Hmc) and self.chains.makes_many_steps
@@ -95,24 +110,19 @@ class Sampler:
         end = numbers.stop
         for other in others:
             end = next((n for n in range(numbers.start, end) if not other.rests(n)), end)
-        if end == numbers.start:
-            return None
-        plan = hmc.plan(range(numbers.start, end), key)
-        for other in others:
-            plan = other.joined(plan)
-        return plan
+        return hmc.plan(range(numbers.start, end), self._tables()) if end > numbers.start else None
 
-    def many_steps(self, plan: Plan) -> ManySteps[Chains]:
-        made = self.chains.many_steps(plan)
-        tally(
-            self.proposals, {k: [int(flags.sum()), flags.size] for k, flags in made.moves.items()}
-        )
-        return made
+    def many_steps(self, plan: Plan, generator: torch.Generator) -> tuple[Steps, Chains]:
+        """Make a plan's steps. It returns what happened, and the states after each."""
+        steps, visited = self.chains.advance(plan, generator)
+        counts = {o.name: [int(o.accepted.sum()), len(o.accepted)] for o in steps.outcomes}
+        tally(self.proposals, counts)
+        return steps, visited
 
     def _move_eigenvalues(self, due: dict[Transition, list[EigenvalueMove]], step: Step) -> None:
-        """One `eigh` serves them all. Several matrices take turns."""
+        """Make these moves after one `eigh`. Several matrices take turns."""
         if moves := [move for own in due.values() for move in own]:
-            index = (step.turn or 0) % self.target.count
+            index = (step.turn or 0) % self.target.space.count
             outcomes = iter(self.chains.move_eigenvalues(moves, index, step.generator))
             step.outcomes |= {t: [next(outcomes) for _ in own] for t, own in due.items()}
 
@@ -128,7 +138,7 @@ class Sampler:
                 transition.refit(last=done == self.setup.window_ends[-1])
 
     def count(self, step: Step, accepted: Iterator[NDArray[Any]]) -> Proposals:
-        """The step's proposals. `accepted` gives that of each outcome in turn, from the host."""
+        """Count a step's proposals. `accepted` gives each outcome's verdicts, on the host."""
         proposals: Proposals = {}
         for outcome, flags in zip(itertools.chain(*step.outcomes.values()), accepted, strict=False):
             tally(proposals, {outcome.name: [int(np.count_nonzero(flags)), len(flags)]})
@@ -149,16 +159,18 @@ class Sampler:
 
     def state(self) -> dict[str, Any]:
         return {
-            "chains": self.chains.state(),
+            "chains": self.chains.saved(),
             "proposals": self.proposals,
             "escapes": self.escapes,
             "transitions": {name: t.state() for name, t in self.transitions.items()},
         }
 
     def restore(self, state: dict[str, Any]) -> None:
-        """A transition that is newer than the checkpoint stays as it was made."""
-        device = self.target.device
-        self.chains.restore({k: torch.tensor(a, device=device) for k, a in state["chains"].items()})
+        """Take up a saved tuning.
+
+        A transition that is newer than the checkpoint stays as it was made.
+        """
+        self.chains.restore(state["chains"])
         self.proposals, self.escapes = state["proposals"], state.get("escapes", 0)
         for name in self.transitions.keys() & state["transitions"].keys():
             self.transitions[name].restore(state["transitions"][name])

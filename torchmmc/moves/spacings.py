@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchmmc.chains.proposals import Outcome, metropolis
+from torchmmc.backends.metropolis import Outcome, metropolis
 from torchmmc.randomness import categorical, normal
 
 

@@ -1,9 +1,10 @@
 """The user's own moves."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
-from torchmmc.chains.proposals import EigenvalueMove, Move, Outcome
+from torchmmc.backends.metropolis import Outcome
+from torchmmc.chains.proposals import EigenvalueMove, Move
 from torchmmc.checks import unused_name
 from torchmmc.moves.transition import Step, Transition
 
@@ -11,10 +12,10 @@ _OUR_NAMES = "hmc cluster hop jump flip joint mirror valley eigenvalue_hmc"
 
 
 def named_apart(
-    moves: Sequence[Move | EigenvalueMove], has_angles: bool = False
+    moves: Sequence[Move | EigenvalueMove], reported: Iterable[str]
 ) -> list[Move | EigenvalueMove]:
-    """Moves that share a name would share an acceptance rate, so later ones get a suffix."""
-    taken, result = {*_OUR_NAMES.split(), *("angles", "holonomy", "orbit") * has_angles}, []
+    """The moves, with a suffix on each name that is taken, so that their rates stay apart."""
+    taken, result = {*_OUR_NAMES.split(), *reported}, []
     for move in moves:
         if (name := unused_name(str(move.name), taken)) != move.name:
             move = copy.copy(move)
@@ -37,7 +38,7 @@ class UserMoves(Transition):
 
 class UserEigenvalueMoves(Transition):
     name = "user_eigenvalue_moves"
-    occasional = on_eigenvalues = True
+    occasional = gives_moves = True
 
     def rests(self, number: int) -> bool:
         return not any(isinstance(move, EigenvalueMove) for move in self.setup.user_moves)

@@ -10,12 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmmc.chains.proposals import Move, Outcome
+from torchmmc.backends.metropolis import Outcome
+from torchmmc.chains.proposals import Move
 from torchmmc.hermitian import eigh, pack
-from torchmmc.moves.transition import Step, Transition
+from torchmmc.moves.transition import Setup, Step, Transition
 from torchmmc.randomness import normal
 from torchmmc.spaces.repulsion import log_repulsion
-from torchmmc.targets.target import Target
 
 _LEAST_ACCEPTANCE = 0.02
 _LIGHT_TAIL = 13.5  # from this power on, what lies beyond HMC's reach moves no mean and no error
@@ -56,18 +56,18 @@ class Valley(Move):
 
 
 class Valleys(Transition):
-    """It stops after warm-up if it was hardly ever accepted, as at large N."""
+    """The valley move as a transition. It stops if warm-up hardly saw it accepted."""
 
     name = "valleys"
     acceptance = 1.0  # a running mean
 
     @staticmethod
-    def serves(target: Target) -> bool:
-        """Where the chance that a point lies beyond s falls as a low power of s."""
-        if target.count == 1:
+    def serves(setup: Setup) -> bool:
+        """Whether the chance that a point lies beyond s falls as a low power of s."""
+        if (target := setup.chains.target).space.count == 1:
             return False
         phi = target.finite_probes
-        weights = target.identity.new_ones(3, target.count).cumsum(1)
+        weights = target.space.identity.new_ones(3, target.space.count).cumsum(1)
 
         def log_density(log_factor: float) -> Tensor:
             far, log_jacobian = Valley().scaled(phi, weights, weights[:, 0] * log_factor)

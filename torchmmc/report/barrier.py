@@ -12,7 +12,7 @@ from torchmmc.machine import CPU
 from torchmmc.report.canvas import canvas, common_caption, save
 from torchmmc.report.histories import draw_eigenvalues
 from torchmmc.report.points import Point
-from torchmmc.targets.traces import TraceTarget
+from torchmmc.targets import make_target
 
 # A report imports nothing that a folder names, so it can evaluate only these.
 _MODELS = {"Dirac10": Dirac10, "Multitrace": Multitrace}
@@ -27,11 +27,12 @@ def barrier(points: list[Point], folder: Path) -> str:
         raise InputError("the barrier figure needs two runs of dirac10 or of multitrace")
     assert free.history and trapped.history
     couplings = {key: value for key, value in trapped.config["model"].items() if key[0] != "_"}
-    target = TraceTarget(_MODELS[trapped.keys["model"]](**couplings), CPU, single_force=False)
+    target = make_target(_MODELS[trapped.keys["model"]](**couplings), CPU).reduced
+    assert target
 
     path = np.tile(np.sort(trapped.history.eigenvalues[0, -1]), (_PATH_STEPS + 1, 1))
     path[:, 0] = np.linspace(path[0, 0], free.history.eigenvalues[0, -1].min(), len(path))
-    energies = target.spectral.free_energy(torch.from_numpy(path)).numpy()
+    energies = target.energy(torch.from_numpy(path)).numpy()
     height = float((energies - energies[0]).max())
     kept = trapped.history.free_energy[:, trapped.history.steps > trapped.history.warmup]
     fluctuation = float(kept.std()) * target.N**2

@@ -35,7 +35,10 @@ ANGLES = {"xlabel": r"angle $\alpha$", "ylabel": r"density $\rho(\alpha)$"}
 
 
 def label(name: str, in_time: bool) -> str:
-    """Without a lattice of time, the names of its observables are the user's own."""
+    """The label of an axis.
+
+    Without a lattice of time, the names of its observables are the user's own.
+    """
     return (LABELS | _LABELS_IN_TIME if in_time else LABELS).get(name, name)
 
 
@@ -59,7 +62,7 @@ def short(key: str) -> str:
 
 
 def caption(point: Point, keys: Iterable[str]) -> str:
-    """Such as `Dirac10, N = 100, g = −3.3`."""
+    """A figure's caption, such as `Dirac10, N = 100, g = −3.3`."""
     parts = [
         str(point.keys[key]) if key in ("model", "sampler") else f"{short(key)} = {point.keys[key]}"
         for key in keys

@@ -62,13 +62,15 @@ def _sites(group: list[Point]) -> set[int]:
 
 
 def _alike(one: list[float | None], other: list[float | None]) -> bool:
-    """Another machine may round them otherwise."""
+    """Whether two potentials have the same values, up to another machine's rounding."""
     a, b = (np.array(values, np.float64) for values in (one, other))
     return a.shape == b.shape and np.allclose(a, b, rtol=1e-6, atol=0, equal_nan=True)
 
 
 def _by_potential(points: list[Point]) -> list[list[Point]]:
-    """Runs with the same keys may differ in a function, a global or a matrix that they were given.
+    """Group the runs by their potentials.
+
+    Runs with the same keys may differ in a function, a global or a matrix that they were given.
 
     If each lattice has a potential of its own, it is taken to depend on the spacing.
     """
@@ -90,7 +92,10 @@ def _has_two_models(group: list[Point]) -> bool:
 
 
 def _without_copies(group: list[Point]) -> list[Point]:
-    """Runs of one lattice with the same seed and stream share their draws. The longest counts."""
+    """The runs without their duplicates.
+
+    Runs of one lattice with the same seed and stream share their draws. The longest counts.
+    """
     kept: dict[Any, Point] = {}
     for point in sorted(
         group, key=lambda p: -p.summary.get("draws", 0) * p.keys.get("run.chains", 1)

@@ -104,7 +104,7 @@ def appendix(points: list[Point], folder: Path) -> None:
 
 
 def restart(points: list[Point], folder: Path) -> None:
-    """The chains laid end to end, which is one chain that is reset to its start."""
+    """Draw the chains end to end, which shows one chain that is reset to its start."""
     figure, axes = canvas(2, len(points), common_caption(points), width=4.5, sharey="row")
     for column, point in zip(axes.T, points, strict=True):
         history = point.history

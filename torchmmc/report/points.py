@@ -38,7 +38,10 @@ _OUR_NAMES += ("density", "phase_map", "restart", "barrier")
 
 @dataclass
 class History:
-    """The first few chains, warm-up included. A long run is thinned, but not its first steps."""
+    """The course of a run in time.
+
+    The first few chains, warm-up included. A long run is thinned, but not its first steps.
+    """
 
     steps: Array
     eigenvalues: Array  # (chains, steps, M·N)
@@ -80,7 +83,7 @@ class Point:
 
     @property
     def mark(self) -> str:
-        """ok, warning (not converged, or otherwise in doubt), unfinished or failed."""
+        """The run's state: ok, warning, unfinished or failed."""
         status = self.summary["status"]
         if status != "finished":
             return "failed" if status == "failed" else "unfinished"
@@ -116,7 +119,10 @@ def run_folders(folder: Path) -> list[Path]:
 
 
 def read_point(folder: Path, order: str | None = None) -> Point:
-    """A run that cannot be read is a failed point. `order` names the order parameter."""
+    """Boil a run folder down to a point.
+
+    A run that cannot be read is a failed point. `order` names the order parameter.
+    """
     try:
         run = load(folder)
     except StorageError as error:
@@ -127,7 +133,10 @@ def read_point(folder: Path, order: str | None = None) -> Point:
         return Point(folder, summary, summary.get("config", {}))
     record = layout.read_record(folder)
     point = Point(folder, run.summary, run.config, lattice=record.get("lattice", {}))
-    point.potential, point.fingerprint = record.get("potential", []), record["fingerprint"]
+    point.potential, point.fingerprint = (
+        record.get("potential", []),
+        record.get("fingerprints", {}).get("the action's formula", []),
+    )
     order = order or point.order
     for name, estimate in run.summary["observables"].items():
         mean, spread = (math.nan if estimate[k] is None else estimate[k] for k in ("mean", "error"))
@@ -201,7 +210,7 @@ def varied(points: list[Point]) -> list[str]:
 
 
 def with_lists_spread(points: list[Point]) -> list[Point]:
-    """A swept list of couplings becomes one key for each entry, as in `model.coefficients.1`."""
+    """Make one key of each entry of a swept list, as in `model.coefficients.1`."""
     models = [dict(point.config.get("model", {})) for point in points]
     for name in [key.removeprefix("model.") for key in varied(points) if key.startswith("model.")]:
         lists: list[Any] = [model.get(name) for model in models]

@@ -13,7 +13,7 @@ from torchmmc.storage.spreadsheet import write_rows
 
 
 def write_csv(points: list[Point], root: Path, path: Path) -> None:
-    """One row for each run, failed ones included."""
+    """Write one row for each run, failed ones included."""
     described = [
         key for p in points for key in p.keys if key.startswith("model") or key == "sampler"
     ]

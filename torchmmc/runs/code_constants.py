@@ -6,9 +6,11 @@ import math
 from types import CodeType, FrameType, FunctionType, ModuleType
 from typing import Any
 
+from torchmmc.actions.base import is_built_in
+
 
 def constants_in(function: Any, kind: type[float] = float, depth: int = 2) -> list[float]:
-    """Those in a user's code, and in the defaults, closures and globals that it names."""
+    """The numbers in a user's code, and in the defaults, closures and globals that it names."""
     if isinstance(function, functools.partial):
         given = [*function.args, *function.keywords.values()]
         return sorted(constants_in(function.func, kind) + [x for x in given if isinstance(x, kind)])
@@ -30,7 +32,7 @@ def constants_in(function: Any, kind: type[float] = float, depth: int = 2) -> li
 
 
 def constants_of_call(frame: FrameType) -> set[float]:
-    """Its literals, arguments, closures and globals, and the attributes of those that it names."""
+    """The numbers in a call's literals, arguments, closures, globals and their attributes."""
     code = frame.f_code
     given = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount] + code.co_freevars
     named = [*map(frame.f_locals.get, given), *map(frame.f_globals.get, code.co_names)]
@@ -40,6 +42,6 @@ def constants_of_call(frame: FrameType) -> set[float]:
 
 
 def _is_library(function: FunctionType) -> bool:
-    """Its constants change with its version, which is no change to the run."""
+    """Whether code is a library's, whose constants may change with its version."""
     installed = "site-packages" in function.__code__.co_filename
-    return installed or str(function.__module__).startswith("torchmmc.")
+    return installed or is_built_in(function)

@@ -13,10 +13,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmmc.actions.base import is_built_in
 from torchmmc.chains.chains import Chains
 from torchmmc.chains.proposals import EigenvalueMove, Move
 from torchmmc.errors import InputError
-from torchmmc.hermitian import eigvalsh, pack, random_hermitian
+from torchmmc.hermitian import eigvalsh
 from torchmmc.machine import CPU
 from torchmmc.randomness import normal
 from torchmmc.runs.code_constants import constants_in
@@ -28,7 +29,6 @@ from torchmmc.targets.observables import Observer
 from torchmmc.targets.target import Target
 
 Prints = dict[str, list[float | None]]
-Function = Callable[[Tensor], Any]
 
 _SCALES = (0.03, 0.3, 1.0, 3.0, 30.0)
 _METHODS = ("forward", "from_traces", "from_eigenvalues")
@@ -40,12 +40,14 @@ _CHAINS = 16
 
 
 def fingerprints(job: Job, observer: Observer) -> Prints:
-    """By the words that a refusal uses for each thing."""
+    """The numbers of each part of a job, under the words that a refusal uses for it."""
     target, found = observer.target, dict[str, list[float]]()
     for phi in _probes(target):
         with contextlib.suppress(Exception):  # far from the start, a user's code may refuse
-            found.setdefault("the action's formula", []).extend(target.energy(pack(phi)).tolist())
-            for name, values in observer.repeatable(target.physical(phi)).items():
+            found.setdefault("the action's formula", []).extend(
+                target.energy(target.space.pack(phi)).tolist()
+            )
+            for name, values in observer.repeatable(target.space.physical(phi)).items():
                 found.setdefault(f"the observable {name}", []).append(_condensed(values))
     for number, move in enumerate(job.moves, start=1):
         with contextlib.suppress(Exception):
@@ -78,7 +80,7 @@ def on_chains(observer: Observer, state: dict[str, Any]) -> Prints:
     phi = torch.tensor(checkpoint_start(some), device=observer.target.device)
     # An observable may draw on torch's own generator, and checkpoints come at any time.
     with contextlib.suppress(Exception), torch.random.fork_rng([phi.device] * phi.is_cuda):
-        row = observer.repeatable(observer.target.physical(phi.to(torch.complex128)))
+        row = observer.repeatable(observer.target.space.physical(phi.to(torch.complex128)))
         return _for_json({f"the observable {k}": list(map(_condensed, v)) for k, v in row.items()})
     return {}
 
@@ -89,13 +91,13 @@ def action_has_changed(saved: Chains, placed: Chains) -> bool:
     What the last digits of the matrices can do is allowed for.
     """
     target, generator = saved.target, torch.Generator(saved.target.device).manual_seed(0)
-    before, now = (chains.action_and_repulsion()[0] for chains in (saved, placed))
+    before, now = saved.action(), placed.action()
     differs = (now - before).abs() > 1e-5 * (before.abs() + 10)
     if not differs.any():
         return False
-    packed, digit = pack(placed.matrices(generator)), torch.finfo(placed.position().dtype).eps
-    shaken = packed + digit * packed.abs().max() * normal(generator, packed.shape)
-    rounding = (target.energy(shaken) - target.energy(packed)).abs().max()
+    x = placed.points()
+    shaken = x.double() + torch.finfo(x.dtype).eps * x.abs().max() * normal(generator, x.shape)
+    rounding = (Chains(target, shaken).action() - Chains(target, x.double()).action()).abs().max()
     return bool((now - before)[differs].abs().max() > 100 * rounding)
 
 
@@ -104,7 +106,10 @@ def _for_json(found: dict[str, list[float]]) -> Prints:
 
 
 def differences(old: Prints, new: Prints, same_machine: bool) -> list[str]:
-    """Only on the same machine does rounding repeat itself."""
+    """The parts of a job whose fingerprints have changed.
+
+    Only on the same machine does rounding repeat itself.
+    """
     tolerances = {"rel_tol": 1e-9} if same_machine else {"rel_tol": 1e-4, "abs_tol": 1e-6}
 
     def same(a: float | None, b: float | None) -> bool:
@@ -123,20 +128,30 @@ def _traces(job: Job, observer: Observer) -> dict[str, list[float]]:
     target, found = observer.target, dict[str, list[float]]()
 
     def shown(phi: Tensor) -> Tensor:
-        return target.shown(target.physical(phi))
+        return target.space.shown(target.space.physical(phi))
 
-    if not type(job.action).__module__.startswith("torchmmc."):
+    if not is_built_in(type(job.action)):
         methods = [getattr(job.action, method, None) for method in _METHODS]
-        formula = target.formula(target.probes())[0]
-        found |= _traced("the action", [formula, *methods], lambda x: target.formula(x)[1], target)
+        formula = target.formula.written(target.space.one_site(target.space.probes()))[0]
+        found |= _traced(
+            "the action",
+            [formula, *methods],
+            lambda x: target.formula.written(target.space.one_site(x))[1],
+            target,
+        )
         found |= _traced("the observables", [target.action.observables], shown, target)
     for name, function in observer.functions.items():
         found |= _traced(f"the observable {name}", [function], shown, target)
     return found
 
 
-def _traced(name: str, code: list[Any], given: Function, target: Target) -> dict[str, list[float]]:
-    """What comes out the same twice. The first of `code` is called, with `given(phi)`."""
+def _traced(
+    name: str, code: list[Any], given: Callable[[Tensor], Any], target: Target
+) -> dict[str, list[float]]:
+    """The trace of a user's function.
+
+    What comes out the same twice. The first of `code` is called, with `given(phi)`.
+    """
 
     def summed_up(trace: FormulaTrace) -> dict[str, list[float]]:
         sizes = []
@@ -162,7 +177,7 @@ def _traced(name: str, code: list[Any], given: Function, target: Target) -> dict
 
 
 def _few(numbers: Iterable[float]) -> list[float]:
-    """In order, and added up in groups if there are many."""
+    """At most a few numbers: these in order, added up in groups if there are many."""
     ranked = sorted({float(x) for x in numbers if not math.isnan(x)})
     if len(ranked) <= _MOST_NUMBERS:
         return ranked
@@ -170,12 +185,14 @@ def _few(numbers: Iterable[float]) -> list[float]:
 
 
 def _probes(target: Target) -> Iterator[Tensor]:
-    """Batches of three: around zero, positive, and negative."""
+    """Test matrices in batches of three: around zero, positive, and negative."""
     generator = torch.Generator(CPU).manual_seed(2)
-    shifts = target.identity.new_tensor([0, 1.5, -1.5]).view(3, *[1] * len(target.shape))
+    shifts = target.space.identity.new_tensor([0, 1.5, -1.5]).view(
+        3, *[1] * len(target.space.shape)
+    )
     for scale in _SCALES:
-        noise = random_hermitian(generator, (3, *target.shape)).to(target.device)
-        yield scale * (noise / 2 + shifts * target.identity)
+        noise = target.space.random(generator, 3).to(target.device)
+        yield scale * (noise / 2 + shifts * target.space.identity)
 
 
 def _condensed(values: Tensor) -> float:
@@ -185,14 +202,17 @@ def _condensed(values: Tensor) -> float:
 
 
 def _proposals(move: Move | EigenvalueMove, target: Target, dtype: torch.dtype) -> list[float]:
-    """None if it keeps a state or draws on other random numbers, and so never repeats itself."""
+    """A move's proposals at fixed matrices.
+
+    None if it keeps a state or draws on other random numbers, and so never repeats itself.
+    """
 
     def once() -> list[float]:
         generator, results = torch.Generator(target.device).manual_seed(0), list[Tensor]()
         for phi in _probes(target):
             first = phi.view(3, -1, target.N, target.N)[:, 0]
             results += move.propose(
-                target.shown(phi).to(dtype) if isinstance(move, Move) else eigvalsh(first),
+                target.space.shown(phi).to(dtype) if isinstance(move, Move) else eigvalsh(first),
                 generator,
             )
         return list(map(_condensed, results))

@@ -25,7 +25,9 @@ _OURS = "given", "given"  # the label of a tensor that this package has made
 
 
 class FormulaTrace(TorchFunctionMode):
-    """A step is known by its operation and its arguments, so names and their order do not count.
+    """It records the operations of one call.
+
+    A step is known by its operation and its arguments, so names and their order do not count.
 
     Attributes:
         numbers: the scalars that torch was given.
@@ -49,7 +51,10 @@ class FormulaTrace(TorchFunctionMode):
                 self.raised = True
 
     def digest(self) -> bytes:
-        """With the scalars in their places, unless they may come from tensors and be rounded."""
+        """A hash of the trace.
+
+        With the scalars in their places, unless they may come from tensors and be rounded.
+        """
         return bytes.fromhex(_hash(sorted({step[self.read] for step in self._steps})))
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -69,7 +74,7 @@ class FormulaTrace(TorchFunctionMode):
         return result
 
     def _described(self, value: Any) -> Iterator[str | tuple[str, str]]:
-        """Each part with its scalars, and without."""
+        """An argument as text, with its scalars and without."""
         if isinstance(value, list | tuple | slice):
             items = (value.start, value.stop, value.step) if isinstance(value, slice) else value
             yield "("
@@ -93,7 +98,7 @@ class FormulaTrace(TorchFunctionMode):
 
 
 def _users_code() -> FrameType | None:
-    """That which has called torch, unless it belongs to this package."""
+    """The code that has called torch, unless it belongs to this package."""
     frame: FrameType | None = sys._getframe(2)
     while frame and (package := frame.f_globals.get("__name__", "").partition(".")[0]) == "torch":
         frame = frame.f_back

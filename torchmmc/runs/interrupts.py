@@ -16,7 +16,10 @@ def _notice() -> int | None:
 
 
 class Interrupts:
-    """Until `holding` is set there is nothing to save, and a signal acts at once."""
+    """A context that holds back the signals which ask a run to stop.
+
+    Until `holding` is set there is nothing to save, and a signal acts at once.
+    """
 
     def __init__(self) -> None:
         self.pending: list[int] = []

@@ -5,15 +5,14 @@ import inspect
 import textwrap
 from typing import Any
 
-from torchmmc.actions.base import Action
-from torchmmc.actions.mechanics import Mechanics
+from torchmmc.actions.base import Action, is_built_in
 
 _METHODS = ("potential", "from_traces", "from_eigenvalues", "forward")
 _MOST_LINES, _LONGEST_VALUE = 12, 60
 
 
 def introduction(action: Action, model: dict[str, Any]) -> str:
-    """Its name and couplings, as the record's `model` has them, and its formula."""
+    """The model's name and couplings, as the record has them, and its formula."""
     keys = [
         f"{key}={textwrap.shorten(str(value), _LONGEST_VALUE, placeholder=' …')}"
         for key, value in model.items()
@@ -21,8 +20,7 @@ def introduction(action: Action, model: dict[str, Any]) -> str:
     ]
     lines = _formula(type(action)).splitlines()
     lines = lines[:_MOST_LINES] + ["…"] * (len(lines) > _MOST_LINES)
-    if isinstance(action, Mechanics):
-        lines.append("S = Σ_t [N Σ_I tr (DX_I)²/2a + a V], with a = 1/(temperature · sites)")
+    lines.append(action._legend)
     heading = f"model: {type(action).__name__}({', '.join(keys)}), with the weight exp(−S)"
     return "\n    ".join([heading, *filter(None, lines)])
 
@@ -30,7 +28,7 @@ def introduction(action: Action, model: dict[str, Any]) -> str:
 def _formula(kind: type[Action]) -> str:
     """The docstring of a built-in model, or the code of a user's method."""
     for owner in kind.__mro__:
-        if owner.__module__.startswith("torchmmc."):
+        if is_built_in(owner):
             return inspect.cleandoc(owner.__doc__ or "")
         for name in (name for name in _METHODS if name in vars(owner)):
             with contextlib.suppress(OSError, TypeError):  # as at an interactive prompt

@@ -19,19 +19,20 @@ from torchmmc.progress import RunProgress, SearchProgress, Stage
 from torchmmc.randomness import reseed
 from torchmmc.runs.interrupts import Interrupts
 from torchmmc.runs.introduction import introduction
-from torchmmc.runs.job import Job, check_job, make_sampler, make_search
+from torchmmc.runs.job import START_NUMBERS, Job, check_job, make_sampler, make_search
 from torchmmc.runs.record import (
     describe_job,
     environment,
     make_record,
     note_modules,
+    require_same_formula,
     require_same_run,
     require_same_values,
     with_couplings_as_given,
 )
 from torchmmc.runs.recorders import FolderRecorder, Recorder
 from torchmmc.runs.run import Run, make_run
-from torchmmc.runs.simulation import START_NUMBERS, Simulation
+from torchmmc.runs.simulation import Simulation
 from torchmmc.storage.writer import RunWriter
 from torchmmc.targets.devices import Result, on_device
 from torchmmc.targets.factorisations import safe_threads
@@ -53,7 +54,7 @@ def run_in_folder(job: Job, folder: Path) -> dict[str, Any]:
 
 @plain_torch()
 def _on_its_device(job: Job, work: Callable[[torch.device], Result]) -> Result:
-    return on_device(job.run.device, job.action, job.run.chains, job.holds_matrices(), work)
+    return on_device(job.run.device, job.target_of_chains(), job.run.chains, work)
 
 
 def _in_memory(job: Job, device: torch.device) -> Run:
@@ -135,8 +136,8 @@ def _prepare(
     generator = torch.Generator(device)
     reseed(generator, job.run.seed or 0, job.run.stream or 0, START_NUMBERS)
     sampler, observer, observables = make_sampler(job, generator, checkpoint, old)
-    simulation = Simulation(job, make_search(job, sampler.chains), sampler, observer, generator)
-    return simulation, make_record(job, sampler.target, observer, observables)
+    simulation = Simulation(job, make_search(job, sampler), sampler, observer, generator)
+    return simulation, make_record(job, sampler, observer, observables)
 
 
 def _open(
@@ -155,6 +156,7 @@ def _open(
     checkpoint = _sound_checkpoint(job, device, writer, old)
     simulation, record = _prepare(job, device, checkpoint, old)
     require_same_run(old, record, writer.folder)
+    require_same_formula(old, simulation.sampler.target, writer.folder)
     chains, observer = simulation.sampler.chains, simulation.observer
     require_same_values(chains, observer, checkpoint, writer.folder)
     writer.rewind(checkpoint)
@@ -184,7 +186,7 @@ def _open(
 def _sound_checkpoint(
     job: Job, device: torch.device, writer: RunWriter, old: dict[str, Any]
 ) -> dict[str, Any]:
-    """The latest one; or a fresh start, if that came from a program which has been withdrawn."""
+    """The latest checkpoint, unless it came from a program which has been withdrawn."""
     checkpoint = writer.read_checkpoint()
     # Older checkpoints name the kind of chain whose program went.
     saved = {k if k == SINGLE else EVERY: v for k, v in checkpoint.get("withdrawn", {}).items()}
@@ -202,7 +204,7 @@ def _sound_checkpoint(
 
 def _sharing_out(simulation: Simulation) -> contextlib.AbstractContextManager[None]:
     chains = simulation.sampler.chains
-    return sharing_out(len(chains) > 1 and chains.compilation.compiled is not None)
+    return sharing_out(len(chains) > 1 and chains.target.compiled is not None)
 
 
 def _loop(recorder: Recorder, interrupts: Interrupts) -> None:
@@ -221,7 +223,7 @@ def _loop(recorder: Recorder, interrupts: Interrupts) -> None:
 def _search(recorder: Recorder, interrupts: Interrupts) -> None:
     simulation, shown = recorder.simulation, recorder.simulation.job.run.progress
     if (search := simulation.search) and not search.finished:
-        with SearchProgress(search.steps, search.budget, shown) as progress:
+        with SearchProgress(search.steps, search.found.most_steps, shown) as progress:
             while not search.finished:
                 task = simulation.advance_search(search)
                 recorder.save_if_due()

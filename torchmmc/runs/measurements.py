@@ -1,6 +1,7 @@
 """What is recorded of one step or of many, as arrays on the host."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,18 +9,18 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmmc.analysis.draws import STATS, VACUUM, Chunk
+from torchmmc.analysis.draws import VACUUM, Chunk
 from torchmmc.chains.chains import Chains
-from torchmmc.chains.many_steps import ManySteps
 from torchmmc.chains.observables import observe
+from torchmmc.data import Rows
 from torchmmc.targets.observables import Observer
-from torchmmc.vacua.regions import Regions
+from torchmmc.vacua.sameness import Regions
 
 _BATCH_ENTRIES = 2**15  # a user's observable may need much memory for each
 
 
 class Done(NamedTuple):
-    """Consecutive steps.
+    """The record of some consecutive steps.
 
     Attributes:
         last: the number of the last one, from 1.
@@ -39,7 +40,10 @@ class Measurer:
         self.regions = regions if regions and len(regions.centres) > 1 else None
 
     def row(self, chains: Chains, generator: torch.Generator) -> dict[str, Tensor]:
-        """For the vacuum it has the features, which `labelled` turns into labels on the host."""
+        """Measure the present state.
+
+        For the vacuum it has the features, which `labelled` turns into labels on the host.
+        """
         features = self._features(chains)  # first, since they find the eigenvalues on the way
         return observe(chains, self.observer, generator) | features
 
@@ -52,10 +56,19 @@ class Measurer:
             chunk[VACUUM] = self.regions.label(features).astype(np.int32)
         return chunk
 
-    def chunk(self, made: ManySteps[Chains], times: NDArray[np.int64], first_draw: int) -> Chunk:
-        """Of the steps at these `times` within the call. `first_draw` counts those kept before."""
-        (chains, length), target = made.accepted.shape, self.observer.target
-        generator = torch.Generator(target.device)  # matrices need none
+    def chunk(
+        self,
+        visited: Chains,
+        length: int,
+        times: Rows,
+        first_draw: int,
+        numbers: Callable[[int], torch.Generator],
+    ) -> Chunk:
+        """Measure the states at these `times`, among so many that each chain has visited.
+
+        `first_draw` counts those kept before. `numbers` gives the generator of a batch of draws.
+        """
+        chains = len(visited) // length
 
         def part(source: Chains, steps: int, chosen: NDArray[np.int64]) -> Chains:
             if np.array_equal(chosen, np.arange(steps)):
@@ -69,23 +82,27 @@ class Measurer:
                 k: v.numpy().reshape(chains, len(v) // chains, *v.shape[1:]) for k, v in row.items()
             }
 
-        def of_matrices(own: Chains) -> dict[str, Tensor]:
+        def of_matrices(own: Chains, first: int) -> dict[str, Tensor]:
             wanted = self.observer.needs_matrices
-            return (self.observer(own.matrices(generator)) if wanted else {}) | self._features(own)
+            row = self.observer(own.matrices(numbers(first))) if wanted else {}
+            return row | self._features(own)
 
-        kept, count = part(made.visited, length, times), len(times)
-        if not (self.observer.needs_matrices or self.regions):
-            chunk = by_chain(self.row(kept, generator))
-        else:
-            chunk = by_chain(kept.observables())
+        kept, count = part(visited, length, times), len(times)
+        row = kept.observables()
+        if not self.observer.needs_matrices:
+            row |= self.observer.of_eigenvalues(row["eigenvalues"].flatten(1))
+        chunk = by_chain(row)
+        if self.observer.needs_matrices or self.regions:
             # Rounding may depend on the batch. So a draw has a fixed place in one of a fixed size.
-            size = int(np.clip(_BATCH_ENTRIES // (chains * math.prod(target.shape)), 1, 32))
+            size = int(np.clip(_BATCH_ENTRIES // (chains * math.prod(visited.space.shape)), 1, 32))
             before = first_draw % size
             padded = np.pad(np.arange(count), (before, -(before + count) % size), mode="edge")
-            parts = [by_chain(of_matrices(part(kept, count, b))) for b in padded.reshape(-1, size)]
+            parts = [
+                by_chain(of_matrices(part(kept, count, batch), first_draw - before + k * size))
+                for k, batch in enumerate(padded.reshape(-1, size))
+            ]
             chunk |= {
                 name: np.concatenate([each[name] for each in parts], 1)[:, before:][:, :count]
                 for name in parts[0]
             }
-        stats = {STATS + k: v[:, times] for k, v in made.stats(target.has_walls).items()}
-        return self.labelled(chunk | stats)
+        return self.labelled(chunk)

@@ -68,7 +68,10 @@ def export(folder: Path, path: Path) -> None:
 
 
 def _dimensions(name: str, array: Any, taken: Iterable[str]) -> list[str]:
-    """An observable that is called like a dimension would become its coordinate."""
+    """The names of the arrays' dimensions.
+
+    An observable that is called like a dimension would become its coordinate.
+    """
     own = [f"{name}_dim_{k}" for k in range(array.ndim - 2)]
     own = ["matrix", "eigenvalue"][4 - array.ndim :] if name == "eigenvalues" else own
     return ["chain", "draw", *(unused_name(dimension, taken) for dimension in own)]

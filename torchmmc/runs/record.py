@@ -1,7 +1,6 @@
 """The record of a run, `run.json`, and the test of whether a job continues a recorded run."""
 
 import contextlib
-import copy
 import math
 import platform
 from dataclasses import asdict
@@ -10,20 +9,18 @@ from typing import Any
 
 import torch
 
-from torchmmc.actions.base import Action
+from torchmmc.actions.base import Action, is_built_in
 from torchmmc.actions.couplings import couplings, kept_couplings
-from torchmmc.actions.mechanics import Mechanics, lattice_of
 from torchmmc.chains.chains import Chains
 from torchmmc.data import FORMAT
 from torchmmc.errors import InputError
-from torchmmc.hermitian import pack
-from torchmmc.machine import hardware
+from torchmmc.machine import CPU, hardware
+from torchmmc.moves.sampler import Sampler
 from torchmmc.runs.fingerprints import action_has_changed, differences, fingerprints, on_chains
 from torchmmc.runs.job import Job
 from torchmmc.runs.starts import is_named
 from torchmmc.settings import FREE_KEYS
-from torchmmc.targets.domain import is_outside_domain
-from torchmmc.targets.mechanics import MechanicsTarget
+from torchmmc.targets import make_target
 from torchmmc.targets.observables import Observer
 from torchmmc.targets.target import Target
 from torchmmc.version import __version__
@@ -38,30 +35,27 @@ def describe_job(job: Job) -> dict[str, Any]:
         "sampler": asdict(job.sampler),
         "run": asdict(job.run),
     }
-    matrices = [job.action.matrices] if job.action.matrices else []
-    lattice = asdict(lattice_of(job.action)) if isinstance(job.action, Mechanics) else None
     return {
         "format": FORMAT,
         "config": config,
         "couplings_as_given": True,
         "seed": job.run.seed,
-        "shape": [*matrices, job.action.N, job.action.N],
-        **({"lattice": lattice} if lattice else {}),
+        **make_target(job.action, CPU).space.described(),
         "moves": [type(move).__name__ for move in job.moves],
     }
 
 
 def make_record(
-    job: Job, target: Target, observer: Observer, observables: list[str]
+    job: Job, sampler: Sampler, observer: Observer, observables: list[str]
 ) -> dict[str, Any]:
+    target = sampler.target
     return {
         **describe_job(job),
-        "even": target.even,
-        "mass": target.mass_kind if job.learns_mass(target) else None,
+        "even": target.traits.even,
+        "mass": sampler.mass_kind,
         "observables": observables,
-        "fingerprint": _fingerprint(target),
         "fingerprints": fingerprints(job, observer),
-        **_potential(target),
+        **target.formula.described(target.parent),
         **environment(target.device),
     }
 
@@ -83,35 +77,34 @@ def environment(device: torch.device) -> dict[str, Any]:
 def describe(action: Action) -> dict[str, Any]:
     """The class of an action, and the arguments that it was given."""
     kind = type(action)
-    module = "torchmmc" if kind.__module__.startswith("torchmmc.") else kind.__module__
+    module = "torchmmc" if is_built_in(kind) else kind.__module__
     return {"_target_": f"{module}.{kind.__qualname__}", "N": action.N, **couplings(action)}
 
 
-def _potential(target: Target) -> dict[str, list[float]]:
-    """V at fixed matrices. It tells models on different lattices apart, whatever their keys say."""
-    if not isinstance(target, MechanicsTarget):
-        return {}
-    static, values = target.static, []
-    for scale in (0.1, 1, 10):
-        with contextlib.suppress(Exception):  # far from the start, a user's code may refuse
-            x = static.physical(pack(scale * static.probes()))
-            values += (target.lattice.temperature * static.energy(x)).tolist()
-    return {"potential": values}
+def _first_fingerprint(target: Target) -> list[float]:
+    """S at fixed matrices, which is all that the oldest records know of the formula."""
+    space = target.space
+    with contextlib.suppress(Exception):  # they have none if the action refuses those matrices
+        values = target.action(space.shown(space.physical(space.probes())))
+        return list(values.nan_to_num(0, 0, 0).tolist())
+    return []
 
 
-def _fingerprint(target: Target) -> list[float | None]:
-    """S at fixed matrices: it tells actions apart even when their names and keys are the same."""
-    try:
-        values = target.action(target.shown(target.physical(target.probes()))).tolist()
-    except Exception as error:
-        if not is_outside_domain(error):
-            raise
-        return []
-    return [value if math.isfinite(value) else None for value in values]
+def require_same_formula(old: dict[str, Any], target: Target, folder: object) -> None:
+    pairs = (
+        zip(old["fingerprint"], _first_fingerprint(target), strict=False)
+        if "fingerprint" in old
+        else ()
+    )
+    if not all(math.isclose(a or 0, b, rel_tol=1e-9) for a, b in pairs):
+        _refuse(["the action's formula has changed"], folder)
 
 
 def with_couplings_as_given(old: dict[str, Any], job: Job) -> dict[str, Any]:
-    """A record without `couplings_as_given` has the action's attributes, which may be rescaled."""
+    """An older record, with its couplings in today's form.
+
+    A record without `couplings_as_given` has the action's attributes, which may be rescaled.
+    """
     if old.get("couplings_as_given"):
         return old
     kept, model = kept_couplings(job.action), old["config"]["model"]
@@ -136,9 +129,6 @@ def require_same_run(old: dict[str, Any], new: dict[str, Any], folder: object) -
         before, now = (_wherever(record["config"].get(key), key) for record in (old, new))
         if before and now is not None and before != now:
             changes.append(f"the arguments of the {key} differ")
-    pairs = zip(old["fingerprint"], new.get("fingerprint", []), strict=False)
-    if not changes and not all(math.isclose(a or 0, b or 0, rel_tol=1e-9) for a, b in pairs):
-        changes.append("the action's formula has changed")
     if not changes and "fingerprints" in old and "fingerprints" in new:
         same_machine = all(
             old[key] == new[key] for key in ("device", "hardware", "threads", "versions")
@@ -168,9 +158,12 @@ def note_modules(old: dict[str, Any], new: dict[str, Any]) -> None:
 def require_same_values(
     chains: Chains, observer: Observer, checkpoint: dict[str, Any], folder: object
 ) -> None:
-    """Of the action and the observables, for `chains` that start at the checkpoint's matrices."""
-    saved, device = copy.copy(chains), chains.target.device
-    saved.restore({k: torch.tensor(v, device=device) for k, v in checkpoint["chains"].items()})
+    """Refuse a resume after an edit that changes a value.
+
+    Of the action and the observables, for `chains` that start at the checkpoint's matrices.
+    """
+    saved = chains.in_state(chains.state)
+    saved.restore(checkpoint["chains"])
     if action_has_changed(saved, chains):
         _refuse(["the action has changed where the chains are"], folder)
     # The saved values were computed beside the kernels, with another number of threads.

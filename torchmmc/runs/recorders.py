@@ -71,13 +71,16 @@ class Recorder:
 
 
 class FolderRecorder(Recorder):
-    """Each save writes the new draws first and then the checkpoint that counts them."""
+    """It keeps the draws in a run folder.
+
+    Each save writes the new draws first and then the checkpoint that counts them.
+    """
 
     def __init__(self, simulation: Simulation, record: dict[str, Any], writer: RunWriter) -> None:
         super().__init__(simulation, record)
         self.writer = writer
         self.draws, self.warmup_draws = writer.draws, writer.warmup_draws
-        self._watched = (*_WATCHED, *simulation.sampler.target.own_observables)
+        self._watched = (*_WATCHED, *simulation.sampler.target.space.own_observables)
         self._means = [name for name in self._watched if name not in _SPECTRA]
         self.events = Events(writer.folder, record["config"], self._means, simulation.job.label)
         self._estimated_at = max(self.draws.count, _LEAST_DRAWS)
@@ -123,7 +126,10 @@ class FolderRecorder(Recorder):
         self._saved_at = time.monotonic()
 
     def _show_estimates(self) -> None:
-        """Each time reads all draws, so it waits until they have grown by a share."""
+        """Send the present means to TensorBoard.
+
+        Each time reads all draws, so it waits until they have grown by a share.
+        """
         if self.draws.count < _GROWTH * self._estimated_at:
             return
         occupancy = Occupancy(self.draws, self.simulation.vacua, self.record["even"])
@@ -132,7 +138,7 @@ class FolderRecorder(Recorder):
         self.events.add_estimates(self.simulation.counts.steps, found)
 
     def save_what_is_drawn(self) -> None:
-        """After a failure within a step. The chains are then in no state for a checkpoint."""
+        """Save the draws after a failure within a step, but no checkpoint."""
         with contextlib.suppress(Exception):
             self.writer.write_vacua(self.simulation.vacua)
             try:

@@ -86,7 +86,10 @@ class Run:
 
     @cached_property
     def weights(self) -> NDArray[np.float64]:
-        """(chains, draws), with a sum of one. Equal, unless chains were allotted to vacua."""
+        """The weight of each draw.
+
+        (chains, draws), with a sum of one. Equal, unless chains were allotted to vacua.
+        """
         if self._estimator:
             return self._estimator.mixture.weights()
         shape = self.samples["action"].shape if self.samples else (self.config["run"]["chains"], 0)

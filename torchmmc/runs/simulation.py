@@ -12,15 +12,16 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 from torchmmc.analysis.draws import NEARNESS, STATS
+from torchmmc.backends.system import Steps
 from torchmmc.backends.withdrawal import withdrawn
 from torchmmc.chains.chains import Chains
-from torchmmc.chains.many_steps import ManySteps
 from torchmmc.chains.reach import reach
 from torchmmc.moves.sampler import Sampler
-from torchmmc.randomness import reseed, step_seed
-from torchmmc.runs.job import Job
+from torchmmc.randomness import reseed
+from torchmmc.runs.job import BEGIN_NUMBERS, FIRST_STEP_NUMBERS, START_NUMBERS, Job
 from torchmmc.runs.measurements import Done, Measurer
 from torchmmc.runs.transfer import on_host
 from torchmmc.runs.turns import Turns
@@ -28,15 +29,12 @@ from torchmmc.saving import from_tree, stored, to_tree
 from torchmmc.targets.observables import Observer
 from torchmmc.vacua import placement
 from torchmmc.vacua.previews import with_previews
-from torchmmc.vacua.regions import Regions
+from torchmmc.vacua.sameness import Regions
 from torchmmc.vacua.search import Search
 from torchmmc.vacua.tails import tail_shapes
-from torchmmc.vacua.vacua import UNKNOWN, Vacua, audit_text
+from torchmmc.vacua.vacua import UNKNOWN, Vacua
 
 log = logging.getLogger("torchmmc")
-
-# Numbers for `reseed`. The steps come after these.
-START_NUMBERS, _BEGIN_NUMBERS, _FIRST_STEP_NUMBERS = range(3)
 
 _MOST_STEPS = 128  # in one call
 
@@ -50,7 +48,7 @@ class Counts:
 
 
 class Simulation:
-    """The way of the data: `search` gives `vacua`, whose placement `sampler` is built from."""
+    """A run in progress. Its `search` gives `vacua`, from which its `sampler` is built."""
 
     def __init__(
         self,
@@ -66,7 +64,6 @@ class Simulation:
         self.regions: Regions | None = None
         self.counts, self.turns = Counts(), Turns()
         self._clock = time.perf_counter()
-        self._key = step_seed(job.run.seed or 0, job.run.stream or 0, START_NUMBERS, 1)[0] >> 1
         self._waiting: list[Callable[[], Done]] = []
 
     @property
@@ -85,21 +82,21 @@ class Simulation:
         self._clock = time.perf_counter()
 
     def advance_search(self, search: Search) -> str:
-        task = search.step(self._reseed(_BEGIN_NUMBERS, search.steps), self.generator)
+        task = search.step(self._reseed(BEGIN_NUMBERS, search.steps), self.generator)
         self._charge_time()
         return task
 
     def begin(self) -> None:
-        """Whenever the search has finished."""
+        """Place the chains and begin tuning, whenever the search has finished."""
         if self.counts.begun:
             return
-        self._reseed(_BEGIN_NUMBERS)
-        vacua, chains = self.search.result() if self.search else None, self.sampler.chains
-        self.search = self.search if vacua and vacua.sampled else None  # strays may reopen it
+        self._reseed(BEGIN_NUMBERS)
+        vacua, chains = self.search.found.result() if self.search else None, self.sampler.chains
+        self.search = self.search if vacua and vacua.sampled else None  # chains may reopen it
         placement.start(chains, vacua, self.job.searches(), self.generator)
         self._choose(placement.with_well_if_inside(vacua, chains))
-        if vacua and "audit_needs" in vacua.search and not self.counts.steps:
-            log.warning(audit_text(vacua.search))
+        if vacua and vacua.search.audit_needs and not self.counts.steps:
+            log.warning(vacua.search.audit_text())
         if not self.counts.steps:
             self.sampler.begin(self.generator)
         self.counts.begun = True
@@ -131,15 +128,18 @@ class Simulation:
         sampler.rebuild(placement.place(vacua, self.turns.chosen, sampler.target, *uses))
 
     def _end_window(self, done: int) -> None:
-        """A mass follows the chains, and a light vacuum must keep its chain until draws begin."""
+        """End a window of warm-up.
+
+        A mass follows the chains, and a light vacuum must keep its chain until draws begin.
+        """
         chains, last = self.sampler.chains, done == self.job.run.warmup
         if self.sampler.needs_mass and not last:
             self._choose(self.vacua)
         elif self.vacua and self.regions:
-            position = chains.position().double()
+            position = chains.points().double()
             labels = self.regions.of(position)
-            strays = [x for x, label in zip(position, labels, strict=True) if label == UNKNOWN]
-            if strays and self.search and not last and self.search.reopen(strays):
+            strays = position[torch.as_tensor(labels == UNKNOWN, device=position.device)]
+            if len(strays) and self.search and not last and self.search.reopen(strays):
                 log.info("search: %d chains are in no known vacuum, so it goes on", len(strays))
                 self.counts.begun = False
             elif self.vacua.allotted:
@@ -150,29 +150,25 @@ class Simulation:
         self.sampler.end_window(done)
 
     def finish(self) -> None:
-        """The summary must know the minima that the chains have ended in."""
-        if self.sampler.target.on_eigenvalues:
-            vacua = placement.with_occupied(self.vacua, self.sampler.chains, late=True)
-            self.vacua = with_previews(vacua, self.observer, self.sampler.target) if vacua else None
+        """Add the minima that the chains have ended in, which the summary must know."""
+        vacua = placement.with_occupied(self.vacua, self.sampler.chains, late=True)
+        self.vacua = with_previews(vacua, self.observer, self.sampler.target) if vacua else None
 
     def advance(self, record: Callable[[Done], None]) -> None:
-        """One step, or many. Those are measured and recorded while the next many are made."""
+        """Make one step or many. Those are measured and recorded while the next are made."""
         first = self.counts.steps
         turn, following = self.turns.at(first, self.job.run)
         if self.vacua and turn != self.turns.current:
             self.turns.change(self.sampler.chains, turn)
             self._place(self.vacua)
-        # A user's observable of eigenvalue chains draws on the step's generator.
-        possible = self.sampler.chains.holds_matrices or not self.observer.needs_matrices
-        ahead = range(first, int(min(first + _MOST_STEPS, self.total, following)))
-        plan = self.sampler.plan(ahead, self._key) if possible else None
-        meanwhile = partial(self.catch_up, record)
+        plan = self.sampler.plan(range(first, int(min(first + _MOST_STEPS, self.total, following))))
         if plan:
-            made = self.sampler.many_steps(replace(plan, meanwhile=meanwhile))
-            stats = made.stats(self.sampler.target.has_walls)
+            plan = replace(plan, meanwhile=partial(self.catch_up, record))
+            steps, visited = self.sampler.many_steps(plan, self.generator)
+            stats = steps.stats(self.sampler.target.has_walls)
             self.counts.divergences += int(stats["diverging"].sum())
-            self.counts.steps += made.accepted.shape[1]
-            self._waiting.append(partial(self._measured, made, first))
+            self.counts.steps += steps.length
+            self._waiting.append(partial(self._measured, steps, visited, stats, first))
         else:
             if len(self._waiting) > 1:
                 self.catch_up(record)
@@ -190,34 +186,44 @@ class Simulation:
         self._charge_time()
 
     def _kept(self, numbers: NDArray[np.int64]) -> NDArray[np.bool_]:
-        """They count from 1."""
+        """Which of these steps give draws. Steps count from 1."""
         run = self.job.run
         return (numbers <= run.warmup) | ((numbers - run.warmup) % run.thin == 0)
 
-    def _measured(self, made: ManySteps[Chains], first: int) -> Done:
-        run, (chains, length) = self.job.run, made.accepted.shape
+    def _measured(
+        self, steps: Steps, visited: Chains, stats: dict[str, Tensor], first: int
+    ) -> Done:
+        run, length, chunk = self.job.run, steps.length, {}
         numbers = first + 1 + np.arange(length)
-        times, before = np.flatnonzero(self._kept(numbers)), (first - run.warmup) // run.thin
-        chunk = (
-            Measurer(self.observer, self.regions).chunk(made, times, before) if len(times) else {}
-        )
-        counts = {
-            k: np.stack([v.sum(0), np.full(length, chains)], 1) for k, v in made.moves.items()
-        }
+        if len(times := np.flatnonzero(self._kept(numbers))):
+            measurer, before = (
+                Measurer(self.observer, self.regions),
+                (first - run.warmup) // run.thin,
+            )
+            chunk = measurer.chunk(visited, length, times, before, self._for_draws)
+            chunk |= {STATS + k: v.numpy().reshape(-1, length)[:, times] for k, v in stats.items()}
+        verdicts = {o.name: o.accepted.numpy().reshape(-1, length) for o in steps.outcomes}
+        counts = {k: np.stack([v.sum(0), np.full(length, len(v))], 1) for k, v in verdicts.items()}
         return Done(first + length, numbers[times], chunk, counts)
+
+    def _for_draws(self, first: int) -> torch.Generator:
+        """The random numbers for measuring a batch of draws, by the number of its first."""
+        run, generator = self.job.run, torch.Generator(self.generator.device)
+        reseed(generator, run.seed or 0, run.stream or 0, START_NUMBERS, 2, first)
+        return generator
 
     def _step(self) -> Done:
         number = self.counts.steps
         measurer = Measurer(self.observer, self.regions if number >= self.job.run.warmup else None)
-        chance = self._reseed(_FIRST_STEP_NUMBERS + number)
-        step = self.sampler.step(number, chance, self.generator)
+        self._reseed(FIRST_STEP_NUMBERS + number)
+        step = self.sampler.step(number, self.generator)
         if self.sampler.ends_window(number + 1):
             self._end_window(number + 1)
         kept, row = np.array([number + 1]), {}
         if len(kept := kept[self._kept(kept)]):
             row = measurer.row(self.sampler.chains, self.generator)
             if (chains := self.sampler.chains).well and number >= self.job.run.warmup:
-                row[NEARNESS] = chains.nearness(chains.position())
+                row[NEARNESS] = chains.nearness()
             row |= {STATS + name: values for name, values in step.stats.items()}
         diverging = [step.stats["diverging"]] if "diverging" in step.stats else []
         accepted = [outcome.accepted for own in step.outcomes.values() for outcome in own]
@@ -231,16 +237,19 @@ class Simulation:
         return Done(number + 1, kept, chunk, {k: np.array([v]) for k, v in proposals.items()})
 
     def _charge_time(self) -> None:
-        """All time since the last call counts, so storage and logging are included."""
+        """Count all time since the last call, so that storage and logging are included."""
         before, self._clock = self._clock, time.perf_counter()
         self.counts.seconds["warmup" if self.warming_up else "sampling"] += self._clock - before
 
     def reach(self, name: str, entry: tuple[int, ...], side: int, drawn: float) -> float:
-        """As `chains/reach.py` finds it. Without a search, the rays have yet to be followed."""
+        """How far an observable can go.
+
+        As `chains/reach.py` finds it. Without a search, the rays have yet to be followed.
+        """
         chains = self.sampler.chains
         with contextlib.suppress(Exception):  # far from where it is meant for, it may refuse
-            point = chains.position()[0].double().cpu().numpy()
-            if self.vacua or name not in tail_shapes(self.observer, point):
+            point = chains.points()[0].double()
+            if self.vacua or name not in tail_shapes(self.observer, chains.target, point):
                 return reach(chains, self.observer, name, entry, side, drawn)
         return math.inf
 
@@ -252,14 +261,14 @@ class Simulation:
             "divergences": self.counts.divergences,
             "escapes": self.sampler.escape_rate(),
             "seconds": dict(self.counts.seconds),
-            "compiled": self.sampler.chains.compilation.status,
+            "compiled": self.sampler.chains.target.compilation.status,
             "parameters": self.sampler.parameters(),
         }
 
     def state(self) -> dict[str, Any]:
         return {
             "counts": to_tree(self.counts),
-            "search": self.search.state() if self.search else None,
+            "search": to_tree(self.search),
             "vacua": to_tree(self.vacua),
             "turns": to_tree(self.turns),
             "withdrawn": withdrawn(),

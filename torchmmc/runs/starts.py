@@ -14,7 +14,6 @@ from torchmmc import checks
 from torchmmc.checks import typed_path
 from torchmmc.data import skew
 from torchmmc.errors import InputError, StorageError
-from torchmmc.hermitian import random_hermitian
 from torchmmc.storage import layout
 from torchmmc.storage.start_files import checkpoint_start, read_start
 from torchmmc.targets.target import Target
@@ -30,7 +29,10 @@ def is_named(init: Init) -> bool:
 
 
 def as_path(init: Init) -> Path | None:
-    """A bare word that names no file is a start's name, perhaps a misspelt one."""
+    """The path that a start names, if it names one.
+
+    A bare word that names no file is a start's name, perhaps a misspelt one.
+    """
     if is_named(init) or not isinstance(init, str | bytes | os.PathLike):
         return None
     path = typed_path(init)
@@ -38,7 +40,7 @@ def as_path(init: Init) -> Path | None:
 
 
 def make_start(init: Init, target: Target, chains: int, generator: torch.Generator) -> Tensor:
-    """(chains, *target.shape), complex128, on the target's device."""
+    """The chains' first matrices, (chains, *space.shape), complex128, on the target's device."""
     if (path := as_path(init)) and path.is_dir():
         return saved_start(_last_checkpoint(path, target), target, chains)
     if path:
@@ -53,29 +55,28 @@ def make_start(init: Init, target: Target, chains: int, generator: torch.Generat
 def saved_start(checkpoint: dict[str, Any], target: Target, chains: int) -> Tensor:
     """Like `make_start`. The checkpoint's chains are used in turn if they are too few."""
     last = checkpoint_start(checkpoint)
-    phi = torch.from_numpy(last[np.arange(chains) % len(last)]).view(chains, *target.shape)
+    phi = torch.from_numpy(last[np.arange(chains) % len(last)]).view(chains, *target.space.shape)
     return _for_chains(phi, target, chains)
 
 
 def _for_chains(phi: Tensor, target: Target, chains: int) -> Tensor:
-    phi = phi.to(target.device, torch.complex128).expand(chains, *target.shape)
-    return target.physical(phi).contiguous()
+    phi = phi.to(target.device, torch.complex128).expand(chains, *target.space.shape)
+    return target.space.physical(phi).contiguous()
 
 
 def _last_checkpoint(folder: Path, target: Target) -> dict[str, Any]:
-    """Of a run with the target's shape. The arrays alone would not tell sites from matrices."""
+    """The last checkpoint in a run folder.
+
+    Of a run with the target's shape. The arrays alone would not tell sites from matrices.
+    """
     try:
         record, checkpoint = layout.read_record(folder), layout.read_checkpoint(folder)
     except StorageError as error:
         raise InputError(f"init.path={folder}: {error}") from error
-    sizes = {
-        "model.N": (record["shape"][-1], target.N),
-        "model.matrices": (math.prod(record["shape"][:-2]), target.count),
-        "model.sites": (
-            record.get("lattice", {}).get("sites"),
-            target.lattice and target.lattice.sites,
-        ),
-    }
+    theirs = {"model.N": record["shape"][-1], "model.matrices": math.prod(record["shape"][:-2])}
+    theirs["model.sites"] = record.get("lattice", {}).get("sites")
+    ours = {"model.matrices": 1} | target.space.sizes
+    sizes = {key: (there, ours.get(key)) for key, there in theirs.items()}
     if changes := [
         f"{key} is {there or 'absent'} there and {here or 'absent'} here"
         for key, (there, here) in sizes.items()
@@ -86,9 +87,9 @@ def _last_checkpoint(folder: Path, target: Target) -> dict[str, Any]:
 
 
 def _read(path: Path, target: Target, chains: int) -> NDArray[Any]:
-    """In that one of the target's shapes in which the file is Hermitian."""
+    """A file's matrices, in that one of the target's shapes in which they are Hermitian."""
     readings, errors = [], []
-    for shape in target.given_shapes:
+    for shape in target.space.given_shapes:
         try:
             readings.append(read_start(path, shape, chains))
         except InputError as error:
@@ -108,8 +109,8 @@ def _read(path: Path, target: Target, chains: int) -> NDArray[Any]:
 
 def _named(name: str, target: Target, chains: int, generator: torch.Generator) -> Tensor:
     if name == "random":
-        return random_hermitian(generator, (chains, *target.shape)) / 2
-    phi = target.identity * (name != "zero")
+        return target.space.nearest(target.space.random(generator, chains) / 2)
+    phi = target.space.identity * (name != "zero")
     if name == "two_cut":
         phi[target.N // 2 :] *= -1
     return phi

@@ -9,7 +9,7 @@ from torch import Tensor
 
 
 def on_host(tensors: list[Tensor]) -> list[NDArray[Any]]:
-    """Copies in NumPy, all by one transfer."""
+    """NumPy copies of these tensors, all made by one transfer."""
     if not tensors:
         return []
     data = torch.cat([t if t.ndim == 1 else t.flatten() for t in tensors]).cpu().numpy()

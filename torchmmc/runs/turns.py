@@ -10,7 +10,6 @@ import torch
 
 from torchmmc.chains.chains import Chains
 from torchmmc.data import Array
-from torchmmc.hermitian import unpack
 from torchmmc.saving import stored
 from torchmmc.settings import RunSettings
 
@@ -20,7 +19,8 @@ _WARMUP_TURN = 5  # steps
 
 @dataclass
 class Turns:
-    """
+    """The schedule by which chains change between vacua.
+
     Attributes:
         homes: those of all turns, one after the other.
         waiting: (turns, chains, ...), packed; None if there is one turn.
@@ -36,7 +36,7 @@ class Turns:
 
     @property
     def draws(self) -> int:
-        """In a turn after warm-up; 0 if there is only one."""
+        """The number of draws in a turn after warm-up; 0 if there is only one turn."""
         return int(np.clip(_CYCLE // self.count, _SHORTEST, _LONGEST)) * (self.count > 1)
 
     @property
@@ -57,5 +57,5 @@ class Turns:
     def change(self, chains: Chains, turn: int) -> None:
         assert self.waiting is not None
         self.waiting = self.waiting.copy()
-        self.waiting[self.current], self.current = chains.position().cpu().numpy(), turn
-        chains.place(unpack(torch.as_tensor(self.waiting[turn], device=chains.target.device)))
+        self.waiting[self.current], self.current = chains.points().cpu().numpy(), turn
+        chains.place(torch.as_tensor(self.waiting[turn], device=chains.target.device))

@@ -1,200 +1,284 @@
-"""Chains of matrices on a thermal circle, with the angles of their holonomy."""
+"""The space of matrices on a thermal circle, with the angles α of their holonomy.
 
-import copy
+A point is one stack of packed matrices: those of each site in turn, and last diag(α). So starts,
+draws and checkpoints need no special case. HMC moves the modes of `time_lattice.py` at fixed
+angles, and `moves/angles.py` moves the angles. The terms are those of one site, and enter the
+action as their mean over the sites.
+"""
+
 import math
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Self
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
-from torchmmc.backends.compilation import Compilation
-from torchmmc.backends.system import Dynamics, System, Trajectory
-from torchmmc.chains.chains import CONFIRMED, Chains
-from torchmmc.chains.many_steps import ManySteps, Plan
-from torchmmc.chains.mechanics_steps import compiled_steps
-from torchmmc.chains.proposals import (
-    EigenvalueMove,
-    Move,
-    Outcome,
-    checked_proposal,
-    hermitian_proposal,
-    metropolis,
-)
-from torchmmc.data import Array
+from torchmmc.backends.eager import EAGER
+from torchmmc.backends.integrators import Integrator
+from torchmmc.backends.masses import Mass
+from torchmmc.backends.system import InTime, Steps, System
 from torchmmc.hermitian import dot, pack, trace, unpack
-from torchmmc.machine import CPU
 from torchmmc.randomness import uniform
-from torchmmc.spaces.circle_observables import Field, field_observables
+from torchmmc.saving import stored
+from torchmmc.spaces.base import SCALARS
+from torchmmc.spaces.circle_observables import Measures, OneTime, polyakov_loop
+from torchmmc.spaces.landscape import Decomposition, Landscape, Spectrum
+from torchmmc.spaces.matrices import Hermitian
+from torchmmc.spaces.site_means import Sites, at_sites
 from torchmmc.spaces.spectra import spectra
-from torchmmc.spaces.time_lattice import modes_of
-from torchmmc.spaces.whitening import Projected, WhitenedSystem, Whitening
-from torchmmc.targets.mechanics import MechanicsTarget
-from torchmmc.targets.target import Target
+from torchmmc.spaces.state import State
+from torchmmc.spaces.terms import Terms
+from torchmmc.spaces.time_lattice import TimeLattice, angle_differences, angle_repulsion, modes_of
+from torchmmc.spaces.virial import slope_is_complete
+from torchmmc.spaces.whitening import Whitening
 
 
-class MechanicsChains(Chains):
-    """They are in double precision, and move in the coordinates of `spaces/whitening.py`."""
+@dataclass
+class Field(State):
+    """The state of chains on a thermal circle.
 
-    holds_matrices = True
-    target: MechanicsTarget
+    Its coordinates are the modes, and its energy is the kinetic term plus the `potential`.
 
-    def __init__(self, target: Target, phi: Tensor) -> None:
-        assert isinstance(target, MechanicsTarget)
-        self.target, self.lattice = target, target.lattice
-        masses = target.identity.new_full((len(phi), 2, target.count), self.lattice.temperature**2)
-        self.field = self._field_at(phi, Whitening(self.lattice, target.angles(phi), masses))
+    The angles are ascending. The last three fields are the tuning of `Whitening`.
+    """
 
-    def _field_at(self, phi: Tensor, whitening: Whitening) -> Field:
-        """Angles that coincide, or are spread beyond 2π, are replaced."""
-        target, packed = self.target, pack(phi.to(torch.complex128))
-        modes, angles = (
-            self.target.sites.remove_traces(modes_of(target.shown(packed))),
-            target.angles(phi),
+    potential: Tensor = stored("potential")
+    angles: Tensor = stored("angles")
+    masses: Tensor = field(kw_only=True)
+    path: Tensor | None = field(default=None, kw_only=True)
+    spring: float = field(default=0.0, kw_only=True)
+    gauged: bool = field(kw_only=True)
+
+    @property
+    def part(self) -> Tensor:
+        return self.potential
+
+    @property
+    def cost(self) -> Tensor:
+        return self.energy - angle_repulsion(self.angles) if self.gauged else self.energy
+
+    @property
+    def first_site(self) -> Tensor:
+        return self.coordinates.sum(1) / math.sqrt(self.coordinates.shape[1])
+
+
+class Circle(Hermitian):
+    """Matrices at each site of a thermal circle, and the angles.
+
+    Its chains are in double precision, and traceless matrices have no trace in them.
+
+    Args:
+        site: the space of one time's matrices.
+        measured: a built-in model's observables at one time, which are then compiled with ours.
+    """
+
+    def __init__(self, site: Hermitian, lattice: TimeLattice, measured: OneTime | None) -> None:
+        flags = [*site.flags * lattice.sites, False]
+        super().__init__(site.N, len(flags), flags, site.device)
+        self.site, self.lattice, self.count, self.sites = site, lattice, site.count, lattice.sites
+        self.field_shape = (lattice.sites, *site.shape)
+        self.freedoms = lattice.sites * (site.count * site.N**2 - sum(site.flags))
+        self.grid = Sites(lattice, site.N, site.flags)
+        self.measures, self.measures_action = Measures(site, self.grid, measured), bool(measured)
+
+    @cached_property
+    def own_observables(self) -> tuple[str, ...]:  # type: ignore[override]
+        names = (
+            "energy",
+            "extent",
+            "primitive_energy",
+            *("polyakov", "angles") * self.lattice.gauged,
         )
-        angles = angles.where(_are_apart(angles)[:, None], target.spread_angles(0.5))
-        return Field.of(
-            modes, replace(whitening, angles=angles), target.potential(modes)
-        ).ascending()
+        return *names, *self.measures.names
 
-    def place(self, phi: Tensor) -> None:
-        self.field = self._field_at(phi, self.field.whitening)
+    def shown(self, phi: Tensor) -> Tensor:
+        return phi[:, :-1].unflatten(1, self.field_shape[:2])
 
-    def set_masses(self, masses: Tensor) -> None:
-        self.field = replace(self.field, whitening=replace(self.field.whitening, masses=masses))
+    def one_site(self, points: Tensor) -> Tensor:
+        return self.shown(points)[:, 0]
 
-    def __len__(self) -> int:
-        return len(self.field.potential)
+    def at_sites(self, coordinates: Tensor, every: bool) -> Tensor:
+        sites = modes_of(coordinates)
+        return sites.flatten(0, 1) if every else sites[:, 0]
 
-    def position(self) -> Tensor:
-        return self.target.stacked(self.field.packed, self.field.angles)
+    def angles(self, points: Tensor) -> Tensor:
+        return points[:, -1].diagonal(dim1=1, dim2=2).real.double() * self.lattice.gauged
 
-    def coordinates(self) -> Tensor:
-        return self.field.modes / self.field.whitening.scales
+    def stacked(self, fields: Tensor, angles: Tensor) -> Tensor:
+        """The stack of all matrices and the angles, from what `shown` and `angles` give."""
+        return torch.cat([fields.flatten(1, 2), torch.diag_embed(angles).to(fields)[:, None]], 1)
 
-    def energy(self) -> Tensor:
-        return self.field.kinetic + self.field.potential
-
-    def system(self, position: Tensor, dynamics: Dynamics) -> System:
-        own = self.field.whitening
-        parts = own.stiffness, own.scales, own.mass_terms[:, 1:]
-        stiffness, scales, mass_terms = (part[: len(position)] for part in parts)
-
-        def energy(whitened: Tensor) -> Tensor:
-            modes = scales * whitened
-            return dot(stiffness * modes, modes) / 2 + self.target.potential(modes)
-
-        def remainder(whitened: Tensor) -> Tensor:
-            modes = scales * whitened
-            return (
-                self.target.potential_gradient(modes)
-                .addcmul_(mass_terms, modes, value=-1)
-                .mul_(scales)
-            )
-
-        mass = Projected(self.target.sites.remove_traces)
-        curvatures = (stiffness + mass_terms) * scales.square()
-        return WhitenedSystem(energy, remainder, mass, dynamics.integrator, None, curvatures)
-
-    def follow(self, trajectory: Trajectory) -> None:
-        whitening = self.field.whitening
-        end = Field.of(whitening.scales * trajectory.outcome.proposed, whitening, trajectory.energy)
-        end = replace(end, potential=trajectory.energy - end.kinetic)
-        self.field = self.field.updated(end, trajectory.outcome)
-
-    def features(self, position: Tensor) -> Tensor:
-        own, count = self.field.whitening, min(len(self), len(position))
-        modes = own.scales[:count] * position.unflatten(0, (-1, count))
-        kinetic = (modes.square() * own.stiffness[:count]).flatten(2).sum(2).flatten() / 2
-        modes = modes.flatten(0, 1)
-        potential, t1 = self.target.potential(modes), trace(modes[:, 0]).sum(1)
-        return torch.stack([kinetic + potential, t1, dot(modes, modes), potential], 1)
+    def spread_angles(self, share: float) -> Tensor:
+        """Angles (1, N) that are spread evenly over this share of the circle."""
+        places = torch.arange(self.N, dtype=torch.float64, device=self.device) - (self.N - 1) / 2
+        return 2 * math.pi * share / self.N * places[None] * self.lattice.gauged
 
     @property
-    def compilation(self) -> Compilation:
-        return self.target.compilation
+    def given_shapes(self) -> list[tuple[int, ...]]:
+        return [self.site.shape, self.field_shape]
+
+    def from_given(self, phi: Tensor) -> Tensor:
+        """The stack for a user's start.
+
+        Matrices that do not depend on time are repeated. The angles begin close together.
+        """
+        fields = phi.expand(len(phi) if phi.ndim == 5 else 1, *self.field_shape)
+        return self.stacked(fields, self.spread_angles(0.1).expand(len(fields), -1))
 
     @property
-    def makes_many_steps(self) -> bool:
-        return super().makes_many_steps and self.target.sites.in_lanes
+    def sizes(self) -> dict[str, int]:
+        return self.site.sizes | {"model.sites": self.sites}
 
-    def many_steps(self, plan: Plan) -> ManySteps[Self]:
-        visited, records, others = compiled_steps(self.target, self.field, plan)
-        length = len(plan.lengths)
-        last = visited.part(torch.arange(length - 1, len(self) * length, length, device=CPU))
-        self.field = replace(last, whitening=replace(self.field.whitening, angles=last.angles))
-        return ManySteps(self._other(visited), records, others)
+    @property
+    def bytes_each(self) -> int:
+        return self.site.bytes_each + 200 * (self.sites - 1) * self.count * self.N**2
 
-    def _other(self, field: Field) -> Self:
-        other = copy.copy(self)
-        other.field = field
-        return other
+    def described(self) -> dict[str, Any]:
+        return self.site.described() | {"lattice": asdict(self.lattice)}
 
-    def part(self, rows: Tensor) -> Self:
-        return self._other(self.field.part(rows))
+    def whitening(self, state: Any) -> Whitening:
+        return Whitening(self.grid, state.angles, state.masses, state.path, state.spring)
 
-    def confirm_compiled(self) -> None:
-        self.compilation.confirm(self.field.packed[:CONFIRMED, 0], forces=True)
+    def system(self, terms: Terms, state: State, mass: Mass, integrator: Integrator) -> System:
+        """The system of HMC, whose mass is always that of the state."""
+        own = self.whitening(state)
 
-    def attempt(
-        self, name: str, new: Field, log_hastings: Tensor, generator: torch.Generator
-    ) -> Outcome:
-        """The accept test of any proposal."""
-        old, action = self.field, new.action
-        log_ratio = old.action - action + log_hastings
-        outcome = metropolis(name, old.angles, new.angles, log_ratio, action, generator)
-        self.field = old.updated(new, outcome)
-        return outcome
+        def energy(modes: Tensor) -> Tensor:
+            return own.kinetic_term(modes) + self.grid.potential(terms, modes)
 
-    def move_matrices(self, move: Move, generator: torch.Generator) -> Outcome:
-        """At fixed angles. What the move does to a trace that the model lacks is dropped."""
-        phi, log_hastings = hermitian_proposal(move, unpack(self.field.packed), generator)
-        modes = self.target.sites.remove_traces(modes_of(pack(phi)))
-        new = Field.of(modes, self.field.whitening, self.target.potential(modes))
-        return self.attempt(move.name, new, log_hastings, generator)
+        def kick(modes: Tensor) -> Tensor:
+            slopes = self.grid.potential_gradient(terms, modes)
+            return slopes.addcmul_(own.mass_terms[:, 1:], modes, value=-1)
 
-    def move_eigenvalues(
-        self, moves: Sequence[EigenvalueMove], index: int, generator: torch.Generator
-    ) -> list[Outcome]:
-        """Those of the holonomy, at fixed matrices. Their mean is drawn anew between ±π."""
-        outcomes = []
-        for move in moves:
-            old = self.field.angles - self.field.angles.mean(1, keepdim=True)
-            old = old + math.pi * (2 * uniform(generator, (len(old), 1)) - 1)
-            angles, log_hastings = checked_proposal(move, old, move.propose(old.clone(), generator))
-            inside = _are_apart(angles) & (angles.mean(1).abs() < math.pi)
-            new = self.field.with_angles(angles.where(inside[:, None], old)).ascending()
-            log_hastings = torch.where(inside, log_hastings, -math.inf)
-            outcomes.append(self.attempt(move.name, new, log_hastings, generator))
-        return outcomes
+        backend = terms.compilation.backend if self.grid.in_lanes else EAGER
+        held = InTime(self.grid.grid, own.angles, own.mass_terms.flatten(2), own.path, own.spring)
+        return System(energy, kick, own, integrator, backend, in_time=held)
 
-    def matrices(self, generator: torch.Generator) -> Tensor:
-        return unpack(self.position())
+    def energy(self, terms: Terms, points: Tensor) -> Tensor:
+        fields, angles = self.shown(self.physical(points.double())), self.angles(points)
+        stiffness = self.lattice.stiffness(self.N, angle_differences(angles)).unsqueeze(2)
+        kinetic = (stiffness * modes_of(fields).square()).flatten(1).sum(1) / 2
+        action = kinetic + at_sites(terms.total, fields).mean(1)
+        return action - angle_repulsion(angles) if self.lattice.gauged else action
 
-    def eigenvalues(self) -> Tensor:
-        """Of the first site."""
-        return spectra(unpack(self.field.first_site))
+    def changed(self, state: Any, **changes: Any) -> Field:
+        """A field with other values, and the kinetic term that they give."""
+        new: Field = replace(state, spectra=None, **changes)
+        new.energy = new.potential + self.whitening(new).kinetic_term(new.coordinates)
+        return new
 
-    def action_and_repulsion(self) -> tuple[Tensor, Tensor]:
-        """The repulsion of the angles is a part of S."""
-        return self.field.action, torch.zeros_like(self.field.potential)
+    def with_modes(self, terms: Terms, state: State, modes: Tensor, **changes: Any) -> Field:
+        potential = self.grid.potential(terms, modes)
+        return self.changed(state, coordinates=modes, potential=potential, **changes)
 
-    def observables(self) -> dict[str, Tensor]:
-        return field_observables(self.target, self.field) | {"eigenvalues": self.eigenvalues()}
+    def state_at(self, terms: Terms, points: Tensor, like: Any = None) -> Field:
+        """The state at these points. Angles that coincide or span over 2π are replaced."""
+        modes = self.grid.remove_traces(modes_of(self.shown(points.double())))
+        angles = self.angles(points)
+        modes, angles = _ascending(
+            modes, angles.where(are_apart(angles)[:, None], self.spread_angles(0.5))
+        )
+        masses = modes.new_full((len(modes), 2, self.count), self.lattice.temperature**2)
+        like = like or Field(modes, modes, modes, angles, masses=masses, gauged=self.lattice.gauged)
+        return self.with_modes(terms, like, modes, angles=angles)
 
-    def state(self) -> dict[str, Array]:
-        """`phi` can start another run. The modes let this one go on bit for bit."""
-        field = self.field
-        parts = {"phi": unpack(self.position()), "modes": field.modes, "potential": field.potential}
-        parts["kinetic"] = field.kinetic
-        return {name: part.cpu().numpy() for name, part in parts.items()}
+    def points(self, state: Any) -> Tensor:
+        return self.stacked(modes_of(state.coordinates), state.angles)
 
-    def restore(self, state: dict[str, Tensor]) -> None:
-        whitening = replace(self.field.whitening, angles=self.target.angles(state["phi"]))
-        self.field = Field(state["modes"], whitening, state["potential"], state["kinetic"])
+    def visited(self, state: Any, steps: Steps) -> State:
+        if steps.length > 1:
+            chains = torch.arange(len(state.energy), device=self.device)
+            state = state.rows(chains.repeat_interleave(steps.length))
+        new = replace(state, coordinates=steps.visited, energy=steps.energy, spectra=None)
+        if steps.part is not None:
+            return cast(State, replace(new, potential=steps.part, angles=steps.angles))
+        kinetic = self.whitening(new).kinetic_term(steps.visited)
+        return cast(State, replace(new, potential=steps.energy - kinetic))
+
+    def with_matrices(self, terms: Terms, state: State, phi: Tensor) -> State:
+        """The state with other matrices.
+
+        At fixed angles. What the move does to a trace that the model lacks is dropped.
+        """
+        return self.with_modes(terms, state, self.grid.remove_traces(modes_of(pack(phi))))
+
+    def decomposed(
+        self, terms: Terms, state: Any, index: int, keeps_vectors: bool, generator: torch.Generator
+    ) -> Decomposition:
+        """The state taken apart for moves of the angles.
+
+        The eigenvalues are the angles, at fixed matrices. Their mean is drawn anew within ±π.
+        """
+
+        def action(angles: Tensor) -> Tensor:
+            inside = are_apart(angles) & (angles.mean(1).abs() < math.pi)
+            return self.changed(state, angles=angles).energy.where(inside, math.inf)
+
+        def composed(new: Spectrum) -> State:
+            modes, angles = _ascending(state.coordinates, new.eigenvalues)
+            return self.changed(state, coordinates=modes, angles=angles)
+
+        angles = state.angles - state.angles.mean(1, keepdim=True)
+        angles = angles + math.pi * (2 * uniform(generator, (len(angles), 1)) - 1)
+        landscape = Landscape(action, repulsion=angle_repulsion)
+        return Decomposition(Spectrum.on(landscape, angles), landscape, composed)
+
+    def matrices(self, state: State, generator: torch.Generator) -> Tensor:
+        return unpack(self.points(state))
+
+    def eigenvalues(self, state: Any) -> Tensor:
+        """The eigenvalues of the matrices at the first site."""
+        return spectra(state.first_site)
+
+    def action(self, state: State) -> Tensor:
+        return state.cost
+
+    def energies(self, terms: Terms, state: Any) -> tuple[Tensor, Tensor]:
+        """Two estimators of E/T. The first, the virial one, has less noise; a wall spoils it."""
+        primitive = self.freedoms / 2 - state.energy + 2 * state.potential
+        if terms.has_walls:
+            return primitive, primitive
+        slopes = self.grid.potential_gradient(terms, state.coordinates, precise=True)
+        return state.potential + dot(state.coordinates, slopes) / 2, primitive
+
+    def observables(self, terms: Terms, state: Any) -> dict[str, Tensor]:
+        """The observables. `energy` is NaN where a draw shows the virial theorem to fail."""
+        n, compiled = self.N, terms.compilation.compiled
+        traces, powers, own = self.measures.means(bool(compiled), state.coordinates)
+        moments = [traces.mean(1), *(powers / self.count).unbind(1), traces.abs().mean(1)]
+        scalars = [*[state.cost / n**2] * 2, *(moment / n for moment in moments)]
+        row = dict(zip(SCALARS, scalars, strict=True))
+        virial, primitive = self.energies(terms, state)
+        if not (terms.has_walls or (compiled and compiled.polynomial)):
+            virial = virial.where(slope_is_complete(terms, state.first_site), math.nan)
+        unit = self.lattice.temperature / n**2
+        row |= {"energy": unit * virial, "extent": self.count * row["m2"]}
+        row |= polyakov_loop(state.angles) if self.lattice.gauged else {}
+        return (
+            row
+            | own
+            | {"primitive_energy": unit * primitive, "eigenvalues": self.eigenvalues(state)}
+        )
+
+    def gauges(self, terms: Terms, state: State, coordinates: Tensor) -> Tensor:
+        modes = coordinates.unflatten(0, (-1, len(state.energy)))
+        kinetic = (modes.square() * self.whitening(state).stiffness).flatten(2).sum(2).flatten() / 2
+        potential, t1 = self.grid.potential(terms, coordinates), trace(coordinates[:, 0]).sum(1)
+        return torch.stack([kinetic + potential, t1, dot(coordinates, coordinates), potential], 1)
 
 
-def _are_apart(angles: Tensor) -> Tensor:
+def are_apart(angles: Tensor) -> Tensor:
+    """Whether no two angles coincide, and their spread is below 2π."""
     ascending = angles.sort(1).values
     return (ascending.diff(dim=1) > 0).all(1) & (ascending[:, -1] - ascending[:, 0] < 2 * math.pi)
+
+
+def _ascending(modes: Tensor, angles: Tensor) -> tuple[Tensor, Tensor]:
+    """The same configuration with its angles in ascending order.
+
+    To permute the angles, with the matrices' rows and columns, changes only the gauge.
+    """
+    angles, order = angles.sort(stable=True, dim=1)
+    rows = order[:, None, None, :, None].expand_as(modes)
+    return modes.gather(3, rows).gather(4, rows.mT), angles

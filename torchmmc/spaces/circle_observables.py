@@ -1,101 +1,71 @@
-"""The state of chains on a thermal circle, and what is measured on it."""
+"""The traces that are measured at every site of a thermal circle, and its Polyakov loop."""
 
+import contextlib
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Callable
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
-from torchmmc.chains.proposals import Outcome
-from torchmmc.hermitian import dot
-from torchmmc.spaces.time_lattice import modes_of
-from torchmmc.spaces.virial import slope_is_complete
-from torchmmc.spaces.whitening import Whitening
-from torchmmc.targets.mechanics import MechanicsTarget
-from torchmmc.targets.observables import SCALARS
+from torchmmc.backends.compiled import program_of
+from torchmmc.compiler.program import Program
+from torchmmc.compiler.rows import NotCompiled
+from torchmmc.hermitian import pack, unpack
+from torchmmc.machine import CPU
+from torchmmc.spaces.matrices import Hermitian
+from torchmmc.spaces.site_means import Sites
+from torchmmc.spaces.traces import matrix_traces
+
+OneTime = Callable[[Tensor], dict[str, Tensor]]  # observables of one time's matrices
 
 
-@dataclass(frozen=True)
-class Field:
-    """
-    Attributes:
-        modes: (chains, sites, D, N, N), as in `spaces/time_lattice.py`.
-        potential, kinetic: (chains,), those parts of S.
-    """
+class Measures:
+    """Means over the sites. Compiled together, they cost far less than an `Observer` would."""
 
-    modes: Tensor
-    whitening: Whitening
-    potential: Tensor
-    kinetic: Tensor
-
-    @classmethod
-    def of(cls, modes: Tensor, whitening: Whitening, potential: Tensor) -> "Field":
-        return cls(modes, whitening, potential, dot(modes * whitening.stiffness, modes) / 2)
-
-    @property
-    def angles(self) -> Tensor:
-        return self.whitening.angles
+    def __init__(self, site: Hermitian, sites: Sites, own: OneTime | None) -> None:
+        self.site, self.sites, self.own = site, sites, own
 
     @cached_property
-    def packed(self) -> Tensor:
-        """The matrices of each site."""
-        return modes_of(self.modes)
-
-    @property
-    def first_site(self) -> Tensor:
-        return self.modes.sum(1) / math.sqrt(self.modes.shape[1])
-
-    @property
-    def action(self) -> Tensor:
-        return self.kinetic + self.potential - self.whitening.repulsion
-
-    def with_angles(self, angles: Tensor) -> "Field":
-        return Field.of(self.modes, replace(self.whitening, angles=angles), self.potential)
-
-    def updated(self, new: "Field", outcome: Outcome) -> "Field":
-        whitening, choose = self.whitening, outcome.choose
-        if new.whitening is not whitening:
-            whitening = replace(whitening, angles=choose(new.angles, self.angles))
-        parts = choose(new.potential, self.potential), choose(new.kinetic, self.kinetic)
-        return Field(choose(new.modes, self.modes), whitening, *parts)
-
-    def part(self, rows: Tensor) -> "Field":
-        own = replace(self.whitening, angles=self.angles[rows], masses=self.whitening.masses[rows])
-        return Field(self.modes[rows], own, self.potential[rows], self.kinetic[rows])
-
-    def ascending(self) -> "Field":
-        """To permute the angles, with the matrices' rows and columns, changes only the gauge."""
-        angles, order = self.angles.sort(stable=True, dim=1)
-        rows = order[:, None, None, :, None].expand_as(self.modes)
-        return replace(self, modes=self.modes.gather(3, rows).gather(4, rows.mT)).with_angles(
-            angles
+    def names(self) -> list[str]:
+        """The names of the model's own observables."""
+        return (
+            list(self.own(self.site.identity.expand(1, *self.site.shape) + 0j)) if self.own else []
         )
 
+    @cached_property
+    def _alive(self) -> Tensor:
+        """For tr X^k of each matrix: 0 where the model pins it, so that it is no rounding noise."""
+        pinned = (1, 3) if self.site.N == 2 else (1,)
+        flags = [[not (flag and k in pinned) for k in range(5)] for flag in self.site.flags]
+        return self.site.identity.new_tensor(flags)
 
-def energies(target: MechanicsTarget, field: Field) -> tuple[Tensor, Tensor]:
-    """Two estimators of E/T. The first, by the virial theorem, has less noise; a wall spoils it."""
-    primitive = target.freedoms / 2 - field.kinetic + field.potential
-    if target.has_walls:
-        return primitive, primitive
-    slopes = target.potential_gradient(field.modes, precise=True)
-    return field.potential + dot(field.modes, slopes) / 2, primitive
+    def _at_one_time(self, packed: Tensor) -> Tensor:
+        phi = unpack(packed)
+        traces, own = matrix_traces(phi, 4) * self._alive, self.own(phi) if self.own else {}
+        columns = [traces[..., 1], traces[..., 2:].sum(1), *(own[k][:, None] for k in self.names)]
+        return torch.cat(columns, 1)
 
+    def _means(self, program: Program | None, modes: Tensor) -> Tensor:
+        width = self.site.count + 3 + len(self.names)
+        return self.sites.means(self._at_one_time, program, modes, width)
 
-def field_observables(target: MechanicsTarget, field: Field) -> dict[str, Tensor]:
-    """All but the eigenvalues. `energy` is NaN where a draw shows the virial theorem to fail."""
-    lattice, n = target.lattice, target.N
-    traces, powers, own = target.site_means(field.modes)
-    moments = [traces.mean(1), *(powers / target.count).unbind(1), traces.abs().mean(1)]
-    scalars = [*[field.action / n**2] * 2, *(moment / n for moment in moments)]
-    row = dict(zip(SCALARS, scalars, strict=True))
+    @cached_property
+    def _program(self) -> Program | None:
+        """The compiled program of all these traces, if it agrees with torch."""
+        generator = torch.Generator(CPU).manual_seed(0)
+        modes = pack(self.site.random(generator, self.sites.lattice.sites))[None]
+        with contextlib.suppress(NotCompiled):
+            program = program_of(self._at_one_time, modes[0, :1])
+            ours, theirs = self._means(program, modes), self._means(None, modes)
+            return program if torch.allclose(ours, theirs, 1e-10, 1e-10) else None
+        return None
 
-    virial, primitive = energies(target, field)
-    if not (target.has_walls or (target.compiled and target.compiled.polynomial)):
-        virial = virial.where(slope_is_complete(target.static, field.first_site), math.nan)
-    unit = lattice.temperature / n**2
-    row |= {"energy": unit * virial, "extent": target.count * row["m2"]}
-    row |= polyakov_loop(field.angles) if lattice.gauged else {}
-    return row | own | {"primitive_energy": unit * primitive}
+    def means(self, compiled: bool, modes: Tensor) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
+        """The means of each tr X; of Σ tr X², X³ and X⁴; and of the model's own observables."""
+        means = self._means(self._program if compiled and self.sites.in_lanes else None, modes)
+        traces, powers, own = means.split([self.site.count, 3, len(self.names)], 1)
+        return traces, powers, dict(zip(self.names, own.unbind(1), strict=True))
 
 
 def polyakov_loop(angles: Tensor) -> dict[str, Tensor]:

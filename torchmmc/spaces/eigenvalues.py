@@ -1,151 +1,160 @@
-"""Chains of eigenvalues alone, which is all that a trace action sees."""
+"""The space of one matrix's eigenvalues, for an action that sees nothing else.
 
-import copy
-from collections.abc import Sequence
-from typing import Self
+A point is the ascending eigenvalues. They repel, so their energy is A = S − Σ_{i≠j} log|λ_i − λ_j|.
+Where they have walls, HMC moves in coordinates that have none.
+"""
 
-import numpy as np
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, cast
+
 import torch
 from torch import Tensor
 
-from torchmmc.backends.compilation import Compilation
-from torchmmc.backends.cpu import kernel, run_steps
-from torchmmc.backends.kernels import eigenvalues as jit_eigenvalues
-from torchmmc.backends.kernels.eigenvalues import JUMPED, REPULSION
-from torchmmc.backends.kernels.hmc import HELD
-from torchmmc.backends.masses import HessianMass, frames_of
-from torchmmc.backends.system import Dynamics, System, Trajectory
-from torchmmc.chains.chains import Chains
-from torchmmc.chains.confinement import nearness
-from torchmmc.chains.many_steps import ManySteps, Plan
-from torchmmc.chains.proposals import EigenvalueMove, Outcome
-from torchmmc.chains.spectrum import Spectrum, attempt, mirrored
-from torchmmc.data import Array
-from torchmmc.hermitian import eigvalsh
-from torchmmc.saving import from_tree, to_tree
-from torchmmc.spaces.repulsion import log_repulsion
+from torchmmc.backends.system import Function, Steps
+from torchmmc.hermitian import eigvalsh, unpack
+from torchmmc.saving import stored
+from torchmmc.spaces.landscape import Decomposition, Spectrum
+from torchmmc.spaces.matrices import Hermitian
+from torchmmc.spaces.repulsion import log_repulsion, repulsion_force
 from torchmmc.spaces.spectra import with_spectra
+from torchmmc.spaces.state import State
+from torchmmc.spaces.terms import Terms
 from torchmmc.spaces.traces import power_sums
-from torchmmc.targets.target import Target
+from torchmmc.spaces.walls import Walls
 
 
-class EigenvalueChains(Chains):
-    """Between moves the eigenvalues are ascending. HMC needs a `HessianMass`.
+@dataclass
+class SpectrumState(State):
+    """The eigenvalues, with the sum of the terms and the repulsion."""
 
-    Where there are walls, HMC moves in their free coordinates, which that mass must be in too.
+    eigenvalues: Tensor = stored("eigenvalues")
+    action: Tensor = stored("action")
+    repulsion: Tensor = stored("repulsion")
+
+    @property
+    def part(self) -> Tensor:
+        return self.repulsion
+
+
+class Eigenvalues(Hermitian):
+    """The eigenvalues of one Hermitian matrix.
+
+    HMC needs a `HessianMass`, in the free coordinates of the walls.
     """
 
-    holds_matrices = False
-    spectrum: Spectrum
+    mirror = -1
+    decompositions = 0
 
-    def __init__(self, target: Target, start: Tensor) -> None:
-        """`start` holds matrices, or their ascending eigenvalues."""
-        assert target.spectral
-        self.target, self.spectral = target, target.spectral
-        self.landscape, self.walls = self.spectral.landscape, self.spectral.potential.walls
-        self._place(eigvalsh(start).flatten(1) if start.ndim > 2 else start)
+    def __init__(self, matrices: Hermitian, find_walls: Callable[[], Walls]) -> None:
+        super().__init__(
+            matrices.N, len(matrices.shape) - 2 or None, matrices.flags, matrices.device
+        )
+        self.log_volume, self._find_walls = -math.lgamma(self.N + 1), find_walls  # of any order
 
-    def _other(self, spectrum: Spectrum) -> Self:
-        other = copy.copy(self)
-        other.spectrum = spectrum
-        return other
-
-    def part(self, rows: Tensor) -> Self:
-        return self._other(Spectrum(*(each[rows] for each in vars(self.spectrum).values())))
-
-    def __len__(self) -> int:
-        return len(self.spectrum.action)
-
-    def position(self) -> Tensor:
-        return self.walls.free(self.spectrum.eigenvalues)
-
-    def energy(self) -> Tensor:
-        energy = self.spectrum.free_energy
-        return energy + self.walls.barrier(self.spectrum.eigenvalues) if self.walls else energy
-
-    def system(self, position: Tensor, dynamics: Dynamics) -> System:
-        mass = HessianMass(frames_of(dynamics.mass), position)
-        compiled = kernel(self.compilation.compiled, mass)
-        return System(*self.spectral.dynamics, mass, dynamics.integrator, compiled)
+    @cached_property
+    def walls(self) -> Walls:
+        return self._find_walls()
 
     @property
-    def compilation(self) -> Compilation:
-        return self.target.spectral_compilation
+    def bytes_each(self) -> int:
+        return 48 * self.N**2
 
-    @property
-    def makes_many_steps(self) -> bool:
-        return not self.walls and super().makes_many_steps
+    def pack(self, phi: Tensor) -> Tensor:
+        return eigvalsh(phi).flatten(1)
 
-    def many_steps(self, plan: Plan) -> ManySteps[Self]:
-        frames, compiled = frames_of(plan.dynamics.mass), self.compilation.compiled
-        assert compiled
-        whitening = frames.operator(-0.5 if plan.jumps is None else 0.5, np.float64)
-        log_chances = np.zeros((0, 0)) if plan.jumps is None else plan.jumps.numpy()
-        more = (
-            frames.minima.contiguous().numpy(),
-            (whitening, frames.log_determinants.numpy(), log_chances),
-        )
-        start = self.spectrum.eigenvalues.contiguous().numpy()
-        visited, records, doubtful = run_steps(
-            jit_eigenvalues.many_steps, compiled, plan, start, JUMPED + 1, *more
-        )
-        energies, repulsions = (torch.from_numpy(records[..., k]) for k in (HELD, REPULSION))
-        self.compilation.confirm(doubtful)
-        states = visited, energies + repulsions, repulsions
-        self.spectrum = Spectrum(*(each[:, -1].clone() for each in states))
-        others = {} if plan.jumps is None else {"jump": records[..., JUMPED] > 0}
-        return ManySteps(
-            self._other(Spectrum(*(each.flatten(0, 1) for each in states))), records, others
-        )
+    def unpack(self, points: Tensor) -> Tensor:
+        return torch.diag_embed(points + 0j).view(-1, *self.shape)
 
-    def follow(self, trajectory: Trajectory) -> None:
-        end = self.walls.confined(trajectory.outcome.proposed)
-        repulsion = log_repulsion(end)
-        action = self.landscape.action(end) if self.walls else trajectory.energy + repulsion
-        self.spectrum = self.spectrum.updated(Spectrum(end, action, repulsion), trajectory.outcome)
+    def physical(self, phi: Tensor) -> Tensor:
+        """The points themselves, since such a matrix is never traceless."""
+        return super().physical(phi) if phi.is_complex() else phi
 
-    def move_eigenvalues(
-        self, moves: Sequence[EigenvalueMove], index: int, generator: torch.Generator
-    ) -> list[Outcome]:
-        inside = (lambda x: nearness(well, x) < 1) if (well := self.well) else None
-        new, outcomes = attempt(moves, self.spectrum, self.landscape, generator, inside)
-        self.spectrum = Spectrum(new.eigenvalues.sort(1).values, new.action, new.repulsion)
-        return outcomes
+    def coordinates(self, points: Tensor) -> Tensor:
+        return self.walls.free(points)
 
-    def nearness(self, position: Tensor) -> Tensor:
-        assert self.well
-        return nearness(self.well, self.walls.confined(position))
+    def points_at(self, coordinates: Tensor) -> Tensor:
+        return self.walls.confined(coordinates)
 
-    def mirrored(self, position: Tensor) -> Tensor:
-        return mirrored(position)
+    def energy(self, terms: Terms, points: Tensor) -> Tensor:
+        return terms.total(points) - log_repulsion(points)
 
-    def eigenvalues(self) -> Tensor:
-        return self.spectrum.eigenvalues.unsqueeze(1)
+    def dynamics(self, terms: Terms, dtype: torch.dtype | None = None) -> tuple[Function, Function]:
+        walls = self.walls
 
-    def action_and_repulsion(self) -> tuple[Tensor, Tensor]:
-        action = self.spectrum.action
-        if self.target.traceless is not None:
-            action = action - self.spectrum.eigenvalues.sum(1) ** 2 / 2
-        return action, self.spectrum.repulsion
+        def energy(free: Tensor) -> Tensor:
+            x = walls.confined(free)
+            return self.energy(terms, x) + walls.barrier(x) if walls else self.energy(terms, x)
 
-    def matrices(self, generator: torch.Generator) -> Tensor:
-        """Under a trace action the eigenvectors are Haar-distributed, so fresh ones are exact."""
-        phi = with_spectra(self.spectrum.eigenvalues, generator)
-        return self.target.physical(phi.view(-1, *self.target.shape))
+        def gradient(free: Tensor) -> Tensor:
+            x = walls.confined(free)
+            slope = terms.gradient(x).sub_(repulsion_force(x, dtype or terms.force_dtype))
+            return walls.free_gradient(x, slope) if walls else slope
 
-    def features(self, position: Tensor) -> Tensor:
-        eigenvalues = self.walls.confined(position)
+        return energy, gradient
+
+    def to_trace(self, total: Function) -> Function:
+        """The function that is compiled.
+
+        The compiler takes further results for eigenvalues, and adds their repulsion itself.
+        """
+
+        def without_repulsion(free: Tensor) -> Tensor:
+            x = self.walls.confined(free)
+            return torch.cat([(total(x) + self.walls.barrier(x))[:, None], x], 1)
+
+        return without_repulsion
+
+    def _state(self, spectrum: Spectrum) -> SpectrumState:
+        x, energy = spectrum.eigenvalues, spectrum.free_energy
+        energy = energy + self.walls.barrier(x) if self.walls else energy
+        return SpectrumState(self.walls.free(x), energy, x, spectrum.action, spectrum.repulsion)
+
+    def state_at(self, terms: Terms, points: Tensor, like: State | None = None) -> State:
+        x = points.double().sort(1).values
+        return self._state(Spectrum(x, terms.total(x), log_repulsion(x)))
+
+    def visited(self, state: State, steps: Steps) -> State:
+        x = self.walls.confined(steps.visited)
+        repulsion = log_repulsion(x) if steps.part is None else steps.part
+        action = steps.energy + repulsion
+        action = action - self.walls.barrier(x) if self.walls else action
+        return SpectrumState(steps.visited, steps.energy, x, action, repulsion)
+
+    def decomposed(
+        self, terms: Terms, state: Any, index: int, keeps_vectors: bool, generator: torch.Generator
+    ) -> Decomposition:
+        def composed(new: Spectrum) -> State:
+            return self._state(replace(new, eigenvalues=new.eigenvalues.sort(1).values))
+
+        assert terms.spectral_landscape
+        spectrum = Spectrum(state.eigenvalues, state.action, state.repulsion)
+        return Decomposition(spectrum, terms.spectral_landscape, composed)
+
+    def saved(self, state: State) -> dict[str, Tensor]:
+        return {}
+
+    def eigenvalues(self, state: Any) -> Tensor:
+        return cast(Tensor, state.eigenvalues.unsqueeze(1))
+
+    def matrices(self, state: Any, generator: torch.Generator) -> Tensor:
+        """Matrices with these eigenvalues.
+
+        Under such an action the eigenvectors are Haar-distributed, so fresh ones are exact.
+        """
+        phi = unpack(with_spectra(state.eigenvalues, generator))
+        return self.physical(phi.view(-1, *self.shape))
+
+    def action(self, state: Any) -> Tensor:
+        free_trace = 0 if self.traceless is None else state.eigenvalues.sum(1) ** 2 / 2
+        return cast(Tensor, state.action - free_trace)
+
+    def repulsion(self, state: State) -> Tensor:
+        return state.part
+
+    def gauges(self, terms: Terms, state: State, coordinates: Tensor) -> Tensor:
+        eigenvalues = self.walls.confined(coordinates)
         _, t1, t2, _, t4 = power_sums(eigenvalues, 4).unbind(1)
-        return torch.stack([self.landscape.action(eigenvalues), t1, t2, t4], 1)
-
-    def relocate(self, eigenvalues: Tensor, generator: torch.Generator) -> None:
-        self._place(eigenvalues)
-
-    def _place(self, eigenvalues: Tensor) -> None:
-        self.spectrum = Spectrum.on(self.landscape, eigenvalues.contiguous())
-
-    def state(self) -> dict[str, Array]:
-        return dict(to_tree(self.spectrum))
-
-    def restore(self, state: dict[str, Tensor]) -> None:
-        self.spectrum = from_tree(Spectrum, state)
+        return torch.stack([terms.total(eigenvalues), t1, t2, t4], 1)

@@ -1,181 +1,205 @@
-"""Chains of complex Hermitian matrices."""
+"""The space of Hermitian matrices. A point is their packed form, Re Φ + Im Φ."""
 
-import copy
-from collections.abc import Sequence
-from typing import Self
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import cast
 
 import torch
 from torch import Tensor
 
-from torchmmc.backends.compilation import Compilation
-from torchmmc.backends.cpu import kernel, run_steps
-from torchmmc.backends.kernels import flat as jit_matrices
-from torchmmc.backends.kernels.hmc import HELD
-from torchmmc.backends.system import Dynamics, System, Trajectory
-from torchmmc.chains.chains import Chains
-from torchmmc.chains.confinement import confined, nearness
-from torchmmc.chains.many_steps import ManySteps, Plan, signed_numbers
-from torchmmc.chains.proposals import EigenvalueMove, Move, Outcome, hermitian_proposal, metropolis
-from torchmmc.chains.spectrum import Spectrum, attempt
-from torchmmc.data import Array
-from torchmmc.hermitian import compose, eigh, pack, unpack
+from torchmmc.backends.integrators import Integrator
+from torchmmc.backends.masses import Mass
+from torchmmc.backends.system import Function, System
+from torchmmc.hermitian import (
+    compose,
+    eigh,
+    hermitian_part,
+    pack,
+    per_chain,
+    random_hermitian,
+    trace,
+    unpack,
+)
 from torchmmc.machine import CPU
+from torchmmc.spaces.base import Space
+from torchmmc.spaces.confinement import nearness
+from torchmmc.spaces.landscape import Decomposition, Spectrum
 from torchmmc.spaces.repulsion import log_repulsion
 from torchmmc.spaces.spectra import spectra, with_spectra
-from torchmmc.spaces.traces import Powers
-from torchmmc.targets.target import Target
+from torchmmc.spaces.state import State
+from torchmmc.spaces.terms import Term, Terms
+from torchmmc.spaces.traces import Powers, monomials
+from torchmmc.spaces.well import Well
+
+_PROBE_SIZES = [1.0] + [2.0 ** (sign * k / 2) for k in range(1, 41) for sign in (-1, 1)]
+_FINE_SIZES = torch.logspace(-3, 4, 1600, dtype=torch.float64, device=CPU)
+_LARGEST_SCANNED = 128  # beyond this N, so many sizes take too long
 
 
-class MatrixChains(Chains):
-    holds_matrices = True
+class Hermitian(Space):
+    """One Hermitian matrix, or several.
 
-    def __init__(self, target: Target, phi: Tensor) -> None:
-        self.target = target
-        self._set(phi, target.energy(pack(phi)))
+    Chains hold traceless matrices with a trace, so that eigenvalue moves need no constraint.
 
-    def _set(self, phi: Tensor, energy: Tensor, eigenvalues: Tensor | None = None) -> None:
-        self.phi = phi.contiguous()
-        self._energy = energy
-        self._eigenvalues = eigenvalues
+    The action sees only the traceless part, and the term `FreeTraces` holds the rest.
+    """
 
-    def _stacked(self) -> Tensor:
-        return self.phi.view(-1, self.target.count, self.target.N, self.target.N)
+    mirror = 1  # as in `System`
 
-    def __len__(self) -> int:
-        return len(self.phi)
+    def __init__(
+        self, N: int, matrices: int | None, traceless: Sequence[bool], device: torch.device
+    ) -> None:
+        super().__init__(N, matrices, device)
+        self.flags = tuple(traceless)
+        self.log_volume = -sum(traceless) * math.log(2 * math.pi / N) / 2  # of those traces
 
-    def position(self) -> Tensor:
-        return pack(self.phi)
+    @cached_property
+    def traceless(self) -> Tensor | None:
+        """A flag for each matrix, or None if all have a trace."""
+        if not any(self.flags):
+            return None
+        return torch.tensor(self.flags, device=self.device).view(self.shape[:-2])
 
-    def energy(self) -> Tensor:
-        return self._energy
+    def pack(self, phi: Tensor) -> Tensor:
+        return pack(phi)
 
-    def system(self, position: Tensor, dynamics: Dynamics) -> System:
-        target, rule = self.target, (dynamics.mass, dynamics.integrator)
-        return System(target.energy, target.gradient, *rule, kernel(target.compiled, dynamics.mass))
+    def unpack(self, points: Tensor) -> Tensor:
+        return unpack(points)
 
-    @property
-    def compilation(self) -> Compilation:
-        return self.target.compilation
+    def random(self, generator: torch.Generator, chains: int) -> Tensor:
+        return random_hermitian(generator, (chains, *self.shape))
 
-    def many_steps(self, plan: Plan) -> ManySteps[Self]:
-        assert self.target.compiled
-        elements, interval = plan.images or (torch.zeros(0, 2, 2, device=CPU), 1)
-        start, rounded = (
-            self._stacked().to(torch.complex128).numpy(),
-            self.phi.dtype != torch.complex128,
-        )
-        more = rounded, signed_numbers(elements), interval
-        visited, records, doubtful = run_steps(
-            jit_matrices.many_steps, self.target.compiled, plan, start, HELD + 1, *more
-        )
-        visited, energies = (
-            visited.view(len(self), -1, *self.target.shape),
-            torch.from_numpy(records[..., HELD]),
-        )
-        self.compilation.confirm(pack(doubtful).view(-1, *self.target.shape))
-        self._set(visited[:, -1].to(self.phi.dtype, copy=True), energies[:, -1].clone())
-        return ManySteps(self._other(visited.flatten(0, 1), energies.flatten()), records)
+    def pack_gradient(self, gradient: Tensor) -> Tensor:
+        """The packed Hermitian part of autograd's gradient."""
+        real, imaginary = gradient.real, gradient.imag
+        return (real + imaginary).add_((real - imaginary).mT).mul_(0.5)
 
-    def _other(self, phi: Tensor, energy: Tensor, eigenvalues: Tensor | None = None) -> Self:
-        other = copy.copy(self)
-        other._set(phi, energy, eigenvalues)
-        return other
+    def nearest(self, phi: Tensor) -> Tensor:
+        return hermitian_part(phi)
 
-    def part(self, rows: Tensor) -> Self:
-        known = None if self._eigenvalues is None else self._eigenvalues[rows]
-        return self._other(self.phi[rows], self._energy[rows], known)
+    def own_terms(self) -> list[Term]:
+        return [FreeTraces(self)] * any(self.flags)
 
-    def follow(self, trajectory: Trajectory) -> None:
-        outcome = trajectory.outcome
-        phi = outcome.choose(unpack(outcome.proposed), self.phi)
-        self._set(phi, outcome.choose(trajectory.energy, self._energy))
+    def probes(self) -> Tensor:
+        sizes = per_chain(self.identity.new_tensor([0.1, 0.5, 1.0]), noise := super().probes())
+        return sizes * noise + (1.1 - sizes) * self.identity
 
-    def move_matrices(self, move: Move, generator: torch.Generator) -> Outcome:
-        hermitian, log_hastings = hermitian_proposal(move, self.phi, generator)
-        energy = self.target.energy(pack(hermitian))
-        log_ratio = self._energy - energy + log_hastings
-        outcome = metropolis(move.name, self.phi, hermitian, log_ratio, energy, generator)
-        outcome = confined(outcome, self.nearness(pack(hermitian)) < 1) if self.well else outcome
-        self._set(outcome.choose(hermitian, self.phi), outcome.choose(energy, self._energy))
-        return outcome
+    def other_probes(self, energy: Function) -> Iterator[Tensor]:
+        """Test matrices of other sizes and places; last, some between close walls."""
+        noise = Space.probes(self) / 2.5
+        for size, shift, width in itertools.product(_PROBE_SIZES, (1, -1, 0), (0.5, 0.02)):
+            yield size * (shift * self.identity + width * noise)
+        for sign in (1, -1) if self.N <= _LARGEST_SCANNED else ():
+            sizes, shape = sign * _FINE_SIZES.to(self.device), pack(self.identity + 1e-4 * noise[0])
+            energies = [energy(torch.tensordot(s, shape, 0)) for s in sizes.split(64)]
+            if len(inside := sizes[torch.cat(energies).isfinite()]):
+                yield inside.median() * (self.identity + 1e-3 * noise)
 
-    def move_eigenvalues(
-        self, moves: Sequence[EigenvalueMove], index: int, generator: torch.Generator
-    ) -> list[Outcome]:
-        """Where S cannot tell eigenvectors apart, the moves that may do so get fresh ones."""
-        vectors = None
-        if self.target.spectral and not any(move._keeps_vectors for move in moves):
-            eigenvalues, landscape = self.eigenvalues(), self.target.spectral.landscape
-        else:
-            eigenvalues, all_vectors = eigh(self._stacked())
-            vectors = all_vectors[:, index]
-            landscape = self.target.landscape(self.phi, vectors, index)
-        own = eigenvalues[:, index]
-        spectrum = Spectrum(own, self._energy, log_repulsion(own))
+    def physical(self, phi: Tensor) -> Tensor:
+        """The matrices, packed or not, without the traces that the model lacks."""
+        if self.traceless is None:
+            return phi
+        shift = trace(phi).real * self.traceless / self.N
+        return phi - torch.diag_embed(shift.unsqueeze(-1).expand(phi.shape[:-1]))
 
-        def inside(new: Tensor) -> Tensor:
-            assert self.well
-            if vectors is None:
-                return nearness(self.well, new) < 1
-            phi = self._stacked().to(torch.complex128, copy=True)
-            phi[:, index] = compose(new, vectors)
-            return self.nearness(pack(phi).view(self.phi.shape)) < 1
+    def trace_energy(self, packed: Tensor) -> Tensor | float:
+        """(tr Φ)²/2 for each trace that the model lacks."""
+        if self.traceless is None:
+            return 0.0
+        return (trace(packed) * self.traceless).square().view(len(packed), -1).sum(-1) / 2
 
-        spectrum, outcomes = attempt(
-            moves, spectrum, landscape, generator, inside if self.well else None
-        )
+    def system(self, terms: Terms, state: State, mass: Mass, integrator: Integrator) -> System:
+        return System(*self.dynamics(terms), mass, integrator, terms.compilation.backend)
 
-        if vectors is None:
-            phi = with_spectra(spectrum.eigenvalues, generator).to(self.phi.dtype)
-        else:
-            moved, phi = (spectrum.eigenvalues != own).any(1), self._stacked().clone()
-            new = compose(spectrum.eigenvalues, vectors).to(phi.dtype)
-            phi[:, index] = torch.where(moved[:, None, None], new, phi[:, index])
-        eigenvalues = eigenvalues.clone()
-        eigenvalues[:, index] = spectrum.eigenvalues.sort(1).values
-        self._set(phi.view(self.phi.shape), spectrum.action, eigenvalues)
-        return outcomes
+    def _stacked(self, packed: Tensor) -> Tensor:
+        return packed.view(-1, self.count, self.N, self.N)
 
-    def nearness(self, position: Tensor) -> Tensor:
-        assert self.well
-        return nearness(self.well, self.target.physical(unpack(position)))
+    def eigenvalues(self, state: State) -> Tensor:
+        if state.spectra is None:
+            state.spectra = spectra(self._stacked(state.coordinates))
+        return state.spectra
 
-    def eigenvalues(self) -> Tensor:
-        if self._eigenvalues is None:
-            self._eigenvalues = spectra(self._stacked())
-        return self._eigenvalues
+    def spectra_beside(self, state: State, others: Tensor) -> Tensor:
+        """The eigenvalues of further matrices.
 
-    def spectra_of(self, others: Tensor) -> Tensor:
-        if self._eigenvalues is not None:
+        Of packed matrices (chains, k, N, N). A state that lacks its own gets them meanwhile.
+        """
+        if state.spectra is not None:
             return spectra(others)
-        found = spectra(torch.cat([self._stacked(), others], 1))
-        self._eigenvalues = found[:, : self.target.count].contiguous()
-        return found[:, self.target.count :]
+        found = spectra(torch.cat([self._stacked(state.coordinates), others], 1))
+        state.spectra = found[:, : self.count].contiguous()
+        return found[:, self.count :]
 
-    def action_and_repulsion(self) -> tuple[Tensor, Tensor]:
-        repulsion = log_repulsion(self.eigenvalues().flatten(0, 1)).view(len(self.phi), -1).sum(1)
-        return self._energy - self.target.trace_energy(self.phi), repulsion
+    def decomposed(
+        self,
+        terms: Terms,
+        state: State,
+        index: int,
+        keeps_vectors: bool,
+        generator: torch.Generator,
+    ) -> Decomposition:
+        """The state taken apart by `eigh`.
 
-    def matrices(self, generator: torch.Generator) -> Tensor:
-        return self.target.physical(self.phi.to(torch.complex128, copy=True))
+        Where S cannot tell eigenvectors apart, fresh ones may stand in and spare an `eigh`.
+        """
+        old = state.coordinates
+        if keeps_vectors or not (landscape := terms.spectral_landscape):
+            eigenvalues, vectors = eigh(unpack(self._stacked(old)))
+            landscape = terms.landscape(old, vectors[:, index], index)
+        else:
+            eigenvalues, vectors = self.eigenvalues(state), None
+        own = eigenvalues[:, index]
 
-    def features(self, position: Tensor) -> Tensor:
-        n = self.target.N
-        traces = Powers(self.target.physical(position.double()).reshape(-1, n, n), 4).traces()
-        _, t1, t2, _, t4 = traces.view(len(position), -1, 5).mean(1).unbind(1)
-        action = self.target.energy(position) - self.target.trace_energy(position)
-        return torch.stack([action, t1, t2, t4], 1)
+        def points(new: Tensor) -> Tensor:
+            if vectors is None:
+                return with_spectra(new, generator).view_as(old).to(old.dtype)
+            x, moved = self._stacked(old).clone(), (new != own).any(1)[:, None, None]
+            x[:, index] = (
+                pack(compose(new, vectors[:, index])).to(x.dtype).where(moved, x[:, index])
+            )
+            return x.view_as(old)
 
-    def relocate(self, eigenvalues: Tensor, generator: torch.Generator) -> None:
-        self.place(with_spectra(eigenvalues, generator).view(self.phi.shape))
+        def composed(new: Spectrum) -> State:
+            known = eigenvalues.clone()
+            known[:, index] = new.eigenvalues.sort(1).values
+            return State(points(new.eigenvalues), new.action, spectra=known)
 
-    def place(self, phi: Tensor) -> None:
-        phi = phi.to(self.phi.dtype)
-        self._set(phi, self.target.energy(pack(phi)))
+        def near(well: Well, new: Tensor) -> Tensor:
+            return nearness(well, new if vectors is None else self.physical(points(new)))
 
-    def state(self) -> dict[str, Array]:
-        return {"phi": self.phi.cpu().numpy(), "energy": self._energy.cpu().numpy()}
+        spectrum = Spectrum(own, state.energy, log_repulsion(own))
+        return Decomposition(spectrum, landscape, composed, near)
 
-    def restore(self, state: dict[str, Tensor]) -> None:
-        self._set(state["phi"], state["energy"])
+    def action(self, state: State) -> Tensor:
+        return state.energy - self.trace_energy(state.coordinates)
+
+    def moments(self, state: State) -> tuple[Tensor, Tensor]:
+        if self.traceless is None:
+            return super().moments(state)
+        eigenvalues = self.eigenvalues(state)
+        eigenvalues = eigenvalues - (eigenvalues.mean(2) * self.traceless).unsqueeze(2)
+        moments = monomials(eigenvalues, 4).mean(3)
+        moments[1] *= ~self.traceless  # exactly zero, not rounding noise
+        return eigenvalues, moments
+
+    def gauges(self, terms: Terms, state: State, coordinates: Tensor) -> Tensor:
+        x = coordinates.double()
+        traces = Powers(self.physical(x).reshape(-1, self.N, self.N), 4).traces()
+        _, t1, t2, _, t4 = traces.view(len(x), -1, 5).mean(1).unbind(1)
+        return torch.stack([terms.fast_energy(x) - self.trace_energy(x), t1, t2, t4], 1)
+
+
+class FreeTraces(Term):
+    """The Gaussian weight of the traces that chains hold and the model lacks."""
+
+    def __init__(self, space: Hermitian) -> None:
+        self.space = space
+
+    def energy(self, points: Tensor) -> Tensor:
+        return cast(Tensor, self.space.trace_energy(points.double()))
+
+    def gradient(self, points: Tensor, dtype: torch.dtype) -> Tensor:
+        traces = (trace(points) * cast(Tensor, self.space.traceless)).to(dtype)
+        return torch.diag_embed(traces.unsqueeze(-1).expand(points.shape[:-1]))

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmmc.backends.kernels import repulsion as jit_repulsion
+from torchmmc.backends.kernels import repulsion as kernels
 from torchmmc.backends.kernels.lanes import LANES
 
 
@@ -18,12 +18,12 @@ def _in_lanes(eigenvalues: Tensor, force: bool) -> Tensor:
         np.empty((count, n if force else 1)),
         np.empty((2 * n * force, LANES), np.float32),
     )
-    jit_repulsion.of_spectra(eigenvalues.detach().double().contiguous().numpy(), room, result)
+    kernels.of_spectra(eigenvalues.detach().double().contiguous().numpy(), room, result)
     return torch.from_numpy(result)
 
 
 def log_repulsion(eigenvalues: Tensor) -> Tensor:
-    """(B,), and −∞ where two eigenvalues are equal. Needs float64."""
+    """The repulsion (B,), which is −∞ where two eigenvalues are equal. It needs float64."""
     if not _compiled(eigenvalues):
         return plain_log_repulsion(eigenvalues)
     return _in_lanes(eigenvalues, force=False).view(-1)

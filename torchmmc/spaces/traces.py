@@ -29,7 +29,7 @@ class Powers:
         return torch.bmm(self.real, other).baddbmm_(self.imaginary, other.mT)
 
     def traces(self) -> Tensor:
-        """(B, degree + 1): tr Φ^k for k = 0 … degree."""
+        """tr Φ^k for k = 0 … degree, of shape (B, degree + 1)."""
         first = trace(self.powers[0])
         higher = [
             (self.powers[k // 2 - 1] * self.powers[(k - 1) // 2]).sum((-2, -1))

@@ -68,12 +68,12 @@ class Walls:
         return -self.jacobian(x).log().sum(-1) if self else x.new_zeros(x.shape[:-1])
 
     def barrier_derivatives(self, x: Tensor) -> tuple[Tensor | float, Tensor | float]:
-        """The first and the second, in each eigenvalue."""
+        """The first and the second derivative of the barrier in each eigenvalue."""
         distances = self._distances(x)
         return -sum(s / d for s, d in distances), sum(d**-2 for _, d in distances)
 
     def free_gradient(self, x: Tensor, gradient: Tensor) -> Tensor:
-        """That of an energy plus the barrier in u, from that of the energy in λ."""
+        """The gradient in u of an energy plus the barrier, from the energy's in λ."""
         (sign, distance), *others = self._distances(x)
         if not others:
             return gradient.mul_(distance).sub_(sign)

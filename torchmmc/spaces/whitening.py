@@ -1,40 +1,39 @@
-"""Coordinates ξ = y/σ in which a free field of about the right mass is standard normal.
+"""The mass of HMC on a thermal circle: that of the free field which is most like the chains.
 
-With σ = (K + aN m²)^(−1/2) they follow the angles. A trajectory splits the action in two. The
-kinetic term and a mass term turn each mode, at no cost in energy. What is left of the potential
-kicks it. The high modes then cost no accuracy, however many sites there are.
+A mode y of that field has the width σ = (K + aN m²)^(−1/2), which follows the angles, and y/σ is
+called *whitened*. A trajectory splits the action in two. The kinetic term and a mass term turn each
+mode, at no cost in energy. What is left of the potential kicks it. The high modes then cost no
+accuracy, however many sites there are.
 """
 
 import math
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torchmmc.backends.kernels.random import normals
 from torchmmc.backends.masses import Mass
-from torchmmc.backends.system import System
-from torchmmc.hermitian import per_chain
-from torchmmc.randomness import kernel_key, normal
-from torchmmc.spaces.time_lattice import TimeLattice, angle_differences, angle_repulsion
+from torchmmc.hermitian import dot, per_chain
+from torchmmc.spaces.site_means import Sites
+from torchmmc.spaces.time_lattice import angle_differences
 
-QUARTER_TURN = math.pi / 2  # it takes a free field to an independent one
+QUARTER_TURN = math.pi / 2  # the time that takes a free field to an independent one
 
 
 @dataclass(frozen=True)
-class Whitening:
-    """
+class Whitening(Mass):
+    """M = 1/σ², for modes (chains, sites, D, N, N).
+
     Attributes:
-        angles: (chains, N), ascending, with a spread below 2π.
+        angles: (chains, N), with a spread below 2π.
         masses: (chains, 2, D): the m² of σ, and that of the mass term which turns the modes. The
             second is small where the matrices are far from zero. Any positive values are exact.
-        path, spring: for weighing, each chain's s on the path of `vacua/mechanics/path.py`, and
+        path, spring: for weighing, each chain's s on the path of `vacua/weights/in_time.py`, and
             the spring that holds the static mode at its end.
     """
 
-    lattice: TimeLattice
+    sites: Sites
     angles: Tensor
     masses: Tensor
     path: Tensor | None = None
@@ -42,17 +41,17 @@ class Whitening:
 
     def stiffness_at(self, differences: Tensor) -> Tensor:
         """K (chains, sites, 1, A, B), for any differences (chains, A, B) of two angles."""
-        n = self.angles.shape[1]
+        lattice, n = self.sites.lattice, self.sites.n
         if self.path is None:
-            return self.lattice.stiffness(n, differences).unsqueeze(2)
-        stiffness = self.lattice.stiffness(n, per_chain(self.path, differences) * differences)
-        stiffness[:, 0] += per_chain(1 - self.path, differences) * self.spring / self.lattice.sites
+            return lattice.stiffness(n, differences).unsqueeze(2)
+        stiffness = lattice.stiffness(n, per_chain(self.path, differences) * differences)
+        stiffness[:, 0] += per_chain(1 - self.path, differences) * self.spring / lattice.sites
         return stiffness.unsqueeze(2) / self.narrowing.square()
 
     @cached_property
     def narrowing(self) -> Tensor:
         """(chains, sites, 1, 1, 1): s on the path, but 1 for the static mode."""
-        factors = self.angles.new_ones(len(self.angles), self.lattice.sites, 1, 1, 1)
+        factors = self.angles.new_ones(len(self.angles), self.sites.lattice.sites, 1, 1, 1)
         if self.path is not None:
             factors[:, 1:] = per_chain(self.path, factors)
         return factors
@@ -64,55 +63,36 @@ class Whitening:
     @cached_property
     def mass_terms(self) -> Tensor:
         """aN m², (chains, 2, D, 1, 1)."""
-        return self.lattice.spacing * self.angles.shape[1] * self.masses[..., None, None]
+        return self.sites.lattice.spacing * self.sites.n * self.masses[..., None, None]
 
     @cached_property
-    def scales(self) -> Tensor:
-        return (self.stiffness + self.mass_terms[:, :1]).rsqrt_()
+    def variances(self) -> Tensor:
+        """The variance σ² of each mode in the free field."""
+        return (self.stiffness + self.mass_terms[:, :1]).reciprocal_()
 
     @cached_property
-    def repulsion(self) -> Tensor | float:
-        return angle_repulsion(self.angles) if self.lattice.gauged else 0.0
+    def _pulls(self) -> Tensor:
+        return self.stiffness + self.mass_terms[:, 1:]
 
-
-class Projected(Mass):
-    """The unit mass, on the subspace that a projection leads to."""
-
-    def __init__(self, project: Callable[[Tensor], Tensor]) -> None:
-        self.project = project
+    def kinetic_term(self, modes: Tensor) -> Tensor:
+        return dot(modes * self.stiffness, modes) / 2
 
     def momentum(self, noise: Tensor) -> Tensor:
-        return self.project(noise)
+        return self.sites.remove_traces(noise) * self.variances.rsqrt()
 
+    def velocity(self, momentum: Tensor) -> Tensor:
+        return self.variances * momentum
 
-@dataclass(frozen=True)
-class WhitenedSystem(System):
-    """Its `gradient` is that of the kicks, and `curvatures` are the ω² of the turns."""
+    def times(self, vector: Tensor) -> Tensor:
+        return vector / self.variances
 
-    curvatures: Tensor | float = 1.0
-
-    def draw_momentum(self, position: Tensor, generator: torch.Generator) -> Tensor:
-        if not position.is_cpu:
-            return self.mass.momentum(normal(generator, position.shape))
-        noise = normals(kernel_key(generator), len(position), position[0].numel())
-        return self.mass.momentum(torch.from_numpy(noise).view(position.shape))
-
-    def flow(
-        self, position: Tensor, momentum: Tensor, step_size: Tensor, steps: int | Sequence[int]
+    def drift(
+        self, position: Tensor, momentum: Tensor, size: Tensor, share: float
     ) -> tuple[Tensor, Tensor]:
-        assert isinstance(steps, int)
-        drifts, kicks = self.integrator.drifts, self.integrator.kicks
-        size = per_chain(step_size.double(), position)
+        """The free motion of the modes.
 
-        def rotated(share: float) -> tuple[Tensor, Tensor]:
-            """By the implicit midpoint rule, which is reversible and keeps a quadratic energy."""
-            pull = share * size * self.curvatures
-            inverse = (1 + pull * (share * size / 4)).reciprocal_()
-            middle = torch.addcmul(position, momentum, size, value=share / 2).mul_(inverse)
-            return 2 * middle - position, torch.addcmul(momentum, pull, middle, value=-1)
-
-        for stage in range(steps * len(kicks)):
-            k = stage % len(kicks)
-            position, momentum = rotated(drifts[k] + (drifts[-1] if stage and not k else 0))
-            momentum.addcmul_(self.gradient(position), size, value=-kicks[k])
-        return rotated(drifts[-1])
+        By the implicit midpoint rule, which is reversible and keeps a quadratic energy.
+        """
+        pull, half = share * size * self._pulls, share / 2 * size * self.variances
+        middle = torch.addcmul(position, momentum, half).div_(1 + pull * half / 2)
+        return 2 * middle - position, momentum.addcmul_(pull, middle, value=-1)

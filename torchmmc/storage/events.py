@@ -10,13 +10,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import google_crc32c
 import numpy as np
 from numpy.typing import NDArray
 from tensorboard.compat.proto.event_pb2 import Event
-from tensorboard.compat.proto.summary_pb2 import HistogramProto
-from torch.utils.tensorboard.summary import hparams
+from torch.utils.tensorboard.summary import histogram, hparams
 
-from torchmmc.backends.kernels.jit import jit
 from torchmmc.storage.files import writing
 from torchmmc.storage.layout import EVENTS, event_files
 
@@ -36,7 +35,9 @@ class Events:
     def __init__(
         self, folder: Path, config: dict[str, Any], means: Sequence[str], label: str = ""
     ) -> None:
-        """TensorBoard names a run by its folder, so a `label` becomes a folder within the run's.
+        """Open a new file of events.
+
+        TensorBoard names a run by its folder, so a `label` becomes a folder within the run's.
 
         Its table of runs shows the last value of some tags. Those are the `means` and their errors.
         """
@@ -68,13 +69,13 @@ class Events:
             if math.isfinite(value):
                 event.summary.value.add(tag=tag, simple_value=value)
         for tag, values in spectra.items() if self.written % _HISTOGRAM_EVERY == 0 else ():
-            event.summary.value.add(tag=tag, histo=_histogram(values.ravel()))
+            event.summary.MergeFrom(histogram(tag, values, _edges(values)))
         self._queue(event)
         self.last_step = step
         self.written += 1
 
     def add_estimates(self, step: int, estimates: dict[str, dict[str, Any]]) -> None:
-        """Over all draws up to this step. What is withheld is NaN, and hides an earlier value."""
+        """Add the means up to this step. A withheld one is NaN, and hides an earlier one."""
         event = Event(wall_time=time.time(), step=max(step, self.last_step))
         for name, key in itertools.product(estimates, _ESTIMATED):
             value = estimates[name][key]
@@ -100,34 +101,18 @@ class Events:
             self.file.close()
 
 
-@jit
-def _crc32c(data: bytes) -> int:
-    crc = 0xFFFFFFFF
-    for byte in data:
-        crc ^= byte
-        for _ in range(8):
-            crc = (crc >> 1) ^ (0x82F63B78 * (crc & 1))
-    return crc ^ 0xFFFFFFFF
-
-
 def _checksum(data: bytes) -> bytes:
-    """TensorBoard's own is in pure Python, and would take a tenth of a fast step."""
-    crc = _crc32c(data)
+    """The masked CRC of a record.
+
+    TensorBoard's own is in pure Python, and would take a tenth of a fast step.
+    """
+    crc = google_crc32c.value(data)
     return struct.pack("<I", (((crc >> 15) | (crc << 17)) + 0xA282EAD8) & 0xFFFFFFFF)
 
 
-def _histogram(values: NDArray[Any]) -> HistogramProto:
+def _edges(values: NDArray[Any]) -> NDArray[Any]:
     margin = 1e-9 * max(np.abs(values).max(), 1e-30)  # all values may be equal
-    counts, edges = np.histogram(values, _BINS, (values.min() - margin, values.max() + margin))
-    return HistogramProto(
-        min=values.min(),
-        max=values.max(),
-        num=len(values),
-        sum=values.sum(),
-        sum_squares=np.square(values).sum(),
-        bucket_limit=edges.tolist(),
-        bucket=[0, *counts.tolist()],
-    )
+    return np.linspace(values.min() - margin, values.max() + margin, _BINS + 1)
 
 
 def _flat(config: dict[str, Any]) -> dict[str, Any]:

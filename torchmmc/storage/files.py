@@ -82,7 +82,7 @@ def read_json(path: Path) -> dict[str, Any]:
 
 
 def write_arrays(path: Path, arrays: dict[str, NDArray[Any]], backup: Path | None = None) -> None:
-    """An ordinary .npz file, whose checksums reveal damage."""
+    """Write an ordinary .npz file, whose checksums reveal damage."""
     with replacing(path, backup) as file, zipfile.ZipFile(file, "w") as archive:
         for name, array in arrays.items():
             with archive.open(name + ".npy", "w", force_zip64=True) as member:
@@ -104,7 +104,7 @@ def read_arrays(path: Path, names: Iterable[str] | None = None) -> dict[str, NDA
 
 
 def write_tree(path: Path, tree: dict[str, Any], backup: Path | None = None) -> None:
-    """Nested dicts and lists of plain values and arrays, as JSON inside an .npz file."""
+    """Write nested dicts and lists of plain values and arrays, as JSON inside an .npz file."""
     arrays: dict[str, NDArray[Any]] = {}
 
     def set_aside(array: NDArray[Any]) -> dict[str, str]:
@@ -120,7 +120,10 @@ def read_tree(path: Path) -> dict[str, Any]:
     arrays = read_arrays(path)
 
     def restored(node: dict[str, Any]) -> Any:
-        """A user's move may be called `array` too, but its counts are no string."""
+        """Put the arrays back.
+
+        A user's move may be called `array` too, but its counts are no string.
+        """
         stands_in = list(node) == ["array"] and isinstance(node["array"], str)
         return arrays[node["array"]] if stands_in else node
 

@@ -9,7 +9,7 @@ from torchmmc.data import FORMAT
 from torchmmc.errors import StorageError
 from torchmmc.saving import from_tree
 from torchmmc.storage.files import read_json, read_tree
-from torchmmc.storage.migration import upgraded, upgraded_vacua
+from torchmmc.storage.migration import upgraded, upgraded_record, upgraded_vacua
 from torchmmc.vacua.vacua import Vacua
 
 log = logging.getLogger("torchmmc")
@@ -29,7 +29,7 @@ LOCK = ".lock"
 
 # For each place in a file, outer ones first, the keys that it must have. * is every entry.
 _RECORD_KEYS = {
-    "": "config shape even moves observables fingerprint device hardware threads versions",
+    "": "config shape even moves observables device hardware threads versions",
     "config": "model sampler init run",
     "config model": "_target_",
     "config sampler": "name",
@@ -55,7 +55,7 @@ def read_record(folder: Path) -> dict[str, Any]:
             f"{folder} has format {record.get('format')} and this torchmmc reads formats up to "
             f"{FORMAT}; upgrade torchmmc"
         )
-    return _whole(record, _RECORD_KEYS, folder / RECORD)
+    return upgraded_record(_whole(record, _RECORD_KEYS, folder / RECORD))
 
 
 def read_summary(folder: Path) -> dict[str, Any]:
@@ -63,7 +63,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
 
 
 def _whole(data: dict[str, Any], required: dict[str, str], path: Path) -> dict[str, Any]:
-    """Damage can leave valid JSON, so look for the keys that the readers rely on."""
+    """The data, if it has the keys that the readers rely on. Damage can leave valid JSON."""
     for place, keys in required.items():
         nodes: list[Any] = [data]
         for step in place.split():
@@ -97,7 +97,7 @@ def read_checkpoint(folder: Path) -> dict[str, Any]:
 
 
 def read_vacua(folder: Path, or_checkpoint: bool = False) -> Vacua | None:
-    """None if the run made no search, or they are lost."""
+    """The run's vacua; None if it made no search, or they are lost."""
     tree = None
     with contextlib.suppress(StorageError):
         tree = upgraded_vacua(read_tree(folder / VACUA))
@@ -107,5 +107,5 @@ def read_vacua(folder: Path, or_checkpoint: bool = False) -> Vacua | None:
 
 
 def event_files(folder: Path) -> list[Path]:
-    """TensorBoard's, oldest first. Those of a sweep's job are in a folder named by its keys."""
+    """TensorBoard's files, oldest first. A sweep's job has them in a folder named by its keys."""
     return sorted([*folder.glob(EVENTS + "*"), *folder.glob(f"*=*/{EVENTS}*")])

@@ -10,18 +10,38 @@ from torchmmc.vacua.vacua import Vacua
 
 Tree = dict[str, Any]
 
+_WITH_A_LAPLACIAN = ("torchmmc.FuzzySphere", "torchmmc.GrosseWulkenhaar")
+
 
 def upgraded(checkpoint: Tree) -> Tree:
-    """By its content, since a folder's record is upgraded before its checkpoint is."""
+    """A checkpoint in today's format.
+
+    By its content, since a folder's record is upgraded before its checkpoint is.
+    """
     if "warmup" in checkpoint:
         checkpoint = _from_format_1(checkpoint)
     if "format" not in checkpoint:
         checkpoint = _from_format_2(checkpoint)
-    return checkpoint if checkpoint["format"] > 3 else _from_format_3(checkpoint)
+    if checkpoint["format"] == 3:
+        checkpoint = _from_format_3(checkpoint)
+    return _from_format_4(checkpoint) if checkpoint["format"] == 4 else checkpoint
+
+
+def upgraded_record(record: Tree) -> Tree:
+    """A record in today's format.
+
+    Up to format 4, a step size that was set by hand kept the unit mass or a Laplacian's.
+    """
+    if record["format"] > 4 or record.get("mass"):
+        return record
+    config = record["config"]
+    if "mass" not in record and config["model"]["_target_"].endswith(_WITH_A_LAPLACIAN):
+        return record | {"mass": "blocks"}
+    return record | {"mass": "unit"} if config["sampler"].get("step_size") else record
 
 
 def _from_format_1(checkpoint: Tree) -> Tree:
-    """It kept all tuning under `warmup`; now each transition has its own entry."""
+    """Format 1 kept all tuning under `warmup`; in format 2 each transition has an entry."""
     old, counts = checkpoint.pop("warmup"), checkpoint["counts"]
     tuned = old["parameters"]
     # The mass was K + shift for the models with a Laplacian, and a shift of 1 meant none.
@@ -44,7 +64,7 @@ def _from_format_1(checkpoint: Tree) -> Tree:
 
 
 def _from_format_2(checkpoint: Tree) -> Tree:
-    """Each transition counted its own proposals, and one named `guide` held the search."""
+    """In format 2 each transition counted its proposals, and `guide` held the search."""
     transitions = checkpoint["transitions"]
     counts = [own.pop("counts", {}) for own in transitions.values()]
     guide = transitions.pop("guide", {})
@@ -62,7 +82,7 @@ def _from_format_2(checkpoint: Tree) -> Tree:
 
 
 def _from_format_3(checkpoint: Tree) -> Tree:
-    """Its search did not tell copies apart. So it begins again, from all that it had found."""
+    """In format 3 the search did not tell copies apart, and chains did not take turns."""
     vacua = checkpoint["vacua"] and _vacua_from_format_3(checkpoint["vacua"])
     search = old = checkpoint["search"]
     if old:
@@ -71,6 +91,38 @@ def _from_format_3(checkpoint: Tree) -> Tree:
         search = {"steps": 0, "finished": False, "escapees": starts}
     turns = {"homes": checkpoint.pop("chosen")}
     return checkpoint | {"format": 4, "vacua": vacua, "search": search, "turns": turns}
+
+
+def _from_format_4(checkpoint: Tree) -> Tree:
+    """In format 4 the search had no queue. It begins again from all that it had found.
+
+    A step size now lives in its tuner, and every state has coordinates and an energy.
+    """
+    search, chains, transitions = (
+        checkpoint["search"],
+        checkpoint["chains"],
+        checkpoint["transitions"],
+    )
+    if search:
+        points = [vacuum["draws"][0] for vacuum in search.get("vacua", ())] + search["escapees"]
+        points += list(search["scouts"]["position"]) if search.get("scouts") else []
+        search = {"found": {"waiting": [{"point": point} for point in points]}}
+    for hmc in (own for own in transitions.values() if "step_size" in own):
+        hmc["tuner"]["size"] = hmc.pop("step_size")
+    if angles := transitions.get("angles"):
+        n = chains["phi"].shape[-1]
+        largest = {"widths": 7.0, "updates": 20.0 * (n + 1), "glides": 0.6 / n**0.5}
+        tuners = {key: {"size": angles[key], "largest": largest[key]} for key in largest}
+        transitions["angles"] = tuners | {"orbit": tuners["glides"]}
+    if "modes" in chains:
+        chains["angles"] = chains["phi"][:, -1].diagonal(0, 1, 2).real
+        chains |= {
+            "coordinates": chains["modes"],
+            "energy": chains["potential"] + chains["kinetic"],
+        }
+    elif "phi" in chains:
+        chains["coordinates"] = chains["phi"].real + chains["phi"].imag
+    return checkpoint | {"format": 5, "search": None if checkpoint["counts"]["begun"] else search}
 
 
 def upgraded_vacua(old: Tree) -> Tree:

@@ -96,9 +96,6 @@ def _text(path: Path, magic: bytes, limit: int) -> bytes:
     with module.open(path, "rb") as file:
         data: bytes = file.read(limit + 1)
     _require_size(len(data), limit)
-    head = data[:4000]
-    if 20 * sum(byte in b"\1\2\4\5\6\7\x0e\x0f\x10\x11" for byte in head) > len(head) / 4:
-        raise InputError(f"it seems to be raw binary data; {_ADVICE}")
     return data
 
 
@@ -115,7 +112,7 @@ def _the_one(shapes: dict[str, Shape], fitting: list[Shape]) -> str:
 
 
 def _from_npz(path: Path, fitting: list[Shape]) -> NDArray[Any]:
-    """Headers first: a header may claim any size."""
+    """The start in an .npz file. The headers are read first, since one may claim any size."""
     npy, shapes = np.lib.format, {}
     with zipfile.ZipFile(path) as archive:
         if not all(name.endswith(".npy") for name in archive.namelist()):
@@ -132,7 +129,10 @@ def _from_npz(path: Path, fitting: list[Shape]) -> NDArray[Any]:
 
 
 def _from_matlab(path: Path, fitting: list[Shape]) -> NDArray[Any]:
-    """MATLAB has no vectors, and its users stack matrices along the last axis."""
+    """The start in a .mat file.
+
+    MATLAB has no vectors, and its users stack matrices along the last axis.
+    """
     from scipy.io import loadmat, matlab, whosmat
 
     try:

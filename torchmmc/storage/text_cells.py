@@ -1,6 +1,6 @@
 """The numbers of a text file, row by row, as people and their programs spell them."""
 
-import codecs
+import json
 import re
 import unicodedata
 from dataclasses import dataclass
@@ -8,12 +8,6 @@ from dataclasses import dataclass
 from torchmmc.errors import InputError
 from torchmmc.storage.text_separators import refuse_doubtful_separators
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 # Fortran writes 1.0D+00 and drops the letter from 1.0-100; Julia writes 1.0f-3; Mathematica
 # writes 1.*^-3, 1/2, and a precision as in 0.5`20.
 _PLAIN = r"(?:\d+\.?\d*|\.\d+)(?:`[\d.]*)?(?:(?:[edqfEDQ]|\*\^)[+-]?\d+|[+-]\d{3}(?![\d.ijI*]))?"
@@ -45,18 +39,21 @@ Cell = complex | str
 
 @dataclass
 class Table:
-    """`header` is the last line of words before the numbers. Columns of labels are left out."""
+    """The numbers of a text file.
+
+    `header` is the last line of words before the numbers. Columns of labels are left out.
+    """
 
     rows: list[list[complex]]
     header: str
 
 
 def decode(data: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in data:
-        encoding = "utf-16-be" if data[0::2].count(0) > data[1::2].count(0) else "utf-16-le"
-    # Any other code page can differ only in the letters of a header.
-    text = data.decode(encoding, errors="replace")
+    """The text, with plain minus signs and without invisible characters."""
+    # UTF-8, 16 or 32. Any other code page can differ only in the letters of a header.
+    text = data.decode(json.detect_encoding(data), errors="replace")
+    if "\0" in text:
+        raise InputError("it seems to be raw binary data; save the start alone as .npy or as text")
     unseen = {ord(c): None for c in set(text) if unicodedata.category(c) == "Cf" or c == "\x1a"}
     return text.translate(unseen).replace("\N{MINUS SIGN}", "-").replace("\N{EN DASH}", "-")
 
@@ -112,7 +109,7 @@ def _pattern(cells: list[Cell]) -> tuple[bool, ...]:
 
 
 def _is_header(line: str, cells: list[Cell]) -> bool:
-    """A line that starts with a word. One that starts like a number is data with a mistake."""
+    """Whether a line starts with a word. One that starts like a number is data with a mistake."""
     first = cells[0]
     if isinstance(first, str):
         return not re.match(rf"[(+-]*\.?\d|[+-]?({_NO_VALUE})$", first, re.I)

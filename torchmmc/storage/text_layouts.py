@@ -23,7 +23,7 @@ Numbers = NDArray[Any]
 
 
 def parse_start(data: bytes, shape: tuple[int, ...]) -> Numbers:
-    """Eigenvalues (N,), or matrices of this shape."""
+    """The eigenvalues (N,), or the matrices of this shape, that a text file holds."""
     table, (count, n) = read_table(decode(data)), (math.prod(shape[:-2]), shape[-1])
     if table.header.lower() in ("index", "idx") and _counts([row[0] for row in table.rows]):
         raise InputError("it has a column of indices, and all its values are missing")
@@ -91,7 +91,7 @@ def _readings(body: Numbers, count: int, n: int) -> Iterator[tuple[str, Numbers]
 
 
 def _from_indices(indices: Numbers, values: Numbers, count: int, n: int) -> Iterator[Numbers]:
-    """All entries in any order, or those of one triangle."""
+    """The matrix from indexed entries: all of them in any order, or those of one triangle."""
     shape = (count, n, n)[-indices.shape[1] :]
     listed = sorted(map(tuple, (indices.real - indices.real.min(0)).tolist()))
     if len(listed) not in (count * n * n, count * n * (n + 1) // 2) or indices.imag.any():

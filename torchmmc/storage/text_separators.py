@@ -16,7 +16,7 @@ _RARE_GROUPS = re.compile(r"(?<![\d.,])[1-9]\d{0,2}(['’\u00a0\u2009\u202f]\d{3
 
 
 def _style(group: str, point: str) -> re.Pattern[str]:
-    """A real or complex number. Indian groups have two digits, but for the last."""
+    """The pattern of a real or complex number. Indian groups have two digits, but for the last."""
     whole = rf"(?:[1-9]\d{{0,2}}(?:{group}\d\d\d?)*{group}\d{{3}}|\d+)"
     size = rf"{whole}(?:{point}\d*)?(?:[eEdD][+-]?\d+)?"
     return re.compile(rf"[+-]?{size}(?:[+-]{size})?(?:\*?I|[ij])?")
@@ -33,7 +33,7 @@ _STYLES = (
 
 
 def refuse_doubtful_separators(lines: Lines, header: str) -> None:
-    """`lines` are numbered, and hold the data."""
+    """Raise if a separator in these numbered lines may stand inside a number."""
     _refuse_decimal_commas(lines)
     for number, line in lines:
         quoted = [cell for cell in re.findall(r'"([^"]*)"', line) if "," in cell]
@@ -51,7 +51,7 @@ def refuse_doubtful_separators(lines: Lines, header: str) -> None:
 
 
 def _refuse_decimal_commas(lines: Lines) -> None:
-    """1,2,3 can only be a list, but 1,5 or 1,5;2,5 may have decimal commas."""
+    """Raise at 1,5 or 1,5;2,5, which may have decimal commas. 1,2,3 is a list."""
     if not any(re.search(r"\.|\(.*,", line) or _COMMA_LIST.search(line) for _, line in lines):
         for number, line in lines:
             if comma := _DECIMAL_COMMA.search(line):

@@ -16,7 +16,7 @@ from torchmmc.saving import to_tree
 from torchmmc.storage import layout
 from torchmmc.storage.draws import FolderDraws
 from torchmmc.storage.files import read_tree, write_json, write_tree, writing
-from torchmmc.storage.locks import marker, try_lock
+from torchmmc.storage.locks import try_lock
 from torchmmc.vacua.vacua import Vacua
 
 log = logging.getLogger("torchmmc")
@@ -24,11 +24,11 @@ log = logging.getLogger("torchmmc")
 
 class _QuietFileHandler(logging.FileHandler):
     def handleError(self, record: logging.LogRecord) -> None:
-        """On a full disk the next save says so; a traceback for each log line would not help."""
+        """Stay silent. On a full disk the next save says so."""
 
 
 class RunWriter:
-    """Holds the folder's lock."""
+    """It writes a run folder, and holds the folder's lock meanwhile."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -43,7 +43,7 @@ class RunWriter:
         if lock is None:
             raise StorageError(
                 f"another process is writing to {self.folder}; wait, or use another folder. If "
-                f"that process was killed, remove {marker(path) if marker(path).exists() else path}"
+                f"that process was killed, remove {path}"
             )
         self._lock = lock
         return self
@@ -55,7 +55,7 @@ class RunWriter:
         self._lock.release()
 
     def read_record(self) -> dict[str, Any] | None:
-        """None for a folder that holds no run."""
+        """The folder's record, or None if it holds no run."""
         if (self.folder / layout.RECORD).exists():
             return layout.read_record(self.folder)
         if any(any((self.folder / name).glob("*.npz")) for name in (layout.DRAWS, layout.WARMUP)):

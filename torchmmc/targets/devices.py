@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchmmc.actions.base import Action
 from torchmmc.backends.withdrawal import until_sound
 from torchmmc.errors import first_line
 from torchmmc.machine import CPU, finds_cuda, named_device, require_memory
 from torchmmc.targets.costs import seconds_a_step
+from torchmmc.targets.target import Target
 
 log = logging.getLogger("torchmmc")
 
@@ -27,13 +27,9 @@ _TRANSFERS = {"to", "type_as", "__setitem__"}
 
 
 def on_device(
-    name: str,
-    action: Action,
-    chains: int,
-    holds_matrices: bool,
-    work: Callable[[torch.device], Result],
+    name: str, target: Target, chains: int, work: Callable[[torch.device], Result]
 ) -> Result:
-    """The result of `work` on the device of this name, for so many chains of an action.
+    """The result of `work` on the device of this name, for so many chains of a target on the CPU.
 
     `work` is called again if a GPU fails that was not asked for, or if a program is withdrawn.
     """
@@ -49,7 +45,7 @@ def on_device(
         log.info("your code makes tensors on the CPU, which are moved to %s at a cost", device)
         with _AllOn(device):
             return until_sound(partial(work, device))
-    if finds_cuda() and gpu_pays(action, chains, holds_matrices):
+    if finds_cuda() and gpu_pays(target, chains):
         try:
             return until_sound(partial(work, named_device("cuda")))
         except Exception as error:  # if the fault is the job's own, it turns up again
@@ -59,11 +55,10 @@ def on_device(
     return until_sound(partial(work, CPU))
 
 
-def gpu_pays(action: Action, chains: int, holds_matrices: bool) -> bool:
+def gpu_pays(target: Target, chains: int) -> bool:
     with contextlib.suppress(Exception):  # the checks of the job have the messages
-        count = action.matrices or 1
-        require_memory((300 + 60 * count) * count * action.N**2, CPU, "")
-        seconds = seconds_a_step(action, chains, holds_matrices)
+        require_memory(target.parent.space.bytes_each, CPU, "")
+        seconds = seconds_a_step(target, chains)
         times = 1e3 * seconds["cpu"], 1e3 * seconds["cuda"]
         log.info("a step is estimated at %.2g ms on the CPU and %.2g ms on the GPU", *times)
         return seconds["cpu"] > _MARGIN * seconds["cuda"]
@@ -71,7 +66,7 @@ def gpu_pays(action: Action, chains: int, holds_matrices: bool) -> bool:
 
 
 class _AllOn(TorchFunctionMode):
-    """For a user's code that names no device: its tensors are made, or moved, where ours are."""
+    """A mode in which tensors of a user's code are made on our device, or moved there."""
 
     def __init__(self, device: torch.device) -> None:
         super().__init__()

@@ -8,7 +8,7 @@ from torch import Tensor
 
 
 def is_outside_domain(error: BaseException | None) -> bool:
-    """Whether torch.linalg has raised it, or a check of the support in torch.distributions."""
+    """Whether an error is from torch.linalg, or from a distribution's check of support."""
     if isinstance(error, ValueError) and error.__traceback__:
         *_, (frame, _) = traceback.walk_tb(error.__traceback__)
         return str(frame.f_globals.get("__name__")).startswith("torch.distributions")

@@ -7,33 +7,19 @@ With MKL and more than one thread, torch factorises a batch of large matrices wr
 import contextlib
 import logging
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchmmc.actions.base import Action
 from torchmmc.machine import CPU
 from torchmmc.targets import make_target
+from torchmmc.targets.costs import Operations
 from torchmmc.threads import LARGEST_THREADED_LU, using_threads
 
 log = logging.getLogger("torchmmc")
 
 _BY_LU = ("linalg_lu", "_linalg_det", "_linalg_slogdet", "linalg_inv", "_linalg_solve")
-
-
-class _LargestLu(TorchDispatchMode):
-    size = 0
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False
-
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func.overloadpacket.__name__.startswith(_BY_LU):
-            self.size = max(self.size, args[0].shape[-1])
-        return func(*args, **(kwargs or {}))
 
 
 def safe_threads(
@@ -42,23 +28,25 @@ def safe_threads(
     device: torch.device,
     observables: Iterable[Callable[[Tensor], Tensor]] = (),
 ) -> int:
-    """As many as are wanted, or one if these functions factorise large matrices."""
+    """As many threads as are wanted, or one if these functions factorise large matrices."""
     if wanted == 1 or device != CPU or not torch.backends.mkl.is_available():
         return wanted
-    target, largest = make_target(action, device), _LargestLu()
+    target, counted = make_target(action, device), Operations()
+    space = target.space
 
     def formula(phi: Tensor) -> Tensor:
-        function, argument = target.formula(phi)
+        function, argument = target.formula.written(space.one_site(phi))
         return function(argument)
 
     with using_threads(1):
-        phi = target.probes()[:1]
+        phi = space.probes()[:1]
         for call in (formula, target.action.observables, *observables):
-            with contextlib.suppress(Exception), largest:  # the later checks have the messages
-                call((phi if call is formula else target.shown(phi)).clone())
-    if largest.size <= LARGEST_THREADED_LU:
+            with contextlib.suppress(Exception), counted:  # the later checks have the messages
+                call((phi if call is formula else space.shown(phi)).clone())
+    largest = max((n for name, n in counted.factorised if name.startswith(_BY_LU)), default=0)
+    if largest <= LARGEST_THREADED_LU:
         return wanted
-    log.info("one thread only: with more, torch gets determinants of size %d wrong", largest.size)
+    log.info("one thread only: with more, torch gets determinants of size %d wrong", largest)
     return 1
 
 

@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmmc.actions.base import Action
+from torchmmc.actions.base import Action, is_built_in
 from torchmmc.errors import InputError
+from torchmmc.spaces.base import SCALARS
 from torchmmc.targets.copies import copied
 from torchmmc.targets.domain import is_outside_domain, nan_where_undefined
 from torchmmc.targets.target import Target
@@ -15,9 +16,7 @@ from torchmmc.targets.validation import agree, called, require_real
 
 Observables = Mapping[str, Callable[[Tensor], Tensor]]
 
-SCALARS = ("free_energy", "action", "m1", "m2", "m3", "m4", "abs_m1")
 _RESERVED = (*SCALARS, "eigenvalues", "chain", "draw")
-_NEWER = ("dirac_order",)  # than format 1; a user's own of that name goes first
 
 
 class Observer:
@@ -33,16 +32,17 @@ class Observer:
         observables: Observables | None = None,
         recorded: Collection[str] | None = None,
     ) -> None:
-        """A run that has `recorded` its observables gets no built-in ones that are newer."""
+        """Collect the observables.
+
+        A run that has `recorded` its observables gets no built-in ones that are newer.
+        """
         self.target, self.shapes = target, dict[str, torch.Size]()
         self.own = (
-            type(target.action).observables is not Action.observables and not target.measures_own
+            type(target.action).observables is not Action.observables
+            and not target.space.measures_action
         )
-        self.built_in = type(target.action).observables.__module__.startswith("torchmmc.")
-        taken = observables or {}
-        self.left_out = [
-            n for n in _NEWER if n in taken or (recorded is not None and n not in recorded)
-        ]
+        self.built_in = is_built_in(type(target.action).observables)
+        self.recorded = None if recorded is None else set(recorded) - set(observables or ())
         self.functions = {
             name: copied(f, target.device, torch.float64) if isinstance(f, torch.nn.Module) else f
             for name, f in (observables or {}).items()
@@ -55,21 +55,24 @@ class Observer:
                 raise InputError(f"the observable {name} must have the same shape at every draw")
         return row
 
+    def _is_recorded(self, name: str) -> bool:
+        return self.recorded is None or name in self.recorded or not self.built_in
+
     @property
     def needs_matrices(self) -> bool:
-        own = self.own and not (self.built_in and self.target.on_eigenvalues)
+        own = self.own and not (self.built_in and self.target.reduced)
         return own or bool(self.functions)
 
     def of_eigenvalues(self, eigenvalues: Tensor) -> dict[str, Tensor]:
-        """All of them, unless it `needs_matrices`."""
+        """The observables from eigenvalues: all of them, unless it `needs_matrices`."""
         action: Any = self.target.action
         row = action._observables_of_eigenvalues(eigenvalues) if self.own else {}
-        return {name: values for name, values in row.items() if name not in self.left_out}
+        return {name: values for name, values in row.items() if self._is_recorded(name)}
 
     def of_action(self, phi: Tensor) -> dict[str, Tensor]:
         if not self.own:
             return {}
-        what, phi = f"{type(self.target.action).__name__}.observables", self.target.shown(phi)
+        what, phi = f"{type(self.target.action).__name__}.observables", self.target.space.shown(phi)
         try:
             row = called(what, self.target.action.observables, phi.clone())
         except InputError as error:
@@ -83,11 +86,14 @@ class Observer:
             }
         if not isinstance(row, Mapping):
             raise InputError(f"{what} must return a dict of names and tensors")
-        return {k: _checked(k, v, len(phi)) for k, v in row.items() if k not in self.left_out}
+        return {k: _checked(k, v, len(phi)) for k, v in row.items() if self._is_recorded(k)}
 
     def of_user(self, phi: Tensor) -> dict[str, Tensor]:
-        """Each gets a copy of `phi`, and is NaN for a chain at which torch.linalg raises."""
-        row, phi = {}, self.target.shown(phi)
+        """The values of the user's observables.
+
+        Each gets a copy of `phi`, and is NaN for a chain at which torch.linalg raises.
+        """
+        row, phi = {}, self.target.space.shown(phi)
         for name, function in self.functions.items():
 
             def guarded(x: Tensor, name: str = name, function: Any = function) -> Any:
@@ -98,16 +104,16 @@ class Observer:
         return row
 
     def check(self, start: Tensor) -> list[str]:
-        """Before the first step. It returns the names."""
+        """Check the observables before the first step, and return their names."""
         target = self.target
-        phi = target.physical(start.to(torch.complex128))
+        phi = target.space.physical(start.to(torch.complex128))
         own, names = self.of_action(phi), list[str]()
         for name in [*own, *self.functions]:
-            taken = (*_RESERVED, *target.own_observables, *names)
+            taken = (*_RESERVED, *target.space.own_observables, *names)
             if not (isinstance(name, str) and name.isidentifier()) or name in taken:
                 raise InputError(f"the observable {name!r} needs a name of its own, such as my_m6")
             names.append(name)
-        nearby = target.physical(phi[0] + 0.01 * target.probes())
+        nearby = target.space.physical(phi[0] + 0.01 * target.space.probes())
         self.shapes = {k: values.shape[1:] for k, values in (own | self.of_user(nearby)).items()}
         together, alone = self.repeatable(nearby), self.repeatable(nearby[1:])
         for name in together.keys() & alone.keys():
@@ -121,7 +127,7 @@ class Observer:
         return names
 
     def repeatable(self, phi: Tensor) -> dict[str, Tensor]:
-        """Those that a user wrote and that draw no random numbers of their own."""
+        """The observables that a user wrote and that draw no random numbers."""
         one, other = (
             ({} if self.built_in else self.of_action(phi)) | self.of_user(phi) for _ in range(2)
         )

@@ -1,32 +1,48 @@
 """A function of the traces, with its derivatives from autograd."""
 
-from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchmmc.backends.system import Function
 from torchmmc.machine import CPU
 from torchmmc.randomness import normal
 from torchmmc.spaces.traces import derivative, monomials, power_sums
 from torchmmc.spaces.walls import Walls
+from torchmmc.targets.copies import copied
 
 
 class Potential:
-    """Wraps f(t), where t (B, degree + 1) is float64 and t[:, k] = tr Φ^k."""
+    """An action's function f(t), where t (B, degree + 1) is float64 and t[:, k] = tr Φ^k.
+
+    Args:
+        method: the name of f.
+        free_trace: whether to add the weight of a trace that the model lacks.
+    """
 
     walls = Walls()
 
     def __init__(
-        self, function: Callable[[Tensor], Tensor], n: int, degree: int, device: torch.device
+        self,
+        action: Any,
+        device: torch.device,
+        method: str = "from_traces",
+        free_trace: bool = False,
     ) -> None:
-        self._function = function
-        self.N = n
-        self.degree = degree
-        self.device = device
+        self.action, self.device, self._options = action, device, (method, free_trace)
+        self.N, self.degree = action.N, action.degree
 
     def function(self, t: Tensor) -> Tensor:
-        return self._function(t.clone())  # it may change its argument
+        method, free_trace = self._options
+        values: Tensor = getattr(self.action, method)(t.clone())  # it may change its argument
+        return values + t[..., 1] ** 2 / 2 if free_trace else values
+
+    def to_trace(self) -> Function:
+        """The function of a copy of the action, so that a trace leaves no mark on this one."""
+        action = copied(self.action, self.device, torch.float64)
+        return Potential(action, self.device, *self._options).of_eigenvalues
 
     def of_eigenvalues(self, eigenvalues: Tensor) -> Tensor:
         return self.function(power_sums(eigenvalues, self.degree))

@@ -24,7 +24,8 @@ _BATCH = 32
 
 @dataclass(frozen=True)
 class Rotations:
-    """
+    """The generators of X_a → exp(iT) exp(A)_ab X_b exp(−iT) that leave S alone.
+
     Attributes:
         colours, flavours: the generators, T packed (k, N, N) and A (k, M, M).
         complete: false if the matrices were too large to look for subgroups of U(N).
@@ -40,13 +41,19 @@ class Rotations:
     def found(
         cls, gradient: Callable[[Tensor], Tensor], typical: Tensor, colours: bool = True
     ) -> Self:
-        """At and around some packed matrices. Without `colours`, T = 0 and A is exact."""
+        """Find the generators.
+
+        At and around some packed matrices. Without `colours`, T = 0 and A is exact.
+        """
         n, generator = typical.shape[-1], torch.Generator(typical.device).manual_seed(0)
         shape = count, _, _ = (typical[0].numel() // n**2, n, n)
         spreads = per_chain(typical.flatten(1).std(1), typical)
 
         def charges(rows: Tensor, noise: float) -> tuple[Tensor, Tensor]:
-            """In units in which a change of S that is slight, or only rounding, is one."""
+            """The change of S under each generator.
+
+            In units in which a change of S that is slight, or only rounding, is one.
+            """
             x = typical[rows] + noise * spreads[rows] * normal(generator, typical[rows].shape)
             x, g = (v.double().view(len(rows), *shape) for v in (x, gradient(x).nan_to_num()))
             rounding = 1e-5 / n * x.flatten(1).norm(dim=1) * g.flatten(1).norm(dim=1)

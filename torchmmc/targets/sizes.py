@@ -6,24 +6,20 @@ import math
 from torch import Tensor
 
 from torchmmc.errors import InputError
-from torchmmc.targets.mechanics import MechanicsTarget
 from torchmmc.targets.target import Target
 
 SEARCHED = 1e6  # scouts start at sizes from its inverse to this
 _WORKABLE = 1e18  # the square of a larger size is out of range in single precision
 _LARGEST_ACTION = 1e100  # at test matrices of order one
 _DEEPEST = 1e15  # beyond, the rounding of S is above 0.1
-_CLASSICAL = 2e4  # a temperature over a frequency at which the moves in time no longer mix
 _DECADES = [*range(1, 20), *range(20, 151, 10), 152]
 _UNITS = "check the couplings, or write the model in other units"
 
 
 def require_workable_size(target: Target, scouted: bool) -> None:
     """Refuse what would take minutes and end in nonsense. `scouted` narrows the range."""
-    name, static = type(target.action).__name__, target
-    if isinstance(target, MechanicsTarget):
-        name, static = f"{name} at model.temperature={target.lattice.temperature:g}", target.static
-    probe = static.physical(static.finite_probes[2:])
+    name, static = target.formula.full_name, target.parent
+    probe = static.space.physical(static.finite_probes[2:])
     if _LARGEST_ACTION < abs(value := _action(static, probe)) < math.inf:
         raise InputError(f"the action of {name} is {value:.0e} at usual matrices; {_UNITS}")
     if not (rests := [rest for sign in (1, -1) if (rest := _rest(static, sign * probe))]):
@@ -34,11 +30,7 @@ def require_workable_size(target: Target, scouted: bool) -> None:
             f"the action of {name} falls to {depth:.0e}, where its rounding is larger than its "
             f"fluctuations; {_UNITS}"
         )
-    if target.lattice and (ratio := size * target.lattice.temperature**0.5) > _CLASSICAL:
-        raise InputError(
-            f"{name} is classical: the temperature is about {ratio:.0e} times its frequencies; "
-            "lower it, or sample V/T as a torchmmc.Action without time"
-        )
+    target.formula.check_size(size)
     if not 1 / (limit := SEARCHED if scouted else _WORKABLE) <= size <= limit:
         raise InputError(
             f"the matrices of {name} have a size of about {size:.0e}, outside the range from "
@@ -49,7 +41,7 @@ def require_workable_size(target: Target, scouted: bool) -> None:
 
 def _action(target: Target, phi: Tensor) -> float:
     with contextlib.suppress(Exception):  # far from where it is meant for, it may refuse
-        function, argument = target.formula(phi)
+        function, argument = target.formula.written(phi)
         return float(function(argument))
     return math.nan
 

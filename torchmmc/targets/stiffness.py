@@ -7,7 +7,7 @@ then gets the mean curvature that the chains feel along modes of about its eigen
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -32,7 +32,8 @@ _WORTHWHILE = 2.0  # a smaller ratio of masses does not pay for applying them
 
 
 class Stiffness:
-    """
+    """The Hessian K of S at a symmetric point, in blocks.
+
     Attributes:
         operator: the blocks of K.
         kind: "blocks", or "diagonal" if only that is kept.
@@ -47,7 +48,9 @@ class Stiffness:
     def at(
         cls, gradient: Gradient, origin: Tensor, kind: str | None, always: bool = False
     ) -> Self | None:
-        """None if K is undefined at `origin` (M, N, N), or, unless `always`, if it is alike in all
+        """The stiffness at a point.
+
+        None if K is undefined at `origin` (M, N, N), or, unless `always`, if it is alike in all
         off-diagonal directions.
 
         Only its diagonal is kept if it is too dense or too large, unless a saved run names the
@@ -125,14 +128,57 @@ class Stiffness:
         return knots if worthwhile or always else np.zeros((2, 0))
 
     def mass(self, knots: Array, fast_dtype: torch.dtype) -> Mass:
-        if not knots.size:
-            return Mass()
         values, modes = self._spectrum
         masses = values.new_tensor(_interpolated(knots, values.cpu().numpy()))
         return BlockMass(self.blocks, modes, masses, fast_dtype)
 
 
 def _interpolated(knots: Array, values: Array) -> Array:
-    """Linear between the knots, level below them, and above them rising as K does."""
+    """The masses: linear between the knots, level below them, and rising as K does above."""
     beyond = np.maximum(values - knots[0, -1], 0) * min(knots[1, -1] / (knots[0, -1] or 1), 1)
     return np.asarray(np.interp(values, *knots) + beyond)
+
+
+class Masses:
+    """The mass of a target's matrices.
+
+    Attributes:
+        saved_kind: the `kind` of the run that is being resumed.
+    """
+
+    saved_kind: str | None = None
+
+    def __init__(self, target: Any, trivial: bool) -> None:
+        """The mass is `trivial` for an action that sees only the eigenvalues."""
+        self.target, self.trivial = target, trivial
+
+    def _stacked_gradient(self, packed: Tensor) -> Tensor:
+        gradient: Tensor = self.target.precise_gradient(packed.view(-1, *self.target.space.shape))
+        return gradient.view(packed.shape)
+
+    @cached_property
+    def stiffness(self) -> Stiffness | None:
+        """K at Φ = 0; or at Φ = 1, if that shows nothing and S depends on the eigenvectors."""
+        space, kind, gradient = self.target.space, self.saved_kind, self._stacked_gradient
+        if self.trivial or kind == "unit":
+            return None
+        one = space.identity.repeat(space.count, 1, 1)
+        found = Stiffness.at(gradient, 0 * one, kind)
+        if not (found or self.target.traits.invariant):
+            found = Stiffness.at(gradient, one, kind)
+        # A saved run may have a mass although its action is alike in all directions.
+        return found or (Stiffness.at(gradient, 0 * one, kind, always=True) if kind else None)
+
+    @property
+    def kind(self) -> str:
+        return self.stiffness.kind if self.stiffness else "unit"
+
+    def knots(self, position: Tensor, always: bool = False) -> Array:
+        """What `mass` needs to suit these chains, in a form that a checkpoint can hold."""
+        if not self.stiffness:
+            return np.zeros((2, 0))
+        return self.stiffness.knots(self.target.precise_gradient, position, always)
+
+    def mass(self, knots: Array) -> Mass:
+        found = self.stiffness if knots.size else None
+        return found.mass(knots, self.target.force_dtype) if found else Mass()

@@ -7,14 +7,16 @@ import torch
 from torch import Tensor
 
 from torchmmc.actions.base import EigenvalueAction
+from torchmmc.backends.system import Function
 from torchmmc.spaces.walls import Walls
+from torchmmc.targets.copies import copied
 from torchmmc.targets.domain import nan_where_undefined
 
 _PAIRS = 2**23  # in one call, since the function may have a term in pairs of eigenvalues
 
 
 class SymmetricFunction:
-    """It stands in for a `Potential`, with none of the shortcuts that traces allow."""
+    """A stand-in for a `Potential`, with none of the shortcuts that traces allow."""
 
     degree = 4  # sets the number of starts and cuts that a search tries
     affine = None
@@ -28,6 +30,11 @@ class SymmetricFunction:
     @cached_property
     def walls(self) -> Walls:
         return Walls.found(self.of_eigenvalues, self._inside())
+
+    def to_trace(self) -> Function:
+        """The function of a copy of the action, so that a trace leaves no mark on it."""
+        action = copied(self.action, self.device, torch.float64)
+        return SymmetricFunction(action, self.device, self._inside).of_eigenvalues
 
     def _batched(self, function: Callable[[Tensor], Tensor], x: Tensor, *shape: int) -> Tensor:
         parts = x.split(max(_PAIRS // self.N**2, 1))

@@ -34,7 +34,7 @@ class Symmetries:
 
     @classmethod
     def found(cls, energy: Callable[[Tensor], Tensor], probes: Tensor, count: int) -> Self:
-        """Those that hold at the packed `probes`."""
+        """The symmetries that hold at the packed `probes`."""
         before = energy(probes)
         probes, before = probes[before.isfinite()], before[before.isfinite()]
         group, generators = cls(probes.new_tensor(np.eye(count + 1)[None])), list[Array]()
@@ -51,7 +51,10 @@ class Symmetries:
         return group
 
     def hold_at(self, energy: Callable[[Tensor], Tensor], packed: Tensor) -> bool:
-        """A proper subgroup has at most half of the elements, so a few of them tell."""
+        """Whether the group holds at these points.
+
+        A proper subgroup has at most half of the elements, so a few of them tell.
+        """
         order = np.random.default_rng(0).permutation(len(self) - 1)[:_CHECKED] + 1
         before, images = energy(packed), (self.images(packed, self.elements[k]) for k in order)
         return all(alike(energy(image), before, _TOLERANCE, _FLOOR) for image in images)
@@ -90,7 +93,7 @@ def alike(one: Tensor, other: Tensor, tolerance: float, floor: float = 0.0) -> b
 
 
 def element(count: int, negated: object = (), swapped: tuple[int, ...] = ()) -> Array:
-    """Index `count` among the `negated` stands for transposition."""
+    """The operation that negates and swaps these matrices. Index `count` means transposition."""
     matrix = np.diag(np.where(np.isin(np.arange(count + 1), np.array(negated)), -1.0, 1.0))
     matrix[list(swapped)] = matrix[list(swapped[::-1])]
     return matrix
@@ -114,7 +117,10 @@ def _largest(count: int) -> int:
 
 
 def _closure(generators: list[Array]) -> Array | None:
-    """It works on the signed number, from 1, of the column in which each row has its entry."""
+    """The group that some elements generate.
+
+    It works on the signed number, from 1, of the column in which each row has its entry.
+    """
     numbers = np.arange(1, len(generators[0]) + 1)
     signed = (np.array(generators) @ numbers).astype(np.int64)
     group, seen = [numbers], {numbers.tobytes()}

@@ -12,9 +12,10 @@ from torch import Tensor
 
 from torchmmc.data import skew
 from torchmmc.errors import InputError
-from torchmmc.hermitian import hermitian_part, pack, unpack
+from torchmmc.hermitian import hermitian_part
 from torchmmc.machine import CPU, out_of_memory
 from torchmmc.randomness import normal
+from torchmmc.spaces.base import Space
 from torchmmc.targets.domain import is_outside_domain
 from torchmmc.targets.target import Target
 
@@ -47,7 +48,10 @@ def require_real(what: str, result: Any) -> Tensor:
 
 
 def agree(one: Tensor, other: Tensor, tolerance: float = 1e-6) -> bool:
-    """Rounding depends on the batch, and a value near zero may be nothing but rounding."""
+    """Whether two results of an action are the same.
+
+    Rounding depends on the batch, and a value near zero may be nothing but rounding.
+    """
     if tolerance and one.is_floating_point():
         tolerance = max(tolerance, 1e3 * torch.finfo(one.dtype).eps)
     return torch.allclose(one.double(), other.double(), tolerance, tolerance / 100, equal_nan=True)
@@ -55,7 +59,7 @@ def agree(one: Tensor, other: Tensor, tolerance: float = 1e-6) -> bool:
 
 def _values(target: Target, phi: Tensor) -> Tensor:
     name = f"the action {type(target.action).__name__}"
-    values = called(name, *target.formula(phi))
+    values = called(name, *target.formula.written(target.space.one_site(phi)))
     if isinstance(values, Tensor) and values.is_complex() and _has_a_phase(target):
         raise InputError(
             f"{name} is not real: its imaginary part gives the weight a phase, which cannot be "
@@ -71,9 +75,9 @@ def _values(target: Target, phi: Tensor) -> Tensor:
 
 
 def _has_a_phase(target: Target) -> bool:
-    """An imaginary part that is only rounding may be dropped."""
+    """Whether an imaginary part is more than rounding, which may be dropped."""
     with contextlib.suppress(Exception):
-        function, argument = target.formula(target.probes())
+        function, argument = target.formula.written(target.space.one_site(target.space.probes()))
         values = function(argument)
         return bool((values.imag.abs() > 1e-6 * values.abs()).any())
     return False
@@ -95,7 +99,7 @@ def check_action(target: Target, start: Tensor) -> None:
             + _ZERO_MODES
         )
 
-    nearby = usable(target, start[0] + 0.01 * target.probes()).requires_grad_()
+    nearby = usable(target, start[0] + 0.01 * target.space.probes()).requires_grad_()
     with torch.enable_grad():
         together = _values(target, nearby)
     if not together.requires_grad:
@@ -114,7 +118,7 @@ def check_action(target: Target, start: Tensor) -> None:
             f"{name} mixes the chains: its value for one depends on the others; "
             "sum over the matrix axes only"
         )
-    target.check_form()
+    target.formula.check_form(target.parent)
 
 
 def _shaken(target: Target, packed: Tensor, share: float) -> Tensor:
@@ -124,11 +128,11 @@ def _shaken(target: Target, packed: Tensor, share: float) -> Tensor:
 
 
 def _is_rounding_noise(target: Target) -> bool:
-    """At every size of matrix, as the logarithm of a determinant that is always zero is.
+    """Whether S is noise at every size, as the log of a vanishing determinant is.
 
     A large S has large rounding errors too, so somewhere they must be large beside S itself.
     """
-    probe, shares = pack(target.finite_probes)[2], []
+    probe, shares = target.space.pack(target.finite_probes)[2], []
     for size in (1, 1e-3, 30):
         try:
             values = _shaken(target, size * probe, 1e-14)
@@ -147,13 +151,13 @@ def usable(target: Target, start: Tensor) -> Tensor:
 
     def candidates() -> Iterator[Tensor]:
         yield start
-        yield target.physical(target.finite_probes)
+        yield target.space.physical(target.finite_probes)
         yield torch.zeros_like(start)
-        yield from (unpack(packed)[None] for packed in offered_starts(target).values())
+        yield from (target.space.unpack(packed)[None] for packed in offered_starts(target).values())
 
     for phi in candidates():
         try:
-            nudge = 1e-9 * target.probes()[2] * (phi[0].abs().max() + 1e-3)
+            nudge = 1e-9 * target.space.probes()[2] * (phi[0].abs().max() + 1e-3)
             around = (phi, *((phi[:1] + sign * nudge for sign in (1, -1)) if phi is start else ()))
             if all(_values(target, each).isfinite().all() for each in around):
                 rows = torch.arange(len(start), device=start.device) % len(phi)
@@ -176,8 +180,8 @@ def offered_starts(target: Target) -> dict[str, Tensor]:
     found = {}
     for key, value in starts.items():
         source = f"{name}[{key!r}]"
-        phi = given_matrices(value, source, target, None).reshape(1, *target.shape)
-        found[str(key)] = pack(target.physical(phi.to(target.device)))[0]
+        phi = given_matrices(value, source, target, None).reshape(1, *target.space.shape)
+        found[str(key)] = target.space.pack(target.space.physical(phi.to(target.device)))[0]
         if not target.energy(found[str(key)][None]).isfinite():
             raise InputError(f"the action is not finite at {source}")
         if float(_shaken(target, found[str(key)], 1e-15).std()) > 1:
@@ -188,18 +192,27 @@ def offered_starts(target: Target) -> dict[str, Tensor]:
     return found
 
 
-def with_single_force(double: Target, start: Tensor) -> Target:
-    """The same target with its force in single precision, if the action can give that."""
-    single = type(double)(double.action, double.device, True)
-    packed = pack(start[0].to(torch.complex128) + 0.1 * double.probes())
-    packed = packed if double.energy(packed).isfinite().all() else pack(double.finite_probes)
-    expected = double.gradient(packed)
+def use_single_force(target: Target, start: Tensor) -> None:
+    """Ask for forces in single precision.
+
+    Before anything is compiled. Autograd's force stays double if the action cannot give that.
+    """
+    site, space, target.precision.single = target.site, target.site.space, True
+    x = space.pack(target.space.one_site(start[:1]).to(torch.complex128) + 0.1 * space.probes())
+    x = x if site.energy(x).isfinite().all() else space.pack(site.finite_probes)
+    expected = site.precise_gradient(x)
     with contextlib.suppress(RuntimeError):  # its formula may make double-precision constants
-        if (single.gradient(packed) - expected).norm() <= 1e-4 * expected.norm():
-            return single
+        if (site.gradient(x, torch.float32) - expected).norm() <= 1e-4 * expected.norm():
+            target.precision.dtype = torch.float32
+            return
     log.debug("the action does not run in single precision, so autograd's force stays double")
-    double.single_wanted = True
-    return double
+
+
+def _start_shapes(space: Space, chains: int) -> list[tuple[int, ...]]:
+    """All shapes that a start may have."""
+    fullest, n = space.given_shapes[-1], space.N
+    shapes = [*space.given_shapes, (1, *fullest), (chains, *fullest)]
+    return shapes + [(n,), (n, n)] * (space.count == 1)
 
 
 def given_matrices(given: Any, source: str, target: Target, chains: int | None) -> Tensor:
@@ -214,7 +227,7 @@ def given_matrices(given: Any, source: str, target: Target, chains: int | None) 
         raise InputError(f"{source} is not an array: {error}") from error
     if values.dtype.kind not in "iufc":
         raise InputError(f"{source} must hold numbers, not values of type {values.dtype}")
-    shapes = target.start_shapes(chains or 1)
+    shapes = _start_shapes(target.space, chains or 1)
     if values.shape not in shapes:
         asking = f"this model and run.chains={chains} need" if chains else "this model needs"
         raise InputError(
@@ -229,7 +242,10 @@ def given_matrices(given: Any, source: str, target: Target, chains: int | None) 
     if skew(phi, phi):
         each = phi.reshape(-1, *phi.shape[-2:])
         index = int((each - each.mH).abs().amax((1, 2)).argmax())
-        worst, which = each[index], f"matrix {index % target.count + 1} of " * (target.count > 1)
+        worst, which = (
+            each[index],
+            f"matrix {index % target.space.count + 1} of " * (target.space.count > 1),
+        )
         if not skew(1j * worst, phi):
             raise InputError(f"{which}{source} is anti-Hermitian; multiply it by i")
         one_sided = not (worst.triu(1).any() and worst.tril(-1).any())
@@ -237,13 +253,12 @@ def given_matrices(given: Any, source: str, target: Target, chains: int | None) 
         raise InputError(
             f"{which}{source} is not Hermitian: |Φ − Φ†| reaches {skew(worst, phi):.3g}; {fix}"
         )
-    return target.from_given(hermitian_part(phi))
+    return target.space.from_given(hermitian_part(phi))
 
 
 def _misfit(shape: tuple[int, ...], target: Target, chains: int | None) -> str:
     """The key of the last axis that has another length than the model's, or is one too many."""
-    keys = ["model.N", "model.N", *["model.matrices"] * bool(target.action.matrices)]
-    keys += ["model.sites"] * target.has_time + ["run.chains"] * bool(chains)
-    lengths = [*target.given_shapes[-1][::-1], chains]
+    keys = ["model.N", *target.space.sizes, *["run.chains"] * bool(chains)]
+    lengths = [*target.space.given_shapes[-1][::-1], chains]
     wrong = (key for key, a, b in zip(keys, shape[::-1], lengths, strict=False) if a != b)
     return next(wrong, "model.matrices")

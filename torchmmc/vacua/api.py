@@ -17,12 +17,12 @@ from torchmmc.machine import CPU, plain_torch
 from torchmmc.progress import Stage
 from torchmmc.randomness import reseed
 from torchmmc.settings import SamplerSettings
-from torchmmc.targets import make_target, target_type
+from torchmmc.targets import make_target
 from torchmmc.targets.factorisations import safely_threaded
-from torchmmc.vacua.by_sampling import require_search_memory
 from torchmmc.vacua.coexistence import at_one_loop, by_weighing
-from torchmmc.vacua.standalone import SearchOptions, vacua_of
-from torchmmc.vacua.vacua import NO_PATH, Vacua
+from torchmmc.vacua.report import NO_PATH
+from torchmmc.vacua.standalone import SearchOptions, method_for, vacua_of
+from torchmmc.vacua.vacua import Vacua
 from torchmmc.vacua.weights.minima import weigh_minima
 
 log = logging.getLogger("torchmmc")
@@ -54,7 +54,7 @@ def find_vacua(
         return [vacua.describe(k) | {"eigenvalues": vacua.centres[k]} for k in vacua.notable()]
     target = make_target(action, CPU)
     firsts = torch.from_numpy(np.array([own[0] for own in vacua.draws]))
-    draws = target.shown(target.physical(unpack(firsts))).numpy()
+    draws = target.space.shown(target.space.physical(unpack(firsts))).numpy()
     return [
         vacua.describe(index) | {"eigenvalues": np.linalg.eigvalsh(phi), "phi": phi}
         for index, phi in enumerate(draws)
@@ -64,8 +64,8 @@ def find_vacua(
 @plain_torch()
 def log_partition(
     action: Action,
-    seed: int | None = None,
     *,
+    seed: int | None = None,
     search_steps: int = _STEPS,
     device: str = "auto",
     progress: bool = True,
@@ -77,9 +77,9 @@ def log_partition(
     """
     options = SearchOptions.checked(seed, search_steps, device, progress)
     vacua = replace(options, absolute=True).placed(action, partial(_weighed, action))
-    if vacua.search.get("flat"):
+    if vacua.search.flat:
         raise InputError("Z is infinite: the weight does not fall off along some direction")
-    if np.isnan(vacua.log_z) and vacua.search.get("static") and not vacua.search["out_of_steps"]:
+    if np.isnan(vacua.log_z) and vacua.search.static and not vacua.search.out_of_steps:
         raise InputError(f"log Z cannot be found: {NO_PATH}")
     if np.isnan(vacua.log_z):
         raise InputError(f"search_steps={search_steps} left no steps for weighing; raise it")
@@ -127,12 +127,11 @@ def locate(
     """A transition, with its error unless it is from one loop."""
     low, high = checks.finite("low", low), checks.finite("high", high)
     with Stage("locating the transition", options.progress):
-        if target_type(action := build(low)).on_eigenvalues:
+        if not method_for(action := build(low)).has_scouts:
             place = at_one_loop(build, low, high)
             return None if place is None else (place, None)
 
         def weighed(placed: SearchOptions) -> tuple[float, float] | None:
-            require_search_memory(action, placed.device)
             with safely_threaded(action, placed.device):
                 return by_weighing(build, low, high, placed) if low != high else None
 

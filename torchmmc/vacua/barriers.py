@@ -1,8 +1,10 @@
 """Whether an action has a bottom, and if not, the barriers that hold its metastable vacua."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from torchmmc.data import Array
 from torchmmc.spaces.well import Well
@@ -13,17 +15,28 @@ NO_WELL = "the free energy has no minimum: the action is unbounded below, with n
 
 _FALLING, IMPROPER = -0.01, 1.001  # powers of a tail
 _LADDER = np.concatenate([np.geomspace(1e-3, 10, 300), np.geomspace(11, 1e6, 100)])
-_MOST_POINTS = 16
+_MOST_POINTS = 16  # that the well is made to hold; each costs a scan of all rays
+# The least room between a vacuum and its walls, as shares of its width and of its squared size.
+_LEAST_ROOM, _LEAST_GROWTH = 1e-3, 0.01
+_BLIND_WALL = 16  # times that squared size, if S falls on a way that no ray takes
 
 
-def far_out(target: Target, point: Array) -> dict[str, bool]:
-    """For the record of a search: whether S `falls` on some ray, or only leaves one too `flat`."""
+class Far(NamedTuple):
+    """Whether S `falls` on some ray to infinity, or only leaves one too `flat` to normalise."""
+
+    falls: bool
+    flat: bool
+
+
+def far_out(target: Target, point: Tensor) -> Far:
     least = min(section.powers.min() for section in sections(target, point))
-    return {"falls": bool(least < _FALLING), "flat": bool(_FALLING <= least < IMPROPER)}
+    return Far(bool(least < _FALLING), bool(_FALLING <= least < IMPROPER))
 
 
-def find_well(target: Target, points: Sequence[Array]) -> Well:
-    """For an action that falls. The points are minima of A or packed draws, of all its vacua.
+def find_well(target: Target, points: Sequence[Tensor]) -> Well:
+    """The walls that hold the vacua of an action without a bottom.
+
+    For an action that falls. The points are minima of A or packed draws, of all its vacua.
 
     A wall stands where A along the outermost eigenvalue has its last top. Where groups of them
     could still fall between those walls, the wall on the size stands at the top of their way.
@@ -33,9 +46,9 @@ def find_well(target: Target, points: Sequence[Array]) -> Well:
     walls = np.full(len(edges), np.inf)
     for k in np.flatnonzero([section.powers[0] < _FALLING for section in seen[0]]).tolist():
         walls[k] = max(_top(own[k], 0)[0][-1] for own in seen)
-        walls[k] = max(walls[k], edges[k] + 1e-3 * np.ptp(seen[0][k].spectrum))
+        walls[k] = max(walls[k], edges[k] + _LEAST_ROOM * np.ptp(seen[0][k].spectrum))
 
-    ways = directions(target.count)
+    ways = directions(target.space.count)
     centre = np.linalg.lstsq(ways, [s.spectrum.mean() for s in seen[0]], rcond=None)[0]
     sizes = [_size(target, point, centre) for point in points[:_MOST_POINTS]]
     widest, size_wall = int(np.argmax(sizes)), np.inf
@@ -45,9 +58,11 @@ def find_well(target: Target, points: Sequence[Array]) -> Well:
             top, fallen = _top(section, ray)
             if fallen[-1] < walls[k] and -fallen[0] < walls[k ^ 1]:
                 growth = np.square(top - middle).sum() - np.square(section.spectrum - middle).sum()
-                size_wall = min(size_wall, sizes[widest] + max(growth, 0.01 * sizes[widest]))
+                size_wall = min(
+                    size_wall, sizes[widest] + max(growth, _LEAST_GROWTH * sizes[widest])
+                )
     if not (closed := np.isfinite(walls)).any() and size_wall == np.inf:
-        size_wall = 16 * sizes[widest]  # it falls on a way that no ray takes
+        size_wall = _BLIND_WALL * sizes[widest]
     return Well(ways[closed], edges[closed], walls[closed], centre, sizes[widest], size_wall)
 
 
@@ -61,8 +76,8 @@ def _top(section: Section, ray: int) -> tuple[Array, Array]:
     return one, other
 
 
-def _size(target: Target, point: Array, centre: Array) -> float:
-    if point.ndim == 1:
-        return float(np.square(point - centre).sum())
-    draw = target.physical(target.identity.new_tensor(point)).cpu().numpy()
-    return float(np.square(draw - centre[:, None, None] * np.eye(target.N)).sum())
+def _size(target: Target, point: Tensor, centre: Array) -> float:
+    x = target.space.physical(point).cpu().numpy()
+    return float(
+        np.square(x - (centre if x.ndim == 1 else centre[:, None, None] * np.eye(target.N))).sum()
+    )

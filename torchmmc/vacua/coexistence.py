@@ -12,33 +12,40 @@ from torchmmc.actions.base import Action
 from torchmmc.data import Array
 from torchmmc.targets import make_target
 from torchmmc.vacua.distances import distances
-from torchmmc.vacua.features_in_time import features_of
-from torchmmc.vacua.standalone import SearchOptions, minima_of, vacua_of
+from torchmmc.vacua.features import features_of
+from torchmmc.vacua.search import Start
+from torchmmc.vacua.standalone import SearchOptions, vacua_of
 from torchmmc.vacua.vacua import Vacua
 
 Build = Callable[[float], Action]
 
-_HALVINGS = 7
+_HALVINGS = 7  # of the range; each is a whole search
 _NEAR = 0.05  # the share of the range over which a lead is taken to be linear in the coupling
+_TOLERANCE = 1e-3  # the share of the range below which one loop looks no closer
+_LINEAR = 20  # a change of the lead in log Z, over which one loop interpolates
+_INSIDE = 0.1  # the least share of the range that a step cuts off, so that it keeps shrinking
+_NUDGE = 1e-4  # of the range, for the difference that gives ∂S/∂g
 
 
 def at_one_loop(build: Build, low: float, high: float) -> float | None:
-    """For trace actions."""
+    """The coupling of equal weights, from the minima of an action of the eigenvalues."""
     ends = [low, high]
     found = [vacua_of(build(end), SearchOptions()) for end in ends]
-    tolerance = 1e-3 * abs(high - low)
+    tolerance = _TOLERANCE * abs(high - low)
     while True:
         leaders = np.array([vacua.centres[vacua.peak(0)] for vacua in found])
         leads = [_lead(vacua, leaders) for vacua in found]
         span = ends[1] - ends[0]
         # The lead is nearly linear in the coupling once both phases exist at both ends.
-        if leads[0] > 0 > leads[1] and (leads[0] - leads[1] < 20 or abs(span) <= tolerance):
+        if leads[0] > 0 > leads[1] and (leads[0] - leads[1] < _LINEAR or abs(span) <= tolerance):
             return ends[0] + span * leads[0] / (leads[0] - leads[1])
         if abs(span) <= tolerance:
             return None
         share = leads[0] / (leads[0] - leads[1]) if leads[0] > 0 > leads[1] else 0.5
-        middle = ends[0] + span * min(max(share, 0.1), 0.9)
-        vacua = minima_of(build(middle), SearchOptions(), found)
+        middle = ends[0] + span * min(max(share, _INSIDE), 1 - _INSIDE)
+        vacua = vacua_of(
+            action := build(middle), SearchOptions(), carried=[(action, v) for v in found]
+        )
         leader = vacua.centres[vacua.peak(0)]
         side = int(distances(leader, leaders, vacua.even).argmin())
         ends[side], found[side] = middle, vacua
@@ -62,7 +69,7 @@ class _Lead:
 def by_weighing(
     build: Build, low: float, high: float, options: SearchOptions
 ) -> tuple[float, float] | None:
-    """For any action: the coupling and its error.
+    """The coupling of equal weights and its error, for any action.
 
     Draws of the heaviest phase at either end are carried to a point between them, where scouts
     show what has become of them. Where both phases exist, d log Z/dg = −⟨∂S/∂g⟩ aims the next
@@ -72,10 +79,10 @@ def by_weighing(
     leaders = [_leader(vacua_of(build(end), options.coarse()), device) for end in ends]
     middle, fine = (low + high) / 2, False
     for _ in range(_HALVINGS + 3):
-        carried = [("low", leaders[0]), ("high", leaders[1])]
+        carried = [Start(leaders[0], "low"), Start(leaders[1], "high")]
         vacua = vacua_of(action := build(middle), options if fine else options.coarse(), carried)
-        phases = [_phase_of(vacua, name) for name, _ in carried]
-        lead = _weighed_lead(vacua, phases, build, middle, 1e-4 * span, device)
+        phases = [_phase_of(vacua, start.name) for start in carried]
+        lead = _weighed_lead(vacua, phases, build, middle, _NUDGE * span, device)
         guess = middle - lead.value / lead.slope if lead and lead.slope else np.nan
         error = abs(lead.error / lead.slope) if lead and lead.slope else np.nan
         if fine and abs(guess - middle) <= max(_NEAR * abs(span), 2 * error):
@@ -103,8 +110,9 @@ def _phase_of(vacua: Vacua, start: str) -> int | None:
 
 def _nearer(action: Action, leader: Tensor, leaders: list[Tensor]) -> int:
     """The end whose heaviest phase looks more like the one here."""
-    seen = features_of(make_target(action, leader.device), None)(torch.stack([leader, *leaders]))
-    return int((seen[1:] - seen[0])[:, -action.N :].square().sum(1).argmin())
+    target = make_target(action, leader.device)
+    seen = features_of(target.space, target, None)(torch.stack([leader, *leaders]))
+    return int(np.square(seen[1:] - seen[0])[:, -action.N :].sum(1).argmin())
 
 
 def _weighed_lead(

@@ -4,10 +4,13 @@ import numpy as np
 
 from torchmmc.data import Array
 
+_ROUNDING = 1e-9  # of a feature's size, below which its scale is not believed
+_MOST_LEVERAGE = 1e4  # or a feature that hardly fluctuates would make every vacuum matter
+
 
 def separation(one: Array, other: Array, scale: Array) -> Array:
     """The largest difference in any feature, along the last axis, in standard deviations."""
-    floor = 1e-9 * (np.abs(one) + np.abs(other)) + 1e-300
+    floor = _ROUNDING * (np.abs(one) + np.abs(other)) + 1e-300
     return np.asarray((np.abs(one - other) / np.maximum(scale, floor)).max(-1))
 
 
@@ -16,7 +19,9 @@ def leverage(centres: Array, scales: Array, top: int) -> Array:
 
     A feature that only just leaves zero is infinitely far, but tells of nothing large.
     """
-    return separation(centres, centres[top], np.maximum(scales, scales[top])).clip(1, 1e4)
+    return separation(centres, centres[top], np.maximum(scales, scales[top])).clip(
+        1, _MOST_LEVERAGE
+    )
 
 
 def distances(spectra: Array, minima: Array, even: bool) -> Array:

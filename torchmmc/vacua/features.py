@@ -6,7 +6,8 @@ slightly broken. Between them stand the `Marks`, which only the checked symmetri
 """
 
 import itertools
-from functools import cached_property
+from functools import cached_property, singledispatch
+from typing import cast
 
 import numpy as np
 import torch
@@ -15,18 +16,25 @@ from torch import Tensor
 
 from torchmmc.chains.chains import Chains
 from torchmmc.data import Array
-from torchmmc.hermitian import per_chain, trace, unpack
+from torchmmc.hermitian import pack, per_chain, trace, unpack
+from torchmmc.spaces.base import Space
+from torchmmc.spaces.circle import Circle
+from torchmmc.spaces.circle_observables import polyakov_loop
+from torchmmc.spaces.matrices import Hermitian
 from torchmmc.spaces.spectra import spectra
+from torchmmc.spaces.time_lattice import modes_of
 from torchmmc.targets.symmetries import element
 from torchmmc.targets.target import Target
 from torchmmc.vacua.marks import Marks
 from torchmmc.vacua.symmetry import Symmetry
 
 _FIRST_MARK = 2  # after S and m₂
+_MOST_SITES = 4  # of a thermal circle, over which the features of one time are averaged
+_MOST_SWAPPED = 4  # matrices, whose swaps are features; their number grows as the square
 
 
 class Features:
-    """Vacua of format 3 have no `symmetry`, and neither m₂ nor marks.
+    """The features of matrices at one time. Without a `symmetry` they have neither m₂ nor marks.
 
     Attributes:
         marked: the columns of the marks.
@@ -36,39 +44,37 @@ class Features:
     def __init__(self, target: Target, symmetry: Symmetry | None) -> None:
         self.target, self.marks = target, Marks(target, symmetry) if symmetry else None
         self.whole = target
-        mirror = element(target.count, tuple(range(target.count)))
+        mirror = element(target.space.count, tuple(range(target.space.count)))
         self.mirrored = bool(
-            (symmetry.elements == mirror).all((1, 2)).any() if symmetry else target.mirrored
+            (symmetry.elements == mirror).all((1, 2)).any() if symmetry else target.traits.mirrored
         )
         self.images = self.marks.images if self.marks else np.zeros((1, 0), np.int64)
         self.marked = slice(_FIRST_MARK, _FIRST_MARK + self.images.shape[1])
 
-    def __call__(self, position: Tensor) -> Tensor:
-        """(chains, k) for packed matrices: S first, and for one matrix its spectrum last."""
-        row = self._row(position, None)
-        if (count := self.target.count) == 1:
-            return row
-        overlaps = row[:, -(count**2) :].view(-1, count, count)
-        return torch.cat([row[:, : -(count**2)], torch.linalg.eigvalsh(overlaps)], 1)
-
-    def one_time(self, position: Tensor) -> Tensor:
-        """Packed draws, as `target` takes them."""
-        return position
+    def __call__(self, points: Tensor) -> Array:
+        """The features (chains, k) on the host: S first, and for one matrix its spectrum last."""
+        return self.finished(self._row(points, None).cpu().numpy())
 
     def begun(self, chains: Chains) -> Tensor:
-        """With no more calls of `eigvalsh` than the chains make anyway. See `finished`."""
-        return self._row(chains.position(), chains)
+        """The part of the features that is computed on the device.
+
+        With no more calls of `eigvalsh` than the chains make anyway. See `finished`.
+        """
+        return self._row(chains.points(), chains)
 
     def finished(self, row: Array) -> Array:
         """The features, on the host, from what `begun` gave."""
-        if (count := self.target.count) == 1:
+        if (count := self.target.space.count) == 1:
             return row
         overlaps = row[..., -(count**2) :].reshape(*row.shape[:-1], count, count)
         return np.concatenate([row[..., : -(count**2)], np.linalg.eigvalsh(overlaps)], -1)
 
     def _row(self, position: Tensor, chains: Chains | None) -> Tensor:
-        """For several matrices it ends in their overlaps tr XY, not yet in their spectrum."""
-        position = self.target.physical(position.double())
+        """The features as one tensor.
+
+        For several matrices it ends in their overlaps tr XY, not yet in their spectrum.
+        """
+        position = self.target.space.physical(position.double())
         actions = _actions(self.target, position, self._broken)
         spectra = _spectra(self.target, position, self.mirrored, chains)
         if not self.marks:
@@ -79,15 +85,15 @@ class Features:
     @cached_property
     def _broken(self) -> list[Tensor]:
         """Families of simple operations that are not all symmetries."""
-        target, count = self.target, self.target.count
-        still = [index for index in range(count) if count > 1 and not target.rotated[index]]
-        pairs = itertools.combinations(still, 2) if len(still) < 5 else ()
+        target, count = self.target, self.target.space.count
+        still = [index for index in range(count) if count > 1 and not target.traits.rotated[index]]
+        pairs = itertools.combinations(still, 2) if len(still) <= _MOST_SWAPPED else ()
         families = [[element(count, tuple(range(count)))], [element(count, count)]]
         families += [[element(count, k) for k in still], [element(count, (), p) for p in pairs]]
         return [
-            target.identity.new_tensor(np.array(family))
+            target.space.identity.new_tensor(np.array(family))
             for family in families
-            if not all(each in target.symmetries for each in family)
+            if not all(each in target.traits.symmetries for each in family)
         ]
 
     def invariants(self, features: Array) -> Array:
@@ -107,9 +113,46 @@ class Features:
         return result
 
 
+class FeaturesInTime(Features):
+    """E/T, the Polyakov loop, and then the means over a few sites of one time's features.
+
+    No choice of gauge or of the first site shows in them.
+    """
+
+    def __init__(self, target: Target) -> None:
+        super().__init__(target.site, None)
+        self.whole = target
+
+    def __call__(self, points: Tensor) -> Array:
+        return self.begun(Chains(self.whole, points)).cpu().numpy()
+
+    def begun(self, chains: Chains) -> Tensor:
+        space, state = cast(Circle, chains.space), chains.state
+        some = modes_of(state.coordinates)[:, :: -(-space.sites // _MOST_SITES)]
+        row = self._row(some.flatten(0, 1), None)
+        if (count := space.count) > 1:
+            overlaps = torch.linalg.eigvalsh(row[:, -(count**2) :].view(-1, count, count))
+            row = torch.cat([row[:, : -(count**2)], overlaps], 1)
+        first = [space.energies(chains.terms, state)[0], polyakov_loop(state.angles)["polyakov"]]
+        return torch.cat([torch.stack(first, 1), row.unflatten(0, some.shape[:2]).mean(1)], 1)
+
+    def finished(self, row: Array) -> Array:
+        return row
+
+
+@singledispatch
+def features_of(space: Space, target: Target, symmetry: Symmetry | None) -> Features:
+    return Features(target, symmetry)
+
+
+features_of.register(Circle, lambda space, target, symmetry: FeaturesInTime(target))
+
+
 def _actions(target: Target, position: Tensor, families: list[Tensor]) -> Tensor:
     """S; S at half the size; and the change of S under each operation of the families."""
-    images = [target.symmetries.images(position, each) for family in families for each in family]
+    images = [
+        target.traits.symmetries.images(position, each) for family in families for each in family
+    ]
     values = (
         target.fast_energy(torch.cat([position, position / 2, *images])).view(-1, len(position)).T
     )
@@ -120,19 +163,25 @@ def _actions(target: Target, position: Tensor, families: list[Tensor]) -> Tensor
 
 
 def _spectra(target: Target, position: Tensor, mirrored: bool, chains: Chains | None) -> Tensor:
-    x = unpack(position).view(len(position), target.count, target.N, target.N)
-    if target.count == 1:
-        own = chains.eigenvalues()[:, 0] if chains else spectra(x[:, 0])
+    if target.space.count == 1:
+        own = (
+            chains.eigenvalues()[:, 0] if chains else spectra(position.view(-1, target.N, target.N))
+        )
         own = own - own.mean(1, keepdim=True) if chains and target.action.traceless[0] else own
         odd = own.pow(3 if target.action.traceless[0] else 1).sum(1, keepdim=True)
         return (odd.sign() * own).sort(1).values if mirrored else own
     # The matrix along the direction in which the traces point.
+    x = unpack(position).view(len(position), target.space.count, target.N, target.N)
     radii = (x @ x).sum(1)
     pointer = trace(x).real
     if all(target.action.traceless):
         pointer = (x * radii.conj()[:, None]).real.sum((2, 3))
     pointer = pointer / per_chain(pointer.norm(dim=1) + 1e-300, pointer)
-    both = torch.stack([(pointer[..., None, None] * x).sum(1), radii], 1)
-    found = chains.spectra_of(both) if chains else spectra(both)
-    flat = position.view(len(position), target.count, -1)
+    both = pack(torch.stack([(pointer[..., None, None] * x).sum(1), radii], 1))
+    found = (
+        cast(Hermitian, chains.space).spectra_beside(chains.state, both)
+        if chains
+        else spectra(both)
+    )
+    flat = position.view(len(position), target.space.count, -1)
     return torch.cat([found.flatten(1), (flat @ flat.mT).flatten(1)], 1)

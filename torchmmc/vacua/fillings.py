@@ -14,6 +14,7 @@ _CLEAR, _RIGID = 10.0, 6.0
 # In a minimum, so is one that is this many times its smaller neighbour, or this many times the
 # width of the eigenvalues at its ends.
 _GAP_RATIO, _GAP_WIDTHS = 3.0, 7.0
+_DOMINANT = 0.8  # the share of the whole width that a clear gap must also take
 
 
 def gaps(spectra: Array, scales: Array | None = None) -> NDArray[np.bool_]:
@@ -26,7 +27,9 @@ def gaps(spectra: Array, scales: Array | None = None) -> NDArray[np.bool_]:
     limits[_OUTER:-_OUTER] = _GAP
     width = spectra[..., -1:] - spectra[..., :1]
     padded = np.pad(spacings, [(0, 0)] * (spectra.ndim - 1) + [(1, 1)], mode="reflect")
-    clear = (spacings > _CLEAR * (padded[..., :-2] + padded[..., 2:])) & (spacings > 0.8 * width)
+    clear = (spacings > _CLEAR * (padded[..., :-2] + padded[..., 2:])) & (
+        spacings > _DOMINANT * width
+    )
     if scales is not None:
         clear |= spacings > _RIGID * (scales[1:] + scales[:-1])
     return np.asarray((spacings > limits * width / n ** (2 / 3)) | clear)

@@ -19,24 +19,27 @@ from torchmmc.targets.target import Target
 from torchmmc.vacua.symmetry import Symmetry
 
 _MOST_WORDS = 220  # of one length
-_MOST_PAIRS = 1024
+_MOST_PAIRS = 1024  # words of two letters; their projector has the square of that
+# Below these, a generator, a mark's relative variance and an eigenvalue are only rounding.
+_NO_TURN, _DEAD, _NULL = 1e-2, 1e-6, 1e-4
 
 
 class Marks:
-    """
+    """The parts of the matrices, and the traces of short words, that symmetries leave alone.
+
     Attributes:
         images: (G, k); under each element, the signed number from 1 of the mark that each becomes.
     """
 
     def __init__(self, target: Target, symmetry: Symmetry) -> None:
-        self.count, self.n, like = target.count, target.N, target.identity
+        self.count, self.n, like = target.space.count, target.N, target.space.identity
         generator = torch.Generator(target.device).manual_seed(0)
         self.basis = None if symmetry.commutant is None else like.new_tensor(symmetry.commutant)
         self.central = self.basis is not None and len(self.basis) == 1
         # Real, so that transposing the matrices only conjugates a trace.
         letters = normal(generator, (2, self.n, self.n))
         self.letters = unpack(self._projected((letters + letters.mT)[:, None])[:, 0])
-        turning = bool(np.abs(symmetry.flavours).sum() > 1e-2)
+        turning = bool(np.abs(symmetry.flavours).sum() > _NO_TURN)
         longest = 1 if self.basis is None and not turning else 2 if self.count == 1 else 4
         limits = (math.inf, _MOST_PAIRS, _MOST_WORDS, _MOST_WORDS)[:longest]
         self.projectors = [
@@ -45,10 +48,10 @@ class Marks:
             if self.count**length <= limit
         ]
 
-        blocks = self._blocks(target.physical(normal(generator, (4, *target.shape))))
+        blocks = self._blocks(target.space.physical(normal(generator, (4, *target.space.shape))))
         sizes = [part.flatten(1).square().mean(0) for part in self._averaged(blocks)]
         pairs = zip(sizes, blocks, strict=True)
-        alive = torch.cat([size > 1e-6 * block.square().mean() + 1e-20 for size, block in pairs])
+        alive = torch.cat([size > _DEAD * block.square().mean() + 1e-20 for size, block in pairs])
         images = _images(symmetry.elements, [block.shape[2:] for block in blocks])
         kept = alive.cpu().numpy()[np.abs(images) - 1].all(0)
         self.kept = torch.as_tensor(np.flatnonzero(kept), device=target.device)
@@ -61,7 +64,7 @@ class Marks:
         return (packed.flatten(2) @ self.basis.T @ self.basis).view_as(packed)
 
     def _blocks(self, physical: Tensor) -> list[Tensor]:
-        """For each length (chains, words, ...), ending in a packed matrix or in Re and Im."""
+        """For each length, the words (chains, words, ...): packed matrices, or Re and Im."""
         packed = physical.reshape(len(physical), self.count, self.n, self.n)
         first = packed.diagonal(dim1=2, dim2=3).sum(2)[..., None, None]
         blocks = [first if self.central else self._projected(packed)]
@@ -81,7 +84,7 @@ class Marks:
         return [p @ block.flatten(2) for p, block in zip(self.projectors, blocks, strict=True)]
 
     def __call__(self, physical: Tensor) -> Tensor:
-        """(chains, k) for packed matrices."""
+        """The marks (chains, k) of packed matrices."""
         parts = self._averaged(self._blocks(physical))
         return torch.cat([part.flatten(1) for part in parts], 1)[:, self.kept]
 
@@ -102,12 +105,12 @@ def _invariant(flavours: Array, length: int) -> Array:
         change = np.sum([np.kron(np.kron(left, turn), right) for left, right in sides], 0)
         squares += change.T @ change
     values, vectors = np.linalg.eigh(squares)
-    null = vectors[:, values < 1e-4 * values[-1]]
+    null = vectors[:, values < _NULL * values[-1]]
     return np.asarray(null @ null.T)
 
 
 def _images(elements: Array, shapes: list[torch.Size]) -> NDArray[np.int64]:
-    """Found by acting on the marks' own numbers."""
+    """How each symmetry permutes the marks, found by acting on their own numbers."""
     count, rows = elements.shape[1] - 1, []
     sizes = [count**length * math.prod(shape) for length, shape in enumerate(shapes, 1)]
     blocks = np.split(np.arange(1, sum(sizes) + 1), list(itertools.accumulate(sizes))[:-1])

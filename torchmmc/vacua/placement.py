@@ -5,6 +5,7 @@ Sampled vacua each get chains of their own. Between minima the chains jump.
 
 import logging
 from dataclasses import replace
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
@@ -14,25 +15,31 @@ from torch import Tensor
 from torchmmc.backends.frames import VacuumFrames
 from torchmmc.backends.masses import HessianMass
 from torchmmc.chains.chains import Chains
-from torchmmc.chains.confinement import nearness
 from torchmmc.data import Array
-from torchmmc.hermitian import per_chain, unpack
+from torchmmc.hermitian import per_chain
 from torchmmc.moves.placement import Placement
+from torchmmc.spaces.base import Space
+from torchmmc.spaces.confinement import nearness
+from torchmmc.spaces.eigenvalues import Eigenvalues
 from torchmmc.targets.target import Target
 from torchmmc.vacua.distances import distances, leverage
-from torchmmc.vacua.features_in_time import features_of
+from torchmmc.vacua.features import features_of
+from torchmmc.vacua.methods import findings_type
 from torchmmc.vacua.minima.descent import minimise
 from torchmmc.vacua.minima.graph import RELEVANT
 from torchmmc.vacua.minima.log_gas import LogGas, log_gas, separated
-from torchmmc.vacua.minima.search import including
-from torchmmc.vacua.regions import Regions
+from torchmmc.vacua.sameness import Regions
 from torchmmc.vacua.vacua import Vacua, shares
 from torchmmc.vacua.weights.priority import NOTICEABLE
 
 log = logging.getLogger("torchmmc")
 
-_MOST_TURNS = 32
-MOST_FRAMES, _FRAME_ENTRIES = 8, 2**15  # small matrices may have more frames
+_MOST_TURNS = 32  # vacua for each chain; with more, a turn would be too short
+# So many minima get a frame; small matrices may have more, up to so many entries in all.
+_FRAMES, _MOST_FRAMES, _FRAME_ENTRIES = 8, 64, 2**15
+_LOPSIDED = 0.05  # of the least spacing, by which a minimum differs from a mirror image of its own
+# Hops aim at these offsets from each eigenvalue, and at places no closer than this, in widths.
+_OFFSETS, _APART = np.array([-2.5, -1, 0, 1, 2.5]), 0.7
 
 
 def start(chains: Chains, vacua: Vacua | None, steered: bool, generator: torch.Generator) -> None:
@@ -49,50 +56,59 @@ def start(chains: Chains, vacua: Vacua | None, steered: bool, generator: torch.G
         log.info(
             "search: the chains start in the heaviest phase, with filling %s", vacua.fillings[best]
         )
-        minimum = target.identity.new_tensor(vacua.centres[best])
+        minimum = target.space.identity.new_tensor(vacua.centres[best])
         chains.relocate(minimum.expand(len(chains), -1), generator)
-    elif not chains.holds_matrices:
-        gas, spectra = log_gas(target, target.N), chains.eigenvalues()[:, 0].cpu()
-        if not torch.equal(separated(spectra, gas.walls), spectra):
-            # Equal eigenvalues cannot move: let them slide apart to the nearest minimum.
-            distinct, index = spectra.unique(dim=0, return_inverse=True)
-            minima, found = minimise(gas, distinct)
-            slid = torch.where(found.isfinite()[:, None], minima, separated(distinct, gas.walls))
-            chains.relocate(slid[index].to(target.device), generator)
+    else:
+        _make_mobile(chains.space, chains)
+
+
+@singledispatch
+def _make_mobile(space: Space, chains: Chains) -> None:
+    """See to it that the chains can leave their start."""
+
+
+@_make_mobile.register
+def _slide_apart(space: Eigenvalues, chains: Chains) -> None:
+    """Send equal eigenvalues, which cannot move, to the nearest minimum."""
+    gas, spectra = log_gas(chains.target, space.N), chains.eigenvalues()[:, 0].cpu()
+    if not torch.equal(separated(spectra, gas.walls), spectra):
+        distinct, index = spectra.unique(dim=0, return_inverse=True)
+        minima, found = minimise(gas, distinct)
+        slid = torch.where(found.isfinite()[:, None], minima, separated(distinct, gas.walls))
+        chains.place(slid[index].to(space.device))
 
 
 def regions_of(vacua: Vacua | None, target: Target) -> Regions | None:
     if not (vacua and vacua.sampled):
         return None
-    return Regions(features_of(target, vacua.symmetry), vacua.centres, vacua.scales)
+    return Regions(features_of(target.space, target, vacua.symmetry), vacua.centres, vacua.scales)
 
 
 def at_home(vacua: Vacua, homes: list[int]) -> Tensor:
-    """A packed draw of each."""
+    """A packed draw of each of these vacua."""
     draws = [vacua.draws[home][k % len(vacua.draws[home])] for k, home in enumerate(homes)]
     return torch.from_numpy(np.array(draws))
 
 
 def send_home(chains: Chains, vacua: Vacua, homes: list[int], away: Any = True) -> None:
     """Restart the chains that are `away` from a draw of their vacuum."""
-    position = chains.position().double()
+    position = chains.points().double()
     moved = per_chain(torch.as_tensor(away, device=position.device), position)
-    chains.place(unpack(torch.where(moved, at_home(vacua, homes).to(position), position)))
+    chains.place(torch.where(moved, at_home(vacua, homes).to(position), position))
 
 
 def with_occupied(vacua: Vacua | None, chains: Chains, late: bool = False) -> Vacua | None:
-    """With the minima added that the chains are in now."""
-    return including(chains.target, vacua, _spectra(chains), late)
+    """The vacua, with those added that the chains are in now, where that is cheap."""
+    kind = findings_type(chains.target)
+    return kind.completed(vacua, chains, late) if kind else vacua
 
 
 def with_well_if_inside(vacua: Vacua | None, chains: Chains) -> Vacua | None:
-    """Chains that keep a start outside the well cannot be confined to it."""
+    """The vacua, without their well if some chains keep a start outside it."""
     if not (vacua and vacua.well):
         return vacua
-    states = (
-        chains.matrices(torch.Generator()) if chains.holds_matrices else chains.eigenvalues()[:, 0]
-    )
-    return vacua if (nearness(vacua.well, states) < 1).all() else replace(vacua, well=None)
+    inside = nearness(vacua.well, chains.space.physical(chains.points())) < 1
+    return vacua if inside.all() else replace(vacua, well=None)
 
 
 def choose(vacua: Vacua | None, chains: Chains, steered: bool, needs_mass: bool) -> list[int]:
@@ -110,16 +126,19 @@ def choose(vacua: Vacua | None, chains: Chains, steered: bool, needs_mass: bool)
         heavy = np.flatnonzero(vacua.log_weights > -RELEVANT).tolist()
         heavy = [*map(vacua.peak, vacua.phases[heavy]), *heavy]
     return list(dict.fromkeys(heavy[:1] + occupied + heavy))[
-        : max(MOST_FRAMES, min(_FRAME_ENTRIES // chains.target.N**2, 64))
+        : max(_FRAMES, min(_FRAME_ENTRIES // chains.target.N**2, _MOST_FRAMES))
     ]
 
 
 def place(
     vacua: Vacua, chosen: list[int], target: Target, steered: bool, needs_mass: bool
 ) -> Placement:
-    """It depends on no state of the chains, so a checkpoint need hold only what was `chosen`."""
+    """The placement of chains in the chosen vacua.
+
+    It depends on no state of the chains, so a checkpoint need hold only what was `chosen`.
+    """
     if vacua.sampled:
-        scales = target.identity.new_tensor(vacua.step_scales)[chosen]
+        scales = target.space.identity.new_tensor(vacua.step_scales)[chosen]
         return Placement(chosen, steered, scales, even=vacua.even, well=vacua.well)
     extent = float(np.abs(vacua.centres).max())
     placement = Placement(chosen, steered, extent=extent, even=vacua.even, well=vacua.well)
@@ -128,7 +147,7 @@ def place(
     minima, log_weights = vacua.centres[chosen], vacua.log_weights[chosen]
     if vacua.even:
         images = -minima[:, ::-1]
-        lopsided = np.abs(images - minima).max(1) > 0.05 * np.diff(minima).min(1)
+        lopsided = np.abs(images - minima).max(1) > _LOPSIDED * np.diff(minima).min(1)
         minima = np.concatenate([minima, images[lopsided]])
         log_weights = np.concatenate([log_weights, log_weights[lopsided]])
     log_chances = _log_chances(minima, log_weights, vacua.even).to(target.device)
@@ -164,10 +183,12 @@ def _allot(vacua: Vacua, chains: int) -> list[int]:
 
 def _marks(spectra: Array, widths: Array) -> Array:
     """Places about a width apart wherever a vacuum has eigenvalues, however rare it is."""
-    places = (spectra[..., None] + widths[..., None] * np.array([-2.5, -1, 0, 1, 2.5])).ravel()
+    places = (spectra[..., None] + widths[..., None] * _OFFSETS).ravel()
     order, marks = np.argsort(places), [-np.inf]
-    for place, width in zip(places[order], np.repeat(widths.ravel(), 5)[order], strict=True):
-        if place > marks[-1] + 0.7 * width:
+    for place, width in zip(
+        places[order], np.repeat(widths.ravel(), len(_OFFSETS))[order], strict=True
+    ):
+        if place > marks[-1] + _APART * width:
             marks.append(place)
     return np.array(marks[1:])
 

@@ -8,7 +8,7 @@ import contextlib
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, singledispatch
 
 import numpy as np
 import torch
@@ -16,12 +16,19 @@ from torch import Tensor
 
 from torchmmc.data import Array
 from torchmmc.hermitian import compose, eigh, pack, unpack
+from torchmmc.spaces.base import Space
+from torchmmc.spaces.circle import Circle
+from torchmmc.spaces.eigenvalues import Eigenvalues
+from torchmmc.spaces.matrices import Hermitian
 from torchmmc.spaces.repulsion import log_repulsion
 from torchmmc.targets.target import Target
 
 DECADES = 10.0 ** np.arange(7)  # of distance, in units of the spectrum's size
-_BATCH_ENTRIES = 2**20
-_MOST_PAIRS = 6
+_BATCH_ENTRIES = 2**20  # of the states that are held at a time
+_MOST_PAIRS = 6  # of matrices that go out together; their number grows as the square
+_RESTS = 0, -1, -0.3  # the speeds of the other eigenvalues, while a group goes out at speed 1
+_STEADY = 0.01  # the change of a power between two decades, within which it is one
+_LEVEL = 1e-6  # the relative change of S that rounding may explain
 
 
 @dataclass(frozen=True)
@@ -40,12 +47,12 @@ class Section:
 
     @cached_property
     def rays(self) -> tuple[Array, Array]:
-        """Their velocities (R, N), and how many eigenvalues spread out. The first moves one."""
+        """The rays' velocities (R, N), and how many eigenvalues spread out along each."""
         x, n = self.spectrum, len(self.spectrum)
         found = []
         for k in sorted({1, 2, n // 4, n // 2, n - n // 4, n - 1, n} - {0}):
             top = np.arange(n) >= n - k
-            rests = (0, -1, -0.3) if k < n else (0,) * self.shifts
+            rests = _RESTS if k < n else (0,) * self.shifts
             found += [(np.where(top, 1.0, rest), 1) for rest in rests]
             spreads = [(top * (x - x[n - k - 1]), k)] * (1 < k < n)
             if k == n:  # with the trace held, and with the trace going out too
@@ -88,10 +95,10 @@ class Section:
                 values[ray, np.isneginf(values[ray])] = np.nan
         with np.errstate(invalid="ignore"):
             nearer, farther = np.diff(values[:, -3:]).T / np.log(10)
-            steady = np.abs(farther - nearer) < 0.01 * (1 + np.abs(farther))
+            steady = np.abs(farther - nearer) < _STEADY * (1 + np.abs(farther))
             plunges = ((farther < 2 * nearer) & (nearer < -1)) | (values < -1e100).any(1)
             # Farther out, a level ray shows only its rounding.
-            level = np.ptp(values[:, :3], 1) < 1e-6 * (1 + np.abs(values[:, 0]))
+            level = np.ptp(values[:, :3], 1) < _LEVEL * (1 + np.abs(values[:, 0]))
         return np.select([level, steady, plunges], [0, farther, -np.inf], np.inf)
 
 
@@ -104,18 +111,33 @@ def directions(count: int) -> Array:
     return np.stack([found, -found], 1).reshape(-1, count)
 
 
-def sections(target: Target, point: Array) -> list[Section]:
-    """One for each of the `directions`, through a minimum of A or a packed draw."""
-    if point.ndim == 1:
-        return [_of_spectrum(target.on_cpu, point, sense) for sense in directions(1)]
-    draw = target.physical(target.identity.new_tensor(point))
-    return [_of_draw(target, draw, direction) for direction in directions(target.count)]
+def sections(target: Target, point: Tensor) -> list[Section]:
+    """A section for each of the `directions`, through a point of the target's space."""
+    return _sections(target.space, target, point)
+
+
+@singledispatch
+def _sections(space: Space, target: Target, point: Tensor) -> list[Section]:
+    """The sections in one space. It has none until it registers them."""
+    return []
+
+
+@_sections.register
+def _of_matrices(space: Hermitian, target: Target, point: Tensor) -> list[Section]:
+    return [_of_draw(target, space.physical(point), way) for way in directions(space.count)]
+
+
+@_sections.register
+def _of_eigenvalues(space: Eigenvalues, target: Target, point: Tensor) -> list[Section]:
+    return [_of_spectrum(target.on_cpu, point.cpu().numpy(), sense) for sense in directions(1)]
+
+
+_sections.register(Circle, lambda *_: [])  # no draw in time lies on one ray
 
 
 def _of_spectrum(target: Target, spectrum: Array, sense: Array) -> Section:
-    assert target.spectral
     own = np.sort(sense * spectrum), lambda x: (sense[0] * x).sort(1).values
-    return Section(sense, *own, target.spectral.landscape.action, target.N)
+    return Section(sense, *own, target.total, target.N)
 
 
 def _of_draw(target: Target, draw: Tensor, direction: Array) -> Section:
@@ -124,7 +146,7 @@ def _of_draw(target: Target, draw: Tensor, direction: Array) -> Section:
 
     def states(x: Tensor) -> Tensor:
         change = pack(compose(x.to(draw.device) - spectrum, vectors))
-        return target.physical(
+        return target.space.physical(
             draw + (weights[:, None, None] * change[:, None]).view(-1, *draw.shape)
         )
 

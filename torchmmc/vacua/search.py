@@ -1,36 +1,164 @@
-"""A search: the stage that takes an action to its vacua, before any sampler starts."""
+"""The search for vacua: a queue of tasks that add to one set of findings.
+
+A *vacuum* is a region of configurations that HMC does not leave. The search goes step by step, so
+that it can show progress, be saved and be interrupted. Each task holds its own state, and says what
+takes its place at the head of the queue.
+"""
 
 from abc import ABC, abstractmethod
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchmmc.actions.base import Action
+from torchmmc.chains.chains import Chains
+from torchmmc.saving import Tagged, from_tree, stored, to_tree
+from torchmmc.spaces.well import Well
+from torchmmc.targets.target import Target
+from torchmmc.vacua.report import Report
 from torchmmc.vacua.vacua import Vacua
 
 
-class Search(ABC):
-    """It goes step by step, so that it can show progress, be saved and be interrupted."""
+@dataclass(frozen=True)
+class Start:
+    """A point from which to look for a vacuum. A vacuum lists the names of those that led to it."""
 
-    steps: int
-    finished: bool
-    budget: int | None = None  # the most steps
+    point: Tensor = stored("point")
+    name: str = stored("name", "")
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a search is asked for.
+
+    Attributes:
+        budget: the most steps, but the first scouts always finish. With none, the search only
+            describes a run, and so refuses no action.
+        starts: besides its own and the action's.
+        carried: nearby actions with their vacua. They stand in for an audit.
+        between: whether the action lies between those, which then replace all other starts.
+        accelerated: whether to learn masses.
+        precise: false where only the order of the weights is wanted.
+        absolute: whether log Z itself is wanted, even of a single vacuum.
+        rough: true for a point of a diagram, which weighs only what can compete, and less finely.
+        wanted: the names of starts whose vacua are weighed finely, however light they are.
+        explores: whether to try starts of its own, and to audit the result.
+    """
+
+    budget: int
+    starts: Sequence[Start] = ()
+    carried: Sequence[tuple[Action, Vacua]] = ()
+    between: bool = False
+    accelerated: bool = True
+    precise: bool = True
+    absolute: bool = False
+    rough: bool = False
+    wanted: Collection[str] = ()
+    explores: bool = True
+
+
+class Task(Tagged):
+    """One piece of a search's work, as a dataclass that holds its own state.
+
+    A dataclass. One that only plans other tasks is `doing` nothing, and costs no step.
+    """
+
+    doing = ""
+
+    def advance(self, found: Any, chance: float, generator: torch.Generator) -> Sequence["Task"]:
+        """Make one step, and return the tasks that come next: itself, if it is to go on.
+
+        `chance` is uniform, and comes from the host.
+        """
+        raise NotImplementedError
+
+
+@dataclass
+class Findings(ABC):
+    """All that is known so far. Each way of searching has a subclass, which sets its tasks.
+
+    Attributes:
+        has_scouts: whether it samples its vacua, and does not only minimise.
+        describes_any_run: whether it is so cheap that every sampler has it made.
+        well: what chains must not leave, if the action has no bottom.
+    """
+
+    target: Target
+    request: Request
+    report: Report = stored("report", factory=Report)
+    well: Well | None = stored("well", None)
+
+    has_scouts, describes_any_run = True, False
+
+    @staticmethod
+    @abstractmethod
+    def require_memory(target: Target, device: torch.device) -> None: ...
 
     @abstractmethod
-    def step(self, chance: float, generator: torch.Generator) -> str:
-        """Go on, and say with what. `chance` is uniform, and comes from the host."""
+    def first_tasks(self) -> list[Task]: ...
 
     @abstractmethod
     def result(self) -> Vacua | None:
-        """Once it is finished; None if it found nothing."""
+        """The vacua, or None if none was found."""
 
-    def reopen(self, strays: list[Tensor]) -> bool:
-        """Go on from packed matrices that are in no known vacuum, if it can."""
-        return False
+    def tasks_for(self, strays: Tensor) -> list[Task]:
+        """The tasks that follow up on chains in no known vacuum, if there are such."""
+        return []
 
-    def state(self) -> dict[str, Any]:
-        """A search that draws no random numbers may save nothing, and begin again."""
-        return {}
+    @staticmethod
+    def completed(vacua: Vacua | None, chains: Chains, late: bool) -> Vacua | None:
+        """A result with the vacua added that these chains are in. `late` is after warm-up."""
+        return vacua
 
-    def restore(self, state: dict[str, Any]) -> None:  # noqa: B027
-        """Take up what `state` gave."""
+    @property
+    def most_steps(self) -> int | None:
+        return self.request.budget
+
+    @property
+    def spent(self) -> bool:
+        return self.report.steps >= self.request.budget
+
+
+class Search:
+    def __init__(self, found: Findings) -> None:
+        self.found, self.queue = found, found.first_tasks()
+
+    @property
+    def steps(self) -> int:
+        return self.found.report.steps
+
+    @property
+    def finished(self) -> bool:
+        return not self.queue
+
+    def step(self, chance: float, generator: torch.Generator) -> str:
+        """Plan, work for one step, and plan again. It returns what it was doing."""
+        if (device := self.found.target.device) != generator.device:
+            generator = torch.Generator(device).manual_seed(int(chance * 2**32))
+        self.found.report.steps += 1
+        doing = ""
+        while self.queue and not (doing and self.queue[0].doing):
+            task = self.queue[0]
+            self.queue[:1] = task.advance(self.found, chance, generator)
+            doing = doing or task.doing
+        return doing or "planning"
+
+    def reopen(self, strays: Tensor) -> bool:
+        """Go on from points that are in no known vacuum, if that is possible."""
+        self.queue += self.found.tasks_for(strays)
+        return not self.finished
+
+    def to_tree(self) -> dict[str, Any]:
+        return {"found": to_tree(self.found), "queue": to_tree(self.queue)}
+
+    def restore(self, tree: dict[str, Any]) -> None:
+        """Take up a saved search. Without a queue it begins again, with what it had found."""
+        old, tensor = self.found, partial(torch.tensor, device=self.found.target.device)
+        self.found = from_tree(
+            type(old), tree["found"], tensor, target=old.target, request=old.request
+        )
+        self.queue = from_tree(list[Task], tree["queue"], tensor) if "queue" in tree else self.queue

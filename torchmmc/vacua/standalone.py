@@ -4,37 +4,40 @@ import logging
 import secrets
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import torch
-from torch import Tensor
 
 from torchmmc.actions.base import Action
 from torchmmc.errors import InputError
-from torchmmc.hermitian import pack
-from torchmmc.machine import CPU, require_memory
+from torchmmc.machine import CPU
 from torchmmc.progress import SearchProgress, Stage
 from torchmmc.randomness import reseed
 from torchmmc.settings import RunSettings, SamplerSettings
-from torchmmc.targets import make_target, target_type
+from torchmmc.targets import make_target
 from torchmmc.targets.devices import Result, on_device
 from torchmmc.targets.factorisations import safely_threaded
 from torchmmc.targets.sizes import require_workable_size
-from torchmmc.targets.validation import check_action, usable, with_single_force
+from torchmmc.targets.validation import check_action, usable, use_single_force
 from torchmmc.threads import sharing_out
-from torchmmc.vacua.by_sampling import require_search_memory, search_type
-from torchmmc.vacua.minima.search import MinimaSearch
-from torchmmc.vacua.search import Search
-from torchmmc.vacua.vacua import Vacua, audit_text
+from torchmmc.vacua.methods import findings_type
+from torchmmc.vacua.search import Findings, Request, Search, Start
+from torchmmc.vacua.vacua import Vacua
 
 log = logging.getLogger("torchmmc")
 
 _USUAL_BATCH = 16  # chains, of scouts or of a weighing
 
 
+def method_for(action: Action) -> type[Findings]:
+    if not (kind := findings_type(make_target(action, CPU))):
+        raise InputError(f"there is no search for the vacua of {type(action).__name__}")
+    return kind
+
+
 @dataclass(frozen=True)
 class SearchOptions:
-    """The defaults suit a search by minima. See `SampledSearch` for `precise` and `absolute`."""
+    """Where and how a search runs. See `Request` for `precise` and `absolute`."""
 
     seed: int = 0
     budget: int = SamplerSettings.search_steps
@@ -53,65 +56,54 @@ class SearchOptions:
 
     def placed(self, action: Action, work: Callable[[Self], Result]) -> Result:
         """The result of `work`, given these options with the device that suits the action."""
-        matrices = not target_type(action).on_eigenvalues
+        target = make_target(action, CPU)
 
         def on(device: torch.device) -> Result:
             return work(replace(self, device=device))
 
-        return on_device(self.wanted_device, action, _USUAL_BATCH, matrices, on)
+        return on_device(self.wanted_device, target.reduced or target, _USUAL_BATCH, on)
 
     def coarse(self) -> Self:
         return replace(self, precise=False)
 
 
 def vacua_of(
-    action: Action, options: SearchOptions, starts: Sequence[tuple[str, Tensor]] = ()
+    action: Action, options: SearchOptions, starts: Sequence[Start] = (), **more: Any
 ) -> Vacua:
-    """`starts` are named and packed, for an action that must be sampled."""
+    """Search an action to the end. `more` are further fields of the `Request`."""
+    kind = method_for(action)
+    device = options.device if kind.has_scouts else CPU
     with Stage("preparing the search", options.progress):
-        if target_type(action).on_eigenvalues:
-            return minima_of(action, options)
-        require_search_memory(action, options.device)
-        with safely_threaded(action, options.device):
-            return _sampled(action, options, starts)
+        kind.require_memory(target := make_target(action, device), device)
+        with safely_threaded(action, device):
+            space = target.space
+            start = usable(target, space.physical(space.identity.expand(1, *space.shape) + 0j))
+            check_action(target, start)
+            require_workable_size(target, kind.has_scouts)
+            use_single_force(target, start)
+            given = [*starts, Start(space.pack(start)[0])]
+            request = Request(
+                options.budget, given, precise=options.precise, absolute=options.absolute, **more
+            )
+            with sharing_out(kind.has_scouts and target.compiled is not None):
+                return _finish(Search(kind(target, request)), options)
 
 
-def minima_of(
-    action: Action, options: SearchOptions, carried: Sequence[Vacua] = (), between: bool = False
-) -> Vacua:
-    """For an action of the eigenvalues. See `MinimaSearch` for the last two."""
-    require_memory(200 * action.N**2, CPU, "lower model.N")
-    with safely_threaded(action, CPU):
-        target = make_target(action, CPU)
-        check_action(target, usable(target, target.probes()))
-        require_workable_size(target, scouted=False)
-        search = MinimaSearch(target, options.budget, carried, between)
-        return _finish(search, options, "the free energy has no minimum")
-
-
-def _sampled(action: Action, options: SearchOptions, starts: Sequence[tuple[str, Tensor]]) -> Vacua:
-    target = make_target(action, options.device)
-    identity = target.identity.expand(1, *target.shape).to(torch.complex128)
-    check_action(target, start := usable(target, target.physical(identity)))
-    require_workable_size(target, scouted=True)
-    target, given = with_single_force(target, start), [*starts, ("", pack(start[0]))]
-    search = search_type(target)(
-        target, given, options.budget, precise=options.precise, absolute=options.absolute
-    )
-    with sharing_out(target.compiled is not None):
-        return _finish(search, options, "no scout came to rest in a vacuum")
-
-
-def _finish(search: Search, options: SearchOptions, failure: str) -> Vacua:
-    generator = torch.Generator(options.device)
-    with SearchProgress(0, search.budget, options.progress) as progress:
+def _finish(search: Search, options: SearchOptions) -> Vacua:
+    generator, found = torch.Generator(search.found.target.device), search.found
+    with SearchProgress(0, found.most_steps, options.progress) as progress:
         while not search.finished:
             task = search.step(reseed(generator, options.seed, 0, search.steps), generator)
             progress.update(search.steps, task)
-    if not (vacua := search.result()):
-        raise InputError(f"{failure}; is the action bounded below?")
+    if not (vacua := found.result()):
+        lack = (
+            "no scout came to rest in a vacuum"
+            if found.has_scouts
+            else "the free energy has no minimum"
+        )
+        raise InputError(f"{lack}; is the action bounded below?")
     for warning in vacua.warnings() if options.precise else ():
         log.warning(warning)
-    if options.precise and "audit_needs" in vacua.search:
-        log.warning(audit_text(vacua.search))
+    if options.precise and vacua.search.audit_needs:
+        log.warning(vacua.search.audit_text())
     return vacua

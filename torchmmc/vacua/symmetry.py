@@ -8,7 +8,8 @@ from torchmmc.saving import stored
 
 @dataclass(frozen=True)
 class Symmetry:
-    """
+    """The discrete and the continuous symmetries of an action.
+
     Attributes:
         elements: those of a group of `Symmetries`.
         colours, flavours, complete, unitary: those of `Rotations`.

@@ -11,6 +11,7 @@ from torchmmc.data import Array
 from torchmmc.saving import stored
 from torchmmc.spaces.well import Well
 from torchmmc.vacua.distances import distances
+from torchmmc.vacua.report import Report
 from torchmmc.vacua.symmetry import Symmetry
 
 UNKNOWN, ASTRAY = -1, 10.0  # the label of a draw so many standard deviations from every vacuum
@@ -18,7 +19,6 @@ RARE = math.log(0.01)  # a log weight below this is negligible
 # ⟨A⟩ − A_min for each eigenvalue of a log-gas at the temperature of Hermitian matrices.
 _THERMAL_ENERGY = 1 - np.euler_gamma
 _ONE_LOOP_ERROR = 1.0  # in log Z, against flat-histogram runs
-NO_PATH = "not every vacuum has a smooth path to one of its own in the static model V/T"
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Vacua:
     fillings: list[Any] = stored("fillings")
     free_energies: Array = stored("free_energies")
     abs_m1: Array = stored("abs_m1")
-    search: dict[str, Any] = stored("search")
+    search: Report = stored("search")
     centres: Array = stored("centres")
     scales: Array = stored("scales", factory=lambda: np.zeros(0))
     even: bool = stored("even", False)
@@ -77,7 +77,10 @@ class Vacua:
         even: bool,
         fillings: list[list[int]],
     ) -> Self:
-        """Ascending minima (K, N) of A, with its `values` there and their weights at one loop."""
+        """Vacua that are minima.
+
+        Ascending minima (K, N) of A, with its `values` there and their weights at one loop.
+        """
         count, n = minima.shape
         return cls(
             log_weights=log_weights,
@@ -86,7 +89,7 @@ class Vacua:
             fillings=fillings,
             free_energies=(values + _THERMAL_ENERGY * n) / n**2,
             abs_m1=np.abs(minima.mean(1)),
-            search={"method": "minima", "vacua": count},
+            search=Report("minima", count),
             centres=minima,
             even=even,
         )
@@ -96,7 +99,7 @@ class Vacua:
 
     @property
     def sampled(self) -> bool:
-        """Or else they are minima, whose weights are too rough to enter a mean."""
+        """Whether they were sampled. The weights of mere minima are too rough to enter a mean."""
         return bool(self.scales.size)
 
     def label(self, spectra: Array) -> NDArray[np.int64]:
@@ -118,7 +121,7 @@ class Vacua:
         return total(self.log_weights[members][weighed], self.errors[members][weighed])
 
     def notable(self, floor: float = -10) -> list[int]:
-        """Those worth listing: all that were sampled or have any weight, and each phase's peak."""
+        """The vacua to list: all that were sampled or have any weight, and each phase's peak."""
         listed = np.flatnonzero(self.sampled | (self.log_weights > floor)).tolist()
         return sorted({*listed, *map(self.peak, set(self.phases))})
 
@@ -136,72 +139,8 @@ class Vacua:
 
     def warnings(self) -> list[str]:
         """The reasons not to trust the search itself."""
-        found = []
-        if self.well:
-            found.append(
-                "the action is unbounded below, so this is a metastable model: the results are "
-                "those of its well, with walls on top of the barrier"
-            )
-        elif (runaways := self.search.get("runaways")) or self.search.get("falls"):
-            sign = f"{runaways} scouts ran off to infinity" if runaways else "S falls far out"
-            found.append(
-                f"{sign}, so the action seems unbounded below; "
-                "the means are those of its metastable vacua, until a chain leaves them"
-            )
-        elif self.search.get("flat"):
-            found.append(
-                "the weight does not fall off along some direction, so it cannot be normalised, "
-                "and nothing that changes along it has a mean; for a trace, use traceless=True"
-            )
-        if self.search.get("moving_walls"):
-            found.append(
-                "a wall that was taken to be fixed moves with the other eigenvalues, so weight "
-                "beyond it may be missing; write the model as a plain torchmmc.Action"
-            )
-        if excess := self.search.get("audit_excess"):
-            doubt = "a vacuum may be missing" if excess > 0 else "their weights may be wrong"
-            found.append(
-                f"the audit's log Z differs by {excess:+.1f} from that of the known vacua, so "
-                f"{doubt}; raise sampler.search_steps, or offer backgrounds in starts()"
-            )
-        if self.search.get("audit_open"):
-            found.append(
-                "every audit found further vacua, so one may still be missing; offer backgrounds "
-                "in starts(), and compare runs with other seeds"
-            )
-        if self.search.get("narrow_wells"):
-            found.append(
-                "a vacuum that matters is so hard to reach that annealing missed it, and so did "
-                "most quick descents. A harder one may be missing; offer backgrounds in starts(), "
-                "and compare runs with other seeds"
-            )
-        if self.search.get("unweighed"):
-            cause = "sampler.search_steps ran out" if self.search["out_of_steps"] else NO_PATH
-            found.append(
-                f"some vacua were not weighed, since {cause}. One of them may be the heaviest: "
-                "compare runs from each, with sampler.search=false"
-            )
         near = self.log_weights + 2 * self.errors > RARE
-        rough = near.sum() > 1 and self.errors[near].max() > 1
-        if self.search.get("unexplored") or (self.search.get("out_of_steps") and rough):
-            lack = "weighed only roughly" if rough else "not scouted or not weighed"
-            found.append(
-                f"the search ran out of steps with some vacua {lack}, and one of them may be the "
-                "heaviest; raise sampler.search_steps"
-            )
-        return found
-
-
-def audit_text(search: dict[str, Any]) -> str:
-    """What the audit has checked, from the record of a search."""
-    audit = "An audit by annealing" + " of the static model" * bool(search.get("static"))
-    if search.get("audit") == "passed":
-        return f"{audit} found no further vacuum."
-    if search.get("audit") == "found more":
-        return f"{audit} found more than the first starts had."
-    needs = search.get("audit_needs")
-    remedy = f"; sampler.search_steps={needs} pays for it" if needs else ""
-    return f"The audit for further vacua was skipped{remedy}."
+        return self.search.warnings(bool(self.well), near.sum() > 1 and self.errors[near].max() > 1)
 
 
 def total(log_z: Array, errors: Array) -> tuple[float, float]:

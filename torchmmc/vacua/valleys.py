@@ -10,24 +10,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmmc.data import Array
 from torchmmc.hermitian import eigh, hermitian_part, pack, unpack
 from torchmmc.spaces.repulsion import log_repulsion
 from torchmmc.targets.target import Target
 
 RATIO = 5.0  # of the distances; farther out, a determinant would be mere rounding
-_DISTANCES = 4 * RATIO ** np.arange(4)
-_MOST_MATRICES = 4
+_DISTANCES = 4 * RATIO ** np.arange(4)  # in widths of the spectrum
+_MOST_MATRICES = 4  # whose eigenvalue goes out; the others are taken to be alike
+_SLACK, _STEADY = 0.02, 0.1  # by which the last two powers may differ: absolute, and relative
 
 
-def valleys(target: Target, point: Array) -> Iterator[tuple[float, Tensor]]:
-    """Through a packed draw: the power p of the weight t^(−p), and three packed states far out."""
+def valleys(target: Target, point: Tensor) -> Iterator[tuple[float, Tensor]]:
+    """The valleys that pass through a draw.
+
+    Through a packed draw: the power p of the weight t^(−p), and three packed states far out.
+    """
     phi, count, n = (
-        unpack(target.physical(target.identity.new_tensor(point))),
-        target.count,
+        unpack(target.space.physical(point)),
+        target.space.count,
         target.N,
     )
-    growth = target.identity.new_tensor(_DISTANCES)
+    growth = target.space.identity.new_tensor(_DISTANCES)
     for index in np.unique(np.linspace(0, count - 1, _MOST_MATRICES).round().astype(int)).tolist():
         spectrum, vectors = eigh(phi[index])
         spectra = spectrum.repeat(len(growth), 1)
@@ -38,11 +41,11 @@ def valleys(target: Target, point: Array) -> Iterator[tuple[float, Tensor]]:
             x[..., :-1, -1] /= growth[:, None, None]
             x[..., -1, -1] *= growth[:, None] ** turning
             x[:, index] = torch.diag_embed(spectra)
-            states = target.physical(pack(hermitian_part(vectors @ x @ vectors.mH)))
+            states = target.space.physical(pack(hermitian_part(vectors @ x @ vectors.mH)))
             volume = (count - 1) * (turning - 2 * (n - 1)) * growth.log()
             profile = target.energy(states) - log_repulsion(spectra) - volume
             near, middle, far = (profile.diff() / np.log(RATIO)).tolist()
             # Corrections to a power fall as 1/t, where those of a small mass grow.
-            if abs(far - middle) < min(abs(middle - near) / 2 + 0.02, 0.1 * (1 + abs(far))):
+            if abs(far - middle) < min(abs(middle - near) / 2 + _SLACK, _STEADY * (1 + abs(far))):
                 yield far + (far - middle) / (RATIO - 1), states[1:]
                 break

@@ -14,7 +14,7 @@ from torchmmc.backends.kernels.lanes import Slots
 from torchmmc.backends.kernels.random import stream, uniform
 from torchmmc.data import Array
 
-CHANGE, RATE, LAST = range(3)
+CHANGE, SHARE, LAST = range(3)
 # The width and the number of the updates, and whether the gap around the circle stays the widest.
 Rule = tuple[float, int, bool]
 
@@ -58,7 +58,7 @@ def _allowed(angles: Array, widest_outside: bool) -> bool:
 
 @jit
 def _changes(pairs: Pairs, chain: int, old: Array, new: Array, only: int) -> tuple[float, float]:
-    """Of the pairs' terms and of the repulsion. If `only` is not −1, no other angle has moved."""
+    """The changes of the pairs' terms and of the repulsion; of one angle unless `only` is −1."""
     terms = repulsion = 0.0
     for i in range(max(only, 0), len(old) if only < 0 else only + 1):
         for j in range(i if only < 0 else len(old)):
@@ -84,10 +84,12 @@ def _draw_together(old: Array, new: Array, size: float, states: Slots) -> float:
 def update(
     angles: Array, new: Array, pairs: Pairs, chain: int, rule: Rule, states: Slots
 ) -> tuple[float, float, float]:
-    """One chain's, in place; `new` is room. The updates come at random, so the whole is reversible.
+    """Update one chain's angles.
+
+    One chain's, in place; `new` is room. The updates come at random, so the whole is reversible.
 
     Most move one angle. One in N + 1 moves them all, and changes the Polyakov loop at once.
-    It returns the CHANGE of the pairs' terms, the RATE of acceptance, and the LAST verdict.
+    It returns the CHANGE of the pairs' terms, the SHARE that was accepted, and the LAST verdict.
     """
     (width, count, widest_outside), n = rule, len(angles)
     change = accepted = last = 0.0
@@ -118,7 +120,7 @@ def update_all(
     result, states = np.empty((len(angles), 3)), np.empty(1, np.uint64)
     for chain in range(len(angles)):
         states[0], rule = stream(key, 0, chain), (widths[chain], counts[chain], widest_outside)
-        result[chain, CHANGE], result[chain, RATE], result[chain, LAST] = update(
+        result[chain, CHANGE], result[chain, SHARE], result[chain, LAST] = update(
             angles[chain], np.empty(angles.shape[1]), pairs, chain, rule, states
         )
     return result

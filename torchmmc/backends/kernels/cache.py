@@ -31,7 +31,7 @@ _warn_once = functools.cache(log.warning)
 
 
 def cache_on_disk(dispatcher: Any, options: Mapping[str, Any]) -> bool:
-    """Whether there is a folder to write to."""
+    """Give a kernel this cache. It returns whether there is a folder to write to."""
     try:
         cache: Any = caching.FunctionCache(dispatcher.py_func)
     except RuntimeError:
@@ -45,7 +45,10 @@ def cache_on_disk(dispatcher: Any, options: Mapping[str, Any]) -> bool:
 
 @functools.cache
 def _sources() -> str:
-    """Numba notices only a change to a function's own file, but kernels call each other."""
+    """A digest of the kernels' source files.
+
+    Numba notices only a change to a function's own file, but kernels call each other.
+    """
     paths = [*sorted(Path(__file__).parent.glob("*.py")), Path(program.__file__)]
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
 

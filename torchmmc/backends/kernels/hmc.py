@@ -1,88 +1,137 @@
-"""Trajectories under a compiled force, for eight chains at a time.
+"""Hamiltonian Monte Carlo in kernels: the one driver of the CPU back end.
 
-Positions x and velocities u = M⁻¹p are in double precision. The force and M⁻¹ may be single.
+The driver holds the algorithm. A *layout* says what the eight lanes hold and how the mass acts on
+them: eight chains in `flat.py`, or eight sites of one chain in `sites.py`. Positions x and
+velocities u = M⁻¹p are in double precision. The force and M⁻¹ may be single.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from torchmmc.backends.kernels.jit import jit
-from torchmmc.backends.kernels.lanes import (
-    LANES,
-    Slots,
-    filled,
-    if_less,
-    load,
-    magnitude,
-    minus,
-    plus,
-    store,
-)
-from torchmmc.backends.kernels.machine import Machine, execute
-from torchmmc.backends.kernels.operators import Operator, apply
-from torchmmc.backends.kernels.random import fill_normal, stream, uniform
+from torchmmc.backends.kernels.jit import by_layout, jit
+from torchmmc.backends.kernels.lanes import LANES, Slots, filled, if_less, load, store
+from torchmmc.backends.kernels.machine import Machine
+from torchmmc.backends.kernels.placing import into_lanes, out_of_lanes
+from torchmmc.backends.kernels.random import stream, uniform
 from torchmmc.data import Array
 
-SIZES, STEPS, SPRINGS, CHOICES = range(4)  # the slots of `Flow.own`
-# The columns of a step's record: of its trajectory, and then the energy that the chain is left at.
-ACCEPTED, ERROR, KINETIC, END, HELD = range(5)
+# The columns of a step's record. The first five are of its trajectory: the verdict, its chance, ΔH,
+# the kinetic part of ΔH, and the energy at the end. ENERGY is the one that the step leaves the
+# chain at, and PART is a term of it that the space keeps apart.
+ACCEPTED, PROBABILITY, ERROR, KINETIC, END, ENERGY, PART, COLUMNS = range(8)
+# Further rows of `Flow.numbers`: the PART at the end, and the log of a Hastings factor.
+END_PART, HASTINGS, ROWS = range(COLUMNS, COLUMNS + 3)
+RATE = ERROR  # the record of another move has, in this column, the rate of its inner updates
+SIZES, STEPS, TAKEN = range(3)  # the slots of `Flow.own`
 _CALM = 1e4  # a trajectory whose kinetic energy changes by more has diverged
 
 
 class Flow(NamedTuple):
-    """All that a trajectory needs. The vectors have a slot of padding, as `apply` wants.
+    """What one thread needs for trajectories.
 
     Attributes:
-        own: for each chain, the size and number of its steps, the stiffness λ of a spring, and
-            which mass it has, if there is a choice.
-        coasts: whether a force that is NaN counts as zero, as it does beyond a wall. That of a
-            polynomial has overflowed.
-        centres: none, or the C of the springs' further acceleration −λ(x − C).
+        width: how many chains the lanes hold at a time.
+        here, x, u: the chains' coordinates, the proposal, and its velocity.
+        own: for each lane, the size and the number of its steps, and whether it has accepted.
+        numbers: for each chain, those of the latest proposal.
+        states: for each chain, its stream of random numbers.
     """
 
     force: Machine
-    inverse_mass: Operator
+    energy: Machine
     drifts: Array
     kicks: Array
-    coasts: bool
+    temperature: float
+    width: int
+    here: Slots
     x: Slots
     u: Slots
     own: Slots
-    centres: Slots
-    gradient: Slots
-    acceleration: Slots
-    room: Slots
+    numbers: Array
+    states: Slots
 
 
-class Steps(NamedTuple):
-    """Whole steps: one for each of the `lengths`, numbered from `first`.
+class Batch(NamedTuple):
+    """What all threads share. The first axis of each array counts the chains.
 
     Attributes:
-        jitter: of the step size, and the share and factor of the cautious ones.
-        root: it makes velocities of standard normal noise.
-        vector, room: to work in, in double precision.
+        key, first: they fix the random numbers; the second is the number of the first step.
+        jitter: of the step size, and the share and the factor of the cautious ones.
+        lengths: (chains, time), the integrator's steps in each trajectory.
+        start, energies: the coordinates (chains, sites, entries), and their ENERGY and PART.
+        visited, records: the coordinates after each step, and (chains, time, moves, COLUMNS).
+        proposed: the end of the last trajectory.
+        refused, worst: the proposal that the energy alone spoke most against, and its ΔH.
     """
 
     key: int
     first: int
-    lengths: NDArray[np.int64]
     jitter: tuple[float, float, float]
-    mirror: bool
-    energy: Machine
-    root: Operator
-    mass: Operator
-    vector: Slots
-    room: Slots
+    sizes: Array
+    lengths: NDArray[np.int64]
+    start: Array
+    energies: Array
+    visited: Array
+    records: Array
+    proposed: Array
+    refused: Array
+    worst: Array
+
+
+@by_layout
+def enter(layout: Any, flow: Flow, first: int, chains: int) -> None:
+    """Take up what is held fixed for the chains from `first` on."""
+
+
+@by_layout
+def launch(layout: Any, flow: Flow, chains: int) -> None:
+    """Set x and draw u at unit temperature. KINETIC gets minus the kinetic energy."""
+
+
+@by_layout
+def advance(layout: Any, flow: Flow, kicked: bool, kick: Any, drift: Any) -> None:
+    """Kick by the latest force if there is one, and then drift, for these times in each lane."""
+
+
+@by_layout
+def accelerate(layout: Any, flow: Flow, chains: int) -> None:
+    """Compute the force at x."""
+
+
+@by_layout
+def land(layout: Any, flow: Flow, chains: int) -> None:
+    """Make x the proposal, add the kinetic energy to KINETIC, and set HASTINGS."""
+
+
+@by_layout
+def evaluate(layout: Any, flow: Flow, chains: int) -> None:
+    """Set END and END_PART for x."""
+
+
+@by_layout
+def other_moves(layout: Any) -> int:
+    """How many further moves a step may have."""
+    return 0
+
+
+@by_layout
+def propose_other(layout: Any, flow: Flow, batch: Batch, move: int, time: int, first: int) -> bool:
+    """If the further move of this number is due, set x and HASTINGS, and say so."""
+    return False
+
+
+@by_layout
+def conclude(layout: Any, flow: Flow, batch: Batch, move: int, time: int, first: int) -> None:
+    """Take note of the verdict on that move."""
 
 
 @jit
-def follow(flow: Flow, chains: int) -> None:
-    force, inverse_mass, drifts, kicks, coasts, x, u, own, centres = flow[:9]
-    gradient, acceleration, room = flow[9:]
-    v, output, d = force.memory, force.program.output, len(x) - 1
+def follow(flow: Flow, layout: Any, chains: int) -> None:
+    """Integrate the trajectories. A chain with fewer steps than the others waits for them."""
+    drifts, kicks, own = flow.drifts, flow.kicks, flow.own
     sizes, stages = load(own, SIZES), load(own, STEPS) * len(kicks)
     last, kick = 0, filled(sizes, 0)
     for c in range(chains):
@@ -91,93 +140,137 @@ def follow(flow: Flow, chains: int) -> None:
         k = stage % len(kicks)
         closing = drifts[-1] if stage and not k else 0.0
         drift = sizes * (if_less(stage, stages, drifts[k], 0) + if_less(stages, stage, 0, closing))
-        for i in range(d):
-            position, velocity = load(x, i), load(u, i)
-            if stage:
-                velocity = minus(velocity, kick, load(acceleration, i))
-                if len(centres):
-                    pull = position - load(centres, i)
-                    velocity = minus(velocity, kick * load(own, SPRINGS), pull)
-                store(u, i, velocity)
-            position = plus(position, drift, velocity)
-            store(x, i, position)
-            store(v, 1 + i, position)
+        advance(layout, flow, stage > 0, kick, drift)
         if stage < last:
-            execute(force, chains)
-            for i in range(d):
-                slope = load(v, output + i)
-                store(gradient, i, if_less(-1, magnitude(slope), slope, 0) if coasts else slope)
-            apply(inverse_mass, gradient, acceleration, room, own[CHOICES])
+            accelerate(layout, flow, chains)
             kick = sizes * if_less(stage, stages, kicks[k], 0)
 
 
 @jit
-def trajectories(flow: Flow, position: Array, velocity: Array, own: Array, centres: Array) -> None:
-    """In place, for arrays (chains, ·) of any length."""
-    for first in range(0, len(position), LANES):
-        chains = min(LANES, len(position) - first)
-        pairs = (position, flow.x), (velocity, flow.u), (own, flow.own), (centres, flow.centres)
-        for given, lanes in pairs:
-            for i in range(given.shape[1]):
-                for c in range(LANES):
-                    lanes[i, c] = given[first + min(c, chains - 1), i]
-        follow(flow, chains)
-        for given, lanes in pairs[:2]:
-            for c in range(chains):
-                for i in range(given.shape[1]):
-                    given[first + c, i] = lanes[i, c]
+def _spread(own: Slots, slot: int, chains: int) -> None:
+    """Fill the lanes that have no chain.
 
-
-@jit
-def seed(steps: Steps, time: int, first_chain: int, states: Slots) -> None:
-    for c in range(len(states)):
-        states[c] = stream(steps.key, steps.first + time, first_chain + c)
-
-
-@jit
-def propose(
-    flow: Flow, steps: Steps, time: int, sizes: Array, states: Slots, kinetic: Array
-) -> None:
-    """Take `flow.x` along a trajectory from fresh velocities. `kinetic` is that energy's change."""
-    (jitter, share, factor), vector, d = steps.jitter, steps.vector, len(flow.x) - 1
-    for c in range(len(states)):
-        size = sizes[c] * (1 + jitter * (2 * uniform(states, c) - 1))
-        flow.own[SIZES, c] = size * (factor if uniform(states, c) < share else 1)
-        flow.own[STEPS, c] = steps.lengths[time]
-        kinetic[c] = -fill_normal(states, c, vector, d) / 2
-    zero = filled(load(vector, 0), 0)
-    store(vector, d, zero)
-    apply(steps.root, vector, flow.u, steps.room, flow.own[CHOICES])
-    follow(flow, len(states))
-    store(flow.u, d, zero)
-    apply(steps.mass, flow.u, vector, steps.room, flow.own[CHOICES])
-    squares = zero
-    for i in range(d):
-        squares = plus(squares, load(vector, i), load(flow.u, i))
-    store(vector, 0, squares)
-    for c in range(len(states)):
-        kinetic[c] += vector[0, c] / 2
-
-
-@jit
-def accepts(states: Slots, chain: int, log_ratio: float, energy: float) -> bool:
-    """As `metropolis` does."""
-    return math.log(uniform(states, chain)) < log_ratio and math.isfinite(energy)
-
-
-@jit
-def is_most_refused(worst: Array, chain: int, error: float, kinetic: float) -> bool:
-    """Whether the energy alone speaks more against this proposal than against those before it.
-
-    Such a one is kept, since no accepted state would show a wall that only the program has.
+    The remaining lanes follow the last chain: they hold its other sites, or nothing.
     """
-    rank = error if math.isfinite(error) else math.inf
-    if not (abs(kinetic) < _CALM and rank >= worst[chain]):
-        return False
-    worst[chain] = rank
-    return True
+    for lane in range(chains, LANES):
+        own[slot, lane] = own[slot, chains - 1]
 
 
 @jit
-def heads(states: Slots, chain: int, tossed: bool) -> bool:
-    return tossed and uniform(states, chain) < 0.5
+def trajectories(
+    flow: Flow, layout: Any, rows: tuple[int, int], position: Array, velocity: Array, own: Array
+) -> None:
+    """Integrate in place, with no accept test. `own` has each chain's SIZES and STEPS."""
+    for first in range(rows[0], rows[1], flow.width):
+        chains = min(flow.width, rows[1] - first)
+        for c in range(chains):
+            into_lanes(position[first + c], c, flow.x)
+            into_lanes(velocity[first + c], c, flow.u)
+            flow.own[SIZES, c], flow.own[STEPS, c] = own[first + c, SIZES], own[first + c, STEPS]
+        _spread(flow.own, SIZES, chains)
+        _spread(flow.own, STEPS, chains)
+        enter(layout, flow, first, chains)
+        follow(flow, layout, chains)
+        for c in range(chains):
+            out_of_lanes(flow.x, c, position[first + c])
+            out_of_lanes(flow.u, c, velocity[first + c])
+
+
+@jit
+def _begin_step(flow: Flow, batch: Batch, time: int, first: int, chains: int) -> None:
+    """Each chain gets the step's random numbers, a jittered step size and a length."""
+    jitter, share, factor = batch.jitter
+    for c in range(chains):
+        flow.states[c] = stream(batch.key, batch.first + time, first + c)
+        size = batch.sizes[first + c] * (1 + jitter * (2 * uniform(flow.states, c) - 1))
+        flow.own[SIZES, c] = size * (factor if uniform(flow.states, c) < share else 1)
+        flow.own[STEPS, c] = batch.lengths[first + c, time]
+    _spread(flow.own, SIZES, chains)
+    _spread(flow.own, STEPS, chains)
+
+
+@jit
+def _heat(flow: Flow, chains: int) -> None:
+    for i in range(len(flow.u)):
+        store(flow.u, i, load(flow.u, i) * math.sqrt(flow.temperature))
+    for c in range(chains):
+        flow.numbers[KINETIC, c] *= flow.temperature
+
+
+@jit
+def _decide(flow: Flow, chains: int) -> None:
+    """The accept test, as `metropolis` makes it. The chains that pass move to x."""
+    now = flow.numbers
+    for c in range(chains):
+        now[ERROR, c] = (now[END, c] - now[ENERGY, c] + now[KINETIC, c]) / flow.temperature
+        log_ratio = now[HASTINGS, c] - now[ERROR, c]
+        sound = math.isfinite(now[END, c]) and not math.isnan(log_ratio)
+        now[PROBABILITY, c] = math.exp(min(log_ratio, 0.0)) if sound else 0.0
+        now[ACCEPTED, c] = flow.own[TAKEN, c] = uniform(flow.states, c) < now[PROBABILITY, c]
+        if now[ACCEPTED, c]:
+            now[ENERGY, c], now[PART, c] = now[END, c], now[END_PART, c]
+    _spread(flow.own, TAKEN, chains)
+    taken = load(flow.own, TAKEN)
+    for i in range(len(flow.x)):
+        store(flow.here, i, if_less(0, taken, load(flow.x, i), load(flow.here, i)))
+
+
+@jit
+def _record_trajectory(flow: Flow, batch: Batch, time: int, first: int, chains: int) -> None:
+    """Write down what became of a trajectory.
+
+    The most refused proposal is kept: no accepted state shows a wall of the program alone.
+    """
+    for c in range(chains):
+        chain, error = first + c, flow.numbers[ERROR, c]
+        for column in range(ENERGY):
+            batch.records[chain, time, 0, column] = flow.numbers[column, c]
+        rank = error if math.isfinite(error) else math.inf
+        if (
+            len(batch.worst)
+            and abs(flow.numbers[KINETIC, c]) < _CALM
+            and rank >= batch.worst[chain]
+        ):
+            batch.worst[chain] = rank
+            out_of_lanes(flow.x, c, batch.refused[chain])
+        if time == batch.lengths.shape[1] - 1:
+            out_of_lanes(flow.x, c, batch.proposed[chain])
+
+
+@jit
+def steps(flow: Flow, layout: Any, rows: tuple[int, int], batch: Batch) -> None:
+    """Whole steps of some chains: a trajectory and its test, and then the layout's other moves."""
+    now = flow.numbers
+    for first in range(rows[0], rows[1], flow.width):
+        chains = min(flow.width, rows[1] - first)
+        for c in range(chains):
+            into_lanes(batch.start[first + c], c, flow.here)
+            now[ENERGY, c], now[PART, c] = (
+                batch.energies[first + c, 0],
+                batch.energies[first + c, 1],
+            )
+        enter(layout, flow, first, chains)
+
+        for time in range(batch.lengths.shape[1]):
+            _begin_step(flow, batch, time, first, chains)
+            launch(layout, flow, chains)
+            if flow.temperature != 1:
+                _heat(flow, chains)
+            follow(flow, layout, chains)
+            land(layout, flow, chains)
+            evaluate(layout, flow, chains)
+            _decide(flow, chains)
+            _record_trajectory(flow, batch, time, first, chains)
+
+            for move in range(other_moves(layout)):
+                if propose_other(layout, flow, batch, move, time, first):
+                    for c in range(chains):
+                        now[KINETIC, c] = 0
+                    evaluate(layout, flow, chains)
+                    _decide(flow, chains)
+                    conclude(layout, flow, batch, move, time, first)
+
+            for c in range(chains):
+                out_of_lanes(flow.here, c, batch.visited[first + c, time])
+                record = batch.records[first + c, time, 0]
+                record[ENERGY], record[PART] = now[ENERGY, c], now[PART, c]

@@ -28,7 +28,7 @@ def modulus(x: Slots, y: Slots) -> Slots:
 
 @jit
 def _swap(v: Slots, one: int, other: int, count: int, stride: int, lane: int) -> None:
-    """Complex entries of one chain."""
+    """Swap two complex entries of one chain."""
     for k in range(0, count * stride, stride):
         for slot in range(k, k + 2):
             v[one + slot, lane], v[other + slot, lane] = v[other + slot, lane], v[one + slot, lane]
@@ -36,7 +36,7 @@ def _swap(v: Slots, one: int, other: int, count: int, stride: int, lane: int) ->
 
 @jit
 def invert(v: Slots, a: int, n: int, whole: bool, pivots: int) -> None:
-    """In place. The three slots after the matrix get log |det| and the phase of det.
+    """Invert in place. The three slots after the matrix get log |det| and the phase of det.
 
     Unless `whole`, only those are wanted. Each chain has its own pivots, kept in n slots.
     """

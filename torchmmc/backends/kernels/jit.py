@@ -1,16 +1,17 @@
 """Numba, as the compiled kernels use it: on one thread, and cached on disk after the first use."""
 
-import contextlib
 import functools
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numba
 from numba.core import event
+from numba.extending import overload
 from threadpoolctl import ThreadpoolController
 
 from torchmmc.backends.kernels.cache import cache_on_disk
+from torchmmc.threads import shared_out
 
 log = logging.getLogger("torchmmc")
 
@@ -40,7 +41,7 @@ def jit(
     allocates: bool = False,
     merged: bool = False,
 ) -> Function:
-    """A decorator. It allows no reordering of sums, which would differ between compilations.
+    """Compile a kernel. Sums are not reordered, since that would differ between compilations.
 
     Unless a function `allocates` arrays, it does not count references to them, which costs much.
     A `merged` one is compiled only as a part of its callers. That saves time where it calls much.
@@ -55,25 +56,43 @@ def jit(
     return compiled
 
 
+def by_layout(stub: Function) -> Function:
+    """Make a stub which, in a kernel, calls its first argument's method of the same name.
+
+    That argument is a `NamedTuple`, and the method is inlined in its caller.
+    """
+
+    @functools.wraps(stub)
+    def choose(layout: Any, *others: Any) -> Function:
+        method: Function = getattr(layout.instance_class, stub.__name__)
+        return method
+
+    options: Any = _OPTIONS | {"_nrt": False, "forceinline": True}
+    overload(stub, jit_options=options, strict=False)(choose)
+    return stub
+
+
 @functools.cache
-def _blas() -> list[Any]:
+def _blas() -> ThreadpoolController:
     import scipy.linalg.cython_blas  # noqa: F401  (the library behind Numba's np.dot)
 
-    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+    return ThreadpoolController().select(user_api="blas")
 
 
-@contextlib.contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """Its idle threads would spin, and slow torch's down many times over.
+def on_threads(
+    work: Callable[[slice], None],
+    parts: int,
+    seconds_each: float,
+    meanwhile: Callable[[], None] | None = None,
+) -> None:
+    """`shared_out` for kernels. BLAS keeps one thread, since its idle ones would slow torch's.
 
     The limit of OpenBLAS holds for the process, but that of MKL for the calling thread alone.
     """
-    counts = [(library, library.get_num_threads()) for library in _blas()]
-    limited = [(library, count) for library, count in counts if (count or 1) > 1]
-    for library, _ in limited:
-        library.set_num_threads(1)
-    try:
-        yield
-    finally:
-        for library, count in limited:
-            library.set_num_threads(count)
+
+    def limited(own: slice) -> None:
+        with _blas().limit(limits=1):
+            work(own)
+
+    with _blas().limit(limits=1):
+        shared_out(limited, parts, seconds_each, meanwhile)

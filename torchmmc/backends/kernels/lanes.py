@@ -5,6 +5,7 @@ usual arithmetic, with each other and with scalars. Every operation rounds as wr
 result depends neither on its neighbours nor on what the compiler makes of a loop.
 """
 
+import itertools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -31,6 +32,12 @@ def zeros(count: int, dtype: DTypeLike, lanes: int = LANES, first: int | None = 
     slots = raw[skipped : skipped + count * lanes].reshape(count, lanes)
     slots[:first] = 0
     return slots
+
+
+def zeros_each(dtype: DTypeLike, *counts: int) -> list[Slots]:
+    """Several arrays of `zeros`, from one allocation."""
+    slots, ends = zeros(sum(counts), dtype), itertools.accumulate(counts, initial=0)
+    return [slots[first:last] for first, last in itertools.pairwise(ends)]
 
 
 class Vector(types.Type):
@@ -121,7 +128,7 @@ def magnitude(_: Any, a: Any) -> Any:
 
 @intrinsic
 def if_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
-    """Lane by lane. NaN is not less."""
+    """Choose between two vectors by a comparison in each lane. NaN is not less."""
     code = _elementwise(lambda own, a, b, x, y: own.select(own.fcmp_ordered("<", a, b), x, y))
     return _widest((a, b, then, otherwise))(a, b, then, otherwise), code  # type: ignore[misc]
 
@@ -162,13 +169,13 @@ def load(_: Any, array: Any, slot: Any) -> Any:
 
 @intrinsic
 def load_register(_: Any, array: Any, index: Any) -> Any:
-    """In double precision a slot fills two registers, which `index` counts."""
+    """Load one register. In double precision a slot fills two registers, which `index` counts."""
     return _loading(array, Vector(array.dtype, _REGISTER_BITS // array.dtype.bitwidth))
 
 
 @intrinsic
 def registers(_: Any, array: Any) -> Any:
-    """How many a slot of this array fills, as a constant."""
+    """How many registers a slot of this array fills, as a constant."""
     count = LANES * array.dtype.bitwidth // _REGISTER_BITS
     return types.int64(array), lambda context, *_: context.get_constant(types.int64, count)
 
@@ -181,7 +188,7 @@ def entry(_: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
-    """`index` counts vectors as long as `value`, which is rounded to the array's precision."""
+    """Store `value` in the array's precision. `index` counts vectors of its length."""
     item = Vector(array.dtype, value.count)
 
     def code(context: Any, builder: Any, _: Any, values: Any) -> None:

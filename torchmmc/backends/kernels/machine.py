@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchmmc.compiler.program import REPULSION
 from torchmmc.backends.kernels.inverse import invert, modulus
 from torchmmc.backends.kernels.jit import jit
 from torchmmc.backends.kernels.lanes import (
@@ -37,6 +36,7 @@ from torchmmc.compiler.program import (
     MAXIMUM,
     NORM,
     POWER,
+    REPULSION,
     SELECT,
     SIN,
     SQRT,
@@ -47,7 +47,10 @@ from torchmmc.compiler.program import (
 
 
 class Machine(NamedTuple):
-    """Products with an m k n of `blas_from` or more go to BLAS, one chain at a time."""
+    """A program with the memory that it runs in.
+
+    Products with an m k n of `blas_from` or more go to BLAS, one chain at a time.
+    """
 
     program: Program
     memory: Slots
@@ -118,7 +121,7 @@ def _function(v: Slots, indices: Slots, rows: int, function: int, first: int, ch
 
 @jit
 def execute(machine: Machine, chains: int) -> None:
-    """Only the first `chains` lanes count."""
+    """Run the program once. Only the first `chains` lanes count."""
     (code, indices, weights, _, spare, _, _), v, blas_from = machine
     store(v, 0, filled(load(v, 0), 1))
     for k in range(len(code)):
@@ -149,8 +152,8 @@ def execute(machine: Machine, chains: int) -> None:
 
 
 @jit
-def evaluate(machine: Machine, inputs: Slots, outputs: Slots) -> None:
-    """Each row of `inputs` gives one of `outputs`."""
+def on_rows(machine: Machine, inputs: Slots, outputs: Slots) -> None:
+    """Run the program on each row of `inputs`, which gives one row of `outputs`."""
     program, v, _ = machine
     for first in range(0, len(inputs), LANES):
         chains = min(LANES, len(inputs) - first)

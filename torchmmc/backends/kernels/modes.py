@@ -25,6 +25,7 @@ from torchmmc.backends.kernels.lanes import (
     zeros,
 )
 from torchmmc.backends.kernels.machine import Machine, execute
+from torchmmc.backends.kernels.placing import into_lanes, out_of_lanes
 from torchmmc.data import Array
 
 
@@ -39,7 +40,7 @@ def _tables(sites: int) -> tuple[Slots, ...]:
 
 
 class Grid(NamedTuple):
-    """Each thread needs one of its own.
+    """The tables and the memory for one chain's sites. Each thread needs one of its own.
 
     Attributes:
         waves: for each group and site, the weights of a symmetric part and of an antisymmetric one.
@@ -69,21 +70,6 @@ class Grid(NamedTuple):
 
 
 @jit
-def into_lanes(given: Array, field: Slots) -> None:
-    """From (sites, E)."""
-    for k in range(len(given)):
-        for e in range(given.shape[1]):
-            field[k // LANES * given.shape[1] + e, k % LANES] = given[k, e]
-
-
-@jit
-def out_of_lanes(field: Slots, out: Array) -> None:
-    for k in range(len(out)):
-        for e in range(out.shape[1]):
-            out[k, e] = field[k // LANES * out.shape[1] + e, k % LANES]
-
-
-@jit
 def lane_sum(room: Slots, vector: Any) -> float:
     store(room, 0, vector)
     total = 0.0
@@ -94,7 +80,7 @@ def lane_sum(room: Slots, vector: Any) -> float:
 
 @jit
 def transform(grid: Grid, given: Slots, out: Slots) -> None:
-    """As `modes_of`. The two may be the same."""
+    """From sites to modes or back, as `modes_of` does. Source and target may be the same."""
     sites, n, waves, room = grid.sites, grid.n, grid.waves, grid.room
     groups, size = len(room) // 2, len(grid.traceless) * n * n
     for first in range(0, size, n * n):
@@ -137,7 +123,7 @@ def _run(grid: Grid, machine: Machine, group: int) -> None:
 
 @jit
 def means(grid: Grid, machine: Machine, modes: Slots, out: Array) -> None:
-    """Of each result of the program, over the sites."""
+    """The mean over the sites of each result of the program."""
     transform(grid, modes, grid.packed)
     for k in range(len(out)):
         out[k] = 0
@@ -164,15 +150,15 @@ def slopes(grid: Grid, machine: Machine, modes: Slots, out: Slots) -> None:
 
 @jit
 def all_means(grid: Grid, machine: Machine, modes: Array, field: Slots, out: Array) -> None:
-    """For chains (chains, sites, E)."""
+    """Those `means` for each of the chains (chains, sites, entries)."""
     for chain in range(len(modes)):
-        into_lanes(modes[chain], field)
+        into_lanes(modes[chain], 0, field)
         means(grid, machine, field, out[chain])
 
 
 @jit
 def all_slopes(grid: Grid, machine: Machine, modes: Array, field: Slots, out: Array) -> None:
     for chain in range(len(modes)):
-        into_lanes(modes[chain], field)
+        into_lanes(modes[chain], 0, field)
         slopes(grid, machine, field, field)
-        out_of_lanes(field, out[chain])
+        out_of_lanes(field, 0, out[chain])

@@ -54,7 +54,10 @@ class Operator(NamedTuple):
 
 @jit
 def times_matrix(tables: Slots, which: int, source: Slots, target: Slots, first: int) -> None:
-    """One of the matrices of `panels`. The result fills whole panels from the slot `first` on."""
+    """Multiply by a constant matrix.
+
+    One of the matrices of `panels`. The result fills whole panels from the slot `first` on.
+    """
     _, count, n, _ = tables.shape
     w = which * count * n * _ROWS
     for place in range(first, first + count * _ROWS, _ROWS):
@@ -75,7 +78,10 @@ def times_matrix(tables: Slots, which: int, source: Slots, target: Slots, first:
 
 @jit
 def apply(operator: Operator, source: Slots, target: Slots, room: Slots, choices: Array) -> None:
-    """Both vectors have one more slot, for the padding; that of `source` holds zero."""
+    """Apply an operator to a vector.
+
+    Both vectors have one more slot, for the padding; that of `source` holds zero.
+    """
     entries, blocks, left, right = operator
     (count, width), rank = entries.shape, left.shape[1]
     for b in range(0 if count else len(blocks)):

@@ -31,7 +31,7 @@ def _put(v: Slots, place: int, value: Slots, adds: bool) -> None:
 def complex_product(
     v: Slots, places: Triple, sizes: Triple, factor: complex, symmetry: int, adds: bool, panel: int
 ) -> None:
-    """Two rows times two columns at a time, which fills the registers."""
+    """The complex product, in tiles of two rows and two columns, which fill the registers."""
     (a, b, out), (m, k, n), w = places, sizes, registers(v)
     for j in range(0, n, 2):
         for column in range(2):
@@ -101,7 +101,7 @@ def _put_row(v: Slots, place: int, w: int, row: tuple[Slots, ...], count: int, a
 def real_product(
     v: Slots, places: Triple, sizes: Triple, factor: complex, symmetry: int, adds: bool, panel: int
 ) -> None:
-    """Two rows times four columns at a time."""
+    """The real product, in tiles of two rows and four columns."""
     (a, b, out), (m, k, n), w = places, sizes, registers(v)
     for j in range(0, n, 4):
         for t in range(k):

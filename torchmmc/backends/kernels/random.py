@@ -47,24 +47,14 @@ def stream(key: int, step: int, chain: int) -> State:
 
 @jit(inline=True)
 def uniform(states: Slots, chain: int) -> float:
-    """In (0, 1)."""
+    """The next uniform number of a stream, in (0, 1)."""
     states[chain] += _GOLDEN
     return float((np.int64(_mixed(states[chain]) >> np.uint64(12)) + 0.5) * 2.0**-52)
 
 
-@jit(allocates=True)
-def chances(key: int, first: int, count: int) -> Array:
-    """A uniform number for each of some steps, which no chain uses."""
-    result, states = np.empty(count), np.empty(1, np.uint64)
-    for k in range(count):
-        states[0] = stream(key, first + k, -1)
-        result[k] = uniform(states, 0)
-    return result
-
-
 @jit
 def _outside_the_core(states: Slots, chain: int, layer: int, z: float) -> float:
-    """NaN if the point lies above the density."""
+    """The ziggurat's rare case. It gives NaN if the point lies above the density."""
     while layer == 0:
         beyond = -math.log(uniform(states, chain)) / _TAIL
         if -2 * math.log(uniform(states, chain)) > beyond * beyond:
@@ -75,7 +65,7 @@ def _outside_the_core(states: Slots, chain: int, layer: int, z: float) -> float:
 
 @jit
 def fill_normal(states: Slots, chain: int, out: Slots, count: int) -> float:
-    """The chain's lane of the first slots. It returns the sum of their squares."""
+    """Fill one lane of the first slots with normals, and return the sum of their squares."""
     state, total, slot = states[chain], 0.0, 0
     while slot < count:
         state += _GOLDEN
@@ -92,12 +82,3 @@ def fill_normal(states: Slots, chain: int, out: Slots, count: int) -> float:
         total, slot = total + z * z, slot + 1
     states[chain] = state
     return total
-
-
-@jit(allocates=True)
-def normals(key: int, chains: int, count: int) -> Array:
-    result, states = np.empty((chains, count, 1)), np.empty(1, np.uint64)
-    for chain in range(chains):
-        states[0] = stream(key, 0, chain)
-        fill_normal(states, np.int64(0), result[chain], count)
-    return result

@@ -31,7 +31,9 @@ def _by_logarithms(v: Slots, first: int, n: int, chain: int) -> float:
 
 @jit
 def repulsion(v: Slots, first: int, n: int, out: int, spare: int) -> None:
-    """Logarithms cost far more than products, so all differences share one. It needs 3 slots.
+    """The repulsion in each lane.
+
+    Logarithms cost far more than products, so all differences share one. It needs 3 slots.
 
     A chain whose gaps span too many decades for that takes a logarithm for each.
     """
@@ -60,7 +62,7 @@ def repulsion(v: Slots, first: int, n: int, out: int, spare: int) -> None:
 
 @jit
 def repulsion_force(v: Slots, first: int, n: int, out: int, room: Slots) -> None:
-    """Its gradient, with the sums in the precision of `room`, which has 2n slots."""
+    """The repulsion's gradient, with its sums in the precision of `room`, of 2n slots."""
     low, high = _range(v, first, n)
     # From the end that is nearer to zero, where a wall would crowd the eigenvalues.
     origin, scale = if_less(0, low, low, if_less(high, 0, high, 0)), 1 / (high - low + 1e-300)

@@ -1,7 +1,11 @@
-"""Whole steps of one chain on a thermal circle, as `moves/mechanics.py` makes them in torch."""
+"""The layout of matrices on a thermal circle: the lanes hold eight sites, or modes, of one chain.
+
+The mass and the drift are those of `spaces/whitening.py`, and the moves of the angles those of
+`moves/angles.py`.
+"""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,100 +14,207 @@ from torchmmc.backends.kernels.angles import Pairs, update
 from torchmmc.backends.kernels.hmc import (
     ACCEPTED,
     END,
-    ERROR,
-    HELD,
+    END_PART,
+    ENERGY,
+    HASTINGS,
     KINETIC,
-    accepts,
-    is_most_refused,
+    PART,
+    PROBABILITY,
+    RATE,
+    Batch,
+    Flow,
 )
 from torchmmc.backends.kernels.jit import jit
-from torchmmc.backends.kernels.lanes import LANES, Slots, filled, load, minus, plus, root, store
-from torchmmc.backends.kernels.machine import Machine
-from torchmmc.backends.kernels.modes import (
-    Grid,
-    into_lanes,
-    lane_sum,
-    means,
-    out_of_lanes,
-    remove_traces,
-    slopes,
+from torchmmc.backends.kernels.lanes import (
+    LANES,
+    Slots,
+    filled,
+    if_less,
+    load,
+    minus,
+    plus,
+    root,
+    store,
 )
-from torchmmc.backends.kernels.random import fill_normal, stream, uniform
+from torchmmc.backends.kernels.modes import Grid, lane_sum, means, remove_traces, slopes
+from torchmmc.backends.kernels.placing import Images, copy_slots, is_due, random_image
+from torchmmc.backends.kernels.random import fill_normal, uniform
 from torchmmc.data import Array
 
-# Further columns of a step's record. HELD is the potential's part of S, and this the kinetic part.
-KINETIC_ACTION, ANGLES, HOLONOMY, COLUMNS = range(HELD + 1, HELD + 5)
+_ANGLES, _HOLONOMY = 1, 2  # the records of the two moves of the angles
 
 
-class Rules(NamedTuple):
-    """The same for all chains.
+class Whitened(NamedTuple):
+    """The `angles`, with the K of each mode of one matrix and the σ of each mode of all."""
+
+    angles: Array
+    stiffness: Slots
+    scales: Slots
+
+
+class Held(NamedTuple):
+    """For each chain, what a trajectory holds fixed. `visited` gets the angles after each step.
 
     Attributes:
-        jitter: of the step size, and the share and factor of the cautious ones.
-        tests: of the angles at fixed coordinates, in a step; zero without a gauge field.
-        sweeps: the number of their updates at fixed matrices.
-        images: (G, D + 1); for each matrix the signed number from 1 of the one that it becomes,
-            and last −1 to transpose them. One is tried in every `interval`-th step.
+        mass_terms: (chains, 2, matrices), as in `Whitening`.
+        path, spring: each chain's s and the spring, as in `Whitening`; no s for the model itself.
     """
 
-    key: int
-    first: int
-    lengths: NDArray[np.int64]
-    jitter: tuple[float, float, float]
-    drifts: Array
-    kicks: Array
-    tests: int
-    sweeps: int
-    images: NDArray[np.int64]
-    interval: int
-
-
-class Tuning(NamedTuple):
-    """For each chain. `mass_terms` are as in `Whitening`, and the rest as in `AngleTuning`."""
-
-    step_sizes: Array
+    angles: Array
     mass_terms: Array
+    path: Array
+    spring: float
+    visited: Array
+
+
+class AngleRules(NamedTuple):
+    """How the angles move, as in `AngleTable`. Without a gauge field there are no `tests`."""
+
+    free: Pairs
     widths: Array
     updates: NDArray[np.int64]
-    free: Pairs
+    sweeps: int
+    tests: int
 
 
-class State(NamedTuple):
-    """`stiffness` has a slot for each group and entry of one matrix, and `parts` are those of S."""
+class Sites(NamedTuple):
+    """The layout with eight sites of one chain in the lanes. `hmc.py` describes its methods.
 
-    modes: Slots
-    scales: Slots
-    stiffness: Slots
-    angles: Array
-    parts: Array  # the potential, and the kinetic term
-
-
-class Work(NamedTuple):
-    """`noise` is the `momentum` as one column."""
+    Attributes:
+        own: the mass terms of the chain that is in the lanes.
+        now, before: the latter is restored if a move of the angles is rejected.
+        noise: the velocities, as one column.
+    """
 
     grid: Grid
-    value: Machine
-    force: Machine
-    position: Slots
-    momentum: Slots
+    held: Held
+    rules: AngleRules
+    images: Images
+    own: Array
+    now: Whitened
+    before: Whitened
     noise: Slots
     gradient: Slots
     kinetic_pairs: Pairs
-    angles: Array
-    states: Slots
+    room: Array
+
+    def enter(self, flow: Flow, first: int, chains: int) -> None:
+        for i in range(self.grid.n):
+            self.now.angles[i] = self.held.angles[first, i]
+        for matrix in range(self.own.shape[1]):
+            for k in range(2):
+                self.own[k, matrix] = self.held.mass_terms[first, k, matrix]
+        _whiten(self.grid, self.held, first, self.now)
+
+    def launch(self, flow: Flow, chains: int) -> None:
+        grid, total = self.grid, filled(load(flow.u, 0), 0)
+        fill_normal(flow.states, 0, self.noise, flow.u.size)
+        remove_traces(grid, flow.u)
+        entries = len(grid.traceless) * grid.n**2
+        for group in range(len(flow.u) // entries):
+            for slot in range(group * entries, (group + 1) * entries):
+                noise = load(flow.u, slot) * load(grid.turns, 3 * group + 2)
+                store(flow.u, slot, noise * load(self.now.scales, slot))
+                store(flow.x, slot, load(flow.here, slot))
+                total = plus(total, noise, noise)
+        flow.numbers[KINETIC, 0] = -lane_sum(grid.room, total) / 2
+
+    def advance(self, flow: Flow, kicked: bool, kick: Any, drift: Any) -> None:
+        size, count = self.grid.n**2, self.own.shape[1]
+        for matrix in range(len(flow.x) // size):
+            mass, first = self.own[1, matrix % count], matrix // count * size
+            for e in range(size):
+                slot = matrix * size + e
+                x, u, variance = load(flow.x, slot), load(flow.u, slot), load(self.now.scales, slot)
+                variance *= variance
+                if kicked:
+                    u = minus(u, kick * variance, minus(load(self.gradient, slot), x, mass))
+                pull = (load(self.now.stiffness, first + e) + mass) * (variance * drift)
+                middle = plus(x, u, drift * 0.5) / (1 + pull * (drift * 0.25))
+                store(flow.x, slot, 2 * middle - x)
+                store(flow.u, slot, minus(u, pull, middle))
+
+    def accelerate(self, flow: Flow, chains: int) -> None:
+        slopes(self.grid, flow.force, flow.x, self.gradient)
+
+    def land(self, flow: Flow, chains: int) -> None:
+        total = filled(load(flow.u, 0), 0)
+        for slot in range(len(flow.u)):
+            noise = load(flow.u, slot) / load(self.now.scales, slot)
+            total = plus(total, noise, noise)
+        flow.numbers[KINETIC, 0] += lane_sum(self.grid.room, total) / 2
+        flow.numbers[HASTINGS, 0] = 0
+
+    def evaluate(self, flow: Flow, chains: int) -> None:
+        now = flow.numbers
+        means(self.grid, flow.energy, flow.x, now[END_PART, :1])
+        now[END, 0] = now[END_PART, 0] + _kinetic(self.grid, self.now.stiffness, flow.x)
+
+    def other_moves(self) -> int:
+        return self.rules.tests + 1
+
+    def propose_other(self, flow: Flow, batch: Batch, move: int, time: int, first: int) -> bool:
+        """Move the angles at fixed matrices, or at fixed coordinates; or try an image."""
+        grid, rules, now = self.grid, self.rules, flow.numbers
+        on_path, record = len(self.held.path) > 0, batch.records[first, time]
+        if move == 0 and rules.tests:
+            pairs, rule = self.kinetic_pairs, (rules.widths[first, 0], rules.sweeps, on_path)
+            _kinetic_pairs(grid, self.held.path[first] if on_path else 1.0, flow.here, pairs)
+            _, rate, last = update(self.now.angles, self.room, pairs, 0, rule, flow.states)
+            record[_ANGLES, ACCEPTED], record[_ANGLES, PROBABILITY] = last, rate
+            _whiten(grid, self.held, first, self.now)
+            now[ENERGY, 0] = now[PART, 0] + _kinetic(grid, self.now.stiffness, flow.here)
+        if move < rules.tests:
+            _copy(self.now, self.before)
+            rule = rules.widths[first, 1], rules.updates[first], on_path
+            change, rate, _ = update(
+                self.now.angles, self.room, rules.free, first, rule, flow.states
+            )
+            _whiten(grid, self.held, first, self.now)
+            record[_HOLONOMY, RATE] = rate
+            now[HASTINGS, 0] = change + _rescale(grid, self.before.scales, self.now.scales, flow)
+            return True
+        for i in range(grid.n):  # the last move leaves them alone
+            self.held.visited[first, time, i] = self.now.angles[i]
+        if is_due(self.images, batch.first + time):
+            shape = grid.sites, batch.start.shape[2]
+            random_image(self.images, uniform(flow.states, 0), shape, 0, flow.here, flow.x)
+            now[HASTINGS, 0] = 0
+            return True
+        return False
+
+    def conclude(self, flow: Flow, batch: Batch, move: int, time: int, first: int) -> None:
+        if move < self.rules.tests:
+            for column in (ACCEPTED, PROBABILITY):
+                batch.records[first, time, _HOLONOMY, column] = flow.numbers[column, 0]
+            if not flow.numbers[ACCEPTED, 0]:
+                _copy(self.before, self.now)
 
 
 @jit
-def _whiten(grid: Grid, state: State, mass_terms: Array) -> None:
-    n, (first, second) = grid.n, grid.harmonics
+def _copy(source: Whitened, target: Whitened) -> None:
+    copy_slots(source.stiffness, target.stiffness)
+    copy_slots(source.scales, target.scales)
+    for i in range(len(source.angles)):
+        target.angles[i] = source.angles[i]
+
+
+@jit
+def _whiten(grid: Grid, held: Held, chain: int, state: Whitened) -> None:
+    """Compute K and σ from the angles."""
+    n, (first, second), mass_terms = grid.n, grid.harmonics, held.mass_terms[chain, 0]
+    s = held.path[chain] if len(held.path) else 1.0
+    spring = (1 - s) * held.spring / grid.sites
     for i in range(n):
         for j in range(n):
-            half = (state.angles[i] - state.angles[j]) / (2 * grid.sites)
+            half = s * (state.angles[i] - state.angles[j]) / (2 * grid.sites)
             cosine, sine = math.cos(half), math.sin(half)
             for g in range(len(grid.room) // 2):
-                square = load(grid.turns, 3 * g) * cosine + load(grid.turns, 3 * g + 1) * sine
+                moving = load(grid.turns, 3 * g)  # zero for the static mode
+                square = moving * cosine + load(grid.turns, 3 * g + 1) * sine
                 square *= square
                 stiffness = square * (8 * second * square - 2 * first - 8 * second)
+                stiffness = if_less(0, moving, stiffness * (1 / (s * s)), stiffness + spring)
                 store(state.stiffness, (g * n + i) * n + j, stiffness)
                 for matrix in range(len(mass_terms)):
                     slot = ((g * len(mass_terms) + matrix) * n + i) * n + j
@@ -111,89 +222,39 @@ def _whiten(grid: Grid, state: State, mass_terms: Array) -> None:
 
 
 @jit
-def _kinetic(grid: Grid, state: State) -> float:
-    size, count, total = grid.n**2, len(grid.traceless), filled(load(state.modes, 0), 0)
-    for matrix in range(len(state.modes) // size):
+def _kinetic(grid: Grid, stiffness: Slots, modes: Slots) -> float:
+    """The kinetic term of the action."""
+    size, count, total = grid.n**2, len(grid.traceless), filled(load(modes, 0), 0)
+    for matrix in range(len(modes) // size):
         for e in range(size):
-            y = load(state.modes, matrix * size + e)
-            total = plus(total, y * y, load(state.stiffness, matrix // count * size + e))
+            y = load(modes, matrix * size + e)
+            total = plus(total, y * y, load(stiffness, matrix // count * size + e))
     return lane_sum(grid.room, total) / 2
 
 
-@jit(merged=True)
-def _evaluate(work: Work, state: State) -> float:
-    """S of the state's modes, without the repulsion."""
-    means(work.grid, work.value, state.modes, state.parts[:1])
-    state.parts[1] = _kinetic(work.grid, state)
-    return state.parts[0] + state.parts[1]
+@jit
+def _rescale(grid: Grid, old: Slots, new: Slots, flow: Flow) -> float:
+    """Set x to the modes that have the same whitened coordinates. It returns the log Jacobian."""
+    total = 0.0
+    for first in range(0, len(old), grid.n):  # so few ratios cannot overflow
+        product = filled(load(old, 0), 1)
+        for slot in range(first, first + grid.n):
+            ratio = load(new, slot) / load(old, slot)
+            store(flow.x, slot, ratio * load(flow.here, slot))
+            product *= ratio
+        store(grid.room, 0, product)
+        whole = 1.0
+        for lane in range(LANES):
+            whole *= grid.room[0, lane]
+        total += math.log(whole)
+    return total
 
 
 @jit
-def _copy(source: Slots, target: Slots) -> None:
-    for slot in range(len(source)):
-        store(target, slot, load(source, slot))
-
-
-@jit
-def _take(state: State, new: State) -> None:
-    _copy(new.modes, state.modes)
-    state.parts[0], state.parts[1] = new.parts[0], new.parts[1]
-
-
-@jit
-def _rotate(work: Work, state: State, masses: Array, time: float, modes: Slots) -> float:
-    """It sets the `modes` too, and returns the kinetic energy."""
-    size, total = work.grid.n**2, filled(load(modes, 0), 0)
-    for matrix in range(len(modes) // size):
-        mass, first = masses[matrix % len(masses)], matrix // len(masses) * size
-        for e in range(size):
-            slot = matrix * size + e
-            x, p, scale = (
-                load(work.position, slot),
-                load(work.momentum, slot),
-                load(state.scales, slot),
-            )
-            pull = (load(state.stiffness, first + e) + mass) * (scale * scale * time)
-            middle = plus(x, p, time / 2) / (1 + pull * (time / 4))
-            x, p = 2 * middle - x, minus(p, pull, middle)
-            store(work.position, slot, x)
-            store(work.momentum, slot, p)
-            store(modes, slot, x * scale)
-            total = plus(total, p, p)
-    return lane_sum(work.grid.room, total) / 2
-
-
-@jit(merged=True)
-def _trajectory(
-    work: Work, rules: Rules, state: State, new: State, size: float, steps: int, masses: Array
-) -> float:
-    """To `new`, which shares the state's angles. It returns the change of the kinetic energy."""
-    grid, momentum, drifts, kicks = work.grid, work.momentum, rules.drifts, rules.kicks
-    entries, matrices = grid.n**2, len(momentum) // grid.n**2
-    fill_normal(work.states, 0, work.noise, momentum.size)
-    remove_traces(grid, momentum)
-    for slot in range(len(momentum)):
-        used = load(grid.turns, 3 * (slot // (entries * len(masses))) + 2)
-        store(momentum, slot, load(momentum, slot) * used)
-        store(work.position, slot, load(state.modes, slot) / load(state.scales, slot))
-    before = _rotate(work, state, masses, 0.0, new.modes)
-    for stage in range(steps * len(kicks)):
-        k = stage % len(kicks)
-        drift = drifts[k] + (drifts[-1] if stage and not k else 0.0)
-        _rotate(work, state, masses, size * drift, new.modes)
-        slopes(grid, work.force, new.modes, work.gradient)
-        for matrix in range(matrices):
-            mass = masses[matrix % len(masses)]
-            for slot in range(matrix * entries, (matrix + 1) * entries):
-                pull = minus(load(work.gradient, slot), load(new.modes, slot), mass)
-                kick = load(state.scales, slot) * (size * kicks[k])
-                store(momentum, slot, minus(load(momentum, slot), kick, pull))
-    return _rotate(work, state, masses, size * drifts[-1], new.modes) - before
-
-
-@jit
-def _kinetic_pairs(grid: Grid, modes: Slots, waves: NDArray[np.complex128]) -> None:
-    n, count = grid.n, len(grid.traceless)
+def _kinetic_pairs(grid: Grid, s: float, modes: Slots, pairs: Pairs) -> None:
+    """How the kinetic term depends on each pair of angles, at these modes."""
+    n, count, waves = grid.n, len(grid.traceless), pairs.waves[0]
+    pairs.frequency[0] = s / grid.sites
     for i in range(n):
         for j in range(i):
             first = second = 0j
@@ -204,6 +265,8 @@ def _kinetic_pairs(grid: Grid, modes: Slots, waves: NDArray[np.complex128]) -> N
                     z = load(modes, (matrix * n + j) * n + i)
                     forth, back = plus(forth, y, y), plus(back, z, z)
                 sine, cosine = load(grid.turns, 3 * g), load(grid.turns, 3 * g + 1)
+                widened = if_less(0, sine, 1 / (s * s), 1)
+                forth, back = forth * widened, back * widened
                 for h in range(len(waves)):
                     sine, cosine = 2 * sine * cosine, cosine * cosine - sine * sine
                     real = lane_sum(grid.room, cosine * (forth + back))
@@ -212,120 +275,3 @@ def _kinetic_pairs(grid: Grid, modes: Slots, waves: NDArray[np.complex128]) -> N
             for h in range(len(waves)):
                 waves[h, i, j] = grid.harmonics[h] / 2 * (second if h else first)
                 waves[h, j, i] = waves[h, i, j].conjugate()
-
-
-@jit(merged=True)
-def _holonomy(work: Work, state: State, new: State, tuning: Tuning, chain: int) -> bool:
-    """The move of the angles at fixed coordinates."""
-    grid, rule = work.grid, (tuning.widths[chain, 1], tuning.updates[chain], False)
-    for i in range(grid.n):
-        new.angles[i] = state.angles[i]
-    log_ratio = update(new.angles, work.angles, tuning.free, chain, rule, work.states)[0]
-    _whiten(grid, new, tuning.mass_terms[chain, 0])
-    for first in range(0, len(state.modes), grid.n):  # so few ratios cannot overflow
-        product = filled(load(state.modes, 0), 1)
-        for slot in range(first, first + grid.n):
-            ratio = load(new.scales, slot) / load(state.scales, slot)
-            store(new.modes, slot, ratio * load(state.modes, slot))
-            product *= ratio
-        store(grid.room, 0, product)
-        whole = 1.0
-        for lane in range(LANES):
-            whole *= grid.room[0, lane]
-        log_ratio += math.log(whole)
-    log_ratio += state.parts[0] + state.parts[1] - _evaluate(work, new)
-    if not accepts(work.states, 0, log_ratio, log_ratio):
-        return False
-    _take(state, new)
-    _copy(new.scales, state.scales)
-    _copy(new.stiffness, state.stiffness)
-    for i in range(grid.n):
-        state.angles[i] = new.angles[i]
-    return True
-
-
-@jit
-def _image(grid: Grid, element: NDArray[np.int64], modes: Slots, out: Slots) -> None:
-    n, count, transposes = grid.n, len(grid.traceless), element[-1] < 0
-    for k in range(grid.sites):
-        source = (grid.sites - k) % grid.sites if transposes else k
-        for matrix in range(count):
-            other = (source // LANES * count + abs(element[matrix]) - 1) * n * n
-            for i in range(n):
-                for j in range(n):
-                    y = modes[other + (j * n + i if transposes else i * n + j), source % LANES]
-                    slot = ((k // LANES * count + matrix) * n + i) * n + j
-                    out[slot, k % LANES] = y if element[matrix] > 0 else -y
-
-
-@jit(merged=True)
-def _hmc(
-    work: Work,
-    rules: Rules,
-    state: State,
-    new: State,
-    tuning: Tuning,
-    chain: int,
-    time: int,
-    record: Array,
-) -> None:
-    (jitter, share, factor), states = rules.jitter, work.states
-    size = tuning.step_sizes[chain] * (1 + jitter * (2 * uniform(states, 0) - 1))
-    size *= factor if uniform(states, 0) < share else 1
-    steps, masses = rules.lengths[time], tuning.mass_terms[chain, 1]
-    record[KINETIC] = _trajectory(work, rules, state, new, size, steps, masses)
-    record[END] = _evaluate(work, new)
-    record[ERROR] = record[END] - state.parts[0] - state.parts[1] + record[KINETIC]
-    record[ACCEPTED] = accepts(states, 0, -record[ERROR], record[END])
-    if record[ACCEPTED]:
-        _take(state, new)
-
-
-@jit
-def many_steps(
-    work: Work,
-    rules: Rules,
-    tuning: Tuning,
-    state: State,
-    other: State,
-    chain: int,
-    start: Array,
-    visited: tuple[Array, Array, Array],
-    refused: Array,
-    worst: Array,
-) -> None:
-    """From the modes `start` (sites, E), and the state's angles and potential.
-
-    `visited` gets the modes, the angles and the record of each step. `refused` and `worst` get,
-    for each chain, the modes of the proposal that `is_most_refused`, and its ΔH.
-    """
-    grid, states, (modes, angles, records) = work.grid, work.states, visited
-    alike = State(other.modes, state.scales, state.stiffness, state.angles, other.parts)
-    into_lanes(start, state.modes)
-    _whiten(grid, state, tuning.mass_terms[chain, 0])
-    state.parts[1] = _kinetic(grid, state)
-    for time in range(len(records)):
-        states[0], record = stream(rules.key, rules.first + time, chain), records[time]
-        _hmc(work, rules, state, alike, tuning, chain, time, record)
-        if is_most_refused(worst, chain, record[ERROR], record[KINETIC]):
-            out_of_lanes(alike.modes, refused[chain])
-        if rules.tests:
-            _kinetic_pairs(grid, state.modes, work.kinetic_pairs.waves[0])
-            rule = tuning.widths[chain, 0], rules.sweeps, False
-            record[ANGLES] = update(state.angles, work.angles, work.kinetic_pairs, 0, rule, states)[
-                2
-            ]
-            _whiten(grid, state, tuning.mass_terms[chain, 0])
-            state.parts[1] = _kinetic(grid, state)
-        for _ in range(rules.tests):
-            record[HOLONOMY] = _holonomy(work, state, other, tuning, chain)
-        if len(rules.images) > 1 and (rules.first + time) % rules.interval == 0:
-            element = rules.images[int(uniform(states, 0) * len(rules.images))]
-            _image(grid, element, state.modes, alike.modes)
-            action = _evaluate(work, alike)
-            if accepts(states, 0, state.parts[0] + state.parts[1] - action, action):
-                _take(state, alike)
-        record[HELD], record[KINETIC_ACTION] = state.parts[0], state.parts[1]
-        out_of_lanes(state.modes, modes[time])
-        for i in range(grid.n):
-            angles[time, i] = state.angles[i]

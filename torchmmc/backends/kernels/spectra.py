@@ -5,10 +5,8 @@ four matrices here, so that eight chains have work for two threads.
 """
 
 import math
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from torchmmc.backends.kernels.jit import jit
 from torchmmc.backends.kernels.lanes import (
@@ -112,17 +110,18 @@ def _diagonalise(d: Slots, e: Slots, n: int) -> None:
 
 
 @jit
-def eigenvalues(phi: NDArray[Any], room: tuple[Slots, ...], out: Array) -> None:
-    """(matrices, N) in any order, and NaN where they were not found, for (matrices, N, N)."""
-    (a, v, p, d, e), n = room, phi.shape[1]
-    for first in range(0, len(phi), DOUBLES):
-        count = min(DOUBLES, len(phi) - first)
+def eigenvalues(packed: Array, room: tuple[Slots, ...], out: Array) -> None:
+    """The eigenvalues (matrices, N) of packed matrices, in any order; NaN if not found."""
+    (a, v, p, d, e), n = room, packed.shape[1]
+    for first in range(0, len(packed), DOUBLES):
+        count = min(DOUBLES, len(packed) - first)
         for c in range(DOUBLES):
-            own = phi[first + min(c, count - 1)]
+            own = packed[first + min(c, count - 1)]
             for i in range(n):
                 row = a[i * (i + 1) :, c]
                 for j in range(i + 1):
-                    row[2 * j], row[2 * j + 1] = own[i, j].real, own[i, j].imag
+                    x, y = own[i, j], own[j, i]
+                    row[2 * j], row[2 * j + 1] = (x + y) / 2, (x - y) / 2
         largest = filled(load(a, 0), 1e-300)
         for i in range(len(a)):
             size = magnitude(load(a, i))
@@ -147,9 +146,9 @@ def eigenvalues(phi: NDArray[Any], room: tuple[Slots, ...], out: Array) -> None:
 
 @jit(allocates=True)
 def with_eigenvalues(
-    spectra: Array, key: int, first_matrix: int, room: tuple[Slots, ...], out: NDArray[Any]
+    spectra: Array, key: int, first_matrix: int, room: tuple[Slots, ...], out: Array
 ) -> None:
-    """U diag(λ) U† for Haar-distributed U, which Stewart builds from random reflections."""
+    """Packed U diag(λ) U† for Haar-distributed U, which Stewart builds from random reflections."""
     (a, v, p, _, _), n, states = room, spectra.shape[1], np.empty(DOUBLES, np.uint64)
     for first in range(0, len(spectra), DOUBLES):
         count = min(DOUBLES, len(spectra) - first)
@@ -168,6 +167,6 @@ def with_eigenvalues(
             for i in range(n):
                 row = a[i * (i + 1) :, c]
                 for j in range(i):
-                    own[i, j] = complex(row[2 * j], row[2 * j + 1])
-                    own[j, i] = complex(row[2 * j], -row[2 * j + 1])
+                    own[i, j] = row[2 * j] + row[2 * j + 1]
+                    own[j, i] = row[2 * j] - row[2 * j + 1]
                 own[i, i] = row[2 * i]

@@ -13,7 +13,12 @@ from torchmmc.spaces.repulsion import inverse_differences, log_repulsion
 from torchmmc.spaces.traces import derivative, evaluate, monomials, power_sums
 from torchmmc.spaces.walls import Walls
 from torchmmc.targets.potential import Potential
+from torchmmc.targets.shortcuts import SpectralTerm
 from torchmmc.targets.target import Target
+
+_SOFTEST = 0.1  # over n: the least curvature of a stand-in Hessian, in units of its diagonal
+_NUDGE = 1e-4  # of the nearer spacing, for the differences that give a Hessian
+_SPREAD = 1e-2  # of a spectrum's size, by which equal eigenvalues are moved apart
 
 
 class LogGas:
@@ -89,13 +94,13 @@ class LogGas:
         if unsound.any():
             unit = stiffness(x, hessian).sqrt()[unsound, :, None]
             values, modes = torch.linalg.eigh(hessian[unsound] / unit / unit.mT)
-            root = unit * modes * values.abs().clamp(min=0.1 / self.n).sqrt()[:, None]
+            root = unit * modes * values.abs().clamp(min=_SOFTEST / self.n).sqrt()[:, None]
             hessian[unsound] = root @ root.mT
         return hessian.baddbmm_(gradient[..., None], gradient[:, None], alpha=1 / temperature)
 
 
 class SymmetricGas(LogGas):
-    """For any symmetric function. Each point is repeated to make N eigenvalues."""
+    """A for any symmetric function. Each point is repeated to make N eigenvalues."""
 
     def __init__(self, potential: Any, n: int) -> None:
         super().__init__(potential, n)
@@ -109,9 +114,9 @@ class SymmetricGas(LogGas):
         return torch.zeros_like(x).index_add_(1, self.points, each)
 
     def action_derivatives(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The Hessian is from differences of the gradient, all in one batch."""
+        """The gradient of S, and its Hessian from differences, all in one batch."""
         room = _spacings(x, self.walls)
-        nudges = 1e-4 * room[:, 1:].minimum(room[:, :-1])
+        nudges = _NUDGE * room[:, 1:].minimum(room[:, :-1])
         gradient, nudged = self.action_gradient(x), x[:, None] + torch.diag_embed(nudges)
         change = self.action_gradient(nudged.flatten(0, 1)).view_as(nudged) - gradient[:, None]
         hessian = change / nudges[..., None]
@@ -124,10 +129,10 @@ class SymmetricGas(LogGas):
 
 
 def log_gas(target: Target, n: int) -> LogGas:
-    """On the CPU, whichever device the target is on."""
-    spectral = target.on_cpu.spectral
-    assert spectral
-    potential = spectral.potential
+    """The target's free energy for so many points. It is always on the CPU."""
+    reduced = target.parent.on_cpu.reduced
+    assert reduced
+    potential = cast(SpectralTerm, reduced.terms[0]).potential
     return (LogGas if isinstance(potential, Potential) else SymmetricGas)(potential, n)
 
 
@@ -140,11 +145,11 @@ def separated(spectra: Tensor, walls: Walls) -> Tensor:
     crowded |= (spectra.abs() < 1e-14 * size).sum(1, keepdim=True) > (1 if not walls else math.inf)
     # Lopsided, so that a descent does not stop on a saddle that symmetry protects.
     ramp = torch.linspace(-0.9, 1.1, spectra.shape[1], dtype=spectra.dtype, device=spectra.device)
-    return walls.folded(spectra + crowded * 1e-2 * size * ramp).sort(1).values
+    return walls.folded(spectra + crowded * _SPREAD * size * ramp).sort(1).values
 
 
 def _spacings(x: Tensor, walls: Walls) -> Tensor:
-    """(B, n + 1), with those to the walls at the ends."""
+    """The spacings (B, n + 1), with those to the walls at the ends."""
     return torch.cat([x[:, :1] - walls.low, x.diff(dim=1), walls.high - x[:, -1:]], 1)
 
 

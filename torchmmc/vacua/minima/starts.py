@@ -14,18 +14,27 @@ from torchmmc.vacua.fillings import cuts
 from torchmmc.vacua.minima.log_gas import LogGas
 
 _MOST_WELLS = 24  # besides those between neighbouring eigenvalues
+# Random starts: how far out their cuts lie and how wide they are, in units of the best even
+# spectrum; and Dirichlet's parameter, which below 1 favours unequal fillings.
+_REACHES, _WIDTHS, _EVENNESS = (0.5, 2.5), (0.05, 0.3), 0.7
+_SCALES = np.logspace(-6, 6, 193)  # of even spectra, sixteen to a decade
+_OFFSETS = np.array([0, 1, -1, 3, -3, 10, -10, 100, -100])  # of their middles, in half widths
+_NARROWER = 0.9  # a second start, in case a barrier is close
 
 
 def scattered(gas: LogGas, count: int) -> Array:
-    """Starts with every likely number of cuts, in random places and with random fillings."""
+    """Starts with every likely number of cuts, in random places and with random fillings.
+
+    Where no audit runs, only these find the second phase of the multitrace model.
+    """
     random = np.random.default_rng(0)
     even = evenly_spaced(gas)
     reach, starts = float(np.abs(even).max()), [even, (even + even.mean()) / 2]
     for index in range(count):
         groups = min(gas.n, 1 + index % (gas.potential.degree // 2 + 1))
-        sizes = 1 + random.multinomial(gas.n - groups, random.dirichlet(np.full(groups, 0.7)))
-        centres = reach * random.uniform(0.5, 2.5) * random.uniform(-1, 1, groups)
-        width = reach * random.uniform(0.05, 0.3)
+        sizes = 1 + random.multinomial(gas.n - groups, random.dirichlet(np.full(groups, _EVENNESS)))
+        centres = reach * random.uniform(*_REACHES) * random.uniform(-1, 1, groups)
+        width = reach * random.uniform(*_WIDTHS)
         # Random points within a group would start with some nearly on top of each other.
         parts = [
             c + width * np.linspace(-1, 1, s + 2)[1:-1] for c, s in zip(centres, sizes, strict=True)
@@ -35,9 +44,8 @@ def scattered(gas: LogGas, count: int) -> Array:
 
 
 def evenly_spaced(gas: LogGas) -> Array:
-    """The best such spectrum. If A falls without end, the one at which it falls least."""
-    scales = np.logspace(-6, 6, 193)[:, None, None]
-    offsets = np.array([0, 1, -1, 3, -3, 10, -10, 100, -100])[:, None]
+    """The best evenly spaced spectrum. If A falls without end, that where it falls least."""
+    scales, offsets = _SCALES[:, None, None], _OFFSETS[:, None]
     trials = (scales * (np.linspace(-1, 1, gas.n) + offsets)).reshape(-1, gas.n)
     trials = gas.walls.folded(torch.from_numpy(trials)).sort(1).values
     values = gas.value(trials).numpy()
@@ -81,10 +89,10 @@ class Cuts:
         return np.concatenate([c if len(c) == k else _resampled(c, k, w) for c, k, w in triples])
 
     def refined(self, n: int) -> list[Array]:
-        """Starts of n eigenvalues. The second is narrower, in case a barrier is close."""
+        """Starts of n eigenvalues."""
         edges = np.round(np.cumsum([0, *self.filling]) * n / sum(self.filling))
         start = self.refilled(np.diff(edges).astype(int).tolist())
-        return [start, 0.9 * start + 0.1 * start.mean()]
+        return [start, _NARROWER * start + (1 - _NARROWER) * start.mean()]
 
     def neighbours(self, wells: Array) -> list[Array]:
         """Starts with one eigenvalue moved from a cut to another cut, or to an empty well."""

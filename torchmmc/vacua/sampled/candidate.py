@@ -9,21 +9,28 @@ from torch import Tensor
 
 from torchmmc.data import Array
 from torchmmc.saving import stored
-from torchmmc.vacua.weights.tether import Tether
+from torchmmc.vacua.features import Features
+from torchmmc.vacua.sameness import same_by_features
+from torchmmc.vacua.weights.integration import Integration
+
+# Of two scales of a feature the larger counts, but as no more than so many times the smaller.
+_WIDER = 3.0
 
 
 @dataclass(eq=False)
 class Candidate:
-    """
+    """A vacuum in the making: what its scouts have seen, and its weight so far.
+
     Attributes:
         centre, scale: the means and standard deviations of the features.
         records: the features of some draws, in the order of time.
-        names: the named starts that led here.
+        names: of the starts that led here.
         spectrum: for one matrix, its mean eigenvalues as the scouts saw them.
         walled: whether walls often stopped its scouts, which then saw only a part of it.
+        number: by which tasks refer to it.
+        audits: how many had begun when it was found.
         steps: those that its weight rests on.
         expanded: whether scouts were sent to its neighbours.
-        audits: how many had begun when it was found.
     """
 
     draws: Tensor = stored("draws")
@@ -34,23 +41,40 @@ class Candidate:
     spectrum: list[float] = stored("spectrum")
     records: Array = stored("records")
     walled: bool = stored("walled", False)
+    number: int = stored("number", 0)
     audits: int = stored("audits", 0)
     log_z: float = stored("log_z", math.nan)
     error: float = stored("error", math.nan)
     steps: int = stored("steps", 0)
     expanded: bool = stored("expanded", False)
-    tether: Tether | None = stored("tether", None)
+    integration: Integration | None = stored("integration", None)
+
+    def is_like(self, other: "Candidate", features: Features, by_marks: bool) -> bool:
+        """Whether two candidates are one vacuum.
+
+        Without `by_marks`, a copy under a symmetry that the search has missed is alike too.
+        """
+        smaller, larger = np.sort([self.scale, other.scale], 0)
+        compared = map(
+            features.invariants, (self.centre, other.centre, np.minimum(_WIDER * smaller, larger))
+        )
+        marks = (features, self.records, other.records) if by_marks else None
+        return same_by_features(*compared, marks=marks)  # type: ignore[misc, arg-type]
 
     def widen(self, other: "Candidate") -> None:
-        """To take in another part of the same vacuum. It must then be weighed afresh."""
+        """Take in another part of the same vacuum. It must then be weighed afresh."""
         half = (other.centre - self.centre) / 2
         self.centre = self.centre + half
         self.scale = np.hypot(np.maximum(self.scale, other.scale), half)
         self.names, self.audits = self.names + other.names, min(self.audits, other.audits)
-        self.forget_weight()
+        self.weigh_afresh()
 
     def forget_weight(self) -> None:
-        self.tether, self.steps, self.log_z = None, 0, math.nan
+        self.steps, self.log_z = 0, math.nan
+
+    def weigh_afresh(self) -> None:
+        self.forget_weight()
+        self.integration = None
 
 
 def columns(candidates: Sequence[Candidate], *keys: str) -> list[Array]:

@@ -19,8 +19,9 @@ from torchmmc.vacua.vacua import Vacua
 
 MARK = "\0"  # it begins the names of carried starts
 _LIGHTEST = -200.0  # log weight, below which only the heaviest vacuum of each phase is carried
-_ALIKE = 0.25
+_ALIKE = 0.25  # the relative change of a spectrum, within which it is the same vacuum
 _USELESS = 10.0  # an error of log Z beyond which even a coarse weighing does better
+_RULE_SHARES = 0.05, 0.5  # of the bend that count as the rule's error, at least and at most
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class CarriedVacuum:
         variance = max(bend, *(end.var() for end in ends))
         noise = np.sqrt(variance * sum(1 / len(end) for end in ends)) / 2
         # Half the bend bounds the rule's error. The second factor is that for a power law.
-        rule = bend * np.clip(bend / (3 * abs(change) + 1e-300), 0.05, 0.5)
+        rule = bend * np.clip(bend / (3 * abs(change) + 1e-300), *_RULE_SHARES)
         error = float(np.linalg.norm([self.error, noise, rule]))
         return (float(self.log_z - change), error) if error < _USELESS else None
 

@@ -1,22 +1,26 @@
 """From the candidates of a finished search to `Vacua`, with their fillings and phases."""
 
 import itertools
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from torchmmc.chains.kinds import chains_at
+from torchmmc.chains.chains import Chains
 from torchmmc.data import Array
 from torchmmc.hermitian import eigvalsh, unpack
 from torchmmc.vacua.features import Features
 from torchmmc.vacua.fillings import filling, gaps
+from torchmmc.vacua.report import Report
 from torchmmc.vacua.sampled.candidate import Candidate, columns
 from torchmmc.vacua.sampled.carried import MARK
 from torchmmc.vacua.vacua import Vacua, ranked_phases
 
+_SAME_PLACE = 0.15  # of the spectrum's width, by which another filling may move a cut
 
-def result(candidates: list[Candidate], features: Features, record: dict[str, Any]) -> Vacua:
+
+def result(candidates: list[Candidate], features: Features, report: Report) -> Vacua:
     target, mirrored = features.target, features.mirrored
     found = sorted(candidates, key=lambda v: (-v.log_z if v.steps else np.inf, v.centre[0]))
     log_z, errors, centres, scales = columns(found, "log_z", "error", "centre", "scale")
@@ -24,18 +28,18 @@ def result(candidates: list[Candidate], features: Features, record: dict[str, An
         log_z, errors = np.zeros(1), np.zeros(1)
     log_weights = log_z - log_z[0]
     spectra = [_spectra(features, vacuum) for vacuum in found]
-    widths = scales[:, -target.N :] if target.count == 1 else [None] * len(found)
+    widths = scales[:, -target.N :] if target.space.count == 1 else [None] * len(found)
     patterns = list(map(gaps, spectra, widths))
     fillings = [[filling(row) for row in pattern] for pattern in patterns]
-    seen = [chains_at(features.whole, unpack(v.draws)).observables() for v in found]
+    seen = [Chains(features.whole, v.draws).observables() for v in found]
     return Vacua(
         log_weights=log_weights,
         errors=errors,
         phases=ranked_phases(log_weights, _phases(spectra, mirrored)),
-        fillings=[each if len(target.shape) > 2 else each[0] for each in fillings],
+        fillings=[each if len(target.space.shape) > 2 else each[0] for each in fillings],
         free_energies=np.array([float(row["free_energy"].mean()) for row in seen]),
         abs_m1=np.array([float(row["abs_m1"].mean()) for row in seen]),
-        search=record,
+        search=replace(report, vacua=len(found)),
         centres=centres,
         scales=scales,
         even=mirrored,
@@ -47,11 +51,14 @@ def result(candidates: list[Candidate], features: Features, record: dict[str, An
 
 
 def _spectra(features: Features, vacuum: Candidate) -> Array:
-    """(M, N), of a mirror pair the one with tr Φ ≥ 0. For one matrix, without thermal noise."""
-    if (target := features.target).count == 1:
+    """The eigenvalues that stand for a vacuum.
+
+    (M, N), of a mirror pair the one with tr Φ ≥ 0. For one matrix, without thermal noise.
+    """
+    if (target := features.target).space.count == 1:
         return vacuum.centre[None, -target.N :]
-    draw = features.one_time(vacuum.draws)[0]
-    spectra = eigvalsh(target.physical(unpack(draw))).cpu().numpy()
+    draw = features.whole.space.one_site(vacuum.draws)[0]
+    spectra = eigvalsh(target.space.physical(unpack(draw))).cpu().numpy()
     return -spectra[:, ::-1] if features.mirrored and spectra.sum() < 0 else spectra
 
 
@@ -73,4 +80,4 @@ def _same_cuts(one: Array, other: Array) -> bool:
         [cut.mean() for row in each for cut in np.split(row, np.flatnonzero(gaps(row)) + 1)]
         for each in (one, other)
     )
-    return bool(np.abs(np.subtract(first, second)).max() < 0.15 * np.ptp(one))
+    return bool(np.abs(np.subtract(first, second)).max() < _SAME_PLACE * np.ptp(one))

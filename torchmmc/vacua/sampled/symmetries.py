@@ -12,28 +12,32 @@ from torchmmc.targets.symmetries import Symmetries
 from torchmmc.targets.target import Target
 from torchmmc.vacua.symmetry import Symmetry
 
-_TURNS = 4
+_TURNS = 4  # random elements that test a continuous group
 _PASSABLE = 3.0  # a mean change of S under a large turn, over which chains still pass
-_MOST_DRAWS = 32
+_MOST_DRAWS = 32  # at which symmetries are sought; later ones only check them
+_NO_TURN, _NULL = 1e-3, 3e-5  # below these, generators and an eigenvalue are only rounding
 
 
 def groups(target: Target, symmetry: Symmetry) -> tuple[Symmetries, Rotations]:
     elements, colours, flavours = map(
-        target.identity.new_tensor, (symmetry.elements, symmetry.colours, symmetry.flavours)
+        target.space.identity.new_tensor, (symmetry.elements, symmetry.colours, symmetry.flavours)
     )
     return Symmetries(elements), Rotations(colours, flavours, symmetry.complete, symmetry.unitary)
 
 
 def symmetry_of(target: Target, draws: Tensor) -> Symmetry:
-    """It holds at the first few of these packed draws, and its discrete part at the probes too."""
+    """The symmetry of an action.
+
+    It holds at the first few of these packed draws, and its discrete part at the probes too.
+    """
     draws = draws[:_MOST_DRAWS]
     probes = torch.cat([pack(target.finite_probes), draws])
-    group = Symmetries.found(target.fast_energy, probes, target.count)
+    group = Symmetries.found(target.fast_energy, probes, target.space.count)
     turns = Rotations.found(target.fast_gradient, draws)
     if not _turns_hold(target, turns, draws):
         turns = replace(turns, colours=turns.colours[:0], flavours=turns.flavours[:0])
         turns = replace(turns, unitary=turns.unitary and _turns_hold(target, turns, draws))
-    commutant = _commutant(turns, target.identity)
+    commutant = _commutant(turns, target.space.identity)
     return Symmetry(
         elements=group.elements.cpu().numpy(),
         colours=turns.colours.cpu().numpy(),
@@ -61,11 +65,14 @@ def _turns_hold(target: Target, turns: Rotations, draws: Tensor) -> bool:
 
 
 def _commutant(turns: Rotations, identity: Tensor) -> Tensor | None:
-    """What commutes with a few random generators commutes with all."""
+    """The matrices that commute with all continuous symmetries.
+
+    What commutes with a few random generators commutes with all.
+    """
     n = len(identity)
     if turns.unitary or not turns.complete:
         return identity.view(1, -1) / n**0.5
-    if not (turns.colours.square().sum() > 1e-3):
+    if not (turns.colours.square().sum() > _NO_TURN):
         return None
     weights = normal(torch.Generator(identity.device).manual_seed(0), (3, len(turns)))
     basis = unpack(identity.new_ones(n**2).diag().view(-1, n, n))
@@ -74,4 +81,4 @@ def _commutant(turns: Rotations, identity: Tensor) -> Tensor | None:
         changes = pack(1j * (generator @ basis - basis @ generator)).flatten(1)
         squares.addmm_(changes, changes.T)
     values, vectors = torch.linalg.eigh(squares)
-    return vectors.T[values < 3e-5 * values[-1]]
+    return vectors.T[values < _NULL * values[-1]]

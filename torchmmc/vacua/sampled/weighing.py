@@ -1,136 +1,168 @@
-"""Weighing the candidates of a search, which also shows whether they are vacua of their own.
+"""Weighing a candidate, which also shows whether it is a vacuum of its own.
 
-While its tether is tuned, a candidate's chains may go to its copies, and its region follows them.
+While its tether is tuned, a candidate's nodes may go to its copies, and its region follows them.
 Copies that they spread over are one vacuum with it. Then the region is fixed.
 """
 
+import itertools
 import math
+from dataclasses import dataclass
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchmmc.chains.confinement import nearness
-from torchmmc.hermitian import unpack
-from torchmmc.vacua.features import Features
-from torchmmc.vacua.regions import spread, told_apart
+from torchmmc.hermitian import per_chain
+from torchmmc.saving import stored
+from torchmmc.vacua.sameness import spread, told_apart
 from torchmmc.vacua.sampled.candidate import Candidate
-from torchmmc.vacua.sampled.found import Found, look_alike
 from torchmmc.vacua.sampled.symmetries import groups
+from torchmmc.vacua.search import Start, Task
 from torchmmc.vacua.vacua import UNKNOWN
 from torchmmc.vacua.weights import priority
 from torchmmc.vacua.weights.coordinates import Coordinates, EigenvalueCoordinates, MatrixCoordinates
-from torchmmc.vacua.weights.tether import TUNING, Tether
+from torchmmc.vacua.weights.integration import Integration
+from torchmmc.vacua.weights.tether import Tether
 
-_UNSTABLE = 0.2  # the leak at which a vacuum is none, or at which a copy is none
-_SUNK = 2.0  # thermal fluctuations of S
+_UNSTABLE = 0.2  # the leak at which a vacuum is none
+_LEAKY = 0.05  # a vacuum with this leak may gain room when another is removed
+_SUNK = 2.0  # thermal fluctuations of S, by which the nodes may lie below their anchor
 _INTERVAL = 4  # steps between two draws
+_MOST_DRAWS, _MOST_FOLLOWED = 8, 4  # that a candidate keeps, and that are scouted if it is unstable
+_MEMORY = 0.7  # the weight of the old centre and scale, when the free nodes give new ones
+_OVERRUN = 500  # steps beyond the budget in which a weighing may still begin again
 
 
-class Weighing:
-    """Of one candidate. It depends only on the tether's anchor, so resuming may make it anew."""
+@dataclass
+class Weighing(Task, tag="weighing"):
+    """One round of weighing for the candidate of this `number`."""
 
-    def __init__(
-        self, found: Found, features: Features, vacuum: Candidate, accelerated: bool
-    ) -> None:
-        self.found, self.features, self.vacuum = found, features, vacuum
-        target, draw = features.target, vacuum.draws[0]
-        assert found.symmetry
+    number: int = stored("number")
+
+    doing = "weighing"
+
+    def advance(self, found: Any, chance: float, generator: torch.Generator) -> list[Task]:
+        vacuum = next(each for each in found.vacua if each.number == self.number)
+        if not (vacuum.integration and "own" in vars(self)):
+            self.own = _Weighed(found, vacuum)
+        going = self.own.step(chance, generator)
+        # Its copies may have joined it; or it keeps sinking, and is tied anew each time.
+        late = not vacuum.integration and found.report.steps > found.request.budget + _OVERRUN
+        return [self] if going and found.needs_weights and not late else []
+
+
+class _Weighed:
+    """A candidate with the coordinates in which it is weighed.
+
+    It depends only on the tether's anchor, so resuming may make it anew.
+    """
+
+    def __init__(self, found: Any, vacuum: Candidate) -> None:
+        self.found, self.features, self.vacuum = found, found.features, vacuum
+        target, draw = found.target, vacuum.draws[0]
         if EigenvalueCoordinates.suits(target, draw):
             typical = draw.new_tensor(vacuum.spectrum)
             self.coordinates: Coordinates = EigenvalueCoordinates(
-                target, typical, features.mirrored
+                target, typical, self.features.mirrored
             )
         else:
+            symmetries = groups(target, found.symmetry)
             self.coordinates = MatrixCoordinates(
-                target, accelerated, *groups(target, found.symmetry), draw
+                target, found.request.accelerated, *symmetries, draw
             )
 
-    def step(self, chance: float, generator: torch.Generator) -> None:
-        """It sets `found.current` to None at the end of a round."""
+    def step(self, chance: float, generator: torch.Generator) -> bool:
+        """Make one step, and return whether the round goes on."""
         vacuum, coordinates = self.vacuum, self.coordinates
-        tether = vacuum.tether = vacuum.tether or self._tied(generator)
-        tuning = tether.steps < TUNING
-        ends = tether.step(coordinates, lambda x: self._inside(x, tuning), chance, generator)
-        if tether.steps % _INTERVAL:
-            return
-        matrices, factors = coordinates.matrices(tether.position, generator)
+        nodes = vacuum.integration = vacuum.integration or self._tied(generator)
+        tether, tuning = cast(Tether, nodes.path), nodes.steps < Tether.tuning_steps
+        ends = nodes.step(coordinates, lambda x: ~self._inside(x, tuning), chance, generator)
+        if nodes.steps % _INTERVAL:
+            return True
+        matrices, factors = coordinates.matrices(nodes.points, generator)
         tether.note(factors)
-        vacuum.draws = torch.cat([vacuum.draws[:1], matrices[tether.free][:7]])
+        vacuum.draws = torch.cat([vacuum.draws[:1], matrices[tether.free]])[:_MOST_DRAWS]
         if tuning:
-            self._follow(matrices[tether.free], tether)
-        if tether.steps < priority.COARSE_STEPS or tether.steps % priority.ROUND_STEPS:
-            return
-        if tether.leak() > _UNSTABLE and not self._alone:
+            self._follow(matrices[tether.free], nodes)
+        if not priority.ends_round(nodes.steps):
+            return True
+        if nodes.leak > _UNSTABLE and not self._alone:
             self._give_up(coordinates.matrices(ends, generator)[0])
         else:
-            (vacuum.log_z, vacuum.error), vacuum.steps = tether.estimate(coordinates), tether.steps
-        self.found.current = None
+            (vacuum.log_z, vacuum.error), vacuum.steps = nodes.estimate(coordinates), nodes.steps
+        return False
 
-    def _tied(self, generator: torch.Generator) -> Tether:
-        target, draw = self.features.target, self.vacuum.draws[0]
-        target.compilation.confirm(self.vacuum.draws, forces=True)
-        if isinstance(self.coordinates, EigenvalueCoordinates):  # in the features' orientation
-            draw = self.features(draw[None])[0, -target.N :]
-        return Tether.tied(self.coordinates, draw, generator)
+    def _tied(self, generator: torch.Generator) -> Integration:
+        self.found.target.compilation.confirm(self.vacuum.draws, forces=True)
+        anchor = self.coordinates.of_draw(self.vacuum.draws[0], self.features)
+        return Tether.tied(self.coordinates, anchor, generator)
 
     @property
     def _alone(self) -> bool:
-        """The last vacuum has nowhere to leak to, and gets all the room."""
-        return len(self.found.vacua) == 1 and self.found.unstable > 0
+        """Whether this is the last vacuum, which has nowhere to leak to and gets all room."""
+        return bool(len(self.found.vacua) == 1 and self.found.report.unstable)
 
-    def _copies(self) -> list[Candidate]:
+    def _others_like_it(self, by_marks: bool = False) -> list[Candidate]:
         others = (other for other in self.found.vacua if other is not self.vacuum)
-        return [other for other in others if look_alike(self.features, self.vacuum, other)]
+        return [other for other in others if self.vacuum.is_like(other, self.features, by_marks)]
 
-    def _inside(self, position: Tensor, or_in_copies: bool) -> Tensor:
-        found, packed = self.found, self.coordinates.packed(position)
-        labels = found.regions(self.features).label(self.features(packed).cpu().numpy(), False)
-        own = [self.vacuum, *(self._copies() if or_in_copies else ())]
+    def _inside(self, points: Tensor, or_in_copies: bool) -> Tensor:
+        found, packed = self.found, self.coordinates.packed(points)
+        own = [self.vacuum, *(self._others_like_it() if or_in_copies else ())]
         numbers = [k for k, each in enumerate(found.vacua) if each in own]
-        inside = torch.as_tensor(np.isin(labels, numbers) | self._alone, device=position.device)
-        if found.well:
-            inside &= nearness(found.well, self.features.target.physical(unpack(packed))) < 1
-        return inside
+        inside = np.isin(found.regions().of(packed, by_marks=False), numbers) | self._alone
+        return cast(
+            Tensor, torch.as_tensor(inside, device=points.device) & found.ground.inside(packed)
+        )
 
-    def _follow(self, free: Tensor, tether: Tether) -> None:
-        """The free nodes know the vacuum better than its few scouts did."""
-        vacuum, features, copies = self.vacuum, self.features, self._copies()
-        seen = features.aligned(features(free).cpu().numpy(), vacuum.centre, vacuum.scale)
-        marked = features.marked
+    def _follow(self, free: Tensor, nodes: Integration) -> None:
+        """Move the vacuum's region to its free nodes, which know it better than scouts."""
+        vacuum, features, copies = self.vacuum, self.features, self._others_like_it()
+        seen, marked = (
+            features.aligned(features(free), vacuum.centre, vacuum.scale),
+            features.marked,
+        )
         if len(seen) > 4:
-            centre = 0.7 * vacuum.centre + 0.3 * seen.mean(0)
-            scale = np.sqrt(0.7 * vacuum.scale**2 + 0.3 * np.square(seen - centre).mean(0))
+            centre = _MEMORY * vacuum.centre + (1 - _MEMORY) * seen.mean(0)
+            scale = np.sqrt(
+                _MEMORY * vacuum.scale**2 + (1 - _MEMORY) * np.square(seen - centre).mean(0)
+            )
             centre[marked] = np.median(seen, 0)[marked]
             scale[marked] = np.hypot(vacuum.scale, spread(seen))[marked] / math.sqrt(2)
             vacuum.centre, vacuum.scale, vacuum.records = centre, scale, seen
-        if tether.steps == TUNING:
+        if nodes.steps == Tether.tuning_steps:
             joined = [each for each in copies if not told_apart(features, seen, each.records)]
             vacuum.names += [name for each in joined for name in each.names]
             vacuum.audits = min(each.audits for each in (vacuum, *joined))
-            self.found.remove(joined)
-            tether.recall(~self._inside(tether.position, False))
+            self._remove(joined)
+            outside = per_chain(~self._inside(nodes.points, False), nodes.points)
+            nodes.points = cast(Tether, nodes.path).anchor.where(outside, nodes.points)
             self._lower_anchor([free, *(each.draws for each in joined)])
+
+    def _remove(self, gone: list[Candidate]) -> None:
+        self.found.vacua = [each for each in self.found.vacua if each not in gone]
+        for other in self.found.vacua:
+            if other is not self.vacuum and other.integration and other.integration.leak > _LEAKY:
+                other.weigh_afresh()
 
     def _lower_anchor(self, groups: list[Tensor]) -> None:
         """If the nodes have sunk from their anchor, tie them again at a typical draw down there.
 
         Otherwise the integrand would jump between two nodes, and its integral be far off.
         """
-        vacuum, energy = self.vacuum, self.features.target.fast_energy
+        vacuum, energy = self.vacuum, self.found.target.fast_energy
         middles = torch.stack([x[energy(x).median(0).indices] for x in groups if len(x)])
         lowest, index = energy(middles).min(0)
         if energy(vacuum.draws[:1]) > lowest + _SUNK * math.sqrt(middles[0].numel() / 2):
-            vacuum.draws, vacuum.tether = middles[index][None], None
+            vacuum.draws, vacuum.integration = middles[index][None], None
 
     def _give_up(self, ends: Tensor) -> None:
-        """An unstable vacuum gets no weight. Scouts follow its chains if they went far."""
-        found, vacuum = self.found, self.vacuum
-        found.unstable += 1
-        labels = found.regions(self.features).label(self.features(ends).cpu().numpy(), False)
-        found.waiting += [end for end, label in zip(ends, labels, strict=True) if label == UNKNOWN][
-            :4
-        ]
-        found.current, vacuum.tether = None, None
+        """Drop an unstable vacuum. Scouts follow its nodes if they went far."""
+        found = self.found
+        found.report.unstable += 1
+        lost = itertools.compress(ends, found.regions().of(ends, by_marks=False) == UNKNOWN)
+        found.waiting += map(Start, list(lost)[:_MOST_FOLLOWED])
+        self.vacuum.integration = None
         if len(found.vacua) > 1:
-            found.remove([vacuum])
+            self._remove([self.vacuum])

@@ -6,32 +6,40 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from torchmmc.backends.cpu import kernel
+from torchmmc.backends.eager import EAGER
+from torchmmc.backends.integrators import INTEGRATORS
 from torchmmc.backends.masses import DenseMass, Mass
-from torchmmc.backends.system import Kernel
-from torchmmc.chains.proposals import metropolis
-from torchmmc.chains.spectrum import mirrored
+from torchmmc.backends.metropolis import metropolis
+from torchmmc.backends.system import Backend, Function, Spring, Steps, System, mirrored, one_step
+from torchmmc.data import Array
 from torchmmc.hermitian import (
     compose,
     dot,
     eigvalsh,
     pack,
-    per_chain,
     random_unitary,
     torque,
     trace,
     unpack,
 )
+from torchmmc.moves.spacings import scale_spacing
 from torchmmc.spaces.repulsion import inverse_differences, log_repulsion
 from torchmmc.targets.rotations import Rotations
 from torchmmc.targets.symmetries import Symmetries
 from torchmmc.targets.target import Target
-from torchmmc.vacua.weights.spring import Spring
+from torchmmc.vacua.features import Features
+from torchmmc.vacua.walkers import checked_step
 from torchmmc.vacua.weights.symmetry_move import SymmetryMove
+from torchmmc.vacua.weights.tie import Tie
+
+_NUDGE = 0.2  # of the least spacing, for the differences that give a Hessian
+_TRIED_BASES, _MOST_CHANGE = 16, 0.5  # a larger change of S among them makes reweighting noisy
 
 
 class Coordinates(ABC):
-    """log Z is `offset` plus the log of the integral of exp(−energy) over the real coordinates.
+    """The variables over which a vacuum is integrated.
+
+    log Z is `offset` plus the log of the integral of exp(−energy) over the real coordinates.
 
     Attributes:
         drifts: whether there may be flat directions that `along_symmetries` does not move along.
@@ -39,7 +47,9 @@ class Coordinates(ABC):
         most_steps: of the integrator, in one trajectory.
     """
 
+    target: Target
     mass: Mass
+    backend: Backend = EAGER
     offset: float
     drifts = False
     orbit = 0.0
@@ -47,15 +57,13 @@ class Coordinates(ABC):
 
     @abstractmethod
     def energy(self, position: Tensor) -> Tensor:
-        """NaN beyond a wall, which is a place where the weight jumps to zero."""
+        """The energy. It is NaN beyond a wall, where the weight jumps to zero."""
 
     @abstractmethod
     def gradient(self, position: Tensor) -> Tensor: ...
 
     @abstractmethod
-    def along_symmetries(
-        self, position: Tensor, spring: Spring, generator: torch.Generator
-    ) -> Tensor:
+    def along_symmetries(self, position: Tensor, tie: Tie, generator: torch.Generator) -> Tensor:
         """An exact move of the first few nodes along the symmetries."""
 
     def packed(self, position: Tensor) -> Tensor:
@@ -66,8 +74,38 @@ class Coordinates(ABC):
         """Packed draws, and the factors whose mean over free nodes must multiply Z."""
         return position, position.new_ones(len(position))
 
-    def kernel(self, spring: Spring) -> Kernel | None:
-        return None
+    def of_draw(self, draw: Tensor, features: Features) -> Tensor:
+        """The coordinates of one packed draw."""
+        return draw
+
+    def step(
+        self,
+        spring: Spring,
+        x: Tensor,
+        sizes: Array,
+        lengths: list[int],
+        generator: torch.Generator,
+    ) -> Steps:
+        """One trajectory of each node, with its test."""
+        system = System(
+            self.energy,
+            self.gradient,
+            self.mass,
+            INTEGRATORS["omelyan"],
+            self.backend,
+            spring=spring,
+        )
+        if not self.backend.joins:
+            return one_step(system, x, self.energy(x), sizes, lengths, generator)
+        return checked_step(self.target, system, x, self.energy(x), sizes, lengths, generator)
+
+    def is_wall(self, energy: Tensor) -> Tensor:
+        """Whether the weight has jumped to zero at the ends of those trajectories."""
+        return ~energy.isfinite()
+
+    def own_move(self, energy: Function, x: Tensor, generator: torch.Generator) -> Tensor:
+        """An exact move that these coordinates need beside HMC."""
+        return x
 
     def controls(self, position: Tensor, gradient: Tensor, linear: Tensor) -> list[Tensor]:
         """f·gradient − div f for fields f that suit this space. Each has mean zero."""
@@ -84,11 +122,11 @@ class MatrixCoordinates(Coordinates):
         draw: Tensor,
     ) -> None:
         self.target, self.rotations, self.drifts = target, rotations, not rotations.complete
-        self.group = group
+        self.group, self.backend = group, target.compilation.backend
         alike = draw.expand(4, *draw.shape)
-        self.mass = target.mass(target.mass_knots(alike)) if accelerated else Mass()
-        self.offset = target.trace_offset
-        bare = (draw - trace(draw)[..., None, None] * target.identity / target.N)[None]
+        self.mass = target.masses.mass(target.masses.knots(alike)) if accelerated else Mass()
+        self.offset = target.space.log_volume
+        bare = (draw - trace(draw)[..., None, None] * target.space.identity / target.N)[None]
         self.orbit = float(dot(bare, self.mass.times(bare)))
         self._symmetry_move: SymmetryMove | None = None
 
@@ -98,21 +136,16 @@ class MatrixCoordinates(Coordinates):
     def gradient(self, position: Tensor) -> Tensor:
         return self.target.fast_gradient(position)
 
-    def along_symmetries(
-        self, position: Tensor, spring: Spring, generator: torch.Generator
-    ) -> Tensor:
-        if self._symmetry_move is None or self._symmetry_move.spring.noise is not spring.noise:
-            self._symmetry_move = SymmetryMove(self.target, self.group, self.rotations, spring)
+    def along_symmetries(self, position: Tensor, tie: Tie, generator: torch.Generator) -> Tensor:
+        if self._symmetry_move is None or self._symmetry_move.tie.noise is not tie.noise:
+            self._symmetry_move = SymmetryMove(self.target, self.group, self.rotations, tie)
         return self._symmetry_move(position, generator)
 
-    def kernel(self, spring: Spring) -> Kernel | None:
-        centres = spring.anchor + self.mass.velocity(spring.kick) / per_chain(
-            spring.stiffness, spring.kick
-        )
-        return kernel(self.target.compiled, self.mass, (spring.stiffness, centres))
-
     def controls(self, position: Tensor, gradient: Tensor, linear: Tensor) -> list[Tensor]:
-        """f_a = [X_a, Σ_b [X_b, linear_b]] runs along the U(N) orbit, where most noise is."""
+        """The control variates for matrices.
+
+        f_a = [X_a, Σ_b [X_b, linear_b]] runs along the U(N) orbit, where most noise is.
+        """
         n = self.target.N
         x, g, p = (unpack(v).view(len(v), -1, n, n) for v in (position, gradient, linear))
         divergence = 2 * (trace(x) * trace(p)).real.sum(1) - 2 * n * dot(position, linear)
@@ -132,8 +165,8 @@ class EigenvalueCoordinates(Coordinates):
         """The mass is the Hessian of A at `typical`, a spectrum without thermal noise."""
         self.target, self.mirrored, n = target, mirrored, target.N
         self.vectors = random_unitary(torch.Generator(target.device).manual_seed(0), (n, n))
-        nudge = 0.2 * typical.diff().min()
-        nudges = nudge * target.identity
+        nudge = _NUDGE * typical.diff().min()
+        nudges = nudge * target.space.identity
         outer = (self._force(typical + nudges) - self._force(typical - nudges)) / (2 * nudge)
         pairs = 2 * inverse_differences(typical) ** 2
         hessian = ((outer + outer.T) / 2).nan_to_num() + torch.diag(pairs.sum(1)) - pairs
@@ -141,47 +174,61 @@ class EigenvalueCoordinates(Coordinates):
         flattest = ((typical[-1] - typical[0]) ** -2).maximum(1e-14 * values.abs().max())
         self.mass = DenseMass((modes * values.abs().clamp(min=flattest)) @ modes.T)
         # The volume of the eigenvectors.
-        self.offset = n * (n - 1) / 2 * math.log(2 * math.pi) + target.trace_offset
+        self.offset = n * (n - 1) / 2 * math.log(2 * math.pi) + target.space.log_volume
         self.offset -= sum(math.lgamma(k + 1) for k in range(n))
 
     @staticmethod
     def suits(target: Target, draw: Tensor) -> bool:
         """Whether S changes by well under one when the eigenvectors of `draw` are drawn anew."""
-        if target.shape != (target.N, target.N) or target.traceless is not None:
+        if target.space.shape != (target.N, target.N) or any(target.action.traceless):
             return False
-        vectors = random_unitary(torch.Generator(target.device).manual_seed(1), (16, *target.shape))
+        vectors = random_unitary(
+            torch.Generator(target.device).manual_seed(1), (_TRIED_BASES, *target.space.shape)
+        )
         energies = target.energy(pack(compose(eigvalsh(unpack(draw)), vectors)))
-        return bool((energies - target.energy(draw[None])).square().mean() < 0.5**2)
+        return bool((energies - target.energy(draw[None])).square().mean() < _MOST_CHANGE**2)
 
     def packed(self, position: Tensor) -> Tensor:
         return pack(compose(position, self.vectors))
 
+    def of_draw(self, draw: Tensor, features: Features) -> Tensor:
+        """The eigenvalues of a draw, oriented as the features have them."""
+        return draw.new_tensor(features(draw[None])[0, -self.target.N :])
+
+    def is_wall(self, energy: Tensor) -> Tensor:
+        return energy.isnan()
+
+    def own_move(self, energy: Function, x: Tensor, generator: torch.Generator) -> Tensor:
+        outcome = scale_spacing(energy, x, generator)
+        return outcome.choose(outcome.proposed, x)
+
     def _action(self, x: Tensor) -> Tensor:
-        if self.target.spectral:
-            return self.target.spectral.landscape.action(x)
+        if reduced := self.target.reduced:
+            return reduced.total(x)
         return self.target.fast_energy(self.packed(x))
 
     def _force(self, x: Tensor) -> Tensor:
-        if self.target.spectral:
-            return self.target.spectral.action_gradient(x)
+        if reduced := self.target.reduced:
+            return reduced.gradient(x)
         gradient = unpack(self.target.fast_gradient(self.packed(x)).double())
         return (self.vectors.conj() * (gradient @ self.vectors)).real.sum(-2)
 
     def energy(self, position: Tensor) -> Tensor:
-        """The weight falls smoothly to zero where two eigenvalues meet, so that is no wall."""
+        """The energy of ascending eigenvalues.
+
+        The weight falls smoothly to zero where two eigenvalues meet, so that is no wall.
+        """
         energy = (self._action(position) - log_repulsion(position)).nan_to_num(math.nan, math.nan)
         return torch.where((position.diff(dim=1) > 0).all(1), energy, math.inf)
 
     def gradient(self, position: Tensor) -> Tensor:
         return self._force(position) - 2 * inverse_differences(position).sum(2)
 
-    def along_symmetries(
-        self, position: Tensor, spring: Spring, generator: torch.Generator
-    ) -> Tensor:
+    def along_symmetries(self, position: Tensor, tie: Tie, generator: torch.Generator) -> Tensor:
         if not self.mirrored:
             return position
-        image = mirrored(position)
-        old, new = (self.energy(x) + spring.energy(x) for x in (position, image))
+        image = mirrored(position, -1)
+        old, new = (self.energy(x) + tie.energy(x) for x in (position, image))
         log_ratio = torch.nn.functional.logsigmoid(old - new)  # a heat bath
         return metropolis("mirror", position, image, log_ratio, new, generator).choose(
             image, position

@@ -1,61 +1,115 @@
-"""The arithmetic of a thermodynamic integration: its nodes, and their noisy integrands."""
+"""Thermodynamic integration: log Z as the integral of a mean slope along a path of actions.
 
-import numpy as np
-from numpy.typing import NDArray
-from scipy.ndimage import maximum_filter1d, uniform_filter1d
+The path leads from an action whose log Z is known to that of a vacuum. Each *node* of the rule of
+quadrature is one chain of a batch, which samples the action at its place on the path.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import torch
+from torch import Tensor
 
 from torchmmc.data import Array
+from torchmmc.saving import Tagged, stored
+from torchmmc.vacua.weights.series import variance_of_mean
 
-_FOLDS = 5
-_POOLED, _OFF_CENTRE = 9, 5.0  # nodes, and standard errors
+Escaped = Callable[[Tensor], Tensor]  # which of these nodes' points are outside the vacuum
+_SPREADING = 1 / 6  # the share of the first steps that is for spreading out, and not measured
 
 
-def log_nodes(low: float, high: float, tail: float, count: int) -> tuple[Array, Array]:
-    """Nodes and weights for an integral over the whole line, whose tails fall exponentially.
+class Path(Tagged):
+    """A path of actions. Each node is a chain at one place on it.
 
-    The nodes are even between `low` and `high`, and thin out doubly exponentially for a further
-    `tail` on either side. On such a grid the trapezoid rule converges exponentially.
+    A dataclass with the nodes' places and tuning. `on` is what it needs beyond those.
+
+    Attributes:
+        first_measured: the first step that may count, since tuning has ended by then.
     """
-    t, step = np.linspace(low - np.log(tail), high + np.log(tail), count, retstep=True)
-    left, right = np.exp(low - t), np.exp(t - high)
-    return t - left + right, step * (1 + left + right)
+
+    first_measured = 20
+
+    def moved(
+        self, on: Any, points: Tensor, number: int, chance: float, generator: torch.Generator
+    ) -> Tensor:
+        """Where one step takes the nodes."""
+        raise NotImplementedError
+
+    def returned(self, on: Any, before: Tensor, after: Tensor, escaped: Tensor) -> Tensor:
+        """Where the nodes go on from, given which have left the vacuum."""
+        raise NotImplementedError
+
+    def measured(self, on: Any, points: Tensor, escaped: Tensor, number: int) -> Tensor:
+        """(nodes, k): the slope, and whatever else `slopes` needs."""
+        raise NotImplementedError
+
+    def slopes(self, on: Any, rows: Array) -> Array:
+        """(nodes, steps) from the rows (nodes, steps, k), less any part that is `known`."""
+        return rows[..., 0]
+
+    def known(self, on: Any) -> tuple[float, float]:
+        """The part of log Z that is not integrated, and its variance."""
+        return 0.0, 0.0
+
+    def rule_variance(self, terms: Array, weights: Array, noise: float) -> float:
+        """What the rule of quadrature adds to the variance of the `noise`."""
+        raise NotImplementedError
+
+    def leak(self, rates: Tensor) -> float:
+        """About the share of Z beyond the vacuum's edge, from each node's rate of escapes."""
+        raise NotImplementedError
 
 
-def controlled(values: Array, controls: Array) -> Array:
-    """Series (nodes, draws) less what control variates (nodes, draws, k) of mean zero explain.
+@dataclass
+class Integration:
+    """The nodes of a path, and what they have measured.
 
-    Each fifth is corrected with the fit to the others, so that the fit neither biases the mean
-    nor hides noise.
+    Attributes:
+        weights: of the rule, with the sign that makes its sum a part of log Z.
+        rows: (steps, nodes, k), as the path has measured them.
+        escapes: for each node, the number of steps in which it left the vacuum.
     """
-    result = values.copy()
-    for fold in np.array_split(np.arange(values.shape[1]), _FOLDS):
-        x, y = np.delete(controls, fold, 1), np.delete(values, fold, 1)
-        x, y = x - x.mean(1, keepdims=True), y - y.mean(1, keepdims=True)
-        size = x.std(1, keepdims=True)
-        size[size == 0] = np.inf
-        x = x / size
-        slopes = np.linalg.pinv(x.mT @ x, rcond=1e-10, hermitian=True) @ (x.mT @ y[..., None])
-        result[:, fold] -= (controls[:, fold] / size @ slopes)[..., 0]
-    return result
 
+    path: Path = stored("path")
+    weights: Array = stored("weights")
+    points: Tensor = stored("points")
+    rows: Tensor = stored("rows")
+    escapes: Tensor = stored("escapes")
 
-def centred(controls: Array) -> NDArray[np.bool_]:
-    """For each node of (nodes, draws, k): whether it and those around it have means of zero."""
-    series = controls.swapaxes(1, 2).reshape(-1, controls.shape[1])
-    pulls = (series.mean(1) / np.sqrt(variance_of_mean(series) + 1e-300)).reshape(len(controls), -1)
-    pooled = np.sqrt(_POOLED) * uniform_filter1d(
-        pulls.clip(-3, 3), _POOLED, axis=0, mode="constant"
-    )
-    return np.asarray(maximum_filter1d(np.abs(pooled).max(1), _POOLED) < _OFF_CENTRE)
+    @classmethod
+    def along(cls, path: Path, weights: Array, points: Tensor) -> Self:
+        return cls(path, weights, points, points.new_zeros(0), points.new_zeros(len(points)))
 
+    @property
+    def steps(self) -> int:
+        return len(self.rows)
 
-def variance_of_mean(series: Array) -> Array:
-    """For each row of (nodes, draws), by Geyer's initial positive sequence."""
-    draws = series.shape[1]
-    spectrum = np.abs(np.fft.rfft(series - series.mean(1, keepdims=True), 2 * draws)) ** 2
-    covariance = np.fft.irfft(spectrum)[:, : draws // 2 * 2] / draws
-    pairs = covariance[:, ::2] + covariance[:, 1::2]
-    summed = np.cumprod(pairs > 0, axis=1)
-    total = np.maximum(2 * (pairs * summed).sum(1) - covariance[:, 0], covariance[:, 0] / 2)
-    # Taking out the mean lowers every covariance in the window by the variance of that mean.
-    return np.asarray(total / np.maximum(draws - 4 * summed.sum(1), draws / 4))
+    @property
+    def leak(self) -> float:
+        return self.path.leak(self.escapes / max(self.steps, 1))
+
+    def step(self, on: Any, escaped: Escaped, chance: float, generator: torch.Generator) -> Tensor:
+        """Move and measure the nodes. It returns where they went, even if outside."""
+        ends = self.path.moved(on, self.points, self.steps, chance, generator)
+        gone = escaped(ends)
+        self.points, self.escapes = (
+            self.path.returned(on, self.points, ends, gone),
+            self.escapes + gone,
+        )
+        row = self.path.measured(on, self.points, gone, self.steps + 1)
+        self.rows = torch.cat([self.rows, row[None]])
+        return ends
+
+    def estimate(self, on: Any) -> tuple[float, float]:
+        """log Z and its error. What leaks may be counted in no vacuum, and so enters the error."""
+        late = self.rows[max(self.path.first_measured, int(_SPREADING * self.steps)) :]
+        series = self.path.slopes(on, late.transpose(0, 1).cpu().numpy())
+        terms, noise = (
+            self.weights * series.mean(1),
+            float(self.weights**2 @ variance_of_mean(series)),
+        )
+        known, variance = self.path.known(on)
+        variance += noise + self.path.rule_variance(terms, self.weights, noise) + self.leak**2
+        return float(known + terms.sum()), math.sqrt(variance)

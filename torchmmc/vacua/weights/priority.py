@@ -1,5 +1,7 @@
 """Which vacuum to weigh next: all coarsely, and then more finely those that matter."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -8,10 +10,13 @@ from torchmmc.data import Array
 AIM = 0.3  # the error of log Z at which a vacuum that matters is done
 # A vacuum matters if its share could move a feature's mean by this many standard deviations.
 NOTICEABLE = 0.003
-COARSE_STEPS, ROUND_STEPS = 40, 20
+COARSE_STEPS, ROUND_STEPS = 40, 20  # that every vacuum gets, and that each further round adds
 TRUSTED_STEPS = 100  # an error from fewer steps may be too small
 _ROUGH_AIM, _HEAVY = 0.6, 0.1  # for a point of a diagram: that error, and a share that matters
 _SAFETY = 3.0  # errors
+NEGLIGIBLE = 10.0  # a vacuum that is lighter by so much in log Z moves no mean
+# What the widths of two vacua do not show of their entropy: for each freedom, and in all.
+_SLACK, _LEAST_ENTROPY = 0.2, 5.0
 
 
 def largest_shares(log_z: Array, errors: Array) -> Array:
@@ -34,7 +39,17 @@ def neediest(
     return int(np.where(due, gains, -1).argmax()) if due.any() else None
 
 
+def ends_round(steps: int) -> bool:
+    """Whether an integration stops after so many steps, to let the search choose the next."""
+    return steps >= COARSE_STEPS and steps % ROUND_STEPS == 0
+
+
+def entropy_bound(freedoms: int, log_width_ratio: Any) -> Any:
+    """By how much the entropy of one vacuum may exceed that of a narrower one."""
+    return freedoms * (_SLACK + log_width_ratio) + _LEAST_ENTROPY
+
+
 def hopeless(rise: float, width_ratio: float, freedoms: int) -> float | None:
     """The error of −`rise` as a relative log Z, if no entropy could make up for so much more S."""
-    error = freedoms * (0.2 + abs(float(np.log(width_ratio)))) + 5
-    return error if rise > _SAFETY * error + 10 else None
+    error = float(entropy_bound(freedoms, abs(np.log(width_ratio))))
+    return error if rise > _SAFETY * error + NEGLIGIBLE else None

@@ -5,12 +5,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-_ZOOMS, _POINTS = 10, 9
-_LEAST_STEP = 0.01
+_ZOOMS, _POINTS = 10, 9  # so many narrowings make a smooth bend negligible beside a step
+_LEAST_STEP = 0.01  # of S; a smaller one biases no control variate noticeably
 
 
 def has_step(energy: Callable[[Tensor], Tensor], start: Tensor, ends: Tensor) -> Tensor:
-    """Whether it jumps on the way to each end.
+    """Whether the energy jumps on the way from the start to each end.
 
     Each way is narrowed again and again to where it is least smooth. Only a jump stays as large.
     """

@@ -1,0 +1,29 @@
+from .actions.adjoint import adjoint as adjoint
+from .actions.base import Action as Action
+from .actions.base import EigenvalueAction as EigenvalueAction
+from .actions.base import TraceAction as TraceAction
+from .actions.bfss import Bfss as Bfss
+from .actions.chain import Chain as Chain
+from .actions.commutator import Commutator as Commutator
+from .actions.dirac import Dirac as Dirac
+from .actions.dirac10 import Dirac10 as Dirac10
+from .actions.fuzzy_sphere import FuzzySphere as FuzzySphere
+from .actions.grosse_wulkenhaar import GrosseWulkenhaar as GrosseWulkenhaar
+from .actions.mechanics import Mechanics as Mechanics
+from .actions.multitrace import Multitrace as Multitrace
+from .actions.myers import Myers as Myers
+from .actions.polynomial import Polynomial as Polynomial
+from .actions.susy_yang_mills import SusyYangMills as SusyYangMills
+from .chains.proposals import EigenvalueMove as EigenvalueMove
+from .chains.proposals import Move as Move
+from .diagram.api import phase_diagram as phase_diagram
+from .errors import InputError as InputError
+from .errors import StorageError as StorageError
+from .runs.api import sample as sample
+from .runs.run import Run as Run
+from .runs.run import load as load
+from .vacua.api import find_transition as find_transition
+from .vacua.api import find_vacua as find_vacua
+from .vacua.api import log_partition as log_partition
+
+__version__: str

@@ -1,0 +1,106 @@
+"""The user's formula as a term. This is the general one, of which only `forward` is known."""
+
+from functools import cached_property, partial
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+
+from torchmmc.actions.base import Action
+from torchmmc.backends.system import Function
+from torchmmc.hermitian import per_chain
+from torchmmc.spaces.base import Space
+from torchmmc.spaces.landscape import Landscape
+from torchmmc.spaces.terms import Term
+from torchmmc.targets.copies import copied
+from torchmmc.targets.domain import nan_where_undefined
+
+_LARGEST_COMPILED = 256  # beyond this N, torch's matrix products are as fast
+
+
+class Formula(Term):
+    """S, for the points of a space. Its subclasses take shortcuts that the action's form allows.
+
+    Attributes:
+        name: the model, as messages call it.
+    """
+
+    def __init__(self, action: Action, space: Space) -> None:
+        self.action, self.space, self.name = action, space, type(action).__name__
+
+    @property
+    def full_name(self) -> str:
+        """The model's name, with the keys that set the scale of its action."""
+        return self.name
+
+    @cached_property
+    def _single(self) -> Action:
+        return copied(self.action, self.space.device, torch.float32)
+
+    def _action_in(self, dtype: torch.dtype) -> Any:
+        return self.action if dtype == torch.float64 else self._single
+
+    def _own_copy(self, phi: Tensor) -> Tensor:
+        """The model's matrices, for a function that may change its argument."""
+        return phi.clone() if (physical := self.space.physical(phi)) is phi else physical
+
+    def _screened(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Swap overflowed chains for the identity: one NaN makes torch.linalg raise for all."""
+        sound = points.flatten(1).square().sum(-1).isfinite()
+        return torch.where(per_chain(sound, points), points, self._one.to(points.dtype)), sound
+
+    @cached_property
+    def _one(self) -> Tensor:
+        return self.space.pack(self.space.identity + 0j)
+
+    def _value(self, action: Action, points: Tensor) -> Tensor:
+        return cast(Tensor, action(self.space.physical(self.space.unpack(points))).double())
+
+    def energy(self, points: Tensor) -> Tensor:
+        points, sound = self._screened(points.double())
+        values = nan_where_undefined(partial(self._value, self.action), points, ())
+        return torch.where(sound, values, torch.nan)
+
+    def gradient(self, points: Tensor, dtype: torch.dtype) -> Tensor:
+        """The gradient by autograd. Beyond a wall it is zero, and a trajectory coasts."""
+
+        def slopes(x: Tensor) -> Tensor:
+            phi = self.space.unpack(x).detach().requires_grad_()
+            with torch.enable_grad():
+                action = self._action_in(dtype)(self._own_copy(phi))
+                gradient = torch.autograd.grad(action.sum(), phi)[0].resolve_conj()
+            return self.space.pack_gradient(gradient)
+
+        points = self._screened(points.to(dtype))[0]
+        return nan_where_undefined(slopes, points, points.shape[1:]).nan_to_num_(0)
+
+    def to_trace(self) -> Function:
+        """The energy of a copy of the action, so that a trace leaves no mark on this one."""
+        return partial(self._value, copied(self.action, self.space.device, torch.float64))
+
+    def why_not_compiled(self) -> str:
+        return "" if self._gains_by_compiling() else "torch is as fast at this size"
+
+    def _gains_by_compiling(self) -> bool:
+        return self.space.N <= _LARGEST_COMPILED
+
+    def written(self, phi: Tensor) -> tuple[Function, Tensor]:
+        """The function that the user wrote, and what it is given for one time's matrices."""
+        return self.action, self._own_copy(phi)
+
+    def of_eigenvalues(self, target: Any) -> Any:
+        """The `SpectralTerm` with the same values, if S sees only the eigenvalues."""
+
+    def landscape(self, vectors: Tensor) -> Landscape | None:
+        """S against the eigenvalues at these eigenvectors, if there is a shortcut to it."""
+        return None
+
+    def check_form(self, target: Any) -> None:
+        """Raise if the action is not of the form that its class promises."""
+
+    def check_size(self, size: float) -> None:
+        """Raise if matrices of this typical size are out of the model's range."""
+
+    def described(self, target: Any) -> dict[str, Any]:
+        """The formula's entries in a run's record."""
+        return {}

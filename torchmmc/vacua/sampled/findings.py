@@ -1,0 +1,356 @@
+"""The search of any action of matrices.
+
+It scouts, weighs coarsely, and scouts the neighbours of what matters. Then it audits, until an
+audit finds nothing new, and at last it weighs finely.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchmmc.errors import InputError
+from torchmmc.saving import stored
+from torchmmc.targets.validation import offered_starts
+from torchmmc.vacua.audit.annealing import Annealing
+from torchmmc.vacua.audit.audit import MOST_AUDITS, Audit, disagreement
+from torchmmc.vacua.audit.descents import descend
+from torchmmc.vacua.audit.ground import Ground, in_valleys, sunk
+from torchmmc.vacua.barriers import NO_WELL, far_out, find_well
+from torchmmc.vacua.distances import leverage
+from torchmmc.vacua.features import Features
+from torchmmc.vacua.report import FOUND_MORE
+from torchmmc.vacua.sampled.candidate import Candidate, columns
+from torchmmc.vacua.sampled.carried import CarriedVacuum, carried_vacua
+from torchmmc.vacua.sampled.result import result
+from torchmmc.vacua.sampled.scouted import MOST_REOPENINGS, Scouted
+from torchmmc.vacua.sampled.starts import MOST_STARTS, Starts
+from torchmmc.vacua.sampled.symmetries import holds, symmetry_of
+from torchmmc.vacua.sampled.weighing import Weighing
+from torchmmc.vacua.search import Start, Task
+from torchmmc.vacua.symmetry import Symmetry
+from torchmmc.vacua.vacua import RARE, UNKNOWN, Vacua, total
+from torchmmc.vacua.walkers import MatrixWalkers, Walkers
+from torchmmc.vacua.weights import priority
+
+_BATCH_ENTRIES = 2**17  # scouts of small matrices go in larger batches
+_MOST_WITNESSES = 16  # draws at which a symmetry failed; every later one is tried there
+_ENDS = 128  # of an audit's particles are labelled
+_STRAY_ENDS, _KNOWN_ENDS = 24, 8  # and so many of either kind are scouted
+_CROWDED = 0.25  # a share of them in no known vacuum, beyond which valleys may hold real weight
+# An audit may lose vacua. So it speaks against their weights only if its own error is below the
+# first of these, and its log Z lower by the second.
+_RELIABLE, _LOW = 0.5, -4.0
+_SELDOM = 0.01  # a well that a smaller share of the descents reaches may have a rarer neighbour
+_SHALLOW = 3.0  # standard deviations of S, by which the bottom of a well that matters may lie high
+
+
+@dataclass
+class SampledFindings(Scouted):
+    """The candidate vacua, and the symmetries under which they are compared.
+
+    Attributes:
+        witnesses: draws at which a symmetry has failed.
+        looked_far: whether the rays to infinity have been followed from a vacuum.
+        audited, ends: the last audit's log Z with its error, and some of its particles.
+        needs_total: whether the audit needs log Z, even of a single vacuum.
+    """
+
+    symmetry: Symmetry | None = stored("symmetry", None)
+    witnesses: list[Tensor] = stored("witnesses", factory=list)
+    looked_far: bool = stored("looked_far", False)
+    audited: list[float] | None = stored("audited", None)
+    ends: Tensor | None = stored("ends", None)
+    needs_total: bool = stored("needs_total", False)
+
+    @cached_property
+    def carried(self) -> dict[str, CarriedVacuum]:
+        return carried_vacua(self.request.carried, self.target.device)
+
+    @cached_property
+    def starts(self) -> Starts:
+        return Starts(self.target)
+
+    @cached_property
+    def features(self) -> Features:
+        return Features(self.target, self.symmetry)
+
+    @property
+    def ground(self) -> Ground:
+        return Ground(self.target, self.well)
+
+    @property
+    def explores(self) -> bool:
+        return self.request.explores and not self.request.carried
+
+    @property
+    def needs_weights(self) -> bool:
+        return len(self.vacua) > 1 or self.request.absolute or self.needs_total
+
+    def first_tasks(self) -> list[Task]:
+        offered_starts(self.target)  # bad ones are refused before a run is recorded
+        return [FirstScouts(), Settling(), *[Audit()] * self.explores, Refining()]
+
+    def tasks_for(self, strays: Tensor) -> list[Task]:
+        if self.spent or self.report.flat or self.report.reopened == MOST_REOPENINGS:
+            return []
+        self.waiting += (starts := self.off_valleys(strays))
+        self.report.reopened += bool(starts)
+        return [Settling(), Refining()] if starts else []
+
+    # Scouts.
+
+    def walkers_at(self, points: Tensor, generator: torch.Generator) -> Walkers:
+        return MatrixWalkers.at(self.target, points, self.request.accelerated, generator)
+
+    def begin_watching(self, points: Tensor) -> None:
+        if self.symmetry is None:
+            lowest = points[self.target.fast_energy(points).argsort(stable=True)]
+            self.symmetry = symmetry_of(self.target, torch.stack([*self.witnesses, *lowest]))
+            vars(self).pop("features", None)
+
+    def take(self, settled: list[Candidate], everyone: list[Candidate]) -> None:
+        """Enter scouts' vacua. If a symmetry fails at one, all are scouted again."""
+        target, new = self.target, self._in_the_well(settled, everyone)
+        assert self.symmetry
+        if not new:
+            return
+        target.compilation.confirm(torch.cat([each.draws[:2] for each in new]), forces=True)
+        if not holds(target, self.symmetry, torch.stack([each.draws[0] for each in new])):
+            failed = [v.draws[0] for v in new if not holds(target, self.symmetry, v.draws[:1])]
+            self.witnesses = (failed[:4] + self.witnesses)[:_MOST_WITNESSES]
+            if not self.spent:
+                self.waiting += [Start(each.draws[0]) for each in (*self.vacua, *new)]
+                self.vacua, self.symmetry = [], None
+                return
+            self.report.unexplored = True
+        for each in new:
+            self.enter(each)
+        for vacuum in self.vacua if any(each.names for each in new) else ():
+            self._carry_weight(vacuum)
+
+    def _in_the_well(self, settled: list[Candidate], everyone: list[Candidate]) -> list[Candidate]:
+        """The candidates that count as vacua.
+
+        Where the action has no bottom, a scout that has not settled may be on its way out.
+        """
+        report, target = self.report, self.target
+        if everyone and not (self.looked_far or report.flat):
+            report.falls, report.flat = far_out(target, (settled or everyone)[-1].draws[0])
+            self.looked_far = True
+        if report.flat:  # every vacuum weighs infinitely much
+            return everyone[:1]
+        if not (report.unbounded or self.starts.falls):
+            return everyone
+        if settled:
+            known, report.falls = [*self.vacua, *settled], True
+            self.well = find_well(target, [draw for each in known for draw in each.draws[:2]])
+            for each in known:
+                inside = self.ground.inside(each.draws)
+                each.draws = each.draws[inside] if inside.any() else each.draws
+        return settled
+
+    def _carry_weight(self, vacuum: Candidate) -> None:
+        """Give a vacuum the weight that it had at nearby couplings.
+
+        It counts as weighed. If it matters and its error is too large, it is weighed afresh.
+        """
+        own = self.target, vacuum.draws, vacuum.centre
+        weights = [self.carried[n].weight_of(*own) for n in vacuum.names if n in self.carried]
+        if usable := [weight for weight in weights if weight]:
+            vacuum.log_z, vacuum.error = min(usable, key=lambda weight: weight[1])
+            vacuum.steps = priority.TRUSTED_STEPS
+            self.report.carried += 1
+
+    # Weights.
+
+    def matters(self) -> NDArray[np.bool_]:
+        """The vacua that may be heavy enough to move a mean."""
+        if not self.vacua:
+            return np.zeros(0, bool)
+        log_z, errors, centres, scales = columns(self.vacua, "log_z", "error", "centre", "scale")
+        if np.isnan(log_z).all():
+            return np.arange(len(log_z)) == centres[:, 0].argmin()
+        apart = 1 if self.request.absolute else leverage(centres, scales, int(np.nanargmax(log_z)))
+        wanted = [any(name in self.request.wanted for name in v.names) for v in self.vacua]
+        return (priority.largest_shares(log_z, errors) * apart > priority.NOTICEABLE) | wanted
+
+    def dismiss_hopeless(self) -> None:
+        """Give vacua far above the heaviest in S a weight with a large error."""
+        if not (weighed := [each for each in self.vacua if each.steps]):
+            return
+        top = max(weighed, key=lambda each: each.log_z)
+        for each in (each for each in self.vacua if not each.steps):
+            rise = each.centre[0] - top.centre[0]
+            if error := priority.hopeless(
+                rise, each.step_size / top.step_size, each.draws[0].numel()
+            ):
+                each.log_z, each.error, each.steps = top.log_z - rise, error, priority.COARSE_STEPS
+
+    # What an audit asks.
+
+    def known_points(self) -> Tensor:
+        """A draw of each vacuum, the heaviest first."""
+        ranked = sorted(self.vacua, key=lambda v: np.nan_to_num(-v.log_z, nan=np.inf))
+        return torch.stack([vacuum.draws[0] for vacuum in ranked])
+
+    def off_valleys(self, points: Tensor) -> list[Start]:
+        return list(map(Start, points[~in_valleys(self.ground, points, self.known_points())]))
+
+    def can_be_audited(self) -> bool:
+        return bool(self.vacua) and not self.report.flat
+
+    def follow_up(self, annealing: Annealing) -> list[Task]:
+        """Send scouts to the seeds, and to the particles in no known vacuum."""
+        ground, self.audits = self.ground, self.audits + 1
+        self.ends = ends = annealing.points[:: max(len(annealing.points) // _ENDS, 1)]
+        self.audited = annealing.estimate()
+        unknown = torch.as_tensor(self.regions().of(ends) == UNKNOWN, device=ends.device)
+        kinds = (ends[unknown], _STRAY_ENDS), (ends[~unknown], _KNOWN_ENDS)
+        parts = [part[:: len(part) // most + 1] for part, most in kinds]
+        if len(seeds := annealing.seeds[ground.energy(annealing.seeds).isfinite()]):
+            parts.append(sunk(ground, seeds))
+        # Where many have ended in valleys, log Z must show that those are mere tails.
+        crowded, points = bool(unknown.double().mean() > _CROWDED), torch.cat(parts)
+        kept = (
+            list(map(Start, points)) if crowded and self.needs_total else self.off_valleys(points)
+        )
+        self.needs_total |= crowded and len(kept) < len(points)
+        self.waiting += kept
+        return [Settling()]
+
+    def has_gained(self) -> bool:
+        """Whether the last audit has led to a vacuum that matters."""
+        return bool((self.matters() & (columns(self.vacua, "audits")[0] == self.audits)).any())
+
+    def excess(self) -> float:
+        """The audit's log Z less that of the known vacua.
+
+        A low log Z counts only against the vacua that the audit's particles ended in.
+        """
+        log_z, errors = columns(self.vacua, "log_z", "error")
+        if not (self.audited and self.vacua) or self.ends is None or np.isnan(log_z).any():
+            return 0.0
+        if (high := disagreement(self.audited, total(log_z, errors))) >= 0:
+            return high
+        reached = np.isin(np.arange(len(log_z)), self.regions().of(self.ends))
+        if not reached.any() or self.audited[1] > _RELIABLE:
+            return 0.0
+        low = disagreement(self.audited, total(log_z[reached], errors[reached]))
+        return low if low < _LOW else 0.0
+
+    def after_audit(self) -> list[Task]:
+        return [NarrowWells()]
+
+    def result(self) -> Vacua | None:
+        if not self.vacua:
+            if self.report.unbounded or self.starts.falls:
+                raise InputError(NO_WELL)
+            return None
+        vacua = result(self.vacua, self.features, replace(self.report, audit_excess=self.excess()))
+        return replace(vacua, symmetry=self.symmetry, well=self.well)
+
+
+@dataclass
+class FirstScouts(Task, tag="first scouts"):
+    def advance(
+        self, found: SampledFindings, chance: float, generator: torch.Generator
+    ) -> list[Task]:
+        target = found.target
+        # Where it is flat, scouts would wander off.
+        found.report.flat = far_out(target, target.space.pack(target.finite_probes)[0]).flat
+        nearby = [Start(vacuum.draws[0], name) for name, vacuum in found.carried.items()]
+        starts = [Start(x, name) for name, x in offered_starts(target).items()]
+        starts += [*(nearby or found.request.starts), *found.waiting]
+        starts += map(Start, found.starts.scattered(generator)) if found.explores else ()
+        found.waiting = []
+        return found.scouts_for(starts, generator)
+
+
+@dataclass
+class Settling(Task, tag="settling"):
+    """Weigh every vacuum coarsely, and scout all that waits and the neighbours of what matters."""
+
+    def advance(
+        self, found: SampledFindings, chance: float, generator: torch.Generator
+    ) -> list[Task]:
+        if found.report.flat:
+            return []
+        if found.request.rough:
+            found.dismiss_hopeless()
+        unweighed = [each for each in found.vacua if found.needs_weights and not each.steps]
+        for vacuum, matters in (
+            zip(found.vacua, found.matters(), strict=True) if not unweighed else ()
+        ):
+            if not matters:
+                vacuum.integration = None
+            elif not vacuum.expanded:
+                vacuum.expanded = True
+                found.waiting += map(Start, found.starts.neighbours(vacuum.draws[0], vacuum.scale))
+        if not (unweighed or found.waiting):
+            return []
+        if found.spent:
+            found.report.out_of_steps = found.report.unexplored = True
+            found.waiting = []
+            return []
+        if unweighed:
+            return [Weighing(min(unweighed, key=lambda each: each.centre[0]).number), self]
+        size = max(MOST_STARTS, _BATCH_ENTRIES // found.waiting[0].point.numel())
+        starts, found.waiting = found.waiting[:size], found.waiting[size:]
+        return [*found.scouts_for(starts, generator), self]
+
+
+@dataclass
+class Refining(Task, tag="refining"):
+    """Go on weighing the vacuum that most lowers the error of a mean, until all are done."""
+
+    def advance(
+        self, found: SampledFindings, chance: float, generator: torch.Generator
+    ) -> list[Task]:
+        request, matters, index = found.request, found.matters(), None
+        if request.precise and not found.report.flat and matters.sum() > (not request.absolute):
+            log_z, errors, steps = columns(found.vacua, "log_z", "error", "steps")
+            if not np.isnan(log_z).all():
+                index = priority.neediest(log_z, errors, steps, matters, request.rough)
+        if index is not None and not found.spent:
+            return [Weighing(found.vacua[index].number), Settling(), self]
+        found.report.out_of_steps |= index is not None
+        for vacuum in found.vacua:
+            vacuum.integration = None
+        return []
+
+
+@dataclass
+class NarrowWells(Task, tag="narrow wells"):
+    """Rounds of quick descents, until one finds nothing new.
+
+    `rarest` is the least share of the last round's descents that led to a new start.
+    """
+
+    rounds: int = stored("rounds", 0)
+    rarest: float = stored("rarest", 1.0)
+
+    def advance(
+        self, found: SampledFindings, chance: float, generator: torch.Generator
+    ) -> list[Task]:
+        if self.rounds and found.has_gained():
+            found.report.audit = FOUND_MORE
+            found.report.narrow_wells |= self.rarest < _SELDOM
+        if not found.vacua or (
+            self.rounds and (self.rounds == MOST_AUDITS or not found.has_gained())
+        ):
+            return []
+        self.rounds += 1
+        ends = descend(found.ground, found.known_points(), generator)
+        centres, scales = columns(found.vacua, "centre", "scale")
+        new = ends.energies < (centres + _SHALLOW * scales)[found.matters(), 0].max() - RARE
+        if new.any() and not ends.landed:
+            new &= torch.as_tensor(found.regions().of(ends.places) == UNKNOWN, device=new.device)
+        if not (new.any() and (starts := found.off_valleys(ends.places[new]))):
+            return []
+        self.rarest, found.waiting = float(ends.shares[new].min()), found.waiting + starts
+        found.audits += 1
+        return [Settling(), self]

@@ -1,0 +1,103 @@
+"""What every search by scouts knows: its candidates, and the starts that still wait."""
+
+import itertools
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchmmc.hermitian import dot
+from torchmmc.machine import require_memory
+from torchmmc.saving import stored
+from torchmmc.targets.target import Target
+from torchmmc.vacua.features import Features
+from torchmmc.vacua.sameness import Regions, no_barrier_between
+from torchmmc.vacua.sampled.candidate import Candidate, columns
+from torchmmc.vacua.sampled.scouts import DEEPER, RUNAWAY, Scouting
+from torchmmc.vacua.sampled.starts import MOST_STARTS
+from torchmmc.vacua.search import Findings, Start, Task
+from torchmmc.vacua.walkers import Walkers
+
+MOST_REOPENINGS = 2  # by chains that stray in warm-up
+_WIDEST = 1500.0  # the log of the range of doubles: no volume can give more for each coordinate
+_SCOUT_BYTES = 400, 60, 200  # for an entry: of any matrix, for each other matrix, for each site
+_MOST_SCOUTS, _MOST_NODES = MOST_STARTS + 8, 24  # held at once: with offered starts; on a path
+
+
+@dataclass
+class Scouted(Findings):
+    """The findings of a search by scouts.
+
+    A subclass says how scouts walk in its space, and what is done with their vacua.
+
+    Attributes:
+        entered: how many candidates there have been.
+        audits: how many have begun.
+    """
+
+    vacua: list[Candidate] = stored("vacua", factory=list)
+    waiting: list[Start] = stored("waiting", factory=list)
+    entered: int = stored("entered", 0)
+    audits: int = stored("audits", 0)
+
+    @staticmethod
+    def require_memory(target: Target, device: torch.device) -> None:
+        space, (each, for_matrix, for_site) = target.space, _SCOUT_BYTES
+        needed = _MOST_SCOUTS * (each + for_matrix * space.count) + _MOST_NODES * for_site * (
+            space.sites - 1
+        )
+        fix = f"lower {space.size_keys} or set sampler.search=false"
+        require_memory(needed * space.count * space.N**2, device, fix)
+
+    @property
+    @abstractmethod
+    def features(self) -> Features: ...
+
+    @abstractmethod
+    def walkers_at(self, points: Tensor, generator: torch.Generator) -> Walkers: ...
+
+    def begin_watching(self, points: Tensor) -> None:
+        """Scouts have sunk to these points, and their features are about to be recorded."""
+
+    @abstractmethod
+    def take(self, settled: list[Candidate], everyone: list[Candidate]) -> None:
+        """Enter the vacua of the scouts that have come to rest, or those of all scouts."""
+
+    def regions(self) -> Regions:
+        return Regions(self.features, *columns(self.vacua, "centre", "scale"))
+
+    def enter(self, new: Candidate) -> None:
+        """Add a vacuum unless it is known, or so high that no volume could give it weight."""
+        lowest = min((known.centre[0] for known in self.vacua), default=math.inf)
+        if new.centre[0] > lowest + _WIDEST * new.draws[0].numel():
+            return
+        new.audits, new.number, self.entered = self.audits, self.entered, self.entered + 1
+        for index, known in enumerate(self.vacua):
+            if known.is_like(new, self.features, by_marks=True):
+                new.names = known.names = known.names + new.names
+                scale = min(3 * new.scale[0], max(new.scale[0], known.scale[0]))
+                if new.centre[0] < known.centre[0] - DEEPER * scale:
+                    self.vacua[index] = new
+                return
+        for known in self.vacua if new.walled else ():
+            ends, energy = torch.stack([known.draws[0], new.draws[0]]), self.target.fast_energy
+            if known.walled and no_barrier_between(
+                energy, ends[0], ends[1], float(energy(ends).max()) + 1
+            ):
+                known.widen(new)
+                return
+        self.vacua.append(new)
+
+    def scouts_for(self, starts: Sequence[Start], generator: torch.Generator) -> list[Task]:
+        """The task of scouting the starts at which the action is finite, if there are any."""
+        points = torch.stack([start.point for start in starts])
+        finite = self.target.site.fast_energy(self.target.space.one_site(points)).isfinite()
+        if not finite.any():
+            return []
+        self.report.starts += int(finite.sum())
+        names = [[start.name] for start in itertools.compress(starts, finite.tolist())]
+        limit = RUNAWAY**2 * float(dot(points[finite], points[finite]).clamp(min=1).max())
+        return [Scouting(self.walkers_at(points[finite], generator), names, limit)]

@@ -1,0 +1,210 @@
+"""Walkers: short chains that each have a step size of their own, as scouts and nodes need.
+
+They take the same steps of HMC as a sampler's chains do.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmmc.backends.integrators import INTEGRATORS
+from torchmmc.backends.masses import Mass
+from torchmmc.backends.system import Plan, Steps, System, one_step
+from torchmmc.chains.chains import Chains
+from torchmmc.data import Array
+from torchmmc.hermitian import dot, per_chain
+from torchmmc.moves.angles import AngleTuning, along_the_orbit, free_pairs
+from torchmmc.moves.effective_masses import (
+    are_far_from_zero,
+    circle_of,
+    fit_masses,
+    log_mass_changes,
+    set_masses,
+)
+from torchmmc.moves.tuner import Aim, Tuner
+from torchmmc.randomness import normal
+from torchmmc.saving import Tagged, stored
+from torchmmc.spaces.state import State
+from torchmmc.spaces.whitening import QUARTER_TURN
+from torchmmc.targets.target import Target
+
+# A walker's surroundings keep changing, so its gain does not fade away.
+_SCOUT_AIM, _CIRCLE_AIM = Aim(0.7, 1.5, 0.3), Aim(0.8, 2.0, 0.4)
+_SHAKE = 1e-3  # of a start's size, so that it does not sit on a saddle
+_STEP_RANGE, _BISECTIONS = 1e9, 7  # the first step size lies between this and its inverse
+_CALM_ERROR = 0.5  # the ΔH of one step that this first size allows
+_LONGEST, _LONGEST_IN_TIME = 12, 8  # steps of the integrator
+# A walker whose S falls by this many times its fluctuation is sinking, and may lose this share of
+# the fall to the integrator's error.
+_SINKING, _SINKING_ERROR = 4.0, 0.05
+# Beside a wall, half of all trajectories end beyond it, however short their steps. Each counts as
+# this acceptance, and enters the running share of such ones with this weight.
+_AT_A_WALL, _WALL_MEMORY = 0.55, 0.05
+_FIRST_SIZE_IN_TIME = 0.1  # the modes have a frequency near 1, so this is cautious
+_MASS_GAINS, _EARLY_STEPS = (0.5, 0.1), 16  # a scout's masses follow it fast at first, then calmly
+_SHORTEST, _LENGTH_JITTER = 0.6, 0.6  # of a quarter turn; a varying length avoids resonances
+_MOST_TURN = 1.2  # quarter turns, beyond which a trajectory only comes back
+
+
+def checked_step(
+    target: Target,
+    system: System,
+    start: Tensor,
+    energy: Tensor,
+    sizes: Any,
+    length: Any,
+    generator: torch.Generator,
+) -> Steps:
+    """`one_step`, in which only torch may say that there is a wall."""
+    return _with_walls_checked(target, one_step(system, start, energy, sizes, length, generator))
+
+
+def _with_walls_checked(target: Target, steps: Steps) -> Steps:
+    if target.compiled and (stopped := _stopped(steps)).any():
+        target.compilation.confirm(
+            target.space.at_sites(steps.hmc.proposed[stopped][:2], every=True)
+        )
+    return steps
+
+
+def _stopped(steps: Steps) -> Tensor:
+    """Which trajectories have ended beyond a wall."""
+    return ~(steps.end.isfinite() | steps.diverged)
+
+
+@dataclass
+class Walkers(Tagged):
+    """Short chains, each with its own step size.
+
+    `walled` is, for each, the share of its recent trajectories that ended beyond a wall.
+    """
+
+    points: Tensor = stored("points")
+    tuner: Tuner = stored("tuner")
+    walled: Tensor = stored("walled")
+
+    def part(self, rows: list[int]) -> Self:
+        own = self.points[rows], self.tuner.part(rows), self.walled[rows]
+        return replace(self, points=own[0], tuner=own[1], walled=own[2])
+
+    def explore(
+        self, target: Target, number: int, chance: float, generator: torch.Generator
+    ) -> None:
+        """A scout's step. The first ones are short, or they would throw it over its barriers."""
+        raise NotImplementedError
+
+
+@dataclass
+class MatrixWalkers(Walkers, tag="matrices"):
+    """Walkers among matrices. They share one mass, which the `knots` describe."""
+
+    knots: Array = stored("knots")
+    _mass: Mass | None = None
+
+    @classmethod
+    def at(
+        cls, target: Target, starts: Tensor, accelerated: bool, generator: torch.Generator
+    ) -> Self:
+        """Walkers at these starts, at all of which the action must be finite."""
+        size = starts.flatten(1).square().mean(1).sqrt()
+        size = per_chain(torch.where(size > 0, size, size.max()), starts)
+        shaken = starts + _SHAKE * size * normal(generator, starts.shape)
+        starts = shaken.where(per_chain(target.fast_energy(shaken).isfinite(), starts), starts)
+        energy = target.fast_energy(starts)
+        typical = starts[energy.argsort(stable=True)[: len(starts) // 2 + 1]]
+        knots = target.masses.knots(typical) if accelerated else np.zeros((2, 0))
+        made = cls(starts, Tuner(np.ones(len(starts))), torch.zeros_like(energy), knots)
+        for span in _STEP_RANGE ** (0.5 ** np.arange(1, _BISECTIONS + 1)):
+            calm = made._tried(target, energy, 1, generator).error.abs() < _CALM_ERROR
+            made.tuner.size *= np.where(calm.cpu().numpy(), span, 1 / span)
+        made.tuner.size /= 2
+        return made
+
+    def mass(self, target: Target) -> Mass:
+        self._mass = self._mass or target.masses.mass(self.knots)
+        return self._mass
+
+    def _tried(
+        self, target: Target, energy: Tensor, length: int, generator: torch.Generator
+    ) -> Steps:
+        state = State(self.points, energy)
+        system = target.space.system(target, state, self.mass(target), INTEGRATORS["omelyan"])
+        return checked_step(target, system, self.points, energy, self.tuner.size, length, generator)
+
+    def explore(
+        self, target: Target, number: int, chance: float, generator: torch.Generator
+    ) -> None:
+        x, freedoms = self.points, self.points[0].numel()
+        widths = (dot(x, self.mass(target).times(x)) / freedoms).sqrt().cpu().numpy()
+        length = min(float(np.median(widths / self.tuner.size)), 1 + number / 2, _LONGEST)
+        before = target.fast_energy(x)
+        steps = self._tried(target, before, math.ceil(max(length, 2) * (0.5 + chance)), generator)
+        fall, error = before - steps.end - _SINKING * freedoms**0.5, steps.error.abs()
+        sinking, stopped = error < _SINKING_ERROR * fall, _stopped(steps)
+        self.points = steps.hmc.proposed.where(per_chain(steps.hmc.accepted | sinking, x), x)
+        quality = torch.where(sinking, 1.0, (-error).exp().nan_to_num(nan=0.0))
+        self.tuner.update(quality.where(~stopped, _AT_A_WALL), _SCOUT_AIM)
+        self.walled = self.walled.lerp(stopped.double(), _WALL_MEMORY)
+
+
+@dataclass
+class CircleWalkers(Walkers, tag="circle"):
+    """Walkers on a thermal circle. Each has its own `masses` and tuning of the angles."""
+
+    masses: Tensor = stored("masses")
+    angles: AngleTuning = stored("angles")
+
+    @classmethod
+    def at(cls, chains: Chains, generator: torch.Generator) -> Self:
+        masses, count = fit_masses(chains, generator), len(chains)
+        tuner = Tuner(np.full(count, _FIRST_SIZE_IN_TIME), QUARTER_TURN)
+        angles = AngleTuning.first(chains.space.N, count)
+        return cls(chains.points(), tuner, masses.new_zeros(count), masses, angles)
+
+    def part(self, rows: list[int]) -> Self:
+        return replace(super().part(rows), masses=self.masses[rows], angles=self.angles.part(rows))
+
+    def explore(
+        self, target: Target, number: int, chance: float, generator: torch.Generator
+    ) -> None:
+        gain = _MASS_GAINS[number >= _EARLY_STEPS]
+        self.step(Chains(target, self.points), gain, chance, generator, 1 + number // 2)
+
+    def step(
+        self,
+        chains: Chains,
+        gain: float,
+        chance: float,
+        generator: torch.Generator,
+        longest: int = _LONGEST_IN_TIME,
+    ) -> None:
+        """Step chains that are at the `points`. With a `gain` for the masses, tune too.
+
+        Without one it is exact.
+        """
+        set_masses(chains, self.masses)
+        space, rows, sizes = circle_of(chains), np.arange(len(chains)), self.tuner.size
+        length = min(QUARTER_TURN / np.quantile(sizes, 0.25), longest, _LONGEST_IN_TIME)
+        length = math.ceil(length * (_SHORTEST + _LENGTH_JITTER * chance))
+        sizes = self.masses.new_tensor(sizes.clip(max=_MOST_TURN * QUARTER_TURN / length))
+        tables = (
+            [self.angles.moves(space.N, free_pairs(chains), rows, tests=1)]
+            if space.lattice.gauged
+            else []
+        )
+        plan = Plan(
+            chains.system(Mass(), INTEGRATORS["omelyan"]), sizes, np.array([length]), tables=tables
+        )
+        steps = _with_walls_checked(chains.target, chains.advance(plan, generator)[0])
+        if tables and (are_far_from_zero(chains) or chains.state.path is not None):
+            steps.outcomes.append(along_the_orbit(chains, self.angles.orbit.size, generator))
+        self.points = chains.points()
+        if gain:
+            self.tuner.update(steps.hmc.probability, _CIRCLE_AIM)
+            self.masses = self.masses * (gain * log_mass_changes(chains, generator)).exp()
+            if tables:
+                self.angles.learn(steps.outcomes, rows)

@@ -8,10 +8,19 @@ import torch
 
 import torchmmc
 from tests.formulas import t, tr
-from tests.helpers import Formula, TraceFormula, assert_same_draws, logged_steps, slow
+from tests.helpers import (
+    CPU,
+    Formula,
+    SpectrumFormula,
+    TraceFormula,
+    assert_same_draws,
+    logged_steps,
+    slow,
+)
 from tests.thermal_circle import Potential
 from torchmmc.backends.compilation import Compilation
 from torchmmc.backends.compiled import Compiled
+from torchmmc.targets import make_target
 
 JOB = {"warmup": 20, "steps": 300, "seed": 1, "init": "zero", "search_steps": 150}
 
@@ -96,3 +105,14 @@ def test_a_determinant_that_overflows_far_out_is_no_fall(n):
 
     run = torchmmc.sample(Formula(n, formula), **JOB | {"steps": 10, "search_steps": 100})
     assert not run.summary["search"]["falls"] and run.summary["escapes"] is None
+
+
+@pytest.mark.parametrize("power", [0, -0.5])
+def test_rounding_right_beside_a_wall_withdraws_nothing(power, generator):
+    """Far out in HMC's coordinates, the distance to a wall has only a few digits."""
+    action = SpectrumFormula(3, lambda x: (x**2 - power * ((x + 0.83) * (1.37 - x)).log()).sum(-1))
+    compilation = make_target(action, CPU).reduced.compilation
+    free = torch.randn(400, 3, generator=generator, dtype=torch.float64).sort().values
+    free[:200, 0], free[200:, 2] = -torch.linspace(5, 45, 200), torch.linspace(5, 45, 200)
+    compilation.confirm(free)
+    assert compilation.status is True

@@ -1,6 +1,8 @@
 """A compiled copy of an energy, which is used only for as long as it agrees with torch."""
 
 import logging
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NoReturn
 
@@ -23,6 +25,7 @@ log = logging.getLogger("torchmmc")
 
 _HUGE = 1e100  # beyond it, the order of the operations decides what overflows
 _LOST = 0.3  # the relative error of a force that no longer steers a trajectory
+_SHAKE = 1e-12  # a relative change of the variables that stands for rounding
 _SCALES = (1e-3, 3e-2, 0.3, -1.0, 3.0, 30.0, 1e3)
 
 
@@ -31,11 +34,14 @@ class Compilation:
     """The compiled copy of `energy` and `gradient`, which are torch's, in double precision.
 
     Attributes:
+        scaled: the coordinates after each variable is multiplied by a factor near 1. That shows
+            how much rounding can change a result.
         compiled: what to run; None for the `reason`.
     """
 
     energy: Function
     gradient: Function
+    scaled: Callable[[Tensor, Tensor], Tensor] = torch.mul
     compiled: Compiled | None = None
     reason: str = ""
     _double: Compiled | None = field(default=None, repr=False)
@@ -57,10 +63,10 @@ class Compilation:
             cause = "lack of memory" if out_of_memory(error) else first_line(error)
             self._give_up(f"tracing it failed ({cause})")
             return
-        scaled = torch.cat(
+        sized = torch.cat(
             [scale * probes[k % len(probes)][None] for k, scale in enumerate(_SCALES)]
         )
-        for batch in (probes, *scaled.split(4)):
+        for batch in (probes, *sized.split(4)):
             try:
                 if fault := self._fault(batch, forces=True):
                     self._give_up(f"its compiled {fault} differs from torch's on test matrices")
@@ -121,49 +127,49 @@ class Compilation:
         assert self._double
         ours, theirs = self._double.values(x), self.energy(x)
         finite = theirs.abs() < _HUGE
-        if (odd := (ours.abs() < _HUGE) != finite).any() and not _is_borderline(
-            self.energy, x[odd]
-        ):
+        if (odd := (ours.abs() < _HUGE) != finite).any() and not self._is_borderline(x[odd]):
             return "value"
         finite &= ~odd
         if not (x := x[finite]).numel():
             return None
-        if not _close(ours[finite], theirs[finite], self.energy, x, 1e-11):
+        if not self._close(ours[finite], theirs[finite], self.energy, x, 1e-11):
             return "value"
-        if forces and not _close(
+        if forces and not self._close(
             self._double.gradients(x), self.gradient(x), self.gradient, x, 1e-8
         ):
             return "force"
         return None
 
+    def _shaken(self, x: Tensor, generator: torch.Generator) -> Tensor:
+        return self.scaled(x, 1 + _SHAKE * normal(generator, x.shape))
+
+    def _close(
+        self, ours: Tensor, theirs: Tensor, function: Function, x: Tensor, tolerance: float
+    ) -> bool:
+        """Whether two results agree up to rounding, which is large where terms cancel.
+
+        A point that rounding could take beyond a wall says nothing.
+        """
+
+        def sizes(values: Tensor) -> Tensor:
+            return values.reshape(len(x), -1).abs().amax(1)
+
+        misfits, allowed = sizes(ours - theirs), tolerance * (sizes(theirs) + 10)
+        generator = torch.Generator(CPU).manual_seed(0)
+        for _ in range(3):
+            if (misfits <= allowed).all():
+                break
+            changes = sizes(function(self._shaken(x, generator)) - theirs)
+            allowed = allowed + 10 * changes.nan_to_num(math.inf, math.inf)
+        return bool((misfits <= allowed).all())
+
+    def _is_borderline(self, x: Tensor) -> bool:
+        """Whether, at each of these points, rounding decides if torch's energy is finite."""
+        shaken = self._shaken(torch.cat([x] * 16), torch.Generator(CPU).manual_seed(0))
+        finite = self.energy(shaken).view(-1, len(x)).abs() < _HUGE
+        return bool((finite.any(0) & ~finite.all(0)).all())
+
 
 def _withdraw(what: str, reason: str) -> NoReturn:
     log.warning("all work on the action begins again, without its present program: %s", reason)
     raise Withdrawn({what: reason})
-
-
-def _close(ours: Tensor, theirs: Tensor, function: Function, x: Tensor, tolerance: float) -> bool:
-    """Whether two results agree.
-
-    Up to rounding. Where terms cancel, a slight change of x shows how large that is.
-    """
-
-    def sizes(values: Tensor) -> Tensor:
-        return values.reshape(len(x), -1).abs().amax(1)
-
-    misfits, allowed = sizes(ours - theirs), tolerance * (sizes(theirs) + 10)
-    generator = torch.Generator(CPU).manual_seed(0)
-    for _ in range(3):
-        if (misfits <= allowed).all():
-            break
-        allowed = allowed + 10 * sizes(
-            function(x * (1 + 1e-12 * normal(generator, x.shape))) - theirs
-        )
-    return bool((misfits <= allowed).all())
-
-
-def _is_borderline(energy: Function, x: Tensor) -> bool:
-    """Whether, at each of these points, rounding decides if torch's energy is finite."""
-    noise = normal(torch.Generator(CPU).manual_seed(0), (16, *x.shape))
-    finite = energy((x * (1 + 1e-12 * noise)).flatten(0, 1)).view(len(noise), -1).abs() < _HUGE
-    return bool((finite.any(0) & ~finite.all(0)).all())

@@ -114,7 +114,11 @@ class Target:
         """The compiled copy of the energy that HMC sees."""
         if self.site is not self:
             return self.site.compilation
-        space, found = self.space, Compilation(*self.space.dynamics(self, torch.float64))
+        space = self.space
+        found = Compilation(
+            *space.dynamics(self, torch.float64),
+            scaled=lambda x, factors: space.coordinates(space.points_at(x) * factors),
+        )
         found.reason = cast(Formula, self.terms[0]).why_not_compiled()
         if not found.reason:
             functions = [term.to_trace() for term in self.terms]

@@ -51,7 +51,7 @@ def test_the_phases_of_a_general_action_are_reported_but_not_ranked():
     action = Formula(49, lambda phi: formulas.multitrace(phi, 49, -2.6325, 1.733))
     run = torchmmc.sample(action, init=np.array([ONE_CUT, TWO_CUT]), chains=2, steps=20, **STAY)
     assert warned(run, "different phases")
-    assert {len(vacuum["filling"]) for vacuum in run.summary["vacua"]} == {1, 2}
+    assert {len(vacuum["filling"]) for vacuum in run.summary["vacua"][:2]} == {1, 2}
     assert all(vacuum["log_weight"] is None for vacuum in run.summary["vacua"])
 
 

@@ -127,9 +127,10 @@ class SampledFindings(Scouted):
                 self.vacua, self.symmetry = [], None
                 return
             self.report.unexplored = True
+        named = any(each.names for each in new)  # before they take on those of known vacua
         for each in new:
             self.enter(each)
-        for vacuum in self.vacua if any(each.names for each in new) else ():
+        for vacuum in self.vacua if named else ():
             self._carry_weight(vacuum)
 
     def _in_the_well(self, settled: list[Candidate], everyone: list[Candidate]) -> list[Candidate]:

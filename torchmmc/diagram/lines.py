@@ -123,7 +123,9 @@ class Line:
         errors = math.hypot(below.error, new.error), math.hypot(above.error, old.error)
         sides = self._leads(a, new, -1), self._leads(b, old, 1)
         # Between close points, the fall of the lead is mostly noise.
-        (x, one), (y, other) = (next((p for p in s if p[1] > 2 * noise), s[-1]) for s in sides)
+        (x, one), (y, other) = (
+            next((p for p in s if p[1] > 2 * max(noise, self._noise(p[0]))), s[-1]) for s in sides
+        )
         doubt = ((1 - share) * errors[0] + share * errors[1]) * (y - x) / (one + other or 1)
         error = min(math.hypot(doubt, 0.1 * share * (1 - share) * (b - a)), 0.5)
         first = self._outlasts(sides[0], -1, noise) & self._outlasts(sides[1], 1, noise)
@@ -131,6 +133,10 @@ class Line:
             smooth = _without_a_jump(below), "crossover"
             kind = ("first", "equal weights") if first else smooth
             self.crossings.append(Crossing(a + share * (b - a), error, *kind, below, above))
+
+    def _noise(self, place: float) -> float:
+        """The error of the heaviest phase's lead over the next."""
+        return math.hypot(*(phase.error for phase in self.readings[place].phases[:2]))
 
     def _beyond(self, place: float, sense: int) -> list[float]:
         return [x for x in self.places[::sense] if sense * (x - place) > 0]
@@ -199,16 +205,14 @@ class Line:
         for low, high in itertools.pairwise([-1, *sorted(walls), 2]):
             places = [x for x in self.places if low < x < high and self.readings[x].responses]
             own = [c for c in onsets if low < c.place < high]
-            # A peak may be only a change of filling, or the flank of a crossover.
-            flank = any(
-                c.criterion == "crossover" for c in self.crossings if c.place in (low, high)
-            )
-            if not own and (flank or any(self.readings[x].phases[0].cuts > 1 for x in places)):
-                continue
+            if not own and any(self.readings[x].phases[0].cuts > 1 for x in places):
+                continue  # a peak may be only a change of filling
+            ends = [c.criterion for c in self.crossings if c.place in (low, high)]
+            flank = not own and "crossover" in ends
             if len(own) > 1 and own[0].below and own[-1].above:  # noise near one onset
                 own = own if own[-1].place - own[0].place > 0.25 else self._as_one(own)
             for response in ("susceptibility", "specific heat") if len(own) < 2 else ():
-                if self._peak(places, response, own):
+                if self._peak(places, response, own, flank):
                     break
 
     def _as_one(self, onsets: list[Crossing]) -> list[Crossing]:
@@ -220,7 +224,11 @@ class Line:
         self._add(*span, first.order, first.criterion, first.below, last.above)
         return self.crossings[-1:]
 
-    def _peak(self, places: list[float], response: str, onset: list[Crossing]) -> bool:
+    def _peak(self, places: list[float], response: str, onset: list[Crossing], flank: bool) -> bool:
+        """Add the response's peak, and say whether it has one.
+
+        On the `flank` of a crossover, a peak where both its phases exist is the crossover's own.
+        """
         places = [
             x for x in places if np.isfinite(self.readings[x].responses.get(response, np.nan)).all()
         ]
@@ -228,6 +236,8 @@ class Line:
             return False
         values, errors = np.array([self.readings[x].responses[response] for x in places]).T
         top = int(values.argmax())
+        if flank and len(self.readings[places[top]].phases) > 1:
+            return False
         ceilings = np.maximum(_PROMINENCE * values, values + 3 * np.hypot(errors, errors[top]))
         lower = np.flatnonzero(ceilings < values[top])
         if not (len(lower) and lower[0] < top < lower[-1]):

@@ -134,3 +134,9 @@ def test_the_errors_are_calibrated_over_many_seeds(case):
 def test_a_budget_that_leaves_nothing_for_weighing_gets_a_message():
     with pytest.raises(InputError, match="search_steps=1 left no steps"):
         log_partition(plain(3, QUARTIC), seed=1, search_steps=1)
+
+
+@pytest.mark.slow
+def test_log_z_at_a_wall_is_not_low_on_average():
+    pulls = [pull(*positive(3), seed) for seed in range(2, 8)]
+    assert abs(sum(pulls)) / math.sqrt(len(pulls)) < 4

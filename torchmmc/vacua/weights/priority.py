@@ -35,7 +35,7 @@ def neediest(
         heavy = largest_shares(log_z, errors / _SAFETY) > _HEAVY
         due = heavy & (errors > _ROUGH_AIM) & (heavy.sum() > 1)
     # The fourth root keeps rare vacua from starving: a small share may still move a mean.
-    gains = largest_shares(log_z, errors / _SAFETY) ** 0.25 * errors**2 / steps
+    gains = largest_shares(log_z, errors / _SAFETY) ** 0.25 * errors**2 / np.maximum(steps, 1)
     return int(np.where(due, gains, -1).argmax()) if due.any() else None
 
 

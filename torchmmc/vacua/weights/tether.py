@@ -32,6 +32,9 @@ from torchmmc.vacua.weights.steps import has_step
 from torchmmc.vacua.weights.tie import Tie
 
 _AIM, _ORBIT_AIM = Aim(0.85), Aim(0.85, 3.0)
+# A trajectory that ends beyond a wall counts as this acceptance. Counted as a rejection, it would
+# shrink the steps until the nodes no longer spread, and log Z would come out too low.
+_AT_A_WALL = 0.7
 _POOLED = 5  # neighbouring nodes that share their acceptance, and so are tuned in few steps
 _STEP_SEARCHES = 20  # steps between two searches for a step of S
 _FEW_STEPS = 6  # of the integrator, beside HMC on the orbit
@@ -156,7 +159,8 @@ class Tether(Path, tag="tether"):
                 dot(end, end) < _BLOWN_UP * dot(self.anchor, self.anchor)
             )
             if tuning:
-                self.tuner.update(_pooled(steps.hmc.probability), _AIM)
+                rates = steps.hmc.probability.where(~self.walled, _AT_A_WALL)
+                self.tuner.update(_pooled(rates), _AIM)
             return steps.visited
 
         moves: list[Function] = [

@@ -201,10 +201,10 @@ factors falls flat flavours flip_probability format found hmc homes hop images i
 integrator interval joint jump knots largest last_error leapfrog_steps log_sum log_z looked_far
 method moving moving_walls mu_beta names narrow_wells needs_total noise number orbit out_of_steps
 path phi points previous probes proposals queue ratios reach records reopened report rounds rows
-runaways sampling scale search seconds sigma_alpha sigma_beta size smooth soft spectrum spread
-starts static step_size steps stiff stiffness strayed symmetry tag tallies transitions tuner turns
-unexplored unitary unstable unweighed user_eigenvalue_moves user_moves vacua values waiting walled
-warmup warmup_draws weights well withdrawn witnesses"""
+runaways sampling scale search second_looks seconds sigma_alpha sigma_beta size smooth soft spectrum
+spread starts static step_size steps stiff stiffness strayed symmetry tag tallies transitions tuner
+turns unexplored unitary unstable unweighed user_eigenvalue_moves user_moves vacua values waiting
+walled warmup warmup_draws weights well withdrawn witnesses"""
 
 
 def test_the_names_in_a_checkpoint_follow_no_class_or_field(tmp_path):

@@ -46,7 +46,6 @@ from torchmmc.vacua.weights.in_time import Course, TimePath, static_parts
 from torchmmc.vacua.weights.integration import Integration
 
 _MOST_ROUNDS = 3  # of the search of the first static model
-_MOST_SECOND_LOOKS = 2  # in a flat valley, scouts would drift for ever
 _MOST_MODELS = 3  # static ones; each needs a whole search
 _MOST_ENTRIES, _LEAST_STARTS = 2**22, 4  # of the scattered starts together
 _LEAKY = 0.5  # escapes in a step, with which a path gives only an upper bound
@@ -66,14 +65,12 @@ class CircleFindings(Scouted):
         rivals: the places in `vacua` of those that may be the heaviest.
         searched: how many vacua were known when the rivals were last chosen.
         static_steps: those of the searches of static models.
-        second_looks: how often scouts that still drifted were sent on.
     """
 
     models: list[StaticModel] = stored("models", factory=list)
     rivals: list[int] = stored("rivals", factory=list)
     searched: int = stored("searched", 0)
     static_steps: int = stored("static_steps", 0)
-    second_looks: int = stored("second_looks", 0)
 
     def __post_init__(self) -> None:
         self.space, self.report.static = cast(Circle, self.target.space), True
@@ -125,16 +122,10 @@ class CircleFindings(Scouted):
     def take(self, settled: list[Candidate], everyone: list[Candidate]) -> None:
         """Enter the vacua of scouts.
 
-        A scout that has not settled may be on its way out of a decaying vacuum, or to infinity
-        if V has no bottom. Entered halfway, it would claim a part of the vacuum that it falls into.
+        Where V has no bottom, a scout that has not settled may be on its way out.
         """
-        drifting = [] if self.report.unbounded else [v for v in everyone if v not in settled]
-        if settled and drifting and self.second_looks < _MOST_SECOND_LOOKS:
-            self.waiting += [Start(v.draws[0], name) for v in drifting for name in v.names or [""]]
-            self.second_looks, drifting = self.second_looks + 1, []
-        for each in everyone:
-            if each in settled or each in drifting:
-                self.enter(each)
+        for each in settled if self.report.unbounded else self.without_drifters(settled, everyone):
+            self.enter(each)
 
     def at_rest(self, model: StaticModel) -> Target:
         if model.spring not in self._at_rest:

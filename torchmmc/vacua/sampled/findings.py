@@ -145,7 +145,7 @@ class SampledFindings(Scouted):
         if report.flat:  # every vacuum weighs infinitely much
             return everyone[:1]
         if not (report.unbounded or self.starts.falls):
-            return everyone
+            return self.without_drifters(settled, everyone) if self.audits else everyone
         if settled:
             known, report.falls = [*self.vacua, *settled], True
             self.well = find_well(target, [draw for each in known for draw in each.draws[:2]])

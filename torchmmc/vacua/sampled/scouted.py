@@ -22,6 +22,7 @@ from torchmmc.vacua.search import Findings, Start, Task
 from torchmmc.vacua.walkers import Walkers
 
 MOST_REOPENINGS = 2  # by chains that stray in warm-up
+_MOST_SECOND_LOOKS = 2  # in a flat valley, scouts would drift for ever
 _WIDEST = 1500.0  # the log of the range of doubles: no volume can give more for each coordinate
 _SCOUT_BYTES = 400, 60, 200  # for an entry: of any matrix, for each other matrix, for each site
 _MOST_SCOUTS, _MOST_NODES = MOST_STARTS + 8, 24  # held at once: with offered starts; on a path
@@ -36,12 +37,14 @@ class Scouted(Findings):
     Attributes:
         entered: how many candidates there have been.
         audits: how many have begun.
+        second_looks: how often scouts that still drifted were sent on.
     """
 
     vacua: list[Candidate] = stored("vacua", factory=list)
     waiting: list[Start] = stored("waiting", factory=list)
     entered: int = stored("entered", 0)
     audits: int = stored("audits", 0)
+    second_looks: int = stored("second_looks", 0)
 
     @staticmethod
     def require_memory(target: Target, device: torch.device) -> None:
@@ -65,6 +68,21 @@ class Scouted(Findings):
     @abstractmethod
     def take(self, settled: list[Candidate], everyone: list[Candidate]) -> None:
         """Enter the vacua of the scouts that have come to rest, or those of all scouts."""
+
+    def without_drifters(
+        self, settled: list[Candidate], everyone: list[Candidate]
+    ) -> list[Candidate]:
+        """The candidates to enter now. Scouts that still drift wait to be sent on.
+
+        They may be on their way out of a decaying vacuum, or back along a valley. Entered halfway,
+        they would claim a part of the vacuum that they end in.
+        """
+        drifting = [each for each in everyone if each not in settled]
+        if not (settled and drifting) or self.second_looks == _MOST_SECOND_LOOKS or self.spent:
+            return everyone
+        self.waiting += [Start(v.draws[0], name) for v in drifting for name in v.names or [""]]
+        self.second_looks += 1
+        return settled
 
     def regions(self) -> Regions:
         return Regions(self.features, *columns(self.vacua, "centre", "scale"))

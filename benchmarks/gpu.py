@@ -116,7 +116,8 @@ def main() -> None:
         raise SystemExit(f"torch and JAX must both find a GPU: {error}") from error
     print(f"{hardware(device)} against {hardware(CPU)}, in effective samples a second", flush=True)
     logging.getLogger("torchmmc").setLevel(logging.ERROR)  # the runs are short on purpose
-    rows = [_row(work, device, 40 if dry else 80, deadline) for work in works(dry)]
+    steps = 320 if dry else 80  # four chains need that many for errors that can judge their means
+    rows = [_row(work, device, steps, deadline) for work in works(dry)]
     header = ["work", "CPU", "GPU", "chains", "GPU/CPU", "BlackJAX", "chains", "GPU/BlackJAX"]
     print(table([*header, "errors from the CPU", "auto takes"], [cells for cells, _ in rows]))
     if any(apart > 4 for _, apart in rows):

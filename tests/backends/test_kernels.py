@@ -72,9 +72,14 @@ class Mkl(threading.local):
     """Its limit holds for one thread."""
 
     internal_api, user_api, count = "mkl", "blas", 4
+    filepath, prefix = "libmkl_rt.so", "libmkl_rt"
 
     def info(self, **_):
-        return {"internal_api": self.internal_api, "user_api": self.user_api}
+        return {
+            "internal_api": self.internal_api,
+            "user_api": self.user_api,
+            "num_threads": self.count,
+        }
 
     def get_num_threads(self):
         return self.count

@@ -55,13 +55,24 @@ def test_a_first_order_boundary_needs_both_phases_to_outlast_it(lasting, order):
     assert boundary.order == order and abs(boundary.place - 0.42) < boundary.error
 
 
-def test_the_peak_beside_a_crossover_is_no_second_boundary():
+@pytest.mark.parametrize(
+    ("response", "top", "further"),
+    [
+        ("susceptibility", 0.3, []),
+        ("specific heat", 0.5, []),
+        ("specific heat", 0.3, ["peak of the specific heat"]),
+    ],
+)
+def test_which_peak_beside_a_crossover_is_a_second_boundary(response, top, further):
+    """Both phases exist from 0.47 on."""
+
     def reading(x):
         found = rivals(20 * (0.62 - x), 3)
-        found.responses["susceptibility"] = 1 + 3 * np.exp(-(((x - 0.3) / 0.1) ** 2)), 0.05
+        found.responses[response] = 1 + 3 * np.exp(-(((x - top) / 0.1) ** 2)), 0.05
         return found
 
-    assert [c.criterion for c in surveyed(reading)[0] if c.order != "limit"] == ["crossover"]
+    found = [c.criterion for c in surveyed(reading)[0] if c.order != "limit"]
+    assert found == [*further, "crossover"]
 
 
 def test_crossings_within_their_errors_are_one():

@@ -227,7 +227,8 @@ class Line:
     def _peak(self, places: list[float], response: str, onset: list[Crossing], flank: bool) -> bool:
         """Add the response's peak, and say whether it has one.
 
-        On the `flank` of a crossover, a peak where both its phases exist is the crossover's own.
+        On the `flank` of a crossover, a peak of the susceptibility is the crossover's own, since no
+        order sets in there. So is one of the specific heat where both its phases exist.
         """
         places = [
             x for x in places if np.isfinite(self.readings[x].responses.get(response, np.nan)).all()
@@ -236,7 +237,7 @@ class Line:
             return False
         values, errors = np.array([self.readings[x].responses[response] for x in places]).T
         top = int(values.argmax())
-        if flank and len(self.readings[places[top]].phases) > 1:
+        if flank and (response == "susceptibility" or len(self.readings[places[top]].phases) > 1):
             return False
         ceilings = np.maximum(_PROMINENCE * values, values + 3 * np.hypot(errors, errors[top]))
         lower = np.flatnonzero(ceilings < values[top])

@@ -88,9 +88,9 @@ def compose(eigenvalues: Tensor, vectors: Tensor) -> Tensor:
 
 
 def eigh(phi: Tensor) -> tuple[Tensor, Tensor]:
-    """Eigenvalues and eigenvectors.
+    """Eigenvalues and eigenvectors, always computed in double precision.
 
-    Always in double precision: single-precision eigenvectors on CUDA can lose orthogonality.
+    Single-precision eigenvectors on CUDA can lose their orthogonality.
 
     Φ must be finite. A chain's state always is, because moves reject what is not.
     """

@@ -213,9 +213,9 @@ class Backend(Protocol):
     def steps(
         self, plan: Plan, start: Tensor, energy: Tensor, part: Tensor, generator: torch.Generator
     ) -> Steps:
-        """Make the plan's steps.
+        """Make the plan's steps from these coordinates.
 
-        From these coordinates, with their energy and the `part` of it that is kept apart.
+        They come with their energy, and with the `part` of it that is kept apart.
         """
 
     def seconds(self, points: int) -> float | None:

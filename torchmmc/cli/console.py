@@ -21,7 +21,7 @@ class _Console(logging.Handler):
 def log_to_console() -> Iterator[None]:
     """Print the package's log within this context.
 
-    May be nested: a job of a sweep does not know whether it has a process of its own.
+    It may be nested, since a job of a sweep does not know whether it has a process of its own.
     """
     if any(isinstance(handler, _Console) for handler in log.handlers):
         yield

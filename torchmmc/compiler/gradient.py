@@ -55,9 +55,9 @@ _DERIVATIVES: dict[str, Any] = {
 
 
 def gradient(tape: Tape, result: Rows) -> Rows:
-    """The gradient of the result.
+    """The gradient of the result by the tape's inputs.
 
-    By the tape's inputs. Afterwards the tape no longer knows which terms make walls.
+    Afterwards the tape no longer knows which terms make walls.
     """
     operations = list(tape.operations)
     pending: list[list[tuple[Indices, Indices, Array]]] = [[] for _ in operations]

@@ -191,9 +191,9 @@ class _Lowering:
             self.sums.add(uses, first)
 
     def _entries(self, product: Product, wanted: Indices) -> None:
-        """Compute some entries of a product.
+        """Compute only these entries of a product, as sums of pairs.
 
-        Only these entries, as sums of pairs. That is how a trace takes its last product.
+        That is how a trace takes its last product.
         """
         (_, k, n), parts = product.sizes, product.parts
         entry, part = np.divmod(wanted[:, None, None], parts)

@@ -51,9 +51,9 @@ class Rows:
         weights: Array,
         kept: NDArray[np.bool_] | None = None,
     ) -> Self:
-        """Make rows from their terms.
+        """Make rows from their terms, which may come in any order.
 
-        Terms in any order. Those that vanish go, unless their slot is among the `kept`.
+        Terms that vanish are dropped, unless their slot is among the `kept`.
         """
         keys = owners << 32 | slots
         if len(keys) > 1 and not (keys[1:] > keys[:-1]).all():

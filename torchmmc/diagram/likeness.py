@@ -19,9 +19,9 @@ def _size(phase: Phase) -> float:
 
 
 def nearest(phase: Phase, among: Reading) -> Phase:
-    """The phase that is most like this one.
+    """The phase that is most like this one, and of the same kind if there is one.
 
-    Of the same kind if it can be: a filling may be nearer to another phase than to its own.
+    The kind counts because a filling may be nearer to another phase than to its own.
 
     Deconfinement, and the cuts of several matrices, come and go within one phase.
     """

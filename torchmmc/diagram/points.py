@@ -105,9 +105,9 @@ def _quiet() -> Iterator[None]:
 
 
 def run_here(request: Request, job: Callable[[Couplings], Job]) -> Exception | None:
-    """Sample a point in this process.
+    """Sample a point in this process, and return what it raised if it failed.
 
-    What it raised, if it failed. A folder of another run is no failure of one point.
+    A folder that holds another run is no failure of one point, so that error is passed on.
     """
     try:
         own = job(request.couplings)

@@ -127,7 +127,7 @@ def along_the_orbit(chains: Chains, sizes: Any, generator: torch.Generator) -> O
 class AngleTuning:
     """The widths and numbers of the angles' updates.
 
-    One row for each set of chains that share their tuning. `rows` has that of each chain.
+    There is one row for each set of chains that share their tuning. `rows` has that of each chain.
 
     Attributes:
         widths: (rows, 2), of the updates of either move.

@@ -50,7 +50,7 @@ class TunedCadence(Cadence):
     def _free(self) -> bool:
         """Whether the interval may be tuned.
 
-        Not without the search, since then the moves may yet have to find a way out.
+        Without the search it may not, since the moves may then still have to find a way out.
         """
         settings = self.settings
         asked_for = (settings.cluster_interval, settings.cluster_proposals, settings.hop_proposals)

@@ -60,9 +60,9 @@ class Cluster(EigenvalueMove):
         return (members.sum(1, keepdim=True) - 2) * alpha.abs().log()
 
     def log_alpha_density(self, alpha: Tensor) -> Tensor:
-        """The log of the density of α.
+        """The log of the density of α, up to a constant.
 
-        Up to a constant. Both terms count, because the normal draw can be negative itself.
+        Both terms count, because the normal draw can be negative itself.
         """
         flip = torch.zeros_like(alpha) + self.flip_probability
         return torch.logaddexp(

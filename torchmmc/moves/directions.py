@@ -84,9 +84,9 @@ def _unusual(target: Target, mass: Mass, draws: Tensor) -> tuple[Array, Array]:
 
 
 def _candidates(target: Target, mass: Mass, centred: Tensor) -> Tensor:
-    """The directions that may be unlike the rest.
+    """Orthonormal rows for the directions that may be unlike the rest.
 
-    Orthonormal rows. Under U(N) any direction but a trace turns with the chain, and is none.
+    Under U(N), any direction but a trace turns with the chain, and so is left out.
     """
     each = torch.eye(target.space.count, dtype=centred.dtype, device=centred.device)
     rows = mass.power(-0.5, each[..., None, None] * target.space.identity).flatten(1)

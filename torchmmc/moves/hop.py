@@ -62,9 +62,9 @@ class Hop(EigenvalueMove):
     def log_pick_chances(
         self, landscape: Landscape, eigenvalues: Tensor, movers: Tensor, places: Tensor
     ) -> Tensor:
-        """The log of the chance of each pair of a mover and a place.
+        """The log of the chance of each pair of a mover and a place, as (chains, movers × places).
 
-        (chains, movers × places), in proportion to Barker's rate 1/(1 + exp ΔA).
+        The chances are in proportion to Barker's rate 1/(1 + exp ΔA).
         """
         if landscape.after_hops is None:
             return torch.zeros_like(places)

@@ -148,9 +148,9 @@ def _traces(job: Job, observer: Observer) -> dict[str, list[float]]:
 def _traced(
     name: str, code: list[Any], given: Callable[[Tensor], Any], target: Target
 ) -> dict[str, list[float]]:
-    """The trace of a user's function.
+    """Those parts of the trace of a user's function that come out the same twice.
 
-    What comes out the same twice. The first of `code` is called, with `given(phi)`.
+    The first of `code` is called, with `given(phi)`.
     """
 
     def summed_up(trace: FormulaTrace) -> dict[str, list[float]]:
@@ -202,9 +202,9 @@ def _condensed(values: Tensor) -> float:
 
 
 def _proposals(move: Move | EigenvalueMove, target: Target, dtype: torch.dtype) -> list[float]:
-    """A move's proposals at fixed matrices.
+    """A move's proposals at fixed matrices, or None if it never repeats them.
 
-    None if it keeps a state or draws on other random numbers, and so never repeats itself.
+    It does not repeat them if it keeps a state, or draws on other random numbers.
     """
 
     def once() -> list[float]:

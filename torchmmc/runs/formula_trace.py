@@ -53,7 +53,7 @@ class FormulaTrace(TorchFunctionMode):
     def digest(self) -> bytes:
         """A hash of the trace.
 
-        With the scalars in their places, unless they may come from tensors and be rounded.
+        It has the scalars in their places, unless they may come from tensors and be rounded.
         """
         return bytes.fromhex(_hash(sorted({step[self.read] for step in self._steps})))
 

@@ -158,9 +158,9 @@ def note_modules(old: dict[str, Any], new: dict[str, Any]) -> None:
 def require_same_values(
     chains: Chains, observer: Observer, checkpoint: dict[str, Any], folder: object
 ) -> None:
-    """Refuse a resume after an edit that changes a value.
+    """Refuse a resume after an edit that changes a value of the action or of an observable.
 
-    Of the action and the observables, for `chains` that start at the checkpoint's matrices.
+    The `chains` start at the checkpoint's matrices.
     """
     saved = chains.in_state(chains.state)
     saved.restore(checkpoint["chains"])

@@ -86,9 +86,9 @@ class Run:
 
     @cached_property
     def weights(self) -> NDArray[np.float64]:
-        """The weight of each draw.
+        """The weight of each draw, as (chains, draws), with a sum of one.
 
-        (chains, draws), with a sum of one. Equal, unless chains were allotted to vacua.
+        The weights are equal, unless chains were allotted to vacua.
         """
         if self._estimator:
             return self._estimator.mixture.weights()

@@ -242,9 +242,9 @@ class Simulation:
         self.counts.seconds["warmup" if self.warming_up else "sampling"] += self._clock - before
 
     def reach(self, name: str, entry: tuple[int, ...], side: int, drawn: float) -> float:
-        """How far an observable can go.
+        """How far an observable can go, as `chains/reach.py` finds it.
 
-        As `chains/reach.py` finds it. Without a search, the rays have yet to be followed.
+        Without a search, the rays have yet to be followed.
         """
         chains = self.sampler.chains
         with contextlib.suppress(Exception):  # far from where it is meant for, it may refuse

@@ -65,9 +65,9 @@ def _for_chains(phi: Tensor, target: Target, chains: int) -> Tensor:
 
 
 def _last_checkpoint(folder: Path, target: Target) -> dict[str, Any]:
-    """The last checkpoint in a run folder.
+    """The last checkpoint in a run folder, whose run must have the target's shape.
 
-    Of a run with the target's shape. The arrays alone would not tell sites from matrices.
+    The arrays alone would not tell sites from matrices.
     """
     try:
         record, checkpoint = layout.read_record(folder), layout.read_checkpoint(folder)

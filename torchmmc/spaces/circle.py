@@ -197,9 +197,9 @@ class Circle(Hermitian):
         return cast(State, replace(new, potential=steps.energy - kinetic))
 
     def with_matrices(self, terms: Terms, state: State, phi: Tensor) -> State:
-        """The state with other matrices.
+        """The state with other matrices and the same angles.
 
-        At fixed angles. What the move does to a trace that the model lacks is dropped.
+        What the move does to a trace that the model lacks is dropped.
         """
         return self.with_modes(terms, state, self.grid.remove_traces(modes_of(pack(phi))))
 

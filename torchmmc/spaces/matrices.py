@@ -122,9 +122,9 @@ class Hermitian(Space):
         return state.spectra
 
     def spectra_beside(self, state: State, others: Tensor) -> Tensor:
-        """The eigenvalues of further matrices.
+        """The eigenvalues of further packed matrices (chains, k, N, N).
 
-        Of packed matrices (chains, k, N, N). A state that lacks its own gets them meanwhile.
+        A state that lacks its own eigenvalues gets them meanwhile.
         """
         if state.spectra is not None:
             return spectra(others)

@@ -89,9 +89,9 @@ class Whitening(Mass):
     def drift(
         self, position: Tensor, momentum: Tensor, size: Tensor, share: float
     ) -> tuple[Tensor, Tensor]:
-        """The free motion of the modes.
+        """The free motion of the modes, by the implicit midpoint rule.
 
-        By the implicit midpoint rule, which is reversible and keeps a quadratic energy.
+        That rule is reversible, and keeps a quadratic energy.
         """
         pull, half = share * size * self._pulls, share / 2 * size * self.variances
         middle = torch.addcmul(position, momentum, half).div_(1 + pull * half / 2)

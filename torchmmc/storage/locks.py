@@ -6,9 +6,9 @@ from filelock import BaseFileLock, FileLock, Timeout
 
 
 def try_lock(path: Path) -> BaseFileLock | None:
-    """Take a lock without waiting.
+    """Take a lock without waiting, or return None if it is held.
 
-    None if it is held. Without `flock` a file is the lock, and outlives a killed job.
+    Without `flock` a file is the lock, and outlives a killed job.
     """
     lock = FileLock(path)
     try:

@@ -16,7 +16,7 @@ _WITH_A_LAPLACIAN = ("torchmmc.FuzzySphere", "torchmmc.GrosseWulkenhaar")
 def upgraded(checkpoint: Tree) -> Tree:
     """A checkpoint in today's format.
 
-    By its content, since a folder's record is upgraded before its checkpoint is.
+    Its content tells its format, since a folder's record is upgraded before its checkpoint is.
     """
     if "warmup" in checkpoint:
         checkpoint = _from_format_1(checkpoint)

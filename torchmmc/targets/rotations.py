@@ -41,9 +41,9 @@ class Rotations:
     def found(
         cls, gradient: Callable[[Tensor], Tensor], typical: Tensor, colours: bool = True
     ) -> Self:
-        """Find the generators.
+        """Find the generators at and around some packed matrices.
 
-        At and around some packed matrices. Without `colours`, T = 0 and A is exact.
+        Without `colours`, T = 0 and A is exact.
         """
         n, generator = typical.shape[-1], torch.Generator(typical.device).manual_seed(0)
         shape = count, _, _ = (typical[0].numel() // n**2, n, n)
@@ -52,7 +52,7 @@ class Rotations:
         def charges(rows: Tensor, noise: float) -> tuple[Tensor, Tensor]:
             """The change of S under each generator.
 
-            In units in which a change of S that is slight, or only rounding, is one.
+            The unit is a change of S that is slight, or only rounding.
             """
             x = typical[rows] + noise * spreads[rows] * normal(generator, typical[rows].shape)
             x, g = (v.double().view(len(rows), *shape) for v in (x, gradient(x).nan_to_num()))

@@ -193,9 +193,9 @@ def offered_starts(target: Target) -> dict[str, Tensor]:
 
 
 def use_single_force(target: Target, start: Tensor) -> None:
-    """Ask for forces in single precision.
+    """Ask for forces in single precision, before anything is compiled.
 
-    Before anything is compiled. Autograd's force stays double if the action cannot give that.
+    Autograd's force stays double if the action cannot give that.
     """
     site, space, target.precision.single = target.site, target.site.space, True
     x = space.pack(target.space.one_site(start[:1]).to(torch.complex128) + 0.1 * space.probes())

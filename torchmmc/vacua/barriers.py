@@ -36,7 +36,7 @@ def far_out(target: Target, point: Tensor) -> Far:
 def find_well(target: Target, points: Sequence[Tensor]) -> Well:
     """The walls that hold the vacua of an action without a bottom.
 
-    For an action that falls. The points are minima of A or packed draws, of all its vacua.
+    The points are minima of A or packed draws, of all its vacua.
 
     A wall stands where A along the outermost eigenvalue has its last top. Where groups of them
     could still fall between those walls, the wall on the size stands at the top of their way.

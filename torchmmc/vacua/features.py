@@ -56,9 +56,9 @@ class Features:
         return self.finished(self._row(points, None).cpu().numpy())
 
     def begun(self, chains: Chains) -> Tensor:
-        """The part of the features that is computed on the device.
+        """The part of the features that is computed on the device. `finished` adds the rest.
 
-        With no more calls of `eigvalsh` than the chains make anyway. See `finished`.
+        It makes no more calls of `eigvalsh` than the chains make anyway.
         """
         return self._row(chains.points(), chains)
 

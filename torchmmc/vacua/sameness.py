@@ -85,9 +85,9 @@ class Regions:
         return self.label(self.features(points), by_marks)
 
     def label(self, seen: Array, by_marks: bool = True) -> Rows:
-        """The vacuum of each point.
+        """The vacuum of each row of features.
 
-        For rows of features. Without `by_marks`, those only choose, and make nothing unknown.
+        Without `by_marks`, the marks only choose among vacua, and make no row unknown.
         """
         scales = np.maximum(self.scales, 1e-6 * self.scales.max(0) + 1e-100)
         misfits, astray = [], []

@@ -64,7 +64,7 @@ class Request:
 class Task(Tagged):
     """One piece of a search's work, as a dataclass that holds its own state.
 
-    A dataclass. One that only plans other tasks is `doing` nothing, and costs no step.
+    A task that only plans other tasks is `doing` nothing, and costs no step.
     """
 
     doing = ""

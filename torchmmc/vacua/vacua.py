@@ -77,10 +77,7 @@ class Vacua:
         even: bool,
         fillings: list[list[int]],
     ) -> Self:
-        """Vacua that are minima.
-
-        Ascending minima (K, N) of A, with its `values` there and their weights at one loop.
-        """
+        """Vacua from ascending minima (K, N) of A, with its `values` and one-loop weights."""
         count, n = minima.shape
         return cls(
             log_weights=log_weights,

@@ -21,9 +21,9 @@ _SLACK, _STEADY = 0.02, 0.1  # by which the last two powers may differ: absolute
 
 
 def valleys(target: Target, point: Tensor) -> Iterator[tuple[float, Tensor]]:
-    """The valleys that pass through a draw.
+    """The valleys that pass through a packed draw.
 
-    Through a packed draw: the power p of the weight t^(−p), and three packed states far out.
+    Each has the power p of its weight t^(−p), and three packed states far out.
     """
     phi, count, n = (
         unpack(target.space.physical(point)),

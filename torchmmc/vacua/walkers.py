@@ -182,9 +182,9 @@ class CircleWalkers(Walkers, tag="circle"):
         generator: torch.Generator,
         longest: int = _LONGEST_IN_TIME,
     ) -> None:
-        """Step chains that are at the `points`. With a `gain` for the masses, tune too.
+        """Step chains that are at the `points`.
 
-        Without one it is exact.
+        With a `gain` for the masses they are tuned too, and without one the step is exact.
         """
         set_masses(chains, self.masses)
         space, rows, sizes = circle_of(chains), np.arange(len(chains)), self.tuner.size

@@ -84,9 +84,9 @@ def _draw_together(old: Array, new: Array, size: float, states: Slots) -> float:
 def update(
     angles: Array, new: Array, pairs: Pairs, chain: int, rule: Rule, states: Slots
 ) -> tuple[float, float, float]:
-    """Update one chain's angles.
+    """Update one chain's angles in place, with `new` as scratch.
 
-    One chain's, in place; `new` is room. The updates come at random, so the whole is reversible.
+    The updates come in a random order, so the whole is reversible.
 
     Most move one angle. One in N + 1 moves them all, and changes the Polyakov loop at once.
     It returns the CHANGE of the pairs' terms, the SHARE that was accepted, and the LAST verdict.

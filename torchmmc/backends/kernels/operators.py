@@ -54,9 +54,9 @@ class Operator(NamedTuple):
 
 @jit
 def times_matrix(tables: Slots, which: int, source: Slots, target: Slots, first: int) -> None:
-    """Multiply by a constant matrix.
+    """Multiply by one of the constant matrices of `panels`.
 
-    One of the matrices of `panels`. The result fills whole panels from the slot `first` on.
+    The result fills whole panels, from the slot `first` on.
     """
     _, count, n, _ = tables.shape
     w = which * count * n * _ROWS

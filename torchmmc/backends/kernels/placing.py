@@ -60,9 +60,9 @@ def is_due(images: Images, number: int) -> bool:
 def random_image(
     images: Images, chance: float, shape: tuple[int, int], lane: int, given: Slots, out: Slots
 ) -> None:
-    """Map one chain by a random symmetry.
+    """Map one chain of this `shape` by a random symmetry.
 
-    Of one chain of this `shape`. A transposition reverses time too, which the action needs.
+    A transposition reverses time too, which the action needs.
     """
     element = images.elements[int(chance * len(images.elements))]
     (sites, entries), count, transposes = shape, len(element) - 1, element[-1] < 0

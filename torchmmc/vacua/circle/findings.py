@@ -157,9 +157,8 @@ class CircleFindings(Scouted):
     def note_weights(self) -> None:
         """Set the vacua's weights from their paths.
 
-        Of two paths that end in one place, that with more nodes elsewhere has left its vacuum.
-
-        It then gives only an upper bound, as a leaky one does. That will do for a light vacuum.
+        Of two paths that end in one place, that with more nodes elsewhere has left its vacuum. It
+        then gives only an upper bound, as a leaky one does. That will do for a light vacuum.
         """
         for index, nodes in self.laid():  # it may lead to another model than its vacuum now has
             model = self.model_of(index)
@@ -288,9 +287,9 @@ class Rivalry(Task, tag="rivalry"):
 
 
 def _choose_rivals(found: CircleFindings) -> bool:
-    """Choose the vacua that may be the heaviest.
+    """Choose the vacua that may be the heaviest, and return whether to search V/T.
 
-    Those whose energy some entropy could make up for. It returns whether to search V/T.
+    A vacuum may be the heaviest if some entropy could make up for its energy.
     """
     vacua, report = found.vacua, found.report
     energies = columns(vacua, "centre")[0][:, 0]

@@ -65,7 +65,7 @@ def model_for(models: list[StaticModel], size: float) -> StaticModel:
 def least_spring(site: Target, static: Tensor) -> float:
     """The spring that a static model needs at least.
 
-    Zero if V holds commuting matrices. If not, one that is soft beside these static ones.
+    It is zero if V holds commuting matrices, and otherwise soft beside these static ones.
     """
     size, generator = float(dot(static, static).max()), torch.Generator(site.device)
     noise = normal(generator.manual_seed(0), static.shape[1:3])

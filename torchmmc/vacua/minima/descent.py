@@ -39,9 +39,9 @@ def minimise(gas: LogGas, starts: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _descend(gas: LogGas, starts: Tensor) -> tuple[Tensor, Tensor]:
-    """Newton's method from each start.
+    """Newton's method from each start, in the walls' free coordinates u.
 
-    In the walls' free coordinates u. Marquardt's damping grows where steps fail, or fades.
+    Marquardt's damping grows where steps fail, and fades elsewhere.
     """
     walls, result = gas.walls, separated(starts, gas.walls)
     half_log_det = torch.full_like(result[:, 0], torch.nan)

@@ -51,9 +51,9 @@ def result(candidates: list[Candidate], features: Features, report: Report) -> V
 
 
 def _spectra(features: Features, vacuum: Candidate) -> Array:
-    """The eigenvalues that stand for a vacuum.
+    """The eigenvalues (M, N) that stand for a vacuum.
 
-    (M, N), of a mirror pair the one with tr Φ ≥ 0. For one matrix, without thermal noise.
+    Of a mirror pair they are the one with tr Φ ≥ 0. Those of one matrix have no thermal noise.
     """
     if (target := features.target).space.count == 1:
         return vacuum.centre[None, -target.N :]

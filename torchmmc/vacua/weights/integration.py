@@ -23,7 +23,7 @@ _SPREADING = 1 / 6  # the share of the first steps that is for spreading out, an
 class Path(Tagged):
     """A path of actions. Each node is a chain at one place on it.
 
-    A dataclass with the nodes' places and tuning. `on` is what it needs beyond those.
+    A subclass is a dataclass with the nodes' places and tuning. `on` is what it needs beyond those.
 
     Attributes:
         first_measured: the first step that may count, since tuning has ended by then.

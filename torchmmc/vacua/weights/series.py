@@ -40,9 +40,9 @@ def controlled(values: Array, controls: Array) -> Array:
 
 
 def centred(controls: Array) -> NDArray[np.bool_]:
-    """Whether control variates can be trusted.
+    """Whether each node's control variates (nodes, draws, k) can be trusted.
 
-    For each node of (nodes, draws, k): whether it and those around it have means of zero.
+    They can if they have means of zero, at that node and at those around it.
     """
     series = controls.swapaxes(1, 2).reshape(-1, controls.shape[1])
     pulls = (series.mean(1) / np.sqrt(variance_of_mean(series) + 1e-300)).reshape(len(controls), -1)

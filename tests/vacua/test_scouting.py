@@ -13,6 +13,7 @@ from tests.formulas import polynomial, t, tr
 from tests.helpers import Crash, Formula, assert_same_draws, fail_at, pull, rows, warned
 from torchmmc import InputError, find_vacua
 from torchmmc.runs.simulation import Simulation
+from torchmmc.vacua.sampled.weighing import _Weighed
 
 # The wells are too deep to cross, and the fillings [1, 1] and [2] both matter.
 TILTED = np.array([-0.13, -8.0, 0.0, 0.25]) * [3.6, 1, 1, 1]
@@ -161,6 +162,20 @@ def test_vacua_with_equal_spectra_are_told_apart():
     up, down = (np.exp(-2 * (x**2 - 9) ** 2 - sign * 2 * x).sum() for sign in (1, -1))
     error = np.hypot(heavy["log_weight_error"], light["log_weight_error"])
     assert abs(light["log_weight"] - np.log(up / down)) < 4 * error
+
+
+def test_a_tether_whose_anchor_is_outside_its_vacuum_is_tied_again(monkeypatch):
+    """Here the region has a tiny hole at the first anchor, where stiff nodes could never move."""
+    expected, inside, holes = torchmmc.log_partition(WELLS, seed=1), _Weighed._inside, []
+
+    def with_a_hole(self, points, or_in_copies):
+        holes.append(self.vacuum.integration.path.anchor)
+        return inside(self, points, or_in_copies) & ((points - holes[0]).norm(dim=1) > 0.02)
+
+    monkeypatch.setattr(_Weighed, "_inside", with_a_hole)
+    found = torchmmc.log_partition(WELLS, seed=1)
+    assert abs(found["log_z"] - expected["log_z"]) < 4 * np.hypot(found["error"], expected["error"])
+    assert found["error"] < 0.3
 
 
 def test_an_action_that_is_unbounded_below_says_so():

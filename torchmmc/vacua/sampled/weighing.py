@@ -27,6 +27,7 @@ from torchmmc.vacua.weights.tether import Tether
 
 _UNSTABLE = 0.2  # the leak at which a vacuum is none
 _LEAKY = 0.05  # a vacuum with this leak may gain room when another is removed
+_EDGE = 2.0  # stiff nodes that escape so many times as often as free ones are tied at the edge
 _SUNK = 2.0  # thermal fluctuations of S, by which the nodes may lie below their anchor
 _INTERVAL = 4  # steps between two draws
 _MOST_DRAWS, _MOST_FOLLOWED = 8, 4  # that a candidate keeps, and that are scouted if it is unstable
@@ -85,6 +86,8 @@ class _Weighed:
         vacuum.draws = torch.cat([vacuum.draws[:1], matrices[tether.free]])[:_MOST_DRAWS]
         if tuning:
             self._follow(matrices[tether.free], nodes)
+        elif self._leave_the_edge(matrices, nodes):
+            return True
         if not priority.ends_round(nodes.steps):
             return True
         if nodes.leak > _UNSTABLE and not self._alone:
@@ -152,10 +155,27 @@ class _Weighed:
         Otherwise the integrand would jump between two nodes, and its integral be far off.
         """
         vacuum, energy = self.vacuum, self.found.target.fast_energy
-        middles = torch.stack([x[energy(x).median(0).indices] for x in groups if len(x)])
+        middles = torch.stack([self._typical(x) for x in groups if len(x)])
         lowest, index = energy(middles).min(0)
         if energy(vacuum.draws[:1]) > lowest + _SUNK * math.sqrt(middles[0].numel() / 2):
             vacuum.draws, vacuum.integration = middles[index][None], None
+
+    def _leave_the_edge(self, matrices: Tensor, nodes: Integration) -> bool:
+        """If the anchor lies at the region's edge or beyond, tie the nodes again further in.
+
+        The stiff nodes would hardly move there, and the integral would be far off.
+        """
+        tether = cast(Tether, nodes.path)
+        stuck = float(nodes.escapes[tether.stiffness > tether.stiff].mean()) / nodes.steps
+        if stuck <= max(_EDGE * nodes.leak, _LEAKY):
+            return False
+        if not len(inside := matrices[tether.free & self._inside(nodes.points, False)]):
+            return False
+        self.vacuum.draws, self.vacuum.integration = self._typical(inside)[None], None
+        return True
+
+    def _typical(self, draws: Tensor) -> Tensor:
+        return draws[self.found.target.fast_energy(draws).median(0).indices]
 
     def _give_up(self, ends: Tensor) -> None:
         """Drop an unstable vacuum. Scouts follow its nodes if they went far."""

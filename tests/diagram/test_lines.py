@@ -84,6 +84,25 @@ def test_crossings_within_their_errors_are_one():
     assert boundary.order == "first" and abs(boundary.place - 0.5) < boundary.error < 0.06
 
 
+def test_the_error_of_a_crossover_ends_where_its_phases_do():
+    def reading(x):
+        return rivals(0.1 * (0.3 - x) if 0.2 < x < 0.4 else 20 * (0.3 - x), 1)
+
+    line = Line({x: reading(x) for x in np.linspace(0, 1, 33).tolist()}, 1 / 32)
+    (boundary,) = [c for c in line.crossings if c.order != "limit"]
+    assert boundary.place == pytest.approx(0.3) and 0.1 < boundary.error < 0.13
+
+
+def test_a_peak_between_the_points_of_the_grid_is_found_from_its_noisy_shoulder():
+    def reading(x):
+        height = 1 + 0.8 * np.exp(-(((x - 0.58) / 0.09) ** 2))
+        responses = {"susceptibility": (1, 1), "specific heat": (height, 0.1)}
+        return Reading([phase(SPREAD)], True, responses=responses)
+
+    (crossing,), _ = surveyed(reading)
+    assert abs(crossing.place - 0.58) < crossing.error < 0.05
+
+
 def test_a_jump_with_no_second_phase_in_sight_is_not_called_first_order():
     (jump,), _ = surveyed(lambda x: Reading([phase(SPREAD * (1 + 2 * (x > 0.4)))]))
     assert jump.order == "undecided" and abs(jump.place - 0.4) <= jump.error < 1e-3

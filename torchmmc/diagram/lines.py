@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchmmc.analysis.extrapolation import widening
+from torchmmc.data import Array
 from torchmmc.diagram.crossings import END_OF_WELL, Crossing, merged
 from torchmmc.diagram.likeness import JUMP, jump, means_jump, nearest
 from torchmmc.diagram.readings import Phase, Reading
@@ -18,7 +19,8 @@ _CLEAR = 5.0  # a lead in log Z; a sampled phase lasts so long behind a barrier 
 _LINEAR = 6.0  # a change of the lead in log Z over which it is taken to be linear
 _LIMIT_FACTOR = 4  # limits of metastability and of the valid range are found less finely
 _PEAK_SPACING = 1 / 24
-_PROMINENCE = 1.25
+_PROMINENCE = 1.25  # the least ratio of a peak to the response on either side of it
+_SUSPECTED, _SHOWN = 2, 3  # errors by which it must stand out: to get closer points, and to count
 _MOST_POINTS = 15  # in one interval and round
 
 
@@ -127,12 +129,15 @@ class Line:
             next((p for p in s if p[1] > 2 * max(noise, self._noise(p[0]))), s[-1]) for s in sides
         )
         doubt = ((1 - share) * errors[0] + share * errors[1]) * (y - x) / (one + other or 1)
-        error = min(math.hypot(doubt, 0.1 * share * (1 - share) * (b - a)), 0.5)
+        # Two weights can be equal only where both phases exist.
+        place, lasts = a + share * (b - a), {-1: sides[0][-1][0], 1: sides[1][-1][0]}
+        room = max(abs([*self._beyond(x, sense), x][0] - place) for sense, x in lasts.items())
+        error = min(math.hypot(doubt, 0.1 * share * (1 - share) * (b - a)), room)
         first = self._outlasts(sides[0], -1, noise) & self._outlasts(sides[1], 1, noise)
         if below.name != above.name or (first and jump(below, above, self.readings[a].even) > JUMP):
             smooth = _without_a_jump(below), "crossover"
             kind = ("first", "equal weights") if first else smooth
-            self.crossings.append(Crossing(a + share * (b - a), error, *kind, below, above))
+            self.crossings.append(Crossing(place, error, *kind, below, above))
 
     def _noise(self, place: float) -> float:
         """The error of the heaviest phase's lead over the next."""
@@ -239,14 +244,13 @@ class Line:
         top = int(values.argmax())
         if flank and (response == "susceptibility" or len(self.readings[places[top]].phases) > 1):
             return False
-        ceilings = np.maximum(_PROMINENCE * values, values + 3 * np.hypot(errors, errors[top]))
-        lower = np.flatnonzero(ceilings < values[top])
-        if not (len(lower) and lower[0] < top < lower[-1]):
+        if not _around_the_top(values, errors, _SUSPECTED):
             return False
         factor = _PEAK_SPACING / self.tolerance
         if sum(self._ask(places[k], places[k + 1], factor) for k in (top - 1, top)):
             return True
-        near = slice(lower[lower < top][-1], lower[lower > top][0] + 1)
+        if not (near := _around_the_top(values, errors, _SHOWN)):
+            return False
         place, error = _summit(np.array(places[near]), values[near], errors[near])
         sides = [self.readings[places[k]].phases[0] for k in (near.start, near.stop - 1)]
         for crossing in onset:
@@ -255,6 +259,16 @@ class Line:
         kind = _without_a_jump(sides[0]), f"peak of the {response}"
         self.crossings.append(Crossing(place, error, *kind, *sides))
         return True
+
+
+def _around_the_top(values: Array, errors: Array, margin: float) -> slice | None:
+    """The span between the nearest points on both sides that lie clearly below the highest."""
+    top = int(values.argmax())
+    ceilings = np.maximum(_PROMINENCE * values, values + margin * np.hypot(errors, errors[top]))
+    lower = np.flatnonzero(ceilings < values[top])
+    if not (len(lower) and lower[0] < top < lower[-1]):
+        return None
+    return slice(lower[lower < top][-1], lower[lower > top][0] + 1)
 
 
 def _without_a_jump(phase: Phase) -> str:

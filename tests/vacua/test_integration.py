@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 
+from torchmmc.vacua.weights.priority import neediest
 from torchmmc.vacua.weights.series import centred, controlled, log_nodes, variance_of_mean
 from torchmmc.vacua.weights.steps import has_step
 
@@ -42,3 +43,9 @@ def test_a_step_is_told_from_a_kink_and_a_steep_rise(term, found):
     ends = torch.tensor([[1.0, 2.0], [0.5, 0.5]], dtype=torch.float64)
     steps = has_step(lambda x: (r := x.square().sum(1)) + term(r), 0 * ends[:1], ends)
     assert steps.tolist() == [found, False]
+
+
+@pytest.mark.parametrize(("errors", "chosen"), [([9, 0.3], 0), ([0.3, 9], 1), ([2, 2], None)])
+def test_a_wild_weight_that_may_decide_a_diagrams_point_is_refined(errors, chosen):
+    log_z, steps = np.array([0.0, -20.0]), np.array([40, 40])
+    assert neediest(log_z, np.array(errors), steps, steps > 0, rough=True) == chosen

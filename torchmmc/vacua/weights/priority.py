@@ -13,6 +13,7 @@ NOTICEABLE = 0.003
 COARSE_STEPS, ROUND_STEPS = 40, 20  # that every vacuum gets, and that each further round adds
 TRUSTED_STEPS = 100  # an error from fewer steps may be too small
 _ROUGH_AIM, _HEAVY = 0.6, 0.1  # for a point of a diagram: that error, and a share that matters
+_WILD = 3.0  # an error so large is itself unsure, and gets the full margin at such a point too
 _SAFETY = 3.0  # errors
 NEGLIGIBLE = 10.0  # a vacuum that is lighter by so much in log Z moves no mean
 # What the widths of two vacua do not show of their entropy: for each freedom, and in all.
@@ -32,7 +33,7 @@ def neediest(
     """The vacuum whose next steps most lower the error of a mean, or None if all are done."""
     due = matters & ((errors > AIM) | (steps < TRUSTED_STEPS))
     if rough:
-        heavy = largest_shares(log_z, errors / _SAFETY) > _HEAVY
+        heavy = largest_shares(log_z, np.where(errors > _WILD, errors, errors / _SAFETY)) > _HEAVY
         due = heavy & (errors > _ROUGH_AIM) & (heavy.sum() > 1)
     # The fourth root keeps rare vacua from starving: a small share may still move a mean.
     gains = largest_shares(log_z, errors / _SAFETY) ** 0.25 * errors**2 / np.maximum(steps, 1)

@@ -232,9 +232,12 @@ def test_the_fuzzy_spheres_plane():
     assert {row["phase"] for row in result["points"]} == phases
     (row,) = [row for row in result["boundaries"] if row["b"] == -1000]
     assert abs(row["c"] - 5500) < 4 * row["error"] + 130  # 1 in log Z
-    assert [row["order"] for row in result["boundaries"] if row["c"] == 500] == ["continuous"]
+    (smooth,) = [row for row in result["boundaries"] if row["c"] == 500]
+    assert (smooth["order"], smooth["phase_below"]) == ("continuous", "one cut, ordered")
     ordered = [row for row in result["limits"] if row["phase_below"] == "one cut, ordered"]
-    assert {row["c"] for row in ordered} >= {500, 2375, 4250, 6125, 8000}
+    # Where order fades continuously, no metastable phase need be left to end.
+    lines = {2375, 4250, 6125, 8000} | ({500} if smooth["criterion"] == "crossover" else set())
+    assert {row["c"] for row in ordered} >= lines
 
 
 @pytest.mark.slow

@@ -181,6 +181,18 @@ class CircleFindings(Scouted):
             if not vacuum.log_z + _SURE * vacuum.error + priority.NEGLIGIBLE < top:
                 vacuum.forget_weight()
                 vacuum.error = math.nan
+        for index, nodes, where in laid if top > -math.inf else ():
+            heir = None if self.vacua[index].steps else where.successor(nodes.points)
+            if heir is not None and self.vacua[heir].steps:
+                self._drop(index, heir)
+                return self.note_weights()
+
+    def _drop(self, index: int, heir: int) -> None:
+        """Drop a candidate that has decayed. If it had weight, chains would come back to it."""
+        self.vacua[heir].names += self.vacua[index].names
+        del self.vacua[index]
+        self.rivals = [k - (k > index) for k in self.rivals if k != index]
+        self.searched, self.report.unstable = self.searched - 1, self.report.unstable + 1
 
     def neediest(self) -> int | None:
         """The rival whose path to go on with. Only its own noise can fall by that."""

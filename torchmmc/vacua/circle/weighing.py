@@ -56,6 +56,12 @@ class Whereabouts:
         """How many nodes look like another vacuum."""
         return int((~np.isin(self.regions.of(points), [self.own, UNKNOWN])).sum())
 
+    def successor(self, points: Tensor) -> int | None:
+        """The other vacuum that this one has decayed into, if most nearly true nodes are there."""
+        labels = self.regions.of(points[self.nodes > _NEARLY_TRUE]).tolist()
+        ((label, count),) = Counter(labels).most_common(1)
+        return label if label not in (self.own, UNKNOWN) and 2 * count > len(labels) else None
+
     def _seen(self, points: Tensor) -> tuple[list[int], NDArray[np.bool_]]:
         """The static vacua of the first nodes, and the nodes that have left for another vacuum.
 

@@ -304,8 +304,9 @@ def _choose_rivals(found: CircleFindings) -> bool:
     A vacuum may be the heaviest if some entropy could make up for its energy.
     """
     vacua, report = found.vacua, found.report
-    energies = columns(vacua, "centre")[0][:, 0]
+    energies, spreads = (column[:, 0] for column in columns(vacua, "centre", "scale"))
     reach = _ENTROPY_SAFETY * entropy_gains(found.target, vacua) + priority.NEGLIGIBLE
+    reach += np.hypot(spreads, spreads[energies.argmin()])  # about three errors of a scout's mean
     rivals = np.flatnonzero(energies - energies.min() < reach).tolist()
     new, found.searched = max(rivals) >= found.searched, len(vacua)
     if not new:

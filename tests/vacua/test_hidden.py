@@ -155,7 +155,4 @@ def test_two_hundred_random_actions(first):
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_random_actions_of_further_kinds(kind):
-    """A thin shell that a wall cuts is weighed too low: see docs/checks.md."""
-    outcomes = [outcome(number, kind) for number in range(8)]
-    print(outcomes)
-    assert "silent" not in outcomes and outcomes.count("right") >= 8 - (kind == "walled")
+    assert [outcome(number, kind) for number in range(8)] == ["right"] * 8

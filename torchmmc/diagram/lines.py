@@ -130,8 +130,8 @@ class Line:
         )
         doubt = ((1 - share) * errors[0] + share * errors[1]) * (y - x) / (one + other or 1)
         # Two weights can be equal only where both phases exist.
-        place, lasts = a + share * (b - a), {-1: sides[0][-1][0], 1: sides[1][-1][0]}
-        room = max(abs([*self._beyond(x, sense), x][0] - place) for sense, x in lasts.items())
+        place = a + share * (b - a)
+        room = max(place - self._end(sides[0], -1)[1], self._end(sides[1], 1)[1] - place)
         error = min(math.hypot(doubt, 0.1 * share * (1 - share) * (b - a)), room)
         first = self._outlasts(sides[0], -1, noise) & self._outlasts(sides[1], 1, noise)
         if below.name != above.name or (first and jump(below, above, self.readings[a].even) > JUMP):
@@ -157,14 +157,19 @@ class Line:
             found.append((x, -rival.log_weight))
         return found
 
+    def _end(self, leads: list[tuple[float, float]], sense: int) -> tuple[float, float]:
+        """The two places between which a phase ends. At the line's end they are the same."""
+        last = leads[-1][0]
+        return last, next(iter(self._beyond(last, sense)), last)
+
     def _outlasts(self, leads: list[tuple[float, float]], sense: int, noise: float) -> bool:
         """Whether a phase lasts until it has clearly lost. Behind a low barrier it does not."""
-        last, most = leads[-1][0], max(lead for _, lead in leads)
+        (last, beyond), most = self._end(leads, sense), max(lead for _, lead in leads)
         if not self.readings[last].sampled or most > _CLEAR + noise:
             return True
-        if not (beyond := self._beyond(last, sense)):
+        if beyond == last:
             return most > noise
-        self._ask(min(last, beyond[0]), max(last, beyond[0]))
+        self._ask(min(last, beyond), max(last, beyond))
         return False
 
     def _doubt(self, place: float, phase: Phase) -> float:
@@ -216,7 +221,9 @@ class Line:
             flank = not own and "crossover" in ends
             if len(own) > 1 and own[0].below and own[-1].above:  # noise near one onset
                 own = own if own[-1].place - own[0].place > 0.25 else self._as_one(own)
-            for response in ("susceptibility", "specific heat") if len(own) < 2 else ():
+            # No order sets in on a crossover's flank, so the susceptibility adds nothing there.
+            responses = ["specific heat"] if flank else ["susceptibility", "specific heat"]
+            for response in responses if len(own) < 2 else ():
                 if self._peak(places, response, own, flank):
                     break
 
@@ -232,8 +239,7 @@ class Line:
     def _peak(self, places: list[float], response: str, onset: list[Crossing], flank: bool) -> bool:
         """Add the response's peak, and say whether it has one.
 
-        On the `flank` of a crossover, a peak of the susceptibility is the crossover's own, since no
-        order sets in there. So is one of the specific heat where both its phases exist.
+        On the `flank` of a crossover, a peak where both its phases exist is the crossover's own.
         """
         places = [
             x for x in places if np.isfinite(self.readings[x].responses.get(response, np.nan)).all()
@@ -242,7 +248,7 @@ class Line:
             return False
         values, errors = np.array([self.readings[x].responses[response] for x in places]).T
         top = int(values.argmax())
-        if flank and (response == "susceptibility" or len(self.readings[places[top]].phases) > 1):
+        if flank and len(self.readings[places[top]].phases) > 1:
             return False
         if not _around_the_top(values, errors, _SUSPECTED):
             return False

@@ -76,6 +76,10 @@ class Candidate:
         self.forget_weight()
         self.integration = None
 
+    def anchor_at(self, draw: Tensor) -> None:
+        """Have the next step tie a new tether, to this draw."""
+        self.draws, self.integration = draw[None], None
+
 
 def columns(candidates: Sequence[Candidate], *keys: str) -> list[Array]:
     return [np.array([getattr(candidate, key) for candidate in candidates]) for key in keys]

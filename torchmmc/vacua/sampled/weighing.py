@@ -158,7 +158,7 @@ class _Weighed:
         middles = torch.stack([self._typical(x) for x in groups if len(x)])
         lowest, index = energy(middles).min(0)
         if energy(vacuum.draws[:1]) > lowest + _SUNK * math.sqrt(middles[0].numel() / 2):
-            vacuum.draws, vacuum.integration = middles[index][None], None
+            vacuum.anchor_at(middles[index])
 
     def _leave_the_edge(self, matrices: Tensor, nodes: Integration) -> bool:
         """If the anchor lies at the region's edge or beyond, tie the nodes again further in.
@@ -171,7 +171,7 @@ class _Weighed:
             return False
         if not len(inside := matrices[tether.free & self._inside(nodes.points, False)]):
             return False
-        self.vacuum.draws, self.vacuum.integration = self._typical(inside)[None], None
+        self.vacuum.anchor_at(self._typical(inside))
         return True
 
     def _typical(self, draws: Tensor) -> Tensor:

@@ -28,7 +28,7 @@ from torchmmc.vacua.circle.static_models import (
     model_for,
     size_of,
 )
-from torchmmc.vacua.circle.weighing import Whereabouts, entropy_gains, weight_of
+from torchmmc.vacua.circle.weighing import Whereabouts, possible_gains, weight_of
 from torchmmc.vacua.features import Features, FeaturesInTime
 from torchmmc.vacua.report import FOUND_MORE, PASSED, SKIPPED, Report
 from torchmmc.vacua.sameness import Regions
@@ -50,7 +50,7 @@ _MOST_MODELS = 3  # static ones; each needs a whole search
 _MOST_ENTRIES, _LEAST_STARTS = 2**22, 4  # of the scattered starts together
 _LEAKY = 0.5  # escapes in a step, with which a path gives only an upper bound
 _SURE = 5.0  # errors, by which such a bound must lie below the heaviest vacuum
-_ENTROPY_SAFETY = 1.5  # times the entropy bound, within which a vacuum is a rival
+_GAIN_SAFETY = 1.5  # times its possible gain, within which a vacuum is a rival
 _NOTICEABLE = priority.NOTICEABLE / 10  # a bare share: it is not scaled by the vacuum's distance
 
 
@@ -181,14 +181,9 @@ class CircleFindings(Scouted):
             if not vacuum.log_z + _SURE * vacuum.error + priority.NEGLIGIBLE < top:
                 vacuum.forget_weight()
                 vacuum.error = math.nan
-        for index, nodes, where in laid if top > -math.inf else ():
-            heir = None if self.vacua[index].steps else where.successor(nodes.points)
-            if heir is not None and self.vacua[heir].steps:
-                self._drop(index, heir)
-                return self.note_weights()
 
-    def _drop(self, index: int, heir: int) -> None:
-        """Drop a candidate that has decayed. If it had weight, chains would come back to it."""
+    def drop(self, index: int, heir: int) -> None:
+        """Drop a candidate, whose starts then lead to its `heir`."""
         self.vacua[heir].names += self.vacua[index].names
         del self.vacua[index]
         self.rivals = [k - (k > index) for k in self.rivals if k != index]
@@ -224,7 +219,7 @@ class CircleFindings(Scouted):
         top = next((vacua[k] for k in rivals if vacua[k].steps), vacua[rivals[0]])
         if not top.steps:
             top.log_z, top.error, top.steps = 0.0, 0.0, 1
-        for k, gain in enumerate(entropy_gains(self.target, vacua)):
+        for k, gain in enumerate(possible_gains(self.target, vacua)):
             if k not in rivals:
                 rise = vacua[k].centre[0] - top.centre[0]
                 vacua[k].log_z, vacua[k].error, vacua[k].steps = top.log_z - rise, gain, 1
@@ -285,6 +280,9 @@ class Rivalry(Task, tag="rivalry"):
         if not (found.static and found.weighs) or found.target.has_walls:
             return []
         found.note_weights()
+        while decay := _decay(found):
+            found.drop(*decay)
+            found.note_weights()
         # What strays have led to gets a coarse weight, even if the steps are used up.
         affordable = found.report.reopened or not found.spent
         if affordable and _add_model(found):
@@ -304,9 +302,8 @@ def _choose_rivals(found: CircleFindings) -> bool:
     A vacuum may be the heaviest if some entropy could make up for its energy.
     """
     vacua, report = found.vacua, found.report
-    energies, spreads = (column[:, 0] for column in columns(vacua, "centre", "scale"))
-    reach = _ENTROPY_SAFETY * entropy_gains(found.target, vacua) + priority.NEGLIGIBLE
-    reach += np.hypot(spreads, spreads[energies.argmin()])  # about three errors of a scout's mean
+    energies = columns(vacua, "centre")[0][:, 0]
+    reach = _GAIN_SAFETY * possible_gains(found.target, vacua) + priority.NEGLIGIBLE
     rivals = np.flatnonzero(energies - energies.min() < reach).tolist()
     new, found.searched = max(rivals) >= found.searched, len(vacua)
     if not new:
@@ -323,6 +320,19 @@ def _choose_rivals(found: CircleFindings) -> bool:
     spring = first[0].spring if first else least_spring(found.target.site, torch.stack(starts))
     found.models[:1], found.audits = [StaticModel(spring, starts)], found.audits + 1
     return True
+
+
+def _decay(found: CircleFindings) -> tuple[int, int] | None:
+    """A candidate that has decayed, and the weighed vacuum that it has become.
+
+    If the candidate had weight, chains would come back to it.
+    """
+    for index, nodes in found.laid():
+        if not found.vacua[index].steps:
+            heir = found.whereabouts(index, nodes).successor(nodes.points)
+            if heir is not None and found.vacua[heir].steps:
+                return index, heir
+    return None
 
 
 def _add_model(found: CircleFindings) -> bool:

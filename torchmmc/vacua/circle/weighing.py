@@ -17,7 +17,7 @@ from torchmmc.spaces.base import Space
 from torchmmc.spaces.circle import Circle
 from torchmmc.targets.target import Target
 from torchmmc.vacua.sameness import Regions
-from torchmmc.vacua.sampled.candidate import Candidate
+from torchmmc.vacua.sampled.candidate import Candidate, columns
 from torchmmc.vacua.vacua import UNKNOWN, Vacua
 from torchmmc.vacua.weights import priority
 from torchmmc.vacua.weights.in_time import Course, log_z_of_other_modes
@@ -27,19 +27,20 @@ _NEARLY_STATIC = 4  # of the nodes
 _NEARLY_TRUE = 0.8  # of s
 
 
-def entropy_gains(target: Target, vacua: list[Candidate]) -> Array:
-    """By how much each vacuum's entropy may exceed that of the one with the lowest energy.
+def possible_gains(target: Target, vacua: list[Candidate]) -> Array:
+    """How much more each vacuum may weigh, against the lowest one, than its energy suggests.
 
-    That allows for softer modes, and for the volume of an orbit of U(N).
+    That allows for softer modes, for the volume of an orbit of U(N), and for the scouts' noise.
     """
+    energies, spreads = (column[:, 0] for column in columns(vacua, "centre", "scale"))
+    noise = np.hypot(spreads, spreads[energies.argmin()])  # about three errors of a scout's mean
     generator, space = torch.Generator(target.device).manual_seed(0), cast(Circle, target.space)
     draws, n = torch.stack([vacuum.draws[0] for vacuum in vacua]), space.N
     masses = fit_masses(Chains(target, draws), generator)[:, 0].cpu().numpy()
-    lowest = masses[np.argmin([vacuum.centre[0] for vacuum in vacua])]
-    softer = np.log(lowest / masses).clip(min=0).mean(1) / 2
+    softer = np.log(masses[energies.argmin()] / masses).clip(min=0).mean(1) / 2
     sizes = space.shown(draws).square().mean((1, 3, 4)).cpu().numpy()
     orbits = np.log1p((n * masses * sizes).max(1) / space.lattice.temperature) / 2
-    return np.asarray(priority.entropy_bound(space.count * n**2, softer) + n**2 * orbits)
+    return np.asarray(priority.entropy_bound(space.count * n**2, softer) + n**2 * orbits + noise)
 
 
 @dataclass(frozen=True)

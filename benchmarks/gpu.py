@@ -27,6 +27,8 @@ from torchmmc.targets import make_target
 from torchmmc.targets.devices import gpu_pays
 
 _SECONDS = 330  # after which nothing further is begun, so that the whole stays under eight minutes
+_STEPS = 80  # of warm-up, and at least of sampling
+_LEAST_DRAWS = 1280  # of all chains together; errors from fewer are too rough to judge the means
 
 
 @dataclass(frozen=True)
@@ -68,15 +70,16 @@ def works(dry: bool) -> list[Work]:
     return [replace(work, batches=[4]) for work in found[:2]] if dry else found
 
 
-def _ours(work: Work, device: torch.device, chains: int, steps: int) -> tuple[Series, float]:
-    job: dict[str, Any] = {"chains": chains, "warmup": steps, "steps": steps, "device": device}
+def _ours(work: Work, device: torch.device, chains: int) -> tuple[Series, float]:
+    steps = max(_LEAST_DRAWS // chains, _STEPS)
+    job: dict[str, Any] = {"chains": chains, "warmup": _STEPS, "steps": steps, "device": device}
     run = torchmmc.sample(
         work.action, work.sampler, seed=1, search=False, progress=False, init="random", **job
     )
     return run.samples, run.summary["seconds"]["sampling"]
 
 
-def _row(work: Work, device: torch.device, steps: int, deadline: float) -> tuple[list[str], float]:
+def _row(work: Work, device: torch.device, deadline: float) -> tuple[list[str], float]:
     """Its cells, and how many errors the card's means are from the CPU's."""
 
     def best(
@@ -88,10 +91,10 @@ def _row(work: Work, device: torch.device, steps: int, deadline: float) -> tuple
             found.append((least_ess(series, work.names) / seconds, chains, series))
         return max(found[1:] or found, key=lambda each: each[0])
 
-    cpu, _, expected = best(partial(_ours, work, CPU, steps=4 * steps), [8])
-    ours, chains, series = best(partial(_ours, work, device, steps=steps), work.batches)
+    cpu, _, expected = best(partial(_ours, work, CPU), [8])
+    ours, chains, series = best(partial(_ours, work, device), work.batches)
     theirs, their_chains, _ = best(
-        lambda k: work.theirs(steps, steps, device.type, chains=k), work.batches
+        lambda k: work.theirs(_STEPS, _STEPS, device.type, chains=k), work.batches
     )
     apart = largest_pull(series, expected, work.names) if series else math.nan
     target = make_target(work.action, CPU)
@@ -116,8 +119,7 @@ def main() -> None:
         raise SystemExit(f"torch and JAX must both find a GPU: {error}") from error
     print(f"{hardware(device)} against {hardware(CPU)}, in effective samples a second", flush=True)
     logging.getLogger("torchmmc").setLevel(logging.ERROR)  # the runs are short on purpose
-    steps = 320 if dry else 80  # four chains need that many for errors that can judge their means
-    rows = [_row(work, device, steps, deadline) for work in works(dry)]
+    rows = [_row(work, device, deadline) for work in works(dry)]
     header = ["work", "CPU", "GPU", "chains", "GPU/CPU", "BlackJAX", "chains", "GPU/BlackJAX"]
     print(table([*header, "errors from the CPU", "auto takes"], [cells for cells, _ in rows]))
     if any(apart > 4 for _, apart in rows):

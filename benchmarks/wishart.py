@@ -9,21 +9,25 @@ import torchmmc
 from benchmarks.measure import NAMES, Comparison
 
 
+def _formula(eigenvalues: Tensor) -> Tensor:
+    return eigenvalues.shape[-1] * (eigenvalues - eigenvalues.log()).sum(-1)
+
+
 class Wishart(torchmmc.EigenvalueAction):
     def from_eigenvalues(self, eigenvalues: Tensor) -> Tensor:
-        return self.N * (eigenvalues - eigenvalues.log()).sum(-1)
+        return _formula(eigenvalues)
 
 
 class PlainWishart(torchmmc.Action):
     def forward(self, phi: Tensor) -> Tensor:
-        return Wishart(self.N).from_eigenvalues(torch.linalg.eigvalsh(phi))
+        return _formula(torch.linalg.eigvalsh(phi))
 
 
 def run(device: torch.device) -> None:
     """The plain one is slow, so its run is short, and starts from the other's last draw."""
     start = torchmmc.sample(Wishart(100), "eigen", steps=8, warmup=50, seed=2, progress=False)
     job: dict[str, Any] = {
-        "steps": 80,
+        "steps": 320,
         "warmup": 60,
         "search": False,
         "cluster_interval": 32,

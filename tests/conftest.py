@@ -1,3 +1,5 @@
+import logging
+
 import pytest
 import torch
 from hypothesis import settings
@@ -30,7 +32,10 @@ def cli(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
     def run(*arguments):
-        code = main([word for argument in arguments for word in str(argument).split()])
+        with monkeypatch.context() as patch:  # a sweep sets up Hydra's log on the captured stream
+            patch.setattr(logging.root, "handlers", list(logging.root.handlers))
+            patch.setattr(logging.root, "level", logging.root.level)
+            code = main([word for argument in arguments for word in str(argument).split()])
         return code, *capsys.readouterr()
 
     return run

@@ -27,7 +27,7 @@ from torchmmc.targets import make_target
 from torchmmc.targets.devices import gpu_pays
 
 _SECONDS = 330  # after which nothing further is begun, so that the whole stays under eight minutes
-_STEPS = 80  # of warm-up, and at least of sampling
+_LEAST_STEPS = 80  # of warm-up, and of sampling
 _LEAST_DRAWS = 1280  # of all chains together; errors from fewer are too rough to judge the means
 
 
@@ -70,9 +70,12 @@ def works(dry: bool) -> list[Work]:
     return [replace(work, batches=[4]) for work in found[:2]] if dry else found
 
 
-def _ours(work: Work, device: torch.device, chains: int) -> tuple[Series, float]:
-    steps = max(_LEAST_DRAWS // chains, _STEPS)
-    job: dict[str, Any] = {"chains": chains, "warmup": _STEPS, "steps": steps, "device": device}
+def _steps(chains: int) -> int:
+    return max(_LEAST_DRAWS // chains, _LEAST_STEPS)
+
+
+def _ours(work: Work, device: torch.device, chains: int, steps: int) -> tuple[Series, float]:
+    job: dict[str, Any] = {"chains": chains, "warmup": steps, "steps": steps, "device": device}
     run = torchmmc.sample(
         work.action, work.sampler, seed=1, search=False, progress=False, init="random", **job
     )
@@ -91,10 +94,10 @@ def _row(work: Work, device: torch.device, deadline: float) -> tuple[list[str], 
             found.append((least_ess(series, work.names) / seconds, chains, series))
         return max(found[1:] or found, key=lambda each: each[0])
 
-    cpu, _, expected = best(partial(_ours, work, CPU), [8])
-    ours, chains, series = best(partial(_ours, work, device), work.batches)
+    cpu, _, expected = best(partial(_ours, work, CPU, steps=4 * _steps(min(work.batches))), [8])
+    ours, chains, series = best(lambda k: _ours(work, device, k, _steps(k)), work.batches)
     theirs, their_chains, _ = best(
-        lambda k: work.theirs(_STEPS, _STEPS, device.type, chains=k), work.batches
+        lambda k: work.theirs(_LEAST_STEPS, _LEAST_STEPS, device.type, chains=k), work.batches
     )
     apart = largest_pull(series, expected, work.names) if series else math.nan
     target = make_target(work.action, CPU)

@@ -32,10 +32,12 @@ def cli(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
     def run(*arguments):
-        with monkeypatch.context() as patch:  # a sweep sets up Hydra's log on the captured stream
-            patch.setattr(logging.root, "handlers", list(logging.root.handlers))
-            patch.setattr(logging.root, "level", logging.root.level)
+        handlers, level = list(logging.root.handlers), logging.root.level
+        try:
             code = main([word for argument in arguments for word in str(argument).split()])
+        finally:  # a sweep sets up Hydra's log on the captured stream
+            logging.root.handlers = handlers
+            logging.root.setLevel(level)
         return code, *capsys.readouterr()
 
     return run

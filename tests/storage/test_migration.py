@@ -1,7 +1,7 @@
 """Folders that SIGTERM left under earlier releases. Never write them anew.
 
-`stopped1` is from 0aa6064, `stopped2` from 20ee8ab, `stopped3` from 41ac59c and `stopped4` from
-6671d26.
+`stopped1` is from 0aa6064, `stopped2` from 20ee8ab, `stopped3` from 41ac59c, `stopped4` from
+6671d26 and `stopped5` from 7e7433d.
 """
 
 import csv
@@ -136,7 +136,7 @@ def test_a_diagram_of_format_2_resumes_and_carries_its_old_points_vacua(tmp_path
 SPHERE = torchmmc.FuzzySphere(2, -30, 30, 1)
 FREE = {"N": 2, "matrices": 2, "sites": 4, "mass": 1, "coupling": 0}
 # For each folder: its action, and the keys in which its job differs from the others'.
-FORMAT_4 = {
+JOBS = {
     "minimising": (torchmmc.Multitrace(6, -2.6, 1.7), {"sampler": "eigen"}),
     "eigenvalues": (torchmmc.Multitrace(6, -2.6, 1.7), {"sampler": "eigen"}),
     "eigenvalues_at_a_wall": (Wishart(), {"sampler": "eigen"}),
@@ -156,19 +156,18 @@ FORMAT_4 = {
     "circle_ungauged": (torchmmc.Bfss(**FREE, gauged=False, derivative="three_point"), {}),
 }
 LONG_SEARCHES = ("scouting", "auditing", "circle_scouting", "circle_static")
+FOLDERS = [(k, path.name) for k in (4, 5) for path in sorted((HERE / f"stopped{k}").iterdir())]
 
 
-def test_every_folder_of_format_4_is_listed():
-    assert sorted(FORMAT_4) == sorted(path.name for path in (HERE / "stopped4").iterdir())
-
-
-@pytest.mark.parametrize("name", [slow(n) if n in LONG_SEARCHES else n for n in FORMAT_4])
-def test_a_stopped_folder_of_format_4_opens_whole_and_resumes(name, tmp_path):
-    folder = shutil.copytree(HERE / "stopped4" / name, tmp_path / name)
+@pytest.mark.parametrize(
+    ("format", "name"), [slow(*each) if each[1] in LONG_SEARCHES else each for each in FOLDERS]
+)
+def test_a_stopped_folder_of_a_later_format_opens_whole_and_resumes(format, name, tmp_path):
+    folder = shutil.copytree(HERE / f"stopped{format}" / name, tmp_path / name)
     written, before = json.loads((folder / "summary.json").read_text()), torchmmc.load(folder)
-    assert (written["format"], before.summary["status"]) == (4, "interrupted")
+    assert (written["format"], before.summary["status"]) == (format, "interrupted")
     assert before.summary["draws"] == written["draws"]
-    action, keys = FORMAT_4[name]
+    action, keys = JOBS[name]
     run = torchmmc.sample(action, folder=folder, chains=2, warmup=40, steps=400, seed=1, **keys)
     assert (run.summary["status"], run.summary["draws"]) == ("finished", 400)
     for part in ("warmup_samples", "samples"):

@@ -1,4 +1,4 @@
-"""The user's actions in the folders of `stopped4`. A change to a formula would refuse a resume."""
+"""The user's actions in the stopped folders. A change to a formula would refuse a resume."""
 
 import torch
 

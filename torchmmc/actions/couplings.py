@@ -16,10 +16,11 @@ _MOST_ENTRIES = 256  # of a matrix; a larger one is no coupling that a table cou
 
 def recording(construct: Callable[..., None]) -> Callable[..., None]:
     """A constructor that notes its arguments, and the attributes of those names that it leaves."""
+    signature = inspect.signature(construct)
 
     @functools.wraps(construct)
     def __init__(self: Any, *arguments: Any, **keys: Any) -> None:
-        given = _by_name(construct, (self, *arguments), keys)
+        given = _by_name(signature, (self, *arguments), keys)
         plain = _plain_ones(given)  # before the constructor can change a list
         construct(self, *arguments, **keys)
         self._construction = list(given), plain, _attributes(self, list(given))
@@ -45,9 +46,9 @@ def _names(action: Any) -> list[str]:
     return list(inspect.signature(type(action).__init__).parameters)[1:]
 
 
-def _by_name(construct: Callable[..., None], arguments: Any, keys: Any) -> dict[str, Any]:
+def _by_name(signature: inspect.Signature, arguments: Any, keys: Any) -> dict[str, Any]:
     try:
-        bound = inspect.signature(construct).bind(*arguments, **keys)
+        bound = signature.bind(*arguments, **keys)
     except TypeError:  # the call itself has the better message
         return {}
     bound.apply_defaults()

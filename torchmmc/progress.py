@@ -137,6 +137,9 @@ class RunProgress(_Steps):
         self._origin: tuple[int, float] | None = None
         self._left: str | None = None
 
+    def lengthen(self, warmup: int, total: int) -> None:
+        self.warmup, self.last, self.bar.total = warmup, total, total
+
     def update(self, done: int) -> None:
         warming_up, now = done <= self.warmup, self.seconds
         if not self._origin or self.done <= self.warmup < done:

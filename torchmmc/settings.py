@@ -1,15 +1,25 @@
 """The `sampler.*` and `run.*` keys. Their defaults stand here alone, for Hydra and for Python."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 from torchmmc import checks
+from torchmmc.errors import InputError
 
 SAMPLERS = ("hmc_c", "hmc", "hmc_c_paper", "hmc_flip", "cluster", "eigen")
-# These `run` keys may change when a run is resumed; all other keys decide the draws.
-FREE_KEYS = ("steps", "device", "threads", "checkpoint_seconds", "progress")
+PRECISION_KEYS = ("relative_error", "absolute_error")
+# These keys say how long a run goes on, and a resumed one records their new values.
+LENGTH_KEYS = {"run": ("steps", "max_steps", *PRECISION_KEYS), "sampler": ("search_steps",)}
+# These keys may change when a run is resumed; all others decide the draws.
+FREE_KEYS = (
+    *(f"{group}.{key}" for group, keys in LENGTH_KEYS.items() for key in keys),
+    *(f"run.{key}" for key in ("device", "threads", "checkpoint_seconds", "progress")),
+)
+# Where the user sets no number, a run takes these, and more if its checks ask for that.
+LEAST_WARMUP, LEAST_STEPS, USUAL_SEARCH_STEPS = 300, 1000, 1500
+_MOST_STEPS, _MOST_FOR_PRECISION, _MOST_SEARCH_STEPS = 50_000, 500_000, 15_000
 
 
 def _check(settings: Any, group: str, **rules: Callable[[str, Any], Any]) -> None:
@@ -38,7 +48,7 @@ class SamplerSettings:
     sigma_beta: float | None = None
     flip_probability: float | None = None
     search: bool = True
-    search_steps: int = 1500
+    search_steps: int | None = None
 
     def __post_init__(self) -> None:
         checks.choice("sampler", self.name, SAMPLERS)
@@ -65,12 +75,26 @@ class SamplerSettings:
     def clusters(self) -> int:
         return 1 if self.cluster_proposals is None else self.cluster_proposals
 
+    @property
+    def search_budget(self) -> tuple[int, int]:
+        """The steps of a search: those for all its work, and the most for what must be done."""
+        return self.search_steps or USUAL_SEARCH_STEPS, self.search_steps or _MOST_SEARCH_STEPS
+
+
+def _aims(key: str, given: Any) -> dict[str, float] | None:
+    if not isinstance(given, Mapping):
+        raise InputError(f"{key} must name its observables, as in {{m2:0.001}}, not {given!r}")
+    return {str(k): checks.positive(f"{key}.{k}", aim) for k, aim in given.items()} or None
+
 
 @dataclass
 class RunSettings:
     chains: int = 8
-    warmup: int = 300
-    steps: int = 1000
+    warmup: int | None = None
+    steps: int | None = None
+    relative_error: dict[str, float] | None = None
+    absolute_error: dict[str, float] | None = None
+    max_steps: int | None = None
     thin: int = 1
     seed: int | None = None
     stream: int | None = None
@@ -95,5 +119,22 @@ class RunSettings:
             threads=partial(checks.whole, least=1),
             checkpoint_seconds=checks.positive,
             progress=checks.flag,
+            relative_error=_aims,
+            absolute_error=_aims,
         )
-        _check(self, "run", steps=partial(checks.whole, least=self.thin))
+        one_draw = partial(checks.whole, least=self.thin)
+        _check(self, "run", steps=one_draw, max_steps=one_draw)
+
+    @property
+    def first_warmup(self) -> int:
+        return LEAST_WARMUP if self.warmup is None else self.warmup
+
+    @property
+    def states_precision(self) -> bool:
+        return bool(self.relative_error or self.absolute_error)
+
+    @property
+    def limit(self) -> int:
+        """The most steps after warm-up."""
+        usual = _MOST_FOR_PRECISION if self.states_precision else _MOST_STEPS
+        return self.max_steps or self.steps or max(usual, LEAST_STEPS * self.thin)

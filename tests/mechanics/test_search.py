@@ -148,12 +148,12 @@ def test_a_vacuum_that_is_found_late_is_weighed_and_costs_the_others_nothing(
             original(self, new)
 
     target = make_target(Potential(2, formula, sites=8), CPU)
-    search = Search(CircleFindings(target, Request(1500)))
+    search = Search(CircleFindings(target, Request(1500, 1500)))
     with monkeypatch.context() as patch:
         patch.setattr(CircleFindings, "enter", blind)
         assert len(finish()) == 2
     steps = [nodes.steps for _, nodes in search.found.laid()]
-    search.found.request = Request(search.steps - search.found.static_steps + 1)
+    search.found.request = Request(*[search.found.own_steps + 1] * 2)
     assert search.reopen(target.space.from_given(torch.diag(torch.tensor([5.0, -5])).double()))
     vacua = finish()
     assert len(vacua) == 3 and np.isfinite(vacua.log_weights).all()

@@ -200,7 +200,7 @@ def names_in(node, found):
     return {name for name in found if isinstance(name, str)}
 
 
-NAMES_OF_FORMAT_5 = """anchor annealing audit audit_excess audit_needs audit_open audited audits
+NAMES_OF_FORMAT_6 = """anchor annealing audit audit_excess audit_needs audit_open audited audits
 begun cadence carried centre chains cluster colours commutant complete coordinates count counts
 crossings current directions divergences draws elements ends energy entered error escapes expanded
 factors falls flat flavours flip_probability format found hmc homes hop images integration
@@ -210,7 +210,7 @@ path phi points previous probes proposals queue ratios reach records reopened re
 runaways sampling scale search second_looks seconds sigma_alpha sigma_beta size smooth soft spectrum
 spread starts static step_size steps stiff stiffness strayed symmetry tag tallies transitions tuner
 turns unexplored unitary unstable unweighed user_eigenvalue_moves user_moves vacua values waiting
-walled warmup warmup_draws weights well withdrawn witnesses"""
+walled warmup warmup_draws weights well withdrawn witnesses aims length planned weighed"""
 
 
 def test_the_names_in_a_checkpoint_follow_no_class_or_field(tmp_path):
@@ -220,4 +220,4 @@ def test_the_names_in_a_checkpoint_follow_no_class_or_field(tmp_path):
         fail_at(patch, Integration, "step", 5)
         torchmmc.sample(action, checkpoint_seconds=1e-6, **job)
     names = names_in(read_tree(tmp_path / "checkpoint.npz"), set())
-    assert names == set(NAMES_OF_FORMAT_5.split())
+    assert names == set(NAMES_OF_FORMAT_6.split())

@@ -13,6 +13,7 @@ _LEAST_BLOCKS = 500
 _LEAST_DRAWS = 8
 
 Estimate = dict[str, float | None]
+KEYS = ("mean", "error", "tau_int", "ess", "r_hat")
 
 
 def estimate(
@@ -25,7 +26,7 @@ def estimate(
     """
     size = math.ceil(draws / max(_LEAST_BLOCKS, _MOST_VALUES // chains))
     blocks, mean, variance = _blocks(pieces, size)
-    result: Estimate = dict.fromkeys(("mean", "error", "tau_int", "ess", "r_hat"))
+    result: Estimate = dict.fromkeys(KEYS)
     if not (math.isfinite(mean) and math.isfinite(variance)):
         return result
     result["mean"] = mean

@@ -167,9 +167,10 @@ class Estimator:
 def together(means: list[Mean], shape: tuple[int, ...]) -> dict[str, Any]:
     """The summary of an array: the means and errors of all entries, and the worst of the rest."""
     quoted = [mean.quoted() for mean in means]
+    weighted = any("weight_error" in each for each in quoted)
     found: dict[str, Any] = {
-        key: np.array([each[key] for each in quoted], np.float64).reshape(shape).tolist()
-        for key in ("mean", "error")
+        key: np.array([each.get(key) for each in quoted], np.float64).reshape(shape).tolist()
+        for key in ("mean", "error", *["weight_error"] * weighted)
     }
     slowest = next((each for each in quoted if each["r_hat"] is not None), {})
     found |= {key: slowest.get(key) for key in ("tau_int", "ess", "r_hat")}

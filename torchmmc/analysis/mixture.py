@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import label
 
-from torchmmc.analysis.estimates import Estimate, estimate
+from torchmmc.analysis.estimates import KEYS, Estimate, estimate
 from torchmmc.analysis.occupancy import Labels, Occupancy
 from torchmmc.data import Array
 
@@ -22,6 +22,7 @@ _FREE_PASSAGES = 25  # each way; then the draws give a ratio of weights to bette
 _FEW_ENTRIES = 10  # fewer say little about how often a vacuum should be entered
 _LASTING = 10  # draws; a shorter stay far from the known vacua is one in their tails
 _LEAST_VISITS = 20  # for an error of a vacuum's own
+_SCALED = ("mean", "error", "weight_error")
 
 
 class Mixture:
@@ -181,7 +182,7 @@ class Mixture:
             compared,
         )
         for found in (whole, *each.values()):
-            found |= {k: x * unit for k in ("mean", "error") if (x := found[k]) is not None}
+            found |= {k: x * unit for k in _SCALED if (x := found.get(k)) is not None}
         return whole, each
 
     def _estimates(
@@ -198,7 +199,7 @@ class Mixture:
             for index in listed:
                 visits = self.visits[index]
                 mean = means[index] if visits else np.nan if previews is None else previews[index]
-                each[index] = dict.fromkeys(whole) | {"mean": mean if np.isfinite(mean) else None}
+                each[index] = dict.fromkeys(KEYS) | {"mean": mean if np.isfinite(mean) else None}
                 if visits == self.visits.sum():
                     each[index] = dict(whole)
                 elif visits >= _LEAST_VISITS:
@@ -234,5 +235,5 @@ class Mixture:
             doubt = self._weight_error(sums)
             # An observable that is constant in each stratum is still only as good as the weights.
             result["error"] = math.hypot(error or 0, doubt) if error or doubt else None
-            result["mean"] = float(weights @ sums)
+            result["mean"], result["weight_error"] = float(weights @ sums), doubt
         return result

@@ -2,14 +2,17 @@
 
 from typing import Any
 
+from torchmmc.analysis import lacks
 from torchmmc.analysis.draws import STATS, Draws
 from torchmmc.analysis.estimator import Estimator, NamedReach, together
 from torchmmc.analysis.mixture import Mixture
 from torchmmc.analysis.occupancy import Occupancy
+from torchmmc.analysis.precision import imprecise
 from torchmmc.analysis.warnings import (
-    convergence_warnings,
+    infinity_warnings,
     lattice_warnings,
     sampler_warnings,
+    tail_warnings,
     vacuum_warnings,
 )
 from torchmmc.data import FORMAT, strict
@@ -23,6 +26,8 @@ def outline(status: str, draws: int, facts: dict[str, Any]) -> dict[str, Any]:
         "status": status,
         "draws": draws,
         "steps": 0,
+        "converged": False,
+        "lacks": [],
         "observables": {},
         "array_observables": {},
         "acceptance": {},
@@ -66,11 +71,23 @@ def summarise(
                 if name in ("free_energy", "abs_m1") and vacuum["occupancy"]:
                     vacuum[name] = mean.quoted(index)["mean"]
     summary |= {"vacua": list(listed.values()), "reaches": estimator.reaches}
-    summary["warnings"] += convergence_warnings(
-        summary, record["even"] and (not vacua or vacua.even)
-    )
-    summary["warnings"] += (
-        lattice_warnings(summary, record["lattice"]) if "lattice" in record else []
-    )
-    summary["warnings"] += vacuum_warnings(mixture)
+    every = summary["observables"] | summary["array_observables"]
+    telling = lacks.judged(summary, record["even"] and (not vacua or vacua.even))
+    lacking = [
+        *lacks.far_tails(every),
+        *lacks.slow_chains(telling, summary["draws"], summary["steps"]),
+        *(lacks.unequal_energies(every) if "lattice" in record else ()),
+        *lacks.unsampled(mixture),
+        *lacks.seldom_tunnelling(mixture, summary["steps"]),
+        *imprecise(summary, record["config"]["run"]),
+    ]
+    summary["converged"] = not lacking
+    summary["lacks"] = [{"reason": each.reason, "steps": round(each.steps)} for each in lacking]
+    summary["warnings"] += [
+        *tail_warnings(every),
+        *infinity_warnings(telling),
+        *(each.warning for each in lacking),
+        *(lattice_warnings(summary, record["lattice"]) if "lattice" in record else ()),
+        *vacuum_warnings(mixture),
+    ]
     return dict(strict(summary))

@@ -8,6 +8,16 @@ import numpy as np
 
 from torchmmc.analysis.estimator import together
 from torchmmc.analysis.functions import Result
+from torchmmc.analysis.lacks import (
+    LEAST_TUNNELLINGS,
+    Estimates,
+    coexisting,
+    far_tails,
+    heavy_tail,
+    lacks_a_mean,
+    seldom_tunnelling,
+    slow_chains,
+)
 from torchmmc.analysis.mixture import Mixture
 from torchmmc.analysis.occupancy import Occupancy
 from torchmmc.vacua.vacua import RARE, Vacua
@@ -27,15 +37,10 @@ _SINGULAR = (
     "its denominator may be zero. Its error is withheld, and its value may be anything"
 )
 
-_R_HAT = 1.05
-_LEAST_ESS = 100
-_LEAST_TAUS = 50  # the length of a chain, in autocorrelation times
 _LEAST_ACCEPTANCE = 0.3
 # Among eigenvalues a trajectory diverges when two of them nearly meet. That happens in every
 # region alike, so a small share of it hides nothing.
 _ROUTINE_COLLISIONS = 0.1
-_LEAST_TUNNELLINGS = 20
-_ENERGIES_APART = 5.0  # errors
 # The spacing times a frequency at which an oscillator's ground state is off by 20%, and by 3%.
 _COARSE, _FINE = 1.5, 0.5
 
@@ -58,70 +63,28 @@ def sampler_warnings(summary: dict[str, Any], config: dict[str, Any]) -> list[st
     return found
 
 
-def convergence_warnings(summary: dict[str, Any], even: bool) -> list[str]:
-    every = summary["observables"] | summary["array_observables"]
-    # Under an even action, chains in mirror images differ in the odd moments and are no fault.
-    judged = {k: v for k, v in every.items() if not (even and k in ("m1", "m3"))}
-    judged = {k: v for k, v in judged.items() if "pareto_k" not in v or k == "action"}
-    found = tail_warnings(every)
-    if broken := [name for name, value in judged.items() if _lacks_a_mean(value)]:
-        found.append(f"some draws of {', '.join(broken)} are not finite, so there is no mean")
-    return found + slow_chain_warnings(judged, summary["draws"], judged["action"]["ess"] is None)
-
-
-def _lacks_a_mean(estimate: dict[str, Any]) -> bool:
-    return bool(np.isnan(np.array(estimate["mean"], np.float64)).any())
-
-
-def tail_warnings(estimates: dict[str, dict[str, Any]]) -> list[str]:
-    """The warnings about heavy tails.
+def tail_warnings(estimates: Estimates) -> list[str]:
+    """The warnings about heavy tails that no further draws would lift.
 
     Only the action can show that a mean does not exist. Draws can only fail to give it.
     """
-    found = []
-    for name, value in estimates.items():
-        if "pareto_k" not in value:
-            continue
-        where = " in some entries" * isinstance(value["mean"], list)
-        lacks, advice = "a mean" if _lacks_a_mean(value) else "an error", ""
-        if "lacks" in value:
-            fault = f"are too heavy for it to have {value['lacks']}"
-        else:
-            fault, advice = f"reach too far for these draws to give {lacks}", "raise run.steps, or "
-        found.append(
-            f"the tails of {name} {fault}{where} (Pareto k = {value['pareto_k']:.2f}), so {lacks} "
-            f"is withheld; {advice}use its quantiles or its logarithm"
-        )
+    found = [
+        heavy_tail(name, value, f"are too heavy for it to have {value['lacks']}")
+        + "; use its quantiles or its logarithm"
+        for name, value in estimates.items()
+        if "lacks" in value
+    ]
     if skewed := [name for name, value in estimates.items() if "skewed" in value]:
         found.append(
             f"a few draws make up much of the variance of {', '.join(skewed)}, so the error also "
-            "covers rarer ones that were not drawn; raise run.steps to lower it"
+            "covers rarer ones that were not drawn"
         )
     return found
 
 
-def slow_chain_warnings(
-    estimates: dict[str, dict[str, Any]], draws: int, stuck: bool = False
-) -> list[str]:
-    found = []
-    r_hats = {name: value["r_hat"] for name, value in estimates.items() if value["r_hat"]}
-    if r_hats and r_hats[worst := max(r_hats, key=r_hats.__getitem__)] > _R_HAT:
-        found.append(
-            f"the chains disagree: R-hat of {worst} is {r_hats[worst]:.2f}; "
-            "raise run.warmup and run.steps"
-        )
-    short = [
-        name
-        for name, value in estimates.items()
-        if value["ess"] and (value["ess"] < _LEAST_ESS or draws < _LEAST_TAUS * value["tau_int"])
-    ]
-    if short or stuck:
-        found.append(
-            f"the run is too short to trust its errors ({', '.join(short or ['action'])}): "
-            f"it needs {_LEAST_TAUS} autocorrelation times and {_LEAST_ESS} effective samples; "
-            "raise run.steps"
-        )
-    return found
+def infinity_warnings(estimates: Estimates) -> list[str]:
+    broken = ", ".join(name for name, value in estimates.items() if lacks_a_mean(value))
+    return [f"some draws of {broken} are not finite, so there is no mean"] if broken else []
 
 
 def function_warnings(found: Result, names: Sequence[str], draws: int) -> list[str]:
@@ -133,31 +96,20 @@ def function_warnings(found: Result, names: Sequence[str], draws: int) -> list[s
     result = {f"a function of {', '.join(names)}": together(found.linear, (-1,))}
     return [
         *tail_warnings(given),
-        *slow_chain_warnings(result, draws),
+        *(lack.warning for lack in far_tails(given) + slow_chains(result, draws, draws)),
         *[_SINGULAR] * found.singular,
     ]
 
 
 def lattice_warnings(summary: dict[str, Any], lattice: dict[str, Any]) -> list[str]:
-    """The warnings of a lattice that is too coarse, or of two energies that disagree."""
-    found, coarseness = [], summary["parameters"].get("coarseness", 0)
-    if coarseness > _COARSE:
-        enough = math.ceil(lattice["sites"] * coarseness / _FINE)
-        found.append(
-            f"the lattice is far too coarse: its spacing times the model's frequency is "
-            f"{coarseness:.3g}, so the means are not near the continuum's; use at least "
-            f"{enough:.6g} sites, or a higher temperature"
-        )
-    one, other = (summary["observables"][name] for name in ("energy", "primitive_energy"))
-    if None in (one["mean"], one["error"], other["mean"], other["error"]):
-        return found
-    apart = abs(one["mean"] - other["mean"]) / math.hypot(one["error"], other["error"])
-    if apart > _ENERGIES_APART:
-        found.append(
-            f"energy and primitive_energy are {apart:.0f} errors apart, so the chains are not in "
-            "equilibrium; raise run.warmup"
-        )
-    return found
+    if (coarseness := summary["parameters"].get("coarseness", 0)) <= _COARSE:
+        return []
+    enough = math.ceil(lattice["sites"] * coarseness / _FINE)
+    return [
+        f"the lattice is far too coarse: its spacing times the model's frequency is "
+        f"{coarseness:.3g}, so the means are not near the continuum's; use at least "
+        f"{enough:.6g} sites, or a higher temperature"
+    ]
 
 
 def vacuum_warnings(mixture: Mixture) -> list[str]:
@@ -166,7 +118,7 @@ def vacuum_warnings(mixture: Mixture) -> list[str]:
     homes = set(occupancy.phases[occupancy.visits.argmax(1)].tolist())
     if mixture.weighted:
         found.append(WEIGHTED)
-    elif len(homes) > 1 and occupancy.tunnellings() < _LEAST_TUNNELLINGS:
+    elif len(homes) > 1 and occupancy.tunnellings() < LEAST_TUNNELLINGS:
         found.append(
             "the chains sit in different phases and do not tunnel between them, "
             "so the pooled means have no meaning; read `vacua` instead"
@@ -177,41 +129,12 @@ def vacuum_warnings(mixture: Mixture) -> list[str]:
             "the chains have moved on to a vacuum that the search did not find, and that was "
             "not weighed; run again with init=file and this run's folder as init.path"
         )
-    if vacua and vacua.sampled:
-        found += _unsampled(mixture, vacua)
-    elif vacua:
-        found += _coexistence(occupancy, vacua) + _misplaced(occupancy, vacua)
-    return found
-
-
-def _unsampled(mixture: Mixture, vacua: Vacua) -> list[str]:
-    missed = np.where(mixture.visits == 0, mixture.shares, 0)
-    if missed.sum() < math.exp(RARE):
-        return []
-    return [
-        f"no chain sampled vacua that hold {missed.sum():.0%} of the weight, such as the filling "
-        f"{vacua.fillings[missed.argmax()]}, so they enter only the errors; "
-        "raise run.steps or run.chains"
-    ]
-
-
-def _coexistence(occupancy: Occupancy, vacua: Vacua) -> list[str]:
-    log_weights = vacua.phase_log_weights()
-    rivals = np.flatnonzero(log_weights > RARE).tolist()
-    if len(rivals) < 2:
-        return []
-    fillings = " and ".join(str(vacua.fillings[vacua.peak(p)]) for p in rivals)
-    opening = (
-        f"phases coexist: {fillings} differ by only {-log_weights[rivals[-1]]:.1f} in log weight"
-    )
-    visited = set(occupancy.phases[occupancy.visits.any(0)].tolist())
-    count = occupancy.tunnellings()
-    if count >= _LEAST_TUNNELLINGS and visited >= set(rivals):
-        return [f"{opening}. The chains tunnelled {count} times, so the means average over them"]
-    return [
-        f"{opening}, and the chains do not tunnel between them ({count} times), "
-        "so the means do not weigh them rightly; read `vacua` instead"
-    ]
+    if (opening := coexisting(mixture)[1]) and not seldom_tunnelling(mixture, 1):
+        count = occupancy.tunnellings()
+        found.append(
+            f"{opening}. The chains tunnelled {count} times, so the means average over them"
+        )
+    return found + (_misplaced(occupancy, vacua) if vacua and not vacua.sampled else [])
 
 
 def _misplaced(occupancy: Occupancy, vacua: Vacua) -> list[str]:

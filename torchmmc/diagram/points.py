@@ -72,7 +72,7 @@ def read_minima(job: Job, request: Request, known: dict[Path, Vacua], on_grid: b
     """
     beside = [(job.action, known[folder]) for _, folder in request.beside if folder in known]
     options = SearchOptions(
-        step_seed(job.run.seed or 0, request.stream)[0], job.sampler.search_steps
+        step_seed(job.run.seed or 0, request.stream)[0], job.sampler.search_budget
     )
     with using_threads(1), _quiet():  # the matrices are small
         vacua = known[request.folder] = vacua_of(

@@ -34,6 +34,10 @@ def tally(counts: Proposals, more: Proposals) -> None:
         total[1] += proposed
 
 
+def _window_ends(warmup: int) -> list[int]:
+    return [round(share * warmup) for share in _WINDOW_ENDS]
+
+
 class Sampler:
     def __init__(
         self,
@@ -48,10 +52,9 @@ class Sampler:
         self.target, self.recipe = target, recipe(settings.name, target, user_moves)
         own, kinds = self.recipe.target_of_chains(target), self.recipe.transitions
         self.chains = Chains(own, own.space.pack(start))
-        ends = [round(share * warmup) for share in _WINDOW_ENDS]
         moves = named_apart(user_moves, [name for kind in kinds for name in kind.reported])
         of_hmc = self.recipe.masses, self.recipe.mirrors, key
-        self.setup = Setup(self.chains, settings, moves, warmup, ends, *of_hmc)
+        self.setup = Setup(self.chains, settings, moves, warmup, _window_ends(warmup), *of_hmc)
         self.transitions = {k.name: k(self.setup) for k in kinds if k.serves(self.setup)}
         self.keys = {key for transition in self.transitions.values() for key in transition.keys}
         self.needs_mass = any(transition.needs_mass for transition in self.transitions.values())
@@ -71,6 +74,11 @@ class Sampler:
         for name, old in self.transitions.items():
             self.transitions[name] = type(old)(self.setup)
             self.transitions[name].restore(old.state())
+
+    def warm_up_until(self, warmup: int) -> None:
+        """Move the end of warm-up. Twice the length repeats its last windows."""
+        self.setup = replace(self.setup, warmup=warmup, window_ends=_window_ends(warmup))
+        self.rebuild(self.setup.placement)
 
     def begin(self, generator: torch.Generator) -> None:
         for transition in self.transitions.values():

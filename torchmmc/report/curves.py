@@ -40,7 +40,7 @@ def sweep_figures(points: list[Point], folder: Path) -> None:
 def _figures(points: list[Point], folder: Path, prefix: str) -> None:
     points = with_lists_spread(points)
     # A point that was extended, or resumed on another machine, stays on its curve.
-    keys = [key for key in varied(points) if key.removeprefix("run.") not in FREE_KEYS]
+    keys = [key for key in varied(points) if key not in FREE_KEYS]
     numeric = [k for k in keys if k.startswith("model.") and sum(_placed(p, k) for p in points) > 1]
     # The most finely swept first; N is an axis only if no coupling was swept.
     couplings = [key for key in numeric if key != "model.N"]

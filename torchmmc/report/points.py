@@ -168,10 +168,9 @@ def _history(run: Run, even: bool, all_chains: bool) -> History:
         broken = in_broken_vacua(run.samples["m1"], run._estimator.mixture.occupancy.labels)
     mostly = bool(broken.size) and (run.weights * broken).sum() > 0.5
 
-    settings = run.config["run"]
     early, kept = (part["free_energy"].shape[1] for part in (run.warmup_samples, run.samples))
     steps = np.append(
-        1 + np.arange(early), settings["warmup"] + settings["thin"] * (1 + np.arange(kept))
+        1 + np.arange(early), early + run.config["run"]["thin"] * (1 + np.arange(kept))
     )
     index = np.arange(len(steps))
     shown = index[(steps <= _EARLY_STEPS) | (index % math.ceil(len(steps) / _HISTORY_POINTS) == 0)]
@@ -192,7 +191,7 @@ def _history(run: Run, even: bool, all_chains: bool) -> History:
         steps[shown],
         eigenvalues,
         picked("free_energy"),
-        settings["warmup"],
+        early,
         density,
         bool(broken.any()),
     )

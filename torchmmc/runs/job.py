@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from torchmmc import checks
 from torchmmc.actions.base import Action
 from torchmmc.chains.proposals import EigenvalueMove, Move
 from torchmmc.hermitian import check_eigh
@@ -15,7 +16,8 @@ from torchmmc.moves.recipes import STEERED, recipe
 from torchmmc.moves.sampler import Sampler
 from torchmmc.randomness import step_seed
 from torchmmc.runs.starts import Init, is_named, make_start, saved_start
-from torchmmc.settings import RunSettings, SamplerSettings
+from torchmmc.settings import LEAST_STEPS, PRECISION_KEYS, RunSettings, SamplerSettings
+from torchmmc.spaces.base import SCALARS
 from torchmmc.targets import make_target
 from torchmmc.targets.observables import Observables, Observer
 from torchmmc.targets.sizes import require_workable_size
@@ -53,7 +55,7 @@ class Job:
 
     def searches(self) -> bool:
         """Whether a search chooses where the chains start."""
-        return self.sampler.name in STEERED and self.sampler.search and self.run.warmup > 0
+        return self.sampler.name in STEERED and self.sampler.search and self.run.warmup != 0
 
     def target_of_chains(self) -> Target:
         """The chains' target on the CPU. It refuses a sampler that does not serve."""
@@ -70,7 +72,7 @@ def check_job(job: Job, device: torch.device, in_memory: bool) -> None:
     if search and (job.searches() or search.describes_any_run):
         search.require_memory(target, device)
     if in_memory:
-        rows = job.run.warmup + job.run.steps // job.run.thin
+        rows = job.run.first_warmup + (job.run.steps or LEAST_STEPS) // job.run.thin
         fix = "give a folder for the draws, or raise thin"
         require_memory(16 * rows * chains * (space.count * space.N + 9), CPU, fix)
 
@@ -101,6 +103,9 @@ def make_sampler(
         require_workable_size(target, job.searches() and bool(search and search.has_scouts))
     observer = Observer(target, job.observables, old["observables"] if old else None)
     names = observer.check(start)
+    for aims in PRECISION_KEYS:
+        known = [*SCALARS, *target.space.own_observables, *names]
+        checks.known_keys(f"run.{aims}.", getattr(job.run, aims) or (), known)
     if job.sampler.force_precision == "single":
         use_single_force(target, start)
     target.masses.saved_kind = old.get("mass") if old else None
@@ -109,7 +114,7 @@ def make_sampler(
         check_eigh(device, target.N)
         start = start.to(getattr(torch, job.run.dtype))
     numbers = step_seed(job.run.seed or 0, job.run.stream or 0, START_NUMBERS, 1)[0] >> 1
-    sampler = Sampler(target, start, job.sampler, job.moves, job.run.warmup, numbers)
+    sampler = Sampler(target, start, job.sampler, job.moves, job.run.first_warmup, numbers)
     # A sampler without a search already does as `search=false` asks.
     used = {"name", "search", *sampler.keys, *["search_steps"] * (job.sampler.name in STEERED)}
     for key in fields(job.sampler):
@@ -130,7 +135,7 @@ def make_search(job: Job, sampler: Sampler) -> Search | None:
         return None
     starts = sampler.chains.points().double().unique(dim=0)[:_MOST_STARTS]
     request = Request(
-        budget=job.sampler.search_steps * job.searches(),
+        *(job.sampler.search_budget if job.searches() else (0, 0)),
         starts=[Start(x, "init") for x in starts],
         carried=job.carried or (),
         accelerated=job.sampler.fourier_acceleration,

@@ -33,10 +33,12 @@ from torchmmc.runs.record import (
 from torchmmc.runs.recorders import FolderRecorder, Recorder
 from torchmmc.runs.run import Run, make_run
 from torchmmc.runs.simulation import Simulation
+from torchmmc.settings import LENGTH_KEYS
 from torchmmc.storage.writer import RunWriter
 from torchmmc.targets.devices import Result, on_device
 from torchmmc.targets.factorisations import safe_threads
 from torchmmc.threads import sharing_out, using_threads
+from torchmmc.vacua.vacua import Vacua
 
 log = logging.getLogger("torchmmc")
 
@@ -64,10 +66,8 @@ def _in_memory(job: Job, device: torch.device) -> Run:
     with stage, _memory_errors(None), _threads(job, device, torch.get_num_threads()):
         simulation, record = _prepare(job, device, None)
         recorder = Recorder(simulation, record)
-        _loop(recorder, Interrupts())
-        stage.turn_to(_FINISHING)
-        summary = recorder.finish()
-        return make_run(record, summary, recorder.draws, recorder.warmup_draws, simulation.vacua)
+        summary, vacua = _loop(recorder, Interrupts(), stage)
+        return make_run(record, summary, recorder.draws, recorder.warmup_draws, vacua)
 
 
 def _in_folder(job: Job, folder: Path, device: torch.device) -> dict[str, Any]:
@@ -84,9 +84,7 @@ def _in_folder(job: Job, folder: Path, device: torch.device) -> dict[str, Any]:
                 try:
                     interrupts.holding = True
                     writer.write_summary(recorder.outline("running"))
-                    _loop(recorder, interrupts)
-                    stage.turn_to(_FINISHING)
-                    summary = recorder.finish()
+                    summary, _ = _loop(recorder, interrupts, stage)
                 except Exception as error:
                     recorder.save_what_is_drawn()
                     writer.note_failure(error)
@@ -119,11 +117,10 @@ def _memory_errors(folder: Path | None) -> Iterator[None]:
 
 
 def _settled(job: Job, old: dict[str, Any] | None) -> Job:
-    """The job with a seed and a stream: its own, else the recorded ones, else fresh ones."""
-    fallback = old["config"]["run"] if old else {"seed": secrets.randbits(48), "stream": 0}
-    chosen: dict[str, Any] = {
-        key: fallback[key] for key in ("seed", "stream") if getattr(job.run, key) is None
-    }
+    """The job with a seed, a stream and a warm-up: its own, else the recorded or fresh ones."""
+    fresh: dict[str, Any] = {"seed": secrets.randbits(48), "stream": 0, "warmup": None}
+    fallback = old["config"]["run"] if old else fresh
+    chosen = {key: fallback[key] for key in fresh if getattr(job.run, key) is None}
     return replace(job, run=replace(job.run, **chosen))
 
 
@@ -162,11 +159,13 @@ def _open(
     writer.rewind(checkpoint)
     with _sharing_out(simulation):  # what is derived again must round as it did
         simulation.restore(checkpoint)
-    done = simulation.counts.steps
-    log.info("resuming %s at step %d of %d", writer.folder, done, simulation.total)
-    if done > simulation.total:
+    done, length = simulation.counts.steps, simulation.length
+    log.info("resuming %s at step %d of %d", writer.folder, done, max(done, length.total))
+    for group, keys in LENGTH_KEYS.items():
+        old["config"][group] |= {key: record["config"][group][key] for key in keys}
+    if job.run.steps and done > length.total:
         log.warning("the run already has more than run.steps=%d steps; all are kept", job.run.steps)
-    old["config"]["run"]["steps"] = max(job.run.steps, done - job.run.warmup)
+        old["config"]["run"]["steps"] = done - length.warmup
     here = environment(device)
     if any(old[key] != value for key, value in here.items()):
         log.warning(
@@ -207,17 +206,32 @@ def _sharing_out(simulation: Simulation) -> contextlib.AbstractContextManager[No
     return sharing_out(len(chains) > 1 and chains.target.compiled is not None)
 
 
-def _loop(recorder: Recorder, interrupts: Interrupts) -> None:
+def _loop(
+    recorder: Recorder, interrupts: Interrupts, stage: Stage
+) -> tuple[dict[str, Any], Vacua | None]:
     simulation, threads = recorder.simulation, torch.get_num_threads()
     device = simulation.sampler.target.device
     log.info(introduction(simulation.job.action, recorder.record["config"]["model"]))
     log.info("device: %s (%s), threads: %d", device, hardware(device), threads)
     if simulation.job.sampler.name == "hmc_c_paper":
         log.warning(BIASED)
-    with _sharing_out(simulation):
-        simulation.start_clock()
-        _search(recorder, interrupts)
-        _sample(recorder, interrupts)
+    while True:
+        with _sharing_out(simulation):
+            simulation.start_clock()
+            _search(recorder, interrupts)
+            _sample(recorder, interrupts)
+        stage.turn_to(_FINISHING)
+        summary, vacua = recorder.summarised()
+        if not (simulation.can_converge and simulation.go_on(summary)):
+            break
+    run = simulation.job.run
+    if not summary["converged"] and run.steps != summary["steps"] >= run.limit:
+        summary["warnings"].append(
+            f"the limit of {run.limit} steps ended the run before its checks were met; resume it "
+            "with a larger run.max_steps"
+        )
+    recorder.finish(summary, vacua)
+    return summary, vacua
 
 
 def _search(recorder: Recorder, interrupts: Interrupts) -> None:
@@ -234,13 +248,18 @@ def _search(recorder: Recorder, interrupts: Interrupts) -> None:
 
 def _sample(recorder: Recorder, interrupts: Interrupts) -> None:
     simulation, run = recorder.simulation, recorder.simulation.job.run
-    counts, total = simulation.counts, simulation.total
-    with RunProgress(counts.steps, run.warmup, total, run.progress) as progress:
-        while counts.steps < total:
+    counts, length = simulation.counts, simulation.length
+    with RunProgress(counts.steps, length.warmup, length.total, run.progress) as progress:
+        while counts.steps < length.total:
+            if counts.steps + 1 == length.warmup and run.warmup is None and simulation.can_converge:
+                recorder.save("running")
+                if length.lengthen_warmup(recorder.warmup_draws):
+                    simulation.sampler.warm_up_until(length.warmup)
+                    progress.lengthen(length.warmup, length.total)
             simulation.advance(recorder.add)
             recorder.save_if_due()
             progress.update(counts.steps)
-            _obey(interrupts, recorder, f"step {counts.steps} of {total}")
+            _obey(interrupts, recorder, f"step {counts.steps} of {length.total}")
             if not counts.begun:  # strays have reopened the search
                 _search(recorder, interrupts)
         simulation.catch_up(recorder.add)

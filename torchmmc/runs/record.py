@@ -120,7 +120,7 @@ def require_same_run(old: dict[str, Any], new: dict[str, Any], folder: object) -
         before, now = (_wherever(record["config"][group]) for record in (old, new))
         # A key that only one side has is from another release, or from Python against Hydra.
         for key in [key for key in before if key in now]:
-            if before[key] != now[key] and not (group == "run" and key in FREE_KEYS):
+            if before[key] != now[key] and f"{group}.{key}" not in FREE_KEYS:
                 changes.append(f"{group}.{key} is {before[key]} there and {now[key]} here")
     for key in ("shape", "lattice", "observables", "moves"):
         if key in new and old.get(key) != new[key]:

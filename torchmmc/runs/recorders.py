@@ -18,6 +18,7 @@ from torchmmc.runs.measurements import Done
 from torchmmc.runs.simulation import Simulation
 from torchmmc.storage.events import Events
 from torchmmc.storage.writer import RunWriter
+from torchmmc.vacua.vacua import Vacua
 
 _BUFFER_BYTES = 2**23
 _CHUNK_OVERHEAD = 2000
@@ -39,7 +40,7 @@ class Recorder:
 
     def add(self, done: Done) -> None:
         if done.chunk:
-            self._chunks[done.last <= self.simulation.job.run.warmup].append(done.chunk)
+            self._chunks[done.last <= self.simulation.length.warmup].append(done.chunk)
             self._bytes += _CHUNK_OVERHEAD + sum(values.nbytes for values in done.chunk.values())
 
     def save_if_due(self) -> None:
@@ -60,11 +61,14 @@ class Recorder:
                 chunks.clear()
         self._bytes = 0
 
-    def finish(self) -> dict[str, Any]:
+    def summarised(self) -> tuple[dict[str, Any], Vacua | None]:
+        """The summary that the run would have if it ended now, and the vacua of that."""
         self.save("running")
-        self.simulation.finish()
-        known = self.simulation.vacua, self.simulation.reach
-        return summarise(self.outline("finished"), self.record, self.draws, *known)
+        vacua, reach = self.simulation.final_vacua(), self.simulation.reach
+        return summarise(self.outline("finished"), self.record, self.draws, vacua, reach), vacua
+
+    def finish(self, summary: dict[str, Any], vacua: Vacua | None) -> None:
+        """End the run with this summary."""
 
     def outline(self, status: str) -> dict[str, Any]:
         return outline(status, self.draws.count, self.simulation.facts())
@@ -103,7 +107,7 @@ class FolderRecorder(Recorder):
                 scalars = {name: own[columns[step]] for name, own in means.items()}
                 scalars |= {f"acceptance/{k}": a / n for k, (a, n) in self._proposals.items()}
                 scalars |= {"step_size": size} if size else {}
-                scalars["warming_up"] = step <= self.simulation.job.run.warmup
+                scalars["warming_up"] = step <= self.simulation.length.warmup
                 spectra = {k: own[:, columns[step]] for k, own in series.items() if own.ndim > 2}
                 self.events.add(step, scalars, spectra)
                 self._proposals = {}
@@ -120,7 +124,7 @@ class FolderRecorder(Recorder):
         observed = on_chains(self.simulation.observer, state)
         self.writer.write_checkpoint(state | ({"observed": observed} if observed else {}))
         self.writer.write_summary(self.outline(status))
-        if self.simulation.counts.steps < self.simulation.total and status == "running":
+        if self.simulation.counts.steps < self.simulation.length.total and status == "running":
             self._show_estimates()
         self._pause = min(2 * self._pause, self.simulation.job.run.checkpoint_seconds)
         self._saved_at = time.monotonic()
@@ -146,10 +150,8 @@ class FolderRecorder(Recorder):
             finally:
                 self._keep_chunks()
 
-    def finish(self) -> dict[str, Any]:
-        summary = super().finish()
-        self.writer.write_vacua(self.simulation.vacua)
+    def finish(self, summary: dict[str, Any], vacua: Vacua | None) -> None:
+        self.writer.write_vacua(vacua)
         self.writer.write_summary(summary)
         found = {k: v for k, v in summary["observables"].items() if k in self._means}
         self.events.add_estimates(self.simulation.counts.steps, found)
-        return summary

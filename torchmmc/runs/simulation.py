@@ -5,7 +5,7 @@ import logging
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmmc.analysis.draws import NEARNESS, STATS
+from torchmmc.analysis.precision import weight_aims
 from torchmmc.backends.system import Steps
 from torchmmc.backends.withdrawal import withdrawn
 from torchmmc.chains.chains import Chains
@@ -22,6 +23,7 @@ from torchmmc.chains.reach import reach
 from torchmmc.moves.sampler import Sampler
 from torchmmc.randomness import reseed
 from torchmmc.runs.job import BEGIN_NUMBERS, FIRST_STEP_NUMBERS, START_NUMBERS, Job
+from torchmmc.runs.length import Length
 from torchmmc.runs.measurements import Done, Measurer
 from torchmmc.runs.transfer import on_host
 from torchmmc.runs.turns import Turns
@@ -29,6 +31,7 @@ from torchmmc.saving import from_tree, stored, to_tree
 from torchmmc.targets.observables import Observer
 from torchmmc.vacua import placement
 from torchmmc.vacua.previews import with_previews
+from torchmmc.vacua.refinement import refined, refinement
 from torchmmc.vacua.sameness import Regions
 from torchmmc.vacua.search import Search
 from torchmmc.vacua.tails import tail_shapes
@@ -37,6 +40,8 @@ from torchmmc.vacua.vacua import UNKNOWN, Vacua
 log = logging.getLogger("torchmmc")
 
 _MOST_STEPS = 128  # in one call
+_MOST_WEIGHING = 50_000  # steps of refining the weights, which keep all their rows in memory
+_LEAST_GAIN = 0.9  # the factor by which a refinement must lower some error
 
 
 @dataclass
@@ -63,17 +68,14 @@ class Simulation:
         self.vacua: Vacua | None = None
         self.regions: Regions | None = None
         self.counts, self.turns = Counts(), Turns()
+        self.length = Length(job.run, job.run.first_warmup)
         self._clock = time.perf_counter()
         self._waiting: list[Callable[[], Done]] = []
 
     @property
-    def total(self) -> int:
-        return self.job.run.warmup + self.job.run.steps
-
-    @property
     def warming_up(self) -> bool:
         """Whether the latest step belonged to warm-up."""
-        return self.counts.steps <= self.job.run.warmup
+        return self.counts.steps <= self.length.warmup
 
     def _reseed(self, *number: int) -> float:
         return reseed(self.generator, self.job.run.seed or 0, self.job.run.stream or 0, *number)
@@ -82,12 +84,15 @@ class Simulation:
         self._clock = time.perf_counter()
 
     def advance_search(self, search: Search) -> str:
-        task = search.step(self._reseed(BEGIN_NUMBERS, search.steps), self.generator)
+        refining = [self.length.weighed + 1] * bool(self.length.aims)
+        task = search.step(self._reseed(BEGIN_NUMBERS, search.steps, *refining), self.generator)
         self._charge_time()
         return task
 
     def begin(self) -> None:
-        """Place the chains and begin tuning, whenever the search has finished."""
+        """Take up the result of a search that has finished: place the chains and begin tuning."""
+        if self.length.aims and self.search and self.vacua:
+            self._take_weights(self.search, self.vacua)
         if self.counts.begun:
             return
         self._reseed(BEGIN_NUMBERS)
@@ -101,6 +106,34 @@ class Simulation:
             self.sampler.begin(self.generator)
         self.counts.begun = True
         self._charge_time()
+
+    def go_on(self, summary: dict[str, Any]) -> bool:
+        """Plan what this summary lacks: finer weights, or else more steps. False ends the run."""
+        wanted = weight_aims(summary, asdict(self.job.run))
+        if not (wanted and self.vacua and self._weighing_steps > 0):
+            return self.length.lengthen(summary)
+        self.length.aims = [float(f"{aim:.3g}") for aim in wanted[0]]
+        self.search, most = self._refinement(self.vacua), self._weighing_steps
+        log.info("%s. So the vacua are weighed more finely, for up to %d steps", wanted[1], most)
+        return True
+
+    @property
+    def _weighing_steps(self) -> int:
+        """The steps that are left for refining the weights."""
+        if (given := self.job.sampler.search_steps) and self.vacua:
+            return min(given - self.vacua.search.steps, given - self.length.weighed)
+        return min(self.job.run.limit, _MOST_WEIGHING) - self.length.weighed
+
+    def _refinement(self, vacua: Vacua) -> Search:
+        own = self.length.aims, self._weighing_steps, self.job.sampler.fourier_acceleration
+        return refinement(self.sampler.target, vacua, *own)
+
+    def _take_weights(self, search: Search, old: Vacua) -> None:
+        """End a refinement. If it has hardly gained, no further one is made."""
+        self.vacua = refined(old, search.found.result())
+        gained = (self.vacua.errors < _LEAST_GAIN * old.errors).any()
+        self.length.weighed += search.steps if gained else search.found.request.limit
+        self.length.aims, self.search = [], None
 
     def _choose(self, vacua: Vacua | None) -> None:
         sampler, chains = self.sampler, self.sampler.chains
@@ -132,7 +165,7 @@ class Simulation:
 
         A mass follows the chains, and a light vacuum must keep its chain until draws begin.
         """
-        chains, last = self.sampler.chains, done == self.job.run.warmup
+        chains, last = self.sampler.chains, done == self.length.warmup
         if self.sampler.needs_mass and not last:
             self._choose(self.vacua)
         elif self.vacua and self.regions:
@@ -149,19 +182,28 @@ class Simulation:
         self.search = None if last else self.search
         self.sampler.end_window(done)
 
-    def finish(self) -> None:
-        """Add the minima that the chains have ended in, which the summary must know."""
+    def final_vacua(self) -> Vacua | None:
+        """The vacua with the minima that the chains have ended in, which a summary must know."""
         vacua = placement.with_occupied(self.vacua, self.sampler.chains, late=True)
-        self.vacua = with_previews(vacua, self.observer, self.sampler.target) if vacua else None
+        return with_previews(vacua, self.observer, self.sampler.target) if vacua else None
+
+    @property
+    def can_converge(self) -> bool:
+        """Whether the weight that the chains follow can be normalised, as far as is known."""
+        if not (vacua := self.vacua):
+            return True
+        return bool(vacua.well) or not (vacua.search.flat or vacua.search.unbounded)
 
     def advance(self, record: Callable[[Done], None]) -> None:
         """Make one step or many. Those are measured and recorded while the next are made."""
         first = self.counts.steps
-        turn, following = self.turns.at(first, self.job.run)
+        turn, following = self.turns.at(first, self.length.warmup, self.job.run.thin)
         if self.vacua and turn != self.turns.current:
             self.turns.change(self.sampler.chains, turn)
             self._place(self.vacua)
-        plan = self.sampler.plan(range(first, int(min(first + _MOST_STEPS, self.total, following))))
+        plan = self.sampler.plan(
+            range(first, int(min(first + _MOST_STEPS, self.length.total, following)))
+        )
         if plan:
             plan = replace(plan, meanwhile=partial(self.catch_up, record))
             steps, visited = self.sampler.many_steps(plan, self.generator)
@@ -187,8 +229,8 @@ class Simulation:
 
     def _kept(self, numbers: NDArray[np.int64]) -> NDArray[np.bool_]:
         """Which of these steps give draws. Steps count from 1."""
-        run = self.job.run
-        return (numbers <= run.warmup) | ((numbers - run.warmup) % run.thin == 0)
+        warmup = self.length.warmup
+        return (numbers <= warmup) | ((numbers - warmup) % self.job.run.thin == 0)
 
     def _measured(
         self, steps: Steps, visited: Chains, stats: dict[str, Tensor], first: int
@@ -198,7 +240,7 @@ class Simulation:
         if len(times := np.flatnonzero(self._kept(numbers))):
             measurer, before = (
                 Measurer(self.observer, self.regions),
-                (first - run.warmup) // run.thin,
+                (first - self.length.warmup) // run.thin,
             )
             chunk = measurer.chunk(visited, length, times, before, self._for_draws)
             chunk |= {STATS + k: v.numpy().reshape(-1, length)[:, times] for k, v in stats.items()}
@@ -214,7 +256,7 @@ class Simulation:
 
     def _step(self) -> Done:
         number = self.counts.steps
-        measurer = Measurer(self.observer, self.regions if number >= self.job.run.warmup else None)
+        measurer = Measurer(self.observer, self.regions if number >= self.length.warmup else None)
         self._reseed(FIRST_STEP_NUMBERS + number)
         step = self.sampler.step(number, self.generator)
         if self.sampler.ends_window(number + 1):
@@ -222,7 +264,7 @@ class Simulation:
         kept, row = np.array([number + 1]), {}
         if len(kept := kept[self._kept(kept)]):
             row = measurer.row(self.sampler.chains, self.generator)
-            if (chains := self.sampler.chains).well and number >= self.job.run.warmup:
+            if (chains := self.sampler.chains).well and number >= self.length.warmup:
                 row[NEARNESS] = chains.nearness()
             row |= {STATS + name: values for name, values in step.stats.items()}
         diverging = [step.stats["diverging"]] if "diverging" in step.stats else []
@@ -239,7 +281,8 @@ class Simulation:
     def _charge_time(self) -> None:
         """Count all time since the last call, so that storage and logging are included."""
         before, self._clock = self._clock, time.perf_counter()
-        self.counts.seconds["warmup" if self.warming_up else "sampling"] += self._clock - before
+        searching = self.warming_up or self.length.aims
+        self.counts.seconds["warmup" if searching else "sampling"] += self._clock - before
 
     def reach(self, name: str, entry: tuple[int, ...], side: int, drawn: float) -> float:
         """How far an observable can go, as `chains/reach.py` finds it.
@@ -256,7 +299,7 @@ class Simulation:
     def facts(self) -> dict[str, Any]:
         """The part of the summary that does not come from the draws."""
         return {
-            "steps": max(0, self.counts.steps - self.job.run.warmup),
+            "steps": max(0, self.counts.steps - self.length.warmup),
             "acceptance": self.sampler.acceptance(),
             "divergences": self.counts.divergences,
             "escapes": self.sampler.escape_rate(),
@@ -268,6 +311,7 @@ class Simulation:
     def state(self) -> dict[str, Any]:
         return {
             "counts": to_tree(self.counts),
+            "length": to_tree(self.length),
             "search": to_tree(self.search),
             "vacua": to_tree(self.vacua),
             "turns": to_tree(self.turns),
@@ -277,8 +321,14 @@ class Simulation:
 
     def restore(self, state: dict[str, Any]) -> None:
         self.counts = from_tree(Counts, state["counts"])
+        self.length = from_tree(
+            Length, to_tree(self.length) | state.get("length", {}), run=self.job.run
+        )
+        self.sampler.warm_up_until(self.length.warmup)
         self.turns = from_tree(Turns, state["turns"])
         self._take(from_tree(Vacua | None, state["vacua"]))
+        if self.length.aims and self.vacua:
+            self.search = self._refinement(self.vacua)
         if self.search and state["search"]:
             self.search.restore(state["search"])
         elif self.counts.begun:

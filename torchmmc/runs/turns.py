@@ -11,7 +11,6 @@ import torch
 from torchmmc.chains.chains import Chains
 from torchmmc.data import Array
 from torchmmc.saving import stored
-from torchmmc.settings import RunSettings
 
 _CYCLE, _SHORTEST, _LONGEST = 400, 8, 100  # draws
 _WARMUP_TURN = 5  # steps
@@ -44,13 +43,11 @@ class Turns:
         size = len(self.homes) // self.count
         return self.homes[self.current * size :][:size]
 
-    def at(self, number: int, run: RunSettings) -> tuple[int, float]:
+    def at(self, number: int, warmup: int, thin: int) -> tuple[int, float]:
         """The turn that this step belongs to, and the first step of the next."""
         if self.count == 1:
             return 0, np.inf
-        first, length = (
-            (0, _WARMUP_TURN) if number < run.warmup else (run.warmup, self.draws * run.thin)
-        )
+        first, length = (0, _WARMUP_TURN) if number < warmup else (warmup, self.draws * thin)
         passed = (number - first) // length
         return passed % self.count, first + (passed + 1) * length
 

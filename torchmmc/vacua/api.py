@@ -16,7 +16,6 @@ from torchmmc.hermitian import unpack
 from torchmmc.machine import CPU, plain_torch
 from torchmmc.progress import Stage
 from torchmmc.randomness import reseed
-from torchmmc.settings import SamplerSettings
 from torchmmc.targets import make_target
 from torchmmc.targets.factorisations import safely_threaded
 from torchmmc.vacua.coexistence import at_one_loop, by_weighing
@@ -27,15 +26,13 @@ from torchmmc.vacua.weights.minima import weigh_minima
 
 log = logging.getLogger("torchmmc")
 
-_STEPS = SamplerSettings.search_steps
-
 
 @plain_torch()
 def find_vacua(
     action: Action,
     *,
     seed: int | None = None,
-    search_steps: int = _STEPS,
+    search_steps: int | None = None,
     device: str = "auto",
     progress: bool = True,
 ) -> list[dict[str, Any]]:
@@ -66,7 +63,7 @@ def log_partition(
     action: Action,
     *,
     seed: int | None = None,
-    search_steps: int = _STEPS,
+    search_steps: int | None = None,
     device: str = "auto",
     progress: bool = True,
 ) -> dict[str, float]:
@@ -92,7 +89,9 @@ def _weighed(action: Action, options: SearchOptions) -> Vacua:
         return vacua
     reseed(generator := torch.Generator(options.device), options.seed, 0, 0)
     with Stage("weighing", options.progress), safely_threaded(action, options.device):
-        return weigh_minima(make_target(action, options.device), vacua, options.budget, generator)
+        return weigh_minima(
+            make_target(action, options.device), vacua, options.budget[0], generator
+        )
 
 
 def find_transition(
@@ -101,7 +100,7 @@ def find_transition(
     high: float,
     *,
     seed: int | None = None,
-    search_steps: int = _STEPS,
+    search_steps: int | None = None,
     device: str = "auto",
     progress: bool = True,
 ) -> float | None:

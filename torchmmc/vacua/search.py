@@ -5,9 +5,10 @@ that it can show progress, be saved and be interrupted. Each task holds its own 
 takes its place at the head of the queue.
 """
 
+import logging
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -21,6 +22,8 @@ from torchmmc.spaces.well import Well
 from torchmmc.targets.target import Target
 from torchmmc.vacua.report import Report
 from torchmmc.vacua.vacua import Vacua
+
+log = logging.getLogger("torchmmc")
 
 
 @dataclass(frozen=True)
@@ -36,8 +39,9 @@ class Request:
     """What a search is asked for.
 
     Attributes:
-        budget: the most steps, but the first scouts always finish. With none, the search only
-            describes a run, and so refuses no action.
+        budget: the steps after which it does only what it would otherwise warn of. With none, the
+            search only describes a run, and so refuses no action.
+        limit: the most steps, but the first scouts always finish.
         starts: besides its own and the action's.
         carried: nearby actions with their vacua. They stand in for an audit.
         between: whether the action lies between those, which then replace all other starts.
@@ -45,11 +49,12 @@ class Request:
         precise: false where only the order of the weights is wanted.
         absolute: whether log Z itself is wanted, even of a single vacuum.
         rough: true for a point of a diagram, which weighs only what can compete, and less finely.
-        wanted: the names of starts whose vacua are weighed finely, however light they are.
+        wanted: the errors to which vacua are weighed, however light they are, by their starts.
         explores: whether to try starts of its own, and to audit the result.
     """
 
     budget: int
+    limit: int
     starts: Sequence[Start] = ()
     carried: Sequence[tuple[Action, Vacua]] = ()
     between: bool = False
@@ -57,7 +62,7 @@ class Request:
     precise: bool = True
     absolute: bool = False
     rough: bool = False
-    wanted: Collection[str] = ()
+    wanted: Mapping[str, float] = field(default_factory=dict)
     explores: bool = True
 
 
@@ -116,16 +121,21 @@ class Findings(ABC):
 
     @property
     def most_steps(self) -> int | None:
-        return self.request.budget
+        return self.request.limit
+
+    @property
+    def own_steps(self) -> int:
+        """The steps that count against the budget and the limit."""
+        return self.report.steps
 
     @property
     def spent(self) -> bool:
-        return self.report.steps >= self.request.budget
+        return self.own_steps >= self.request.limit
 
 
 class Search:
-    def __init__(self, found: Findings) -> None:
-        self.found, self.queue = found, found.first_tasks()
+    def __init__(self, found: Findings, queue: list[Task] | None = None) -> None:
+        self.found, self.queue = found, queue or found.first_tasks()
 
     @property
     def steps(self) -> int:
@@ -139,12 +149,15 @@ class Search:
         """Plan, work for one step, and plan again. It returns what it was doing."""
         if (device := self.found.target.device) != generator.device:
             generator = torch.Generator(device).manual_seed(int(chance * 2**32))
+        before, request = self.found.own_steps, self.found.request
         self.found.report.steps += 1
         doing = ""
         while self.queue and not (doing and self.queue[0].doing):
             task = self.queue[0]
             self.queue[:1] = task.advance(self.found, chance, generator)
             doing = doing or task.doing
+        if before <= request.budget < min(self.found.own_steps, request.limit):
+            log.info("search: still %s, so it goes on for up to %d steps", doing, request.limit)
         return doing or "planning"
 
     def reopen(self, strays: Tensor) -> bool:

@@ -40,7 +40,7 @@ class SearchOptions:
     """Where and how a search runs. See `Request` for `precise` and `absolute`."""
 
     seed: int = 0
-    budget: int = SamplerSettings.search_steps
+    budget: tuple[int, int] = SamplerSettings().search_budget
     device: torch.device = CPU
     progress: bool = False
     precise: bool = True
@@ -48,9 +48,11 @@ class SearchOptions:
     wanted_device: str = "cpu"
 
     @classmethod
-    def checked(cls, seed: int | None, search_steps: int, device: str, progress: bool) -> Self:
+    def checked(
+        cls, seed: int | None, search_steps: int | None, device: str, progress: bool
+    ) -> Self:
         run = RunSettings(seed=seed, device=device, progress=progress)
-        budget = SamplerSettings(search_steps=search_steps).search_steps
+        budget = SamplerSettings(search_steps=search_steps).search_budget
         seed = secrets.randbits(48) if run.seed is None else run.seed
         return cls(seed, budget, progress=run.progress, wanted_device=run.device)
 
@@ -83,7 +85,7 @@ def vacua_of(
             use_single_force(target, start)
             given = [*starts, Start(space.pack(start)[0])]
             request = Request(
-                options.budget, given, precise=options.precise, absolute=options.absolute, **more
+                *options.budget, given, precise=options.precise, absolute=options.absolute, **more
             )
             with sharing_out(kind.has_scouts and target.compiled is not None):
                 return _finish(Search(kind(target, request)), options)

@@ -16,6 +16,7 @@ from torchmmc.vacua.symmetry import Symmetry
 
 UNKNOWN, ASTRAY = -1, 10.0  # the label of a draw so many standard deviations from every vacuum
 RARE = math.log(0.01)  # a log weight below this is negligible
+_ROUGH = 1.0  # an error of log Z that is too large for a vacuum that may have a share
 # ⟨A⟩ − A_min for each eigenvalue of a log-gas at the temperature of Hermitian matrices.
 _THERMAL_ENERGY = 1 - np.euler_gamma
 _ONE_LOOP_ERROR = 1.0  # in log Z, against flat-histogram runs
@@ -136,14 +137,20 @@ class Vacua:
 
     def warnings(self) -> list[str]:
         """The reasons not to trust the search itself."""
-        near = self.log_weights + 2 * self.errors > RARE
-        return self.search.warnings(bool(self.well), near.sum() > 1 and self.errors[near].max() > 1)
+        rough = too_rough(self.log_weights, self.errors).any()
+        return self.search.warnings(bool(self.well), bool(rough))
 
 
 def total(log_z: Array, errors: Array) -> tuple[float, float]:
     # A vacuum with a large error may hold more than its share says.
     doubt = np.maximum(shares(log_z), shares(log_z + errors)) * errors
     return float(np.logaddexp.reduce(log_z)), float(np.linalg.norm(doubt))
+
+
+def too_rough(log_z: Array, errors: Array) -> NDArray[np.bool_]:
+    """The vacua whose errors leave it open which is the heaviest."""
+    near = log_z - np.fmax.reduce(log_z) + 2 * errors > RARE
+    return np.asarray(near & (errors > _ROUGH) & (near.sum() > 1))
 
 
 def shares(log_z: Array) -> Array:

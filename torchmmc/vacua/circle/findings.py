@@ -83,11 +83,11 @@ class CircleFindings(Scouted):
 
     @property
     def most_steps(self) -> int:
-        return 2 * self.request.budget
+        return 2 * self.request.limit
 
     @property
-    def spent(self) -> bool:
-        return self.report.steps - self.static_steps >= self.request.budget
+    def own_steps(self) -> int:
+        return self.report.steps - self.static_steps
 
     @property
     def static(self) -> Vacua | None:
@@ -108,6 +108,9 @@ class CircleFindings(Scouted):
     def first_tasks(self) -> list[Task]:
         offered_starts(self.target)  # bad ones are refused before a run is recorded
         return [FirstScoutsInTime(), Rivalry()]
+
+    def take_up(self, vacua: Vacua) -> list[Task]:
+        return [*super().take_up(vacua), Rivalry()]
 
     def tasks_for(self, strays: Tensor) -> list[Task]:
         if self.spent or self.report.reopened == MOST_REOPENINGS:
@@ -189,7 +192,7 @@ class CircleFindings(Scouted):
         self.rivals = [k - (k > index) for k in self.rivals if k != index]
         self.searched, self.report.unstable = self.searched - 1, self.report.unstable + 1
 
-    def neediest(self) -> int | None:
+    def neediest_rival(self) -> int | None:
         """The rival whose path to go on with. Only its own noise can fall by that."""
         rivals = [self.vacua[k] for k in self.rivals]
         log_z, errors = columns(rivals, "log_z", "error")
@@ -202,7 +205,7 @@ class CircleFindings(Scouted):
         noise = np.array([path.estimate(self.target)[1] if path else 0 for path in paths]) * 2**0.5
         # The slopes are skewed, so a short path that has a small error may also have a bias.
         steps = np.array([path.steps if path else 1 for path in paths]) / 2
-        place = priority.neediest(log_z, noise, steps, matters, self.request.rough)
+        place = self.neediest(rivals, noise, steps, matters)
         return None if place is None else self.rivals[place]
 
     def result(self) -> Vacua | None:
@@ -291,7 +294,7 @@ class Rivalry(Task, tag="rivalry"):
             k for k in found.rivals if not found.vacua[k].integration and found.model_of(k).vacua
         )
         if (index := next(bare, None)) is None and found.request.precise:
-            index, affordable = found.neediest(), not found.spent
+            index, affordable = found.neediest_rival(), not found.spent
         found.report.out_of_steps |= index is not None and not affordable
         return [PathRound(index), self] if index is not None and affordable else []
 
@@ -365,14 +368,17 @@ class StaticSearch(Task, tag="static search"):
         starts = [
             Start(x, f"#{k}") for k, x in enumerate(model.starts) if k in own or not self.model
         ]
+        aims = np.minimum(found.aims(found.vacua), priority.AIM)
+        aims = np.where(aims < priority.AIM, aims / 2**0.5, aims)  # the paths get the other half
         wanted = Request(
             request.budget,
+            request.limit,
             starts,
             precise=request.precise and found.weighs,
             absolute=found.weighs,
             rough=request.rough,
-            wanted={f"#{k}" for k in own if found.weighs},
-            explores=not self.model,
+            wanted={f"#{k}": aims[k] for k in own if found.weighs},
+            explores=request.explores and not self.model,
         )
         search = Search(SampledFindings(found.at_rest(model), wanted))
         if self.inner:

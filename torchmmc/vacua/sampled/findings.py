@@ -92,7 +92,23 @@ class SampledFindings(Scouted):
 
     def first_tasks(self) -> list[Task]:
         offered_starts(self.target)  # bad ones are refused before a run is recorded
-        return [FirstScouts(), Settling(), *[Audit()] * self.explores, Refining()]
+        return [
+            FirstScouts(),
+            Settling(),
+            *[Audit()] * self.explores,
+            Refining(),
+        ]
+
+    def take_up(self, vacua: Vacua) -> list[Task]:
+        super().take_up(vacua)
+        self.symmetry = vacua.symmetry or symmetry_of(self.target, self.known_points())
+        for k, each in enumerate(self.vacua):
+            if f"#{k}" not in self.request.wanted and np.isfinite(
+                vacua.log_z + vacua.log_weights[k]
+            ):
+                each.log_z, each.error = vacua.log_z + vacua.log_weights[k], vacua.errors[k]
+                each.steps = priority.TRUSTED_STEPS
+        return [Settling(), Refining()]
 
     def tasks_for(self, strays: Tensor) -> list[Task]:
         if self.spent or self.report.flat or self.report.reopened == MOST_REOPENINGS:
@@ -147,12 +163,16 @@ class SampledFindings(Scouted):
         if not (report.unbounded or self.starts.falls):
             return self.without_drifters(settled, everyone) if self.audits else everyone
         if settled:
-            known, report.falls = [*self.vacua, *settled], True
-            self.well = find_well(target, [draw for each in known for draw in each.draws[:2]])
-            for each in known:
-                inside = self.ground.inside(each.draws)
-                each.draws = each.draws[inside] if inside.any() else each.draws
+            self.enclose([*self.vacua, *settled])
         return settled
+
+    def enclose(self, known: list[Candidate]) -> None:
+        """Put walls around these vacua of an action without a bottom."""
+        self.report.falls = True
+        self.well = find_well(self.target, [draw for each in known for draw in each.draws[:2]])
+        for each in known:
+            inside = self.ground.inside(each.draws)
+            each.draws = each.draws[inside] if inside.any() else each.draws
 
     def _carry_weight(self, vacuum: Candidate) -> None:
         """Give a vacuum the weight that it had at nearby couplings.
@@ -203,6 +223,11 @@ class SampledFindings(Scouted):
 
     def can_be_audited(self) -> bool:
         return bool(self.vacua) and not self.report.flat
+
+    def too_high(self, energies: Tensor) -> Tensor:
+        """Which of these minima of S cannot be the bottom of a well that matters."""
+        centres, scales = columns(self.vacua, "centre", "scale")
+        return energies >= (centres + _SHALLOW * scales)[self.matters(), 0].max() - RARE
 
     def follow_up(self, annealing: Annealing) -> list[Task]:
         """Send scouts to the seeds, and to the particles in no known vacuum."""
@@ -315,7 +340,7 @@ class Refining(Task, tag="refining"):
         if request.precise and not found.report.flat and matters.sum() > (not request.absolute):
             log_z, errors, steps = columns(found.vacua, "log_z", "error", "steps")
             if not np.isnan(log_z).all():
-                index = priority.neediest(log_z, errors, steps, matters, request.rough)
+                index = found.neediest(found.vacua, errors, steps, matters)
         if index is not None and not found.spent:
             return [Weighing(found.vacua[index].number), Settling(), self]
         found.report.out_of_steps |= index is not None
@@ -346,8 +371,7 @@ class NarrowWells(Task, tag="narrow wells"):
             return []
         self.rounds += 1
         ends = descend(found.ground, found.known_points(), generator)
-        centres, scales = columns(found.vacua, "centre", "scale")
-        new = ends.energies < (centres + _SHALLOW * scales)[found.matters(), 0].max() - RARE
+        new = ~found.too_high(ends.energies)
         if new.any() and not ends.landed:
             new &= torch.as_tensor(found.regions().of(ends.places) == UNKNOWN, device=new.device)
         if not (new.any() and (starts := found.off_valleys(ends.places[new]))):

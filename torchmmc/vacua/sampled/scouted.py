@@ -6,9 +6,12 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
+from torchmmc.data import Array
 from torchmmc.hermitian import dot
 from torchmmc.machine import require_memory
 from torchmmc.saving import stored
@@ -19,11 +22,15 @@ from torchmmc.vacua.sampled.candidate import Candidate, columns
 from torchmmc.vacua.sampled.scouts import DEEPER, RUNAWAY, Scouting
 from torchmmc.vacua.sampled.starts import MOST_STARTS
 from torchmmc.vacua.search import Findings, Start, Task
+from torchmmc.vacua.vacua import Vacua, too_rough
 from torchmmc.vacua.walkers import Walkers
+from torchmmc.vacua.weights import priority
 
 MOST_REOPENINGS = 2  # by chains that stray in warm-up
 _MOST_SECOND_LOOKS = 2  # in a flat valley, scouts would drift for ever
 _WIDEST = 1500.0  # the log of the range of doubles: no volume can give more for each coordinate
+_RECORDS = 32  # of a vacuum that is taken up
+_LEAK_MARGIN = 1.4  # times its leak: the least error that a weight is refined to
 _SCOUT_BYTES = 400, 60, 200  # for an entry: of any matrix, for each other matrix, for each site
 _MOST_SCOUTS, _MOST_NODES = MOST_STARTS + 8, 24  # held at once: with offered starts; on a path
 
@@ -83,6 +90,44 @@ class Scouted(Findings):
         self.waiting += [Start(v.draws[0], name) for v in drifting for name in v.names or [""]]
         self.second_looks += 1
         return settled
+
+    def take_up(self, vacua: Vacua) -> list[Task]:
+        """Begin from an earlier search's result, and return the tasks that weigh it again.
+
+        Each of its vacua gets the name `#` and its number.
+        """
+        self.well, self.entered = vacua.well, len(vacua)
+        for k, (centre, scale) in enumerate(zip(vacua.centres, vacua.scales, strict=True)):
+            draws = self.target.space.identity.new_tensor(vacua.draws[k])
+            own = vacua.step_scales[k], [f"#{k}"], centre[-self.target.N :].tolist()
+            # Its records only tell it from its copies, and a few draws would be too noisy for that.
+            records = centre + scale * np.random.default_rng(k).normal(size=(_RECORDS, len(scale)))
+            self.vacua.append(
+                Candidate(draws, centre, scale, *own, records, number=k, expanded=True)
+            )
+        return []
+
+    def aims(self, among: list[Candidate]) -> Array:
+        """The error at which each vacuum is done. What leaks from it stays in its error."""
+        wanted, found = self.request.wanted, []
+        for each in among:
+            aim = min((wanted[name] for name in each.names if name in wanted), default=priority.AIM)
+            found.append(max(aim, _LEAK_MARGIN * each.integration.leak if each.integration else 0))
+        return np.array(found)
+
+    def neediest(
+        self, among: list[Candidate], errors: Array, steps: Array, matters: NDArray[np.bool_]
+    ) -> int | None:
+        """Which of these to weigh next, by the `errors` that more steps lower.
+
+        Beyond the budget, that is only one whose error the run would have to warn of.
+        """
+        log_z, whole = columns(among, "log_z", "error")
+        if self.request.budget <= self.own_steps and not self.spent:
+            matters = matters & too_rough(log_z, whole)
+        return priority.neediest(
+            log_z, errors, steps, matters, self.aims(among), self.request.rough
+        )
 
     def regions(self) -> Regions:
         return Regions(self.features, *columns(self.vacua, "centre", "scale"))

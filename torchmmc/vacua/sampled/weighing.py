@@ -32,7 +32,7 @@ _SUNK = 2.0  # thermal fluctuations of S, by which the nodes may lie below their
 _INTERVAL = 4  # steps between two draws
 _MOST_DRAWS, _MOST_FOLLOWED = 8, 4  # that a candidate keeps, and that are scouted if it is unstable
 _MEMORY = 0.7  # the weight of the old centre and scale, when the free nodes give new ones
-_OVERRUN = 500  # steps beyond the budget in which a weighing may still begin again
+_OVERRUN = 500  # steps beyond the limit in which a weighing may still begin again
 
 
 @dataclass
@@ -49,7 +49,7 @@ class Weighing(Task, tag="weighing"):
             self.own = _Weighed(found, vacuum)
         going = self.own.step(chance, generator)
         # Its copies may have joined it; or it keeps sinking, and is tied anew each time.
-        late = not vacuum.integration and found.report.steps > found.request.budget + _OVERRUN
+        late = not vacuum.integration and found.report.steps > found.request.limit + _OVERRUN
         return [self] if going and found.needs_weights and not late else []
 
 

@@ -11,6 +11,7 @@ AIM = 0.3  # the error of log Z at which a vacuum that matters is done
 # A vacuum matters if its share could move a feature's mean by this many standard deviations.
 NOTICEABLE = 0.003
 COARSE_STEPS, ROUND_STEPS = 40, 20  # that every vacuum gets, and that each further round adds
+_ROUNDS = 8  # at least, while the steps double
 TRUSTED_STEPS = 100  # an error from fewer steps may be too small
 _ROUGH_AIM, _HEAVY = 0.6, 0.1  # for a point of a diagram: that error, and a share that matters
 _WILD = 3.0  # an error so large is itself unsure, and gets the full margin at such a point too
@@ -28,10 +29,15 @@ def largest_shares(log_z: Array, errors: Array) -> Array:
 
 
 def neediest(
-    log_z: Array, errors: Array, steps: Array, matters: NDArray[np.bool_], rough: bool = False
+    log_z: Array,
+    errors: Array,
+    steps: Array,
+    matters: NDArray[np.bool_],
+    aims: Array | float = AIM,
+    rough: bool = False,
 ) -> int | None:
     """The vacuum whose next steps most lower the error of a mean, or None if all are done."""
-    due = matters & ((errors > AIM) | (steps < TRUSTED_STEPS))
+    due = matters & ((errors > aims) | (steps < TRUSTED_STEPS))
     if rough:
         heavy = largest_shares(log_z, np.where(errors > _WILD, errors, errors / _SAFETY)) > _HEAVY
         due = heavy & (errors > _ROUGH_AIM) & (heavy.sum() > 1)
@@ -41,8 +47,12 @@ def neediest(
 
 
 def ends_round(steps: int) -> bool:
-    """Whether an integration stops after so many steps, to let the search choose the next."""
-    return steps >= COARSE_STEPS and steps % ROUND_STEPS == 0
+    """Whether an integration stops after so many steps, to let the search choose the next.
+
+    Each stop reads all steps so far, so the rounds grow with them.
+    """
+    doublings = max((steps // (_ROUNDS * ROUND_STEPS)).bit_length() - 1, 0)
+    return steps >= COARSE_STEPS and steps % (ROUND_STEPS << doublings) == 0
 
 
 def entropy_bound(freedoms: int, log_width_ratio: Any) -> Any:

@@ -210,7 +210,7 @@ path phi points previous probes proposals queue ratios reach records reopened re
 runaways sampling scale search second_looks seconds sigma_alpha sigma_beta size smooth soft spectrum
 spread starts static step_size steps stiff stiffness strayed symmetry tag tallies transitions tuner
 turns unexplored unitary unstable unweighed user_eigenvalue_moves user_moves vacua values waiting
-walled warmup warmup_draws weights well withdrawn witnesses aims length planned weighed"""
+walled warmup warmup_draws weights well withdrawn witnesses aims length planned weighed audit_method"""
 
 
 def test_the_names_in_a_checkpoint_follow_no_class_or_field(tmp_path):

@@ -106,7 +106,7 @@ def _gaps(spectrum: Array, ratio: float) -> NDArray[np.intp]:
 
 
 def _unaudited(search: Report) -> list[str]:
-    return [search.audit_text()] if search.audit_needs else []
+    return [search.audit_text()] if search.unaudited else []
 
 
 def from_minima(vacua: Vacua, order: tuple[float, float]) -> Reading:

@@ -100,7 +100,7 @@ class Simulation:
         self.search = self.search if vacua and vacua.sampled else None  # chains may reopen it
         placement.start(chains, vacua, self.job.searches(), self.generator)
         self._choose(placement.with_well_if_inside(vacua, chains))
-        if vacua and vacua.search.audit_needs and not self.counts.steps:
+        if vacua and vacua.search.unaudited and not self.counts.steps:
             log.warning(vacua.search.audit_text())
         if not self.counts.steps:
             self.sampler.begin(self.generator)

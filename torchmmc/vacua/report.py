@@ -6,6 +6,7 @@ from typing import Any, cast
 from torchmmc.saving import from_tree, stored, to_tree
 
 PASSED, FOUND_MORE, SKIPPED = "passed", "found more", "skipped"  # the verdicts of an audit
+ANNEALING, CLASSICAL = "annealing", "classical minima"  # the fuller and the cheaper method
 NO_PATH = "not every vacuum has a smooth path to one of its own in the static model V/T"
 
 
@@ -16,7 +17,7 @@ class Report:
     Attributes:
         method: `minima` or `scouts`.
         falls, flat: whether S falls without end in some direction, or only rises too slowly.
-        audit_needs: the `search_steps` that would pay for an audit that was skipped.
+        audit_needs: the `search_steps` that would pay for annealing, if it was too costly.
         audit_excess: the audit's log Z less that of the known vacua, if they disagree.
         audit_open: whether the last audit still found more.
         narrow_wells: whether few of the quick descents reached a vacuum that matters.
@@ -39,6 +40,7 @@ class Report:
     falls: bool = stored("falls", False)
     flat: bool = stored("flat", False)
     audit: str = stored("audit", SKIPPED)
+    audit_method: str | None = stored("audit_method", None)
     audit_needs: int | None = stored("audit_needs", None)
     audit_excess: float = stored("audit_excess", 0.0)
     audit_open: bool = stored("audit_open", False)
@@ -58,15 +60,17 @@ class Report:
         return self.falls or self.runaways > 0
 
     def audit_text(self) -> str:
-        audit = "An audit by annealing" + " of the static model" * self.static
-        if self.audit == PASSED:
-            return f"{audit} found no further vacuum."
-        if self.audit == FOUND_MORE:
-            return f"{audit} found more than the first starts had."
-        remedy = (
-            f"; sampler.search_steps={self.audit_needs} pays for it" if self.audit_needs else ""
-        )
-        return f"The audit for further vacua was skipped{remedy}."
+        remedy = f"; sampler.search_steps={self.audit_needs} pays for" * bool(self.audit_needs)
+        if self.audit == SKIPPED:
+            return f"The audit for further vacua was skipped{remedy and remedy + ' it'}."
+        by = f"{self.audit_method or ANNEALING}{' of the static model' * self.static}"
+        found = "no further vacuum" if self.audit == PASSED else "more than the first starts had"
+        return f"An audit by {by} found {found}{remedy and remedy + ' more by annealing'}."
+
+    @property
+    def unaudited(self) -> bool:
+        """Whether no audit was made, for lack of steps."""
+        return self.audit == SKIPPED and bool(self.audit_needs)
 
     def warnings(self, in_a_well: bool, roughly_weighed: bool) -> list[str]:
         """The reasons not to trust the search itself."""

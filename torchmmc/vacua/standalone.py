@@ -106,6 +106,6 @@ def _finish(search: Search, options: SearchOptions) -> Vacua:
         raise InputError(f"{lack}; is the action bounded below?")
     for warning in vacua.warnings() if options.precise else ():
         log.warning(warning)
-    if options.precise and vacua.search.audit_needs:
+    if options.precise and vacua.search.unaudited:
         log.warning(vacua.search.audit_text())
     return vacua

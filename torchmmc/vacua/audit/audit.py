@@ -12,7 +12,7 @@ from torchmmc.randomness import normal
 from torchmmc.saving import stored
 from torchmmc.vacua.audit.annealing import LEAPS, Annealing
 from torchmmc.vacua.audit.ground import Ground
-from torchmmc.vacua.report import FOUND_MORE, PASSED, SKIPPED, Report
+from torchmmc.vacua.report import ANNEALING, FOUND_MORE, PASSED, Report
 from torchmmc.vacua.search import Request, Task
 
 MOST_AUDITS = 4  # rounds; if the last still finds more, the run warns
@@ -95,8 +95,9 @@ class Audit(Task, tag="audit"):
         """Note the verdict on the last round, and say whether another is needed."""
         report, more = found.report, found.has_gained()
         report.audit_open = more
-        if more or report.audit != FOUND_MORE:
-            report.audit = FOUND_MORE if more else PASSED if self.complete else SKIPPED
+        if more or self.complete:
+            report.audit_method = ANNEALING
+            report.audit = FOUND_MORE if more or report.audit == FOUND_MORE else PASSED
         return (more or found.excess() > 0) and self.rounds < MOST_AUDITS
 
 

@@ -232,6 +232,7 @@ class CircleFindings(Scouted):
             self.report,
             unweighed=lacking,
             audit=FOUND_MORE if self.report.audit == FOUND_MORE else audit,
+            audit_method=inner.audit_method,
             audit_needs=inner.audit_needs,
             audit_excess=inner.audit_excess,
             audit_open=inner.audit_open,

@@ -17,12 +17,13 @@ from torchmmc.saving import stored
 from torchmmc.targets.validation import offered_starts
 from torchmmc.vacua.audit.annealing import Annealing
 from torchmmc.vacua.audit.audit import MOST_AUDITS, Audit, disagreement
+from torchmmc.vacua.audit.classical import ClassicalMinima
 from torchmmc.vacua.audit.descents import descend
 from torchmmc.vacua.audit.ground import Ground, in_valleys, sunk
 from torchmmc.vacua.barriers import NO_WELL, far_out, find_well
 from torchmmc.vacua.distances import leverage
 from torchmmc.vacua.features import Features
-from torchmmc.vacua.report import FOUND_MORE
+from torchmmc.vacua.report import CLASSICAL, FOUND_MORE, PASSED
 from torchmmc.vacua.sampled.candidate import Candidate, columns
 from torchmmc.vacua.sampled.carried import CarriedVacuum, carried_vacua
 from torchmmc.vacua.sampled.result import result
@@ -95,7 +96,7 @@ class SampledFindings(Scouted):
         return [
             FirstScouts(),
             Settling(),
-            *[Audit()] * self.explores,
+            *[ClassicalMinima(), Audit()] * self.explores,
             Refining(),
         ]
 
@@ -229,6 +230,15 @@ class SampledFindings(Scouted):
         centres, scales = columns(self.vacua, "centre", "scale")
         return energies >= (centres + _SHALLOW * scales)[self.matters(), 0].max() - RARE
 
+    def follow_minima(self, ends: Tensor) -> list[Task]:
+        """Send scouts to these classical minima."""
+        self.report.audit, self.report.audit_method = PASSED, CLASSICAL
+        ends = ends[~self.too_high(self.ground.energy(ends))] if len(ends) else ends
+        if not (len(ends) and (starts := self.off_valleys(ends))):
+            return []
+        self.waiting, self.audits = self.waiting + starts, self.audits + 1
+        return [Settling(), Verdict()]
+
     def follow_up(self, annealing: Annealing) -> list[Task]:
         """Send scouts to the seeds, and to the particles in no known vacuum."""
         ground, self.audits = self.ground, self.audits + 1
@@ -346,6 +356,16 @@ class Refining(Task, tag="refining"):
         found.report.out_of_steps |= index is not None
         for vacuum in found.vacua:
             vacuum.integration = None
+        return []
+
+
+@dataclass
+class Verdict(Task, tag="verdict"):
+    def advance(
+        self, found: SampledFindings, chance: float, generator: torch.Generator
+    ) -> list[Task]:
+        if found.vacua and found.has_gained():
+            found.report.audit = FOUND_MORE
         return []
 
 

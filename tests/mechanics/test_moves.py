@@ -10,12 +10,13 @@ import torchmmc
 from tests.exactness import LIMIT, largest_pull, many_steps, whole_steps
 from tests.helpers import slow, without_kernels
 from torchmmc.chains.chains import Chains
-from torchmmc.moves import angles, hmc
+from torchmmc.moves import angles, gauge_field, hmc
 from torchmmc.moves.angles import AngleMoves
 from torchmmc.moves.cluster import PAPER_SETTINGS, Cluster
 from torchmmc.moves.transition import Step
 from torchmmc.randomness import normal
 from torchmmc.spaces.whitening import Whitening
+from torchmmc.vacua.weights.in_time import with_widest_gap_outside
 
 
 def of_angles(move, **changes):
@@ -36,6 +37,23 @@ def trajectories(sampler, generator):
 @pytest.mark.parametrize("move", [AngleMoves.at_fixed_matrices, AngleMoves.at_fixed_coordinates])
 def test_the_moves_of_the_angles_are_exact(move, case):
     assert largest_pull(case, of_angles(move)) < LIMIT
+
+
+@pytest.mark.parametrize("case", ["gauged", "three_point"])
+def test_the_move_of_the_gauge_field_as_a_matrix_is_exact(case, monkeypatch):
+    """The exact draws favour some gauge copies, so all are taken to one, which the move keeps."""
+
+    def transition(sampler, generator):
+        chains = sampler.chains
+        chains.place(with_widest_gap_outside(chains.target, chains.points()))
+        rates.extend(gauge_field.as_a_matrix(chains, generator) for _ in range(3))
+
+    rates = []
+    monkeypatch.setattr(gauge_field, "_WIDEST", np.pi)
+    assert largest_pull(case, transition) < LIMIT
+    assert rates[0].accepted.double().mean() > 0.1
+    monkeypatch.setattr(gauge_field, "log_repulsion", lambda angles: 0 * angles[:, 0])
+    assert largest_pull(case, transition) > LIMIT
 
 
 def test_the_move_along_the_orbit_is_exact():

@@ -7,8 +7,9 @@ the difference.
 """
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self, cast
 
 import numpy as np
@@ -21,6 +22,7 @@ from torchmmc.backends.system import AngleTable
 from torchmmc.chains.chains import Chains
 from torchmmc.data import Array, Rows
 from torchmmc.moves.effective_masses import are_far_from_zero, circle_of, pooled
+from torchmmc.moves.gauge_field import as_a_matrix
 from torchmmc.moves.orbits import ORBIT_STEPS, largest_orbit_step, orbit_hmc
 from torchmmc.moves.transition import Setup, Step, Transition
 from torchmmc.moves.tuner import Aim, Tuner
@@ -123,6 +125,11 @@ def along_the_orbit(chains: Chains, sizes: Any, generator: torch.Generator) -> O
     return outcome
 
 
+def around_a_background(chains: Chains, sizes: Any) -> list[Callable[[torch.Generator], Outcome]]:
+    """The moves that matrices far from zero need. `sizes` are those along the orbit."""
+    return [partial(along_the_orbit, chains, sizes), partial(as_a_matrix, chains)]
+
+
 @dataclass
 class AngleTuning:
     """The widths and numbers of the angles' updates.
@@ -172,7 +179,7 @@ class Angles(Transition):
     """
 
     name = "angles"
-    reported = ("angles", "holonomy", "orbit")
+    reported = ("angles", "holonomy", "orbit", "field")
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
@@ -193,7 +200,8 @@ class Angles(Transition):
     def apply(self, step: Step) -> list[Outcome]:
         if self.rests(step.number):
             return []
-        return [along_the_orbit(self.chains, self.tuning.orbit.size[self.homes], step.generator)]
+        moves = around_a_background(self.chains, self.tuning.orbit.size[self.homes])
+        return [move(step.generator) for move in moves]
 
     def learn(self, step: Step) -> None:
         self.tuning.learn(itertools.chain(*step.outcomes.values()), self.homes)

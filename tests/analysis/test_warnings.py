@@ -5,6 +5,8 @@ import torchmmc
 from tests import formulas
 from tests.helpers import Formula, warned
 from torchmmc import Dirac10, Multitrace, Polynomial
+from torchmmc.analysis.draws import STATS, MemoryDraws
+from torchmmc.analysis.warnings import sampler_warnings
 
 ONE_CUT, TWO_CUT = (
     np.diag(np.linspace(1, 1.4, 49)),
@@ -24,6 +26,18 @@ def test_a_short_run_is_flagged():
     assert warned(
         torchmmc.sample(Dirac10(4, -2), chains=2, warmup=20, steps=15, seed=1), "too short"
     )
+
+
+@pytest.mark.parametrize(
+    ("places", "warns"),
+    [(range(0, 1000, 200), False), (range(5), True), (range(0, 1000, 20), True)],
+)
+def test_divergences_are_flagged_if_they_are_many_or_come_in_a_row(places, warns):
+    diverging = np.isin(np.arange(1000), places)[None]
+    (draws := MemoryDraws()).append({"action": 0.0 * diverging, STATS + "diverging": diverging})
+    summary = {"steps": 1000, "divergences": len(places), "acceptance": {}}
+    config = {"sampler": {"name": "hmc"}, "run": {"chains": 1}}
+    assert bool(sampler_warnings(summary, config, draws)) == warns
 
 
 def test_chains_that_never_move_get_no_error_bar():

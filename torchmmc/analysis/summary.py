@@ -53,7 +53,7 @@ def summarise(
     """Complete an outline. Only a live run can say how far its observables `reach`."""
     summary: dict[str, Any] = outlined | {"observables": {}, "array_observables": {}, "vacua": []}
     summary["search"] = vacua.search.for_summary() if vacua else None
-    summary["warnings"] = sampler_warnings(summary, record["config"])
+    summary["warnings"] = sampler_warnings(summary, record["config"], draws)
     if not draws.count:
         return summary
     mixture = Mixture(Occupancy(draws, vacua, record["even"]))

@@ -5,7 +5,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
+from torchmmc.analysis.draws import STATS, Draws
 from torchmmc.analysis.estimator import together
 from torchmmc.analysis.functions import Result
 from torchmmc.analysis.lacks import (
@@ -41,18 +43,21 @@ _LEAST_ACCEPTANCE = 0.3
 # Among eigenvalues a trajectory diverges when two of them nearly meet. That happens in every
 # region alike, so a small share of it hides nothing.
 _ROUTINE_COLLISIONS = 0.1
+# Elsewhere a lone divergence is a mere rejection, unless they are this common or come in a row.
+_ROUTINE, _IN_A_ROW = 0.02, 5
 # The spacing times a frequency at which an oscillator's ground state is off by 20%, and by 3%.
 _COARSE, _FINE = 1.5, 0.5
 
 
-def sampler_warnings(summary: dict[str, Any], config: dict[str, Any]) -> list[str]:
+def sampler_warnings(summary: dict[str, Any], config: dict[str, Any], draws: Draws) -> list[str]:
     found = [BIASED] if config["sampler"]["name"] == "hmc_c_paper" else []
     trajectories = summary["steps"] * config["run"]["chains"]
-    routine = _ROUTINE_COLLISIONS if config["sampler"]["name"] == "eigen" else 0
-    if summary["divergences"] > routine * trajectories:
+    eigen = config["sampler"]["name"] == "eigen"
+    many = summary["divergences"] > trajectories * (_ROUTINE_COLLISIONS if eigen else _ROUTINE)
+    if many or (summary["divergences"] and not eigen and _keep_diverging(draws)):
         found.append(
             f"{summary['divergences']} of {trajectories} trajectories "
-            "diverged or overflowed, and were rejected; lower sampler.step_size or raise run.warmup"
+            "diverged or overflowed, and were rejected; lower sampler.step_size"
         )
     acceptance = summary["acceptance"].get("hmc", 1.0)
     if acceptance < _LEAST_ACCEPTANCE:
@@ -61,6 +66,14 @@ def sampler_warnings(summary: dict[str, Any], config: dict[str, Any]) -> list[st
             "lower sampler.step_size or raise run.warmup"
         )
     return found
+
+
+def _keep_diverging(draws: Draws) -> bool:
+    """Whether a chain has been at a place that its trajectories can hardly leave, or enter."""
+    if STATS + "diverging" not in draws.layout or draws.count < _IN_A_ROW:
+        return True
+    windows = sliding_window_view(draws.series(STATS + "diverging"), _IN_A_ROW, axis=1)
+    return bool(windows.all(2).any())
 
 
 def tail_warnings(estimates: Estimates) -> list[str]:

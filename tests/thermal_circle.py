@@ -57,6 +57,31 @@ def free_model(action, mass=1.0, points=48):
     return np.average(extents, weights=weights), np.average(loops, weights=weights), whole
 
 
+def two_masses(n, matrices, sites, masses, lead, points=24):
+    """Matrices that choose between a light and a heavy mass at each site, at T = 1.
+
+    The light ones deconfine. It returns the action, log Z of the deconfined phase less that of the
+    confined one, which is about `lead`, and the exact means.
+    """
+    plain = Potential(n, None, matrices=matrices, sites=sites)
+    choices = np.array(list(itertools.product((0, 1), repeat=sites)))
+    known = [free_model(plain, np.array(masses)[choice], points) for choice in choices]
+    extents, loops, logs = np.array(known).T
+    offset = logs[0] - logs[-1] - lead
+    logs, heavy = logs + offset * choices.mean(1), choices.mean(1)
+
+    def formula(x):
+        squares = n * tr(x @ x).sum(-1) / 2
+        light, other = (masses[0] ** 2 * squares, masses[1] ** 2 * squares - offset)
+        return -sites * torch.logaddexp(-light / sites, -other / sites)
+
+    weights = np.exp(logs - logs.max())
+    ratio = math.log(weights @ (1 + np.sign(0.5 - heavy)) / (weights @ (1 - np.sign(0.5 - heavy))))
+    means = {"extent": extents, "polyakov": loops}
+    exact = {name: np.average(each, weights=weights) for name, each in means.items()}
+    return Potential(n, formula, matrices=matrices, sites=sites), ratio, exact
+
+
 def radial_log_z(potential, sites, temperature, gauged, low, high, points=500):
     """One traceless 2×2 matrix with V(r), r² = tr X², that stays between `low` and `high`.
 

@@ -18,8 +18,9 @@ FREE_KEYS = (
     *(f"run.{key}" for key in ("device", "threads", "checkpoint_seconds", "progress")),
 )
 # Where the user sets no number, a run takes these, and more if its checks ask for that.
-LEAST_WARMUP, LEAST_STEPS, USUAL_SEARCH_STEPS = 300, 1000, 1500
-_MOST_STEPS, _MOST_FOR_PRECISION, _MOST_SEARCH_STEPS = 50_000, 500_000, 15_000
+LEAST_WARMUP, LEAST_STEPS = 300, 1000
+_MOST_STEPS, _MOST_FOR_PRECISION = 50_000, 500_000
+_SEARCH_STEPS, _ROUGH_SEARCH_STEPS = (1500, 15_000), (500, 3000)
 
 
 def _check(settings: Any, group: str, **rules: Callable[[str, Any], Any]) -> None:
@@ -75,10 +76,13 @@ class SamplerSettings:
     def clusters(self) -> int:
         return 1 if self.cluster_proposals is None else self.cluster_proposals
 
-    @property
-    def search_budget(self) -> tuple[int, int]:
-        """The steps of a search: those for all its work, and the most for what must be done."""
-        return self.search_steps or USUAL_SEARCH_STEPS, self.search_steps or _MOST_SEARCH_STEPS
+    def search_budget(self, rough: bool = False) -> tuple[int, int]:
+        """The steps of a search: those for all its work, and the most for what must be done.
+
+        A point of a diagram is one of many, so its search is `rough` and shorter.
+        """
+        usual, most = _ROUGH_SEARCH_STEPS if rough else _SEARCH_STEPS
+        return self.search_steps or usual, self.search_steps or most
 
 
 def _aims(key: str, given: Any) -> dict[str, float] | None:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import torchmmc
-from tests.thermal_circle import Potential, tr
+from tests.thermal_circle import Potential, tr, two_masses
 from torchmmc import Bfss
 from torchmmc.analysis.draws import VACUUM, MemoryDraws
 from torchmmc.analysis.mixture import Mixture
@@ -47,6 +47,18 @@ def test_bfss_deconfines_near_the_published_temperature_in_a_crossover():
     assert row["order"] == "undecided" and 0.85 < row["temperature"] < 0.95
     loops = [point["order_parameter"] for point in found["points"]]
     assert loops == sorted(loops) and loops[0] < 0.15 and loops[-1] > 0.85
+
+
+@pytest.mark.slow
+def test_phases_that_coexist_deconfine_in_a_transition_of_first_order():
+    """At the lead 0, an exact sum over the angles gives both phases the same weight."""
+    found = torchmmc.phase_diagram(
+        lambda lead: two_masses(3, 9, 3, (1.2, 3.5), lead)[0], lead=(-12, 15), seed=1
+    )
+    (row,) = found["boundaries"]
+    print(row)
+    assert row["phase_below"].startswith("confined") and row["phase_above"].startswith("deconfined")
+    assert row["order"] == "first" and abs(row["lead"]) < 4 * row["error"] < 4
 
 
 def test_a_vacuum_without_a_weight_is_read_by_the_draws_that_it_holds():

@@ -212,7 +212,7 @@ def test_a_potential_without_a_bottom_is_called_metastable_or_refused():
         return Potential(3, lambda x: 3 * tr(x @ x / 2 + g * x @ x @ x).sum(-1), sites=8)
 
     run = torchmmc.sample(cubic(0.02), seed=1, steps=100)
-    assert warned(run, "metastable") and np.isfinite(run.samples["extent"]).all()
+    assert warned(run, "with walls") and np.isfinite(run.samples["extent"]).all()
     with pytest.raises(InputError, match="unbounded below"):
         torchmmc.sample(Potential(3, lambda x: -tr(x @ x @ x @ x).sum(-1), sites=8), seed=1)
 

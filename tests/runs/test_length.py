@@ -11,7 +11,8 @@ import torchmmc
 from tests.formulas import t
 from tests.helpers import Crash, Formula, assert_same_draws, fail_at, pull, warned
 from tests.quadrature import two_by_two_sphere
-from torchmmc import InputError
+from torchmmc import InputError, machine
+from torchmmc.runs.recorders import Recorder
 from torchmmc.runs.simulation import Simulation
 from torchmmc.vacua.weights.integration import Integration
 
@@ -52,6 +53,16 @@ def test_slow_chains_go_on_until_their_errors_can_be_trusted(caplog):
     assert run.summary["steps"] >= 50 * run.summary["observables"]["m2"]["tau_int"] > 1000
     assert run.summary["converged"] and not run.summary["warnings"] and pull(run, "m2", 1) < 4
     assert f"So the run goes on to {run.summary['steps']} steps, for about" in caplog.text
+
+
+def test_a_run_in_memory_keeps_its_draws_if_further_ones_would_not_fit(monkeypatch):
+    def summarised(self, original=Recorder.summarised):
+        monkeypatch.setattr(machine, "available_bytes", lambda device: 1000)
+        return original(self)
+
+    monkeypatch.setattr(Recorder, "summarised", summarised)
+    run = torchmmc.sample(GAUSSIAN, "hmc", seed=1, relative_error={"m2": 1e-4})
+    assert run.summary["steps"] == 1000 and warned(run, "give a folder")
 
 
 def test_a_number_of_steps_is_obeyed_and_the_limit_too():
@@ -142,16 +153,16 @@ def test_a_number_of_search_steps_is_obeyed_where_the_weights_set_the_error():
 @pytest.mark.parametrize("case", ["one vacuum", "weights", "tunnelling"])
 def test_the_pulls_at_a_stated_precision_have_a_spread_of_one(case):
     if case == "tunnelling":
-        action, keys, aim = torchmmc.FuzzySphere(2, -30, 20, 1), {}, 0.01
+        action, aim = torchmmc.FuzzySphere(2, -30, 20, 1), 0.01
         name, exact = "abs_m1", two_by_two_sphere(-30, 20, 1)[1]
     elif case == "weights":
-        action, keys, aim = WELLS, {}, 0.02
+        action, aim = WELLS, 0.02
         name, exact = "far", WELLS.SHARE
     else:
-        action, keys, aim, name, exact = GAUSSIAN, {}, 0.003, "m2", 1
+        action, aim, name, exact = GAUSSIAN, 0.003, "m2", 1
     pulls = []
     for seed in range(1, 31):
-        run = torchmmc.sample(action, seed=seed, relative_error={name: aim}, **keys)
+        run = torchmmc.sample(action, seed=seed, relative_error={name: aim})
         assert run.summary["converged"] and relative_error(run, name) <= aim
         found = run.summary["observables"][name]
         pulls.append((found["mean"] - exact) / found["error"])

@@ -200,17 +200,18 @@ def names_in(node, found):
     return {name for name in found if isinstance(name, str)}
 
 
-NAMES_OF_FORMAT_6 = """anchor annealing audit audit_excess audit_needs audit_open audited audits
-begun cadence carried centre chains cluster colours commutant complete coordinates count counts
-crossings current directions divergences draws elements ends energy entered error escapes expanded
-factors falls flat flavours flip_probability format found hmc homes hop images integration
-integrator interval joint jump knots largest last_error leapfrog_steps log_sum log_z looked_far
-method moving moving_walls mu_beta names narrow_wells needs_total noise number orbit out_of_steps
-path phi points previous probes proposals queue ratios reach records reopened report rounds rows
-runaways sampling scale search second_looks seconds sigma_alpha sigma_beta size smooth soft spectrum
-spread starts static step_size steps stiff stiffness strayed symmetry tag tallies transitions tuner
-turns unexplored unitary unstable unweighed user_eigenvalue_moves user_moves vacua values waiting
-walled warmup warmup_draws weights well withdrawn witnesses aims length planned weighed audit_method"""
+NAMES_OF_FORMAT_6 = """aims anchor anchors annealing audit audit_excess audit_method audit_needs
+audit_open audited audits begun cadence carried centre chains cluster colours commutant complete
+coordinates count counts crossings current directions divergences draws elements energy entered
+error escape_rate escape_rate_error escapes expanded factors falls flat flavours flip_probability
+floor format found hmc homes hop images integration integrator interval joint jump knots largest
+last_error leapfrog_steps length log_sum log_z looked_far method moving moving_walls mu_beta
+names narrow_wells needs_total noise number orbit out_of_steps path phi planned points previous
+probes proposals queue ratios reach records reopened report rounds rows runaways sampling scale
+search second_looks seconds sigma_alpha sigma_beta size smooth soft spectrum spread starts static
+step_size steps stiff stiffness strayed symmetry tag tallies transitions tuner turns unexplored
+unitary unstable unweighed user_eigenvalue_moves user_moves vacua values waiting walled warmup
+warmup_draws weighed weighs weights well withdrawn witnesses"""
 
 
 def test_the_names_in_a_checkpoint_follow_no_class_or_field(tmp_path):

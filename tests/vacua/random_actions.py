@@ -9,7 +9,7 @@ import torch
 import torchmmc
 from tests.formulas import tr
 from tests.helpers import Formula, SpectrumFormula, TraceFormula, warned
-from tests.thermal_circle import Potential, fermion_means
+from tests.thermal_circle import Potential, fermion_means, two_masses
 
 
 def moments(n, potential, grid):
@@ -189,7 +189,108 @@ def in_time(random):
     return action, {name: exact[name] for name in ("m1", "m2")}
 
 
-KINDS = {kind.__name__: kind for kind in (large, symmetric, walled, valley, in_time)}
+def held_in_time(random):
+    """One gauged matrix on a thermal circle: in two wells between walls, or in a metastable one."""
+    n, sites, temperature = int(random.integers(2, 5)), 8, random.uniform(0.5, 1.5)
+    if walls := random.random() < 0.5:
+        v = _polynomial(random, 2, random.uniform(4, 12), random.normal(0, 0.3))
+        v, reach = v(np.polynomial.Polynomial([0, 0.5])), random.uniform(2.2, 3)
+    else:  # the barrier is so high that the place of the walls does not show
+        reach = random.uniform(4, 6)
+        v = np.polynomial.Polynomial([0, random.normal(0, 0.1), 0.5, 0, -0.25 / reach**2])
+
+    def formula(x):
+        value = _of_matrices(n * v)(x).sum(-1)
+        sizes = torch.linalg.eigvalsh(x.detach()).abs().amax((-1, -2)) if walls else 0 * value
+        return value.where(sizes < reach, math.inf)
+
+    action = Potential(n, formula, sites=sites, temperature=temperature, traceless=False)
+    exact = fermion_means(v, n, sites, temperature, reach * (1 - 1 / 700))
+    return action, {name: exact[name] for name in ("m1", "m2")}
+
+
+def deconfining(random):
+    """Matrices on a thermal circle whose confined and deconfined phases coexist."""
+    n, matrices = int(random.integers(3, 5)), int(random.integers(5, 10))
+    masses = random.uniform(1, 1.4), random.uniform(2.6, 3.5)
+    return two_masses(n, matrices, 3, masses, random.normal(0, 1))[::2]
+
+
+def _squares(x):
+    return (x.real.square() + x.imag.square()).sum((-1, -2))
+
+
+def _curls(y):
+    """i [Y_b, Y_c] for each a, in cyclic order. Spin matrices give −Y_a."""
+    products = 1j * y.roll(-1, 1) @ y.roll(-2, 1)
+    return products + products.mH
+
+
+def _myers(random, n):
+    """Each of these gives its number of matrices, its formula, the least S and the flat modes."""
+    mass, depth = random.uniform(0, 0.42), 10 ** random.uniform(3.3, 4)
+    r = (1 + (1 - 2 * mass) ** 0.5) / 2
+    lowest = n * (n * n - 1) / 4 * (r**4 / 2 - 2 / 3 * r**3 + mass / 2 * r**2)
+    scale = depth * n * n / -lowest
+
+    def formula(y):
+        curls = _curls(y)
+        terms = _squares(curls) / 2 + 2 / 3 * tr(curls @ y) + mass / 2 * _squares(y) + tr(y) ** 2
+        return scale * terms.sum(1)
+
+    return 3, formula, scale * lowest, n * n - 1
+
+
+def _copies(random, n):
+    """Equal spheres, whose size a Casimir fixes."""
+    copies = random.choice([k for k in (2, 3, 4) if n % k == 0] or [1])
+    casimir, scale = ((n / copies) ** 2 - 1) / 4, 10 ** random.uniform(3.5, 4.5)
+
+    def formula(y):
+        radii = (y @ y).sum(1) - casimir * torch.eye(n, dtype=y.dtype)
+        return scale * (_squares(_curls(y) + y).sum(1) + _squares(radii) / casimir)
+
+    return 3, formula, 0.0, n * n - copies**2
+
+
+def _product(random, n):
+    """Two spheres that commute. If N is a prime, the second is a point."""
+    size = random.choice([k for k in range(2, math.isqrt(n) + 1) if n % k == 0] or [1])
+    scale, casimirs = 10 ** random.uniform(3.5, 4.5), [(k * k - 1) / 4 for k in (n // size, size)]
+
+    def formula(y):
+        products = y[:, :3, None] @ y[:, None, 3:]
+        value = _squares(products - products.mH).sum((1, 2))
+        for part, casimir in zip(y.chunk(2, 1), casimirs, strict=True):
+            radii = (part @ part).sum(1) - casimir * torch.eye(n, dtype=y.dtype)
+            value = value + _squares(_curls(part) + part).sum(1) + _squares(radii) / (1 + casimir)
+        return scale * value
+
+    return 6, formula, 0.0, n * n - 1
+
+
+def fuzzy(random):
+    """A sphere, equal spheres or S² × S² at N of 16 to 48, hidden by a linear map and a shift.
+
+    Each is so deep that one loop is exact: every mode that is not flat adds 1/2 to the least S.
+    """
+    n = round(16 * 3 ** random.random() ** 2)
+    own, formula, lowest, flat = (_myers, _copies, _product)[random.integers(3)](random, n)
+    count = own + int(random.integers(2))
+    turn = np.linalg.qr(random.normal(size=(count, count))).Q * random.uniform(0.7, 1.4, count)
+    turn, shift = torch.from_numpy(turn), torch.from_numpy(random.normal(size=(count, 1, 1)))
+
+    def hidden(x):
+        y = torch.einsum("ab,cbij->caij", turn.to(x.dtype), x) - (shift * torch.eye(n)).to(x.dtype)
+        return formula(y[:, :own]) + 1e4 * _squares(y[:, own:]).sum(1)
+
+    return Formula(n, hidden, matrices=count), {"action": (lowest - flat / 2) / n**2 + count / 2}
+
+
+KINDS = {
+    kind.__name__: kind
+    for kind in (large, symmetric, walled, valley, in_time, held_in_time, deconfining, fuzzy)
+}
 
 
 def random_action(number, kind=None):
@@ -213,5 +314,9 @@ def verdict(run, exact):
 
 
 def outcome(number, kind=None):
+    """The verdict, whether a warning asks for more steps, and the pulls."""
     action, exact = random_action(number, kind)
-    return verdict(torchmmc.sample(action, seed=1, progress=False), exact)
+    run = torchmmc.sample(action, seed=1, progress=False)
+    found = [(run.summary["observables"][name], mean) for name, mean in exact.items()]
+    pulls = [(each["mean"] - mean) / each["error"] for each, mean in found if each["error"]]
+    return verdict(run, exact), warned(run, "raise ") or warned(run, "the limit of"), pulls

@@ -5,6 +5,7 @@ The means are exact: by symmetry, by orthogonal polynomials, or from a weight in
 
 import cmath
 import math
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -13,7 +14,8 @@ import torch
 import torchmmc
 from tests.formulas import t, tr
 from tests.helpers import Formula, SpectrumFormula, TraceFormula, pull, warned
-from tests.vacua.random_actions import KINDS, outcome, random_action
+from tests.vacua.random_actions import outcome, random_action
+from torchmmc.vacua.sampled import findings
 
 SHORT = {"warmup": 100, "steps": 200}
 
@@ -134,25 +136,43 @@ def test_a_long_flat_valley_is_no_string_of_vacua():
 
 @pytest.mark.parametrize("number", [1, 2])
 def test_a_few_random_actions(number):
-    assert outcome(number) == "right"
+    assert outcome(number)[:2] == ("right", False)
 
 
 @pytest.mark.slow
-def test_a_well_that_few_descents_reach_is_found_with_a_warning():
+@pytest.mark.parametrize(("few", "warns"), [(findings._FEW, False), (10**6, True)])
+def test_a_narrow_well_gets_a_warning_only_if_few_descents_reach_it(few, warns, monkeypatch):
     """It is a third narrower than the widest of six, in 48 dimensions."""
+    monkeypatch.setattr(findings, "_FEW", few)
     action, exact = random_action(13)
     run = torchmmc.sample(action, seed=1)
     assert len(run.summary["vacua"]) == 6 and pull(run, "m2", exact["m2"]) < 4
-    assert warned(run, "hard to reach")
+    assert warned(run, "hard to reach") == warns
+
+
+# How many of each kind are among a hundred. Without a kind, they are wells and mixtures in turn.
+HUNDRED = {None: 52, "large": 6, "symmetric": 6, "walled": 6, "valley": 6}
+HUNDRED |= {"in_time": 6, "held_in_time": 6, "deconfining": 6, "fuzzy": 6}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("first", range(0, 200, 10))
-def test_two_hundred_random_actions(first):
-    assert [outcome(number) for number in range(first, first + 10)] == ["right"] * 10
+@pytest.mark.parametrize("first", [1000, 2000])
+def test_a_hundred_random_actions(first):
+    found = {}
+    for kind, count in HUNDRED.items():
+        for number in range(first, first + count):
+            found[kind, number] = outcome(number, kind)
+            print(kind, number, *found[kind, number], flush=True)
+    verdicts, asking, pulls = zip(*found.values(), strict=True)
+    spread = np.sqrt(np.mean(np.square(np.concatenate(pulls))))
+    print(Counter(verdicts), f"{sum(asking)} ask for more steps; the pulls spread by {spread:.2f}")
+    assert "silent" not in verdicts and sum(asking) <= 5 and 0.8 < spread < 1.3
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", KINDS)
-def test_random_actions_of_further_kinds(kind):
-    assert [outcome(number, kind) for number in range(8)] == ["right"] * 8
+@pytest.mark.parametrize("seed", range(1, 9))
+def test_a_light_second_phase_enters_the_mean(seed):
+    """The value is from two runs of 60,000 and 100,000 steps."""
+    run = torchmmc.sample(torchmmc.FuzzySphere(16, b=-32.5, c=409.6), seed=seed)
+    found = run.summary["observables"]["abs_m1"]
+    assert abs(found["mean"] - 0.1614) < 4 * math.hypot(found["error"], 0.0005)

@@ -17,7 +17,10 @@ from tests.helpers import (
     warned,
 )
 from tests.vacua.random_actions import moments
+from torchmmc.diagram.wells import end_of_well
+from torchmmc.randomness import reseed
 from torchmmc.runs.simulation import Simulation
+from torchmmc.vacua import escapes
 
 JOB = {"warmup": 100, "steps": 300, "seed": 1}
 
@@ -98,6 +101,52 @@ def test_two_matrices_that_fall_only_along_their_sum():
 def test_an_action_without_a_well_is_refused(action):
     with pytest.raises(torchmmc.InputError, match="no metastable well"):
         torchmmc.sample(action, seed=1)
+
+
+def abab(n, g):
+    """Its well lasts to g = 1/4π at large N (Kazakov and Zinn-Justin, hep-th/9808043)."""
+
+    def formula(phi):
+        mixed = phi[:, 0] @ phi[:, 1]
+        return n * ((t(phi, 2) / 2 - g * t(phi, 4) / 4).sum(1) - g / 2 * tr(mixed @ mixed))
+
+    return Formula(n, formula, matrices=2)
+
+
+@pytest.mark.parametrize("seed", [1, slow(2), slow(3), slow(4), slow(5)])
+def test_whether_a_well_exists_does_not_depend_on_the_seed(seed):
+    """Few scouts last in the first well, and some do in the second."""
+    found = torchmmc.sample(abab(8, 0.075), warmup=20, steps=20, seed=seed).summary["search"]
+    other = torchmmc.sample(abab(8, 0.075), warmup=20, steps=20, seed=9).summary["search"]
+    assert found["escape_rate"] == other["escape_rate"] > 0.02
+    with pytest.raises(torchmmc.InputError, match="no metastable well"):
+        torchmmc.sample(abab(8, 0.079), seed=seed)
+
+
+@pytest.mark.slow
+def test_the_end_of_a_well_has_an_honest_error_and_points_beyond_it_have_not_failed(
+    monkeypatch, caplog
+):
+    """The walkers get other random numbers for each diagram."""
+    ends = []
+    for seed in range(8):
+        monkeypatch.setattr(escapes, "reseed", lambda g, _, *n, own=seed: reseed(g, own, *n))
+        found = torchmmc.phase_diagram(lambda g: abab(8, g), g=(0.06, 0.09), seed=seed)
+        (end,) = (row for row in found["limits"] if row["criterion"] == "end of the well")
+        ends.append((end["g"], end["error"]))
+        assert {row["phase"] for row in found["points"]} == {"unbounded"}
+        assert all((row["g"] < 0.08) >= bool(row["metastable"]) for row in found["points"])
+    places, errors = np.array(ends).T
+    print(places, errors)
+    assert 0.4 < places.std(ddof=1) / errors.mean() < 1.6 and "failed" not in caplog.text
+    assert abs(places.mean() - 1 / (4 * np.pi)) < 0.005
+
+
+def test_the_end_of_a_well_is_where_the_rate_of_escapes_reaches_its_limit():
+    rates = {x: escapes.MOST_RATE * np.exp((x - 0.53) / 0.1) for x in (0.5, 0.45, 0.3, 0.0)}
+    place, error = end_of_well({x: (r, r / 10) for x, r in rates.items()}, 0.52, 0.02)
+    assert place == pytest.approx(0.53, abs=0.003) and error == pytest.approx(0.022, abs=0.002)
+    assert end_of_well(dict.fromkeys(rates), 0.52, 0.02) is None
 
 
 def test_a_bounded_action_has_no_escapes():

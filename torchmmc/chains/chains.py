@@ -17,7 +17,6 @@ from torchmmc.chains.proposals import EigenvalueMove, Move, checked_proposal, ma
 from torchmmc.data import Array
 from torchmmc.machine import CPU
 from torchmmc.saving import to_tree
-from torchmmc.spaces.confinement import nearness
 from torchmmc.spaces.landscape import Spectrum
 from torchmmc.spaces.state import State
 from torchmmc.spaces.well import Well
@@ -36,10 +35,8 @@ class Chains:
         well: what the chains must not leave, if the action has no bottom.
     """
 
-    well: Well | None = None
-
-    def __init__(self, target: Target, points: Tensor) -> None:
-        self.target, self.space, self.terms = target, target.space, target.site
+    def __init__(self, target: Target, points: Tensor, well: Well | None = None) -> None:
+        self.target, self.space, self.terms, self.well = target, target.space, target.site, well
         self.state: Any = self.space.state_at(self.terms, points)
         self._doubts: Doubts | None = None
 
@@ -125,7 +122,7 @@ class Chains:
     def nearness(self, state: State | None = None) -> Tensor:
         """How near each chain is to the walls of the `well`: 1 there, and less inside."""
         assert self.well
-        return nearness(self.well, self.space.physical(self.space.points(state or self.state)))
+        return self.space.nearness(self.well, self.space.points(state or self.state))
 
     def attempt(
         self, name: str, new: State, log_hastings: Tensor, generator: torch.Generator

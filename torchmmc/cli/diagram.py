@@ -38,10 +38,7 @@ def command(arguments: list[str]) -> None:
     arguments = with_paths_quoted([a for a in arguments if a not in ("-m", "--multirun")], False)
     with short_errors(arguments):
         ranges, sizes, fixed, launcher, folder = _parsed(arguments)
-        defaults = [
-            f"{'sampler' if key == 'search_steps' else 'run'}.{key}={value}"
-            for key, value in points.SETTINGS.items()
-        ]
+        defaults = [f"run.{key}={value}" for key, value in points.SETTINGS.items()]
         config = plain(composed([*defaults, *fixed]))
         workers = launchers.workers([*launcher, f"run.device={config['run']['device']}"])
     name = config["model"]["_target_"].rpartition(".")[2]
@@ -164,9 +161,14 @@ def _text(tables: dict[str, list[dict[str, Any]]], ranges: Ranges) -> str:
         phases = " and ".join(dict.fromkeys(row["phase"] for row in tables["points"]))
         parts = [f"no boundary in this range: its points are {phases}"]
     parts += [f"large N: {row['along']} = {row['fit']}" for row in tables["large_n"]]
-    for fault in ("unbounded", "failed"):
-        if own := [row for row in tables["points"] if row["phase"] == fault]:
-            parts.append(f"{len(own)} points are marked as {fault}: {own[0]['notes']}")
+    if own := [row for row in tables["points"] if row["phase"] == "unbounded"]:
+        held = sum(bool(row["metastable"]) for row in own)
+        parts.append(
+            f"{len(own)} points are marked as unbounded: {held} have a metastable well, and "
+            f"{len(own) - held} lie beyond its end"
+        )
+    if own := [row for row in tables["points"] if row["phase"] == "failed"]:
+        parts.append(f"{len(own)} points are marked as failed: {own[0]['notes']}")
     sound = [row for row in tables["points"] if row["phase"] not in ("unbounded", "failed")]
     if doubts := sum(bool(row["notes"]) for row in sound):
         parts.append(f"warning: the runs of {doubts} points have warnings; see points.csv")

@@ -13,7 +13,7 @@ from torchmmc.analysis.tables import summary_text
 from torchmmc.cli.config import plain
 from torchmmc.cli.gpus import least_busy_gpu
 from torchmmc.cli.pool import run_apart
-from torchmmc.errors import InputError, StorageError
+from torchmmc.errors import InputError, StorageError, has_no_well
 from torchmmc.storage import layout
 from torchmmc.storage.writer import RunWriter
 
@@ -65,6 +65,9 @@ def _attempt(composed: DictConfig, number: int, folder: Path, sweep: Path, label
 
 def _failure(error: Exception, number: int, folder: Path) -> Exception:
     """Report a job's failure now, since Hydra raises its error only when all jobs are over."""
-    log.error("job %d failed: %s", number, error)
+    if has_no_well(error) and folder.parent.name == layout.POINTS:
+        log.info("the point %s has neither a bottom nor a well", folder.name)
+    else:
+        log.error("job %d failed: %s", number, error)
     kind = InputError if isinstance(error, InputError) else StorageError
     return kind(f"the sweep's job in {folder} failed: {error}")

@@ -14,6 +14,7 @@ from torchmmc.data import Array
 from torchmmc.diagram.crossings import END_OF_WELL, Crossing, merged
 from torchmmc.diagram.likeness import JUMP, jump, means_jump, nearest
 from torchmmc.diagram.readings import Phase, Reading
+from torchmmc.diagram.wells import end_of_well
 
 _CLEAR = 5.0  # a lead in log Z; a sampled phase lasts so long behind a barrier of about 3
 _LINEAR = 6.0  # a change of the lead in log Z over which it is taken to be linear
@@ -89,6 +90,10 @@ class Line:
                 self._add(a, b, "edge", "unbounded", *sides)
         elif heaviest.count(None) == 1 and not self._ask(a, b):
             self._add(a, b, "limit", END_OF_WELL, *heaviest)
+            last, sense = (a, -1) if heaviest[0] else (b, 1)
+            inside = {x: self.readings[x].escapes for x in (last, *self._beyond(last, sense))}
+            if fitted := end_of_well(inside, (a + b) / 2, (b - a) / 2):
+                self.crossings[-1].place, self.crossings[-1].error = fitted
 
     def _between(self, a: float, b: float) -> None:
         left, right = self.readings[a], self.readings[b]

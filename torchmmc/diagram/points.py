@@ -14,7 +14,7 @@ import numpy as np
 from torchmmc.diagram.chart import Place
 from torchmmc.diagram.one_loop import order_parameter
 from torchmmc.diagram.readings import Reading, from_minima, from_run
-from torchmmc.errors import InputError, StorageError
+from torchmmc.errors import NO_WELL, InputError, StorageError, has_no_well
 from torchmmc.machine import CPU
 from torchmmc.randomness import step_seed
 from torchmmc.runs.job import Job
@@ -33,7 +33,7 @@ Couplings = dict[str, float]
 Ranges = dict[str, tuple[float, float]]
 
 # A point is one of many, so its run is shorter than a default one.
-SETTINGS: dict[str, Any] = {"warmup": 150, "steps": 400, "search_steps": 500}
+SETTINGS: dict[str, Any] = {"warmup": 150, "steps": 400}
 _ROUGH = 0.08  # an error at one loop, in units of the eigenvalues, beyond which a run is made
 
 
@@ -57,12 +57,13 @@ def couplings_at(ranges: Ranges, place: Place) -> Couplings:
 
 def folder_of(root: Path, n: int, couplings: Couplings) -> Path:
     words = [f"{key.removeprefix('model.')}={value:.12g}" for key, value in couplings.items()]
-    return root / "points" / re.sub(r"[^\w=,.+-]", "_", ",".join([f"N={n}", *words]))
+    return root / layout.POINTS / re.sub(r"[^\w=,.+-]", "_", ",".join([f"N={n}", *words]))
 
 
 def refusal(error: Exception) -> Reading:
-    unbounded = re.search("unbounded below|bounded below\\?", str(error))
-    return Reading(fault="unbounded" if unbounded else "failed", notes=[str(error)])
+    if has_no_well(error):
+        return Reading(fault="unbounded", notes=[NO_WELL])
+    return Reading(fault="failed", notes=[str(error)])
 
 
 def read_minima(job: Job, request: Request, known: dict[Path, Vacua], on_grid: bool) -> Reading:
@@ -72,7 +73,7 @@ def read_minima(job: Job, request: Request, known: dict[Path, Vacua], on_grid: b
     """
     beside = [(job.action, known[folder]) for _, folder in request.beside if folder in known]
     options = SearchOptions(
-        step_seed(job.run.seed or 0, request.stream)[0], job.sampler.search_budget
+        step_seed(job.run.seed or 0, request.stream)[0], job.sampler.search_budget(rough=True)
     )
     with using_threads(1), _quiet():  # the matrices are small
         vacua = known[request.folder] = vacua_of(
@@ -118,7 +119,10 @@ def run_here(request: Request, job: Callable[[Couplings], Job]) -> Exception | N
     except Exception as error:
         if isinstance(error, InputError) and "holds a different run" in str(error):
             raise
-        log.warning("the point %s failed: %s", request.folder.name, error)
+        if has_no_well(error):
+            log.info("the point %s has neither a bottom nor a well", request.folder.name)
+        else:
+            log.warning("the point %s failed: %s", request.folder.name, error)
         return error
     return None
 

@@ -77,6 +77,7 @@ class Reading:
         responses: the susceptibility and specific heat in the heaviest vacuum, with errors.
         order: the order parameter over all vacua, and its error.
         unweighed: whether a vacuum that may be the heaviest is missing from the phases.
+        escapes: the rate at which walkers leave a sampled well, and its error.
     """
 
     phases: list[Phase] = field(default_factory=list)
@@ -87,6 +88,7 @@ class Reading:
     order_name: str = "abs_m1"
     order: tuple[float | None, float | None] = (None, None)
     unweighed: bool = False
+    escapes: tuple[float, float] | None = None
 
     @property
     def sampled(self) -> bool:
@@ -151,7 +153,9 @@ def from_run(run: Run, record: dict[str, Any]) -> Reading:
         responses["specific heat"] = response(estimator, "action", "action", within=top)
     phases = _sampled(run, mixture, named, even, lattice)
     unweighed = bool(vacua and np.isnan(_with_drawn_weights(vacua, mixture).log_weights).any())
-    return Reading(phases, even, fault, notes, responses, name, order, unweighed)
+    rate, error = search.escape_rate, search.escape_rate_error
+    escapes = None if rate is None or error is None else (rate, error)
+    return Reading(phases, even, fault, notes, responses, name, order, unweighed, escapes)
 
 
 def _with_drawn_weights(vacua: Vacua, mixture: Mixture) -> Vacua:

@@ -72,9 +72,14 @@ def check_job(job: Job, device: torch.device, in_memory: bool) -> None:
     if search and (job.searches() or search.describes_any_run):
         search.require_memory(target, device)
     if in_memory:
-        rows = job.run.first_warmup + (job.run.steps or LEAST_STEPS) // job.run.thin
-        fix = "give a folder for the draws, or raise thin"
-        require_memory(16 * rows * chains * (space.count * space.N + 9), CPU, fix)
+        require_room(job, job.run.first_warmup + (job.run.steps or LEAST_STEPS) // job.run.thin)
+
+
+def require_room(job: Job, draws: int) -> None:
+    """Refuse so many further draws of each chain, unless they fit in memory."""
+    each = (job.action.matrices or 1) * job.action.N + 9
+    fix = "give a folder for the draws, or raise thin"
+    require_memory(16 * draws * job.run.chains * each, CPU, fix)
 
 
 def make_sampler(
@@ -134,11 +139,12 @@ def make_search(job: Job, sampler: Sampler) -> Search | None:
     if not (kind and (job.searches() or kind.describes_any_run)):
         return None
     starts = sampler.chains.points().double().unique(dim=0)[:_MOST_STARTS]
+    rough = job.carried is not None
     request = Request(
-        *(job.sampler.search_budget if job.searches() else (0, 0)),
+        *(job.sampler.search_budget(rough) if job.searches() else (0, 0)),
         starts=[Start(x, "init") for x in starts],
         carried=job.carried or (),
         accelerated=job.sampler.fourier_acceleration,
-        rough=job.carried is not None,
+        rough=rough,
     )
     return Search(kind(sampler.target, request))

@@ -215,6 +215,7 @@ def _loop(
     log.info("device: %s (%s), threads: %d", device, hardware(device), threads)
     if simulation.job.sampler.name == "hmc_c_paper":
         log.warning(BIASED)
+    run = simulation.job.run
     while True:
         with _sharing_out(simulation):
             simulation.start_clock()
@@ -224,7 +225,11 @@ def _loop(
         summary, vacua = recorder.summarised()
         if not (simulation.can_converge and simulation.go_on(summary)):
             break
-    run = simulation.job.run
+        try:
+            recorder.require_room((simulation.length.steps - summary["steps"]) // run.thin)
+        except InputError as error:
+            summary["warnings"].append(f"the run ended before its checks were met: {error}")
+            break
     if not summary["converged"] and run.steps != summary["steps"] >= run.limit:
         summary["warnings"].append(
             f"the limit of {run.limit} steps ended the run before its checks were met; resume it "

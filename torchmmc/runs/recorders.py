@@ -14,6 +14,7 @@ from torchmmc.analysis.occupancy import Occupancy
 from torchmmc.analysis.summary import outline, summarise
 from torchmmc.moves.sampler import tally
 from torchmmc.runs.fingerprints import on_chains
+from torchmmc.runs.job import require_room
 from torchmmc.runs.measurements import Done
 from torchmmc.runs.simulation import Simulation
 from torchmmc.storage.events import Events
@@ -37,6 +38,9 @@ class Recorder:
         self.warmup_draws: Draws = MemoryDraws()
         self._chunks: dict[bool, list[Chunk]] = {True: [], False: []}
         self._bytes = 0
+
+    def require_room(self, draws: int) -> None:
+        require_room(self.simulation.job, draws)
 
     def add(self, done: Done) -> None:
         if done.chunk:
@@ -93,6 +97,9 @@ class FolderRecorder(Recorder):
         # Saves come soon at first, so that a young run has something to show.
         self._pause = min(1.0, simulation.job.run.checkpoint_seconds)
         self._saved_at = time.monotonic()
+
+    def require_room(self, draws: int) -> None:
+        """Its draws are not held in memory."""
 
     def add(self, done: Done) -> None:
         size = self.simulation.sampler.parameters().get("step_size")

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -30,6 +30,7 @@ from torchmmc.runs.turns import Turns
 from torchmmc.saving import from_tree, stored, to_tree
 from torchmmc.targets.observables import Observer
 from torchmmc.vacua import placement
+from torchmmc.vacua.methods import findings_type
 from torchmmc.vacua.previews import with_previews
 from torchmmc.vacua.refinement import refined, refinement
 from torchmmc.vacua.sameness import Regions
@@ -125,8 +126,9 @@ class Simulation:
         return min(self.job.run.limit, _MOST_WEIGHING) - self.length.weighed
 
     def _refinement(self, vacua: Vacua) -> Search:
-        own = self.length.aims, self._weighing_steps, self.job.sampler.fourier_acceleration
-        return refinement(self.sampler.target, vacua, *own)
+        target, accelerated = self.sampler.target, self.job.sampler.fourier_acceleration
+        own = target, vacua, self.length.aims, self._weighing_steps
+        return refinement(cast(Any, findings_type(target)), *own, accelerated=accelerated)
 
     def _take_weights(self, search: Search, old: Vacua) -> None:
         """End a refinement. If it has hardly gained, no further one is made."""

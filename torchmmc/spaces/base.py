@@ -19,11 +19,13 @@ from torchmmc.backends.masses import Mass
 from torchmmc.backends.system import Function, Steps, System
 from torchmmc.errors import InputError
 from torchmmc.machine import CPU
+from torchmmc.spaces.confinement import nearness
 from torchmmc.spaces.landscape import Decomposition
 from torchmmc.spaces.repulsion import log_repulsion
 from torchmmc.spaces.state import State
 from torchmmc.spaces.terms import Term, Terms
 from torchmmc.spaces.traces import monomials
+from torchmmc.spaces.well import Well
 
 SCALARS = ("free_energy", "action", "m1", "m2", "m3", "m4", "abs_m1")  # that every run records
 
@@ -99,6 +101,10 @@ class Space(ABC):
     def shown(self, phi: Tensor) -> Tensor:
         """The matrices in the shape that a user's observable or move gets them in."""
         return phi
+
+    def nearness(self, well: Well, points: Tensor) -> Tensor:
+        """How near each point is to the walls of a well: 1 there, and less inside."""
+        return nearness(well, self.physical(points))
 
     def one_site(self, points: Tensor) -> Tensor:
         """The points as the terms take them."""

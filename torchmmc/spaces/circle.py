@@ -31,6 +31,7 @@ from torchmmc.spaces.state import State
 from torchmmc.spaces.terms import Terms
 from torchmmc.spaces.time_lattice import TimeLattice, angle_differences, angle_repulsion, modes_of
 from torchmmc.spaces.virial import slope_is_complete
+from torchmmc.spaces.well import Well
 from torchmmc.spaces.whitening import Whitening
 
 
@@ -98,6 +99,10 @@ class Circle(Hermitian):
     def one_site(self, points: Tensor) -> Tensor:
         return self.shown(points)[:, 0]
 
+    def nearness(self, well: Well, points: Tensor) -> Tensor:
+        """The walls hold the matrices of every site."""
+        return at_sites(lambda x: self.site.nearness(well, x), self.shown(points)).amax(1)
+
     def at_sites(self, coordinates: Tensor, every: bool) -> Tensor:
         sites = modes_of(coordinates)
         return sites.flatten(0, 1) if every else sites[:, 0]
@@ -121,10 +126,14 @@ class Circle(Hermitian):
     def from_given(self, phi: Tensor) -> Tensor:
         """The stack for a user's start.
 
-        Matrices that do not depend on time are repeated. The angles begin close together.
+        Matrices that do not depend on time are repeated. The angles begin close together: so
+        close that the kinetic term is thermal, or it would tear a large background apart.
         """
         fields = phi.expand(len(phi) if phi.ndim == 5 else 1, *self.field_shape)
-        return self.stacked(fields, self.spread_angles(0.1).expand(len(fields), -1))
+        angles = self.spread_angles(0.1).to(phi.device)
+        squares = fields.abs().square().mean(1).sum(1).triu(1).sum((1, 2))
+        kinetic = self.N * self.lattice.temperature * squares * 2 * angles.var() + 1e-300
+        return self.stacked(fields, angles * (self.N**2 / 2 / kinetic).clamp(max=1).sqrt()[:, None])
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -222,7 +231,8 @@ class Circle(Hermitian):
         angles = state.angles - state.angles.mean(1, keepdim=True)
         angles = angles + math.pi * (2 * uniform(generator, (len(angles), 1)) - 1)
         landscape = Landscape(action, repulsion=angle_repulsion)
-        return Decomposition(Spectrum.on(landscape, angles), landscape, composed)
+        spectrum = Spectrum.on(landscape, angles)
+        return Decomposition(spectrum, landscape, composed, lambda _, new: 0 * new[:, 0])
 
     def matrices(self, state: State, generator: torch.Generator) -> Tensor:
         return unpack(self.points(state))

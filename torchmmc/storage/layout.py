@@ -25,6 +25,7 @@ WITHDRAWN = "withdrawn"
 EVENTS = "events.out.tfevents."
 TRACEBACK = "traceback.txt"
 LOG = "run.log"
+POINTS = "points"  # in a diagram's folder
 LOCK = ".lock"
 
 # For each place in a file, outer ones first, the keys that it must have. * is every entry.

@@ -11,8 +11,6 @@ from torchmmc.spaces.well import Well
 from torchmmc.targets.target import Target
 from torchmmc.vacua.rays import Section, directions, sections
 
-NO_WELL = "the free energy has no minimum: the action is unbounded below, with no metastable well"
-
 _FALLING, IMPROPER = -0.01, 1.001  # powers of a tail
 _LADDER = np.concatenate([np.geomspace(1e-3, 10, 300), np.geomspace(11, 1e6, 100)])
 _MOST_POINTS = 16  # that the well is made to hold; each costs a scan of all rays

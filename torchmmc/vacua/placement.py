@@ -19,7 +19,6 @@ from torchmmc.data import Array
 from torchmmc.hermitian import per_chain
 from torchmmc.moves.placement import Placement
 from torchmmc.spaces.base import Space
-from torchmmc.spaces.confinement import nearness
 from torchmmc.spaces.eigenvalues import Eigenvalues
 from torchmmc.targets.target import Target
 from torchmmc.vacua.distances import distances, leverage
@@ -107,7 +106,7 @@ def with_well_if_inside(vacua: Vacua | None, chains: Chains) -> Vacua | None:
     """The vacua, without their well if some chains keep a start outside it."""
     if not (vacua and vacua.well):
         return vacua
-    inside = nearness(vacua.well, chains.space.physical(chains.points())) < 1
+    inside = chains.space.nearness(vacua.well, chains.points()) < 1
     return vacua if inside.all() else replace(vacua, well=None)
 
 

@@ -5,24 +5,31 @@ Draws already carry their labels, so the vacua keep their order and their region
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import cast
+from typing import Any
 
 import numpy as np
 
 from torchmmc.targets.target import Target
-from torchmmc.vacua.methods import findings_type
 from torchmmc.vacua.sampled.scouted import Scouted
 from torchmmc.vacua.search import Request, Search
 from torchmmc.vacua.vacua import Vacua
 
 
 def refinement(
-    target: Target, vacua: Vacua, aims: Sequence[float], steps: int, accelerated: bool
+    kind: type[Scouted],
+    target: Target,
+    vacua: Vacua,
+    aims: Sequence[float],
+    steps: int,
+    **more: Any,
 ) -> Search:
-    """A search that brings the errors of the log weights to these `aims`, in so many steps."""
+    """A search that brings the errors of the log weights to these `aims`, in so many steps.
+
+    `more` are further fields of the `Request`.
+    """
     wanted = {f"#{k}": aim for k, aim in enumerate(aims) if aim < vacua.errors[k]}
-    request = Request(steps, steps, accelerated=accelerated, wanted=wanted, explores=False)
-    found = cast(type[Scouted], findings_type(target))(target, request)
+    request = Request(steps, steps, wanted=wanted, explores=False, **more)
+    found = kind(target, request)
     return Search(found, found.take_up(vacua))
 
 
@@ -34,11 +41,12 @@ def refined(old: Vacua, new: Vacua | None) -> Vacua:
         if new and len(numbers) == 1:
             log_z[numbers], errors[numbers] = new.log_weights[index], new.errors[index]
     known, better = np.isfinite(log_z - old.log_weights), errors < old.errors
-    if not (new and better.any() and known.sum() > 1):
+    if not (new and better.any()):
+        return old
+    if np.isnan(offset := new.log_z - old.log_z) and known.sum() < 2:
         return old
     # Those that keep their weights are placed by the vacua that both searches have weighed.
     trust = 1 / (errors[known] ** 2 + old.errors[known] ** 2)
-    offset = new.log_z - old.log_z
     if np.isnan(offset):
         offset = np.average((old.log_weights - log_z)[known], weights=trust)
     log_weights = np.where(better, log_z + offset, old.log_weights)

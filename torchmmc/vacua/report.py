@@ -7,7 +7,7 @@ from torchmmc.saving import from_tree, stored, to_tree
 
 PASSED, FOUND_MORE, SKIPPED = "passed", "found more", "skipped"  # the verdicts of an audit
 ANNEALING, CLASSICAL = "annealing", "classical minima"  # the fuller and the cheaper method
-NO_PATH = "not every vacuum has a smooth path to one of its own in the static model V/T"
+NO_PATH = "they have no smooth path to the static model V/T, and no chain crosses to them"
 
 
 @dataclass
@@ -17,6 +17,7 @@ class Report:
     Attributes:
         method: `minima` or `scouts`.
         falls, flat: whether S falls without end in some direction, or only rises too slowly.
+        escape_rate: without a bottom, the share of trajectories that leave a well with no walls.
         audit_needs: the `search_steps` that would pay for annealing, if it was too costly.
         audit_excess: the audit's log Z less that of the known vacua, if they disagree.
         audit_open: whether the last audit still found more.
@@ -39,6 +40,8 @@ class Report:
     static: bool = stored("static", False)
     falls: bool = stored("falls", False)
     flat: bool = stored("flat", False)
+    escape_rate: float | None = stored("escape_rate", None)
+    escape_rate_error: float | None = stored("escape_rate_error", None)
     audit: str = stored("audit", SKIPPED)
     audit_method: str | None = stored("audit_method", None)
     audit_needs: int | None = stored("audit_needs", None)
@@ -114,8 +117,8 @@ class Report:
         if self.narrow_wells:
             found.append(
                 "a vacuum that matters is so hard to reach that annealing missed it, and so did "
-                "most quick descents. A harder one may be missing; offer backgrounds in starts(), "
-                "and compare runs with other seeds"
+                "all but one or two quick descents. A harder one may be missing; offer backgrounds "
+                "in starts(), and compare runs with other seeds"
             )
         if self.unweighed:
             cause = "sampler.search_steps ran out" if self.out_of_steps else NO_PATH

@@ -4,7 +4,6 @@ There are two tests. One compares their `Features`. The other looks for a barrie
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
@@ -12,6 +11,7 @@ from torch import Tensor
 
 from torchmmc.backends.system import Function
 from torchmmc.data import Array, Rows
+from torchmmc.hermitian import per_chain
 from torchmmc.vacua.distances import separation
 from torchmmc.vacua.features import Features
 from torchmmc.vacua.vacua import ASTRAY, UNKNOWN
@@ -39,12 +39,23 @@ def same_by_features(
 
 def no_barrier_between(energy: Function, one: Tensor, other: Tensor, ceiling: float) -> bool:
     """Whether the energy stays below the ceiling on the straight way between two points."""
+    return _is_low(energy, lambda t: one + torch.tensordot(t, other - one, 0), one, ceiling)
 
-    def is_low(shares: Any) -> bool:
-        way = one + torch.tensordot(one.new_tensor(shares), other - one, 0)
-        return bool((energy(way) < ceiling).all())
 
-    return is_low([0.5]) and is_low(_SHARES)  # the middle alone mostly tells
+def no_barrier_on_an_arc(energy: Function, one: Tensor, other: Tensor, ceiling: float) -> bool:
+    """The same for the way around zero, which stays in a shell."""
+
+    def way(shares: Tensor) -> Tensor:
+        chord = one + torch.tensordot(shares, other - one, 0)
+        radii = one.norm().lerp(other.norm(), shares)
+        return chord * per_chain(radii / chord.flatten(1).norm(dim=1), chord)
+
+    return _is_low(energy, way, one, ceiling)
+
+
+def _is_low(energy: Function, way: Function, like: Tensor, ceiling: float) -> bool:
+    places = [0.5], _SHARES  # the middle alone mostly tells
+    return all((energy(way(like.new_tensor(each))) < ceiling).all() for each in places)
 
 
 def spread(records: Array) -> Array:

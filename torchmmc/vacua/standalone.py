@@ -40,7 +40,7 @@ class SearchOptions:
     """Where and how a search runs. See `Request` for `precise` and `absolute`."""
 
     seed: int = 0
-    budget: tuple[int, int] = SamplerSettings().search_budget
+    budget: tuple[int, int] = SamplerSettings().search_budget()
     device: torch.device = CPU
     progress: bool = False
     precise: bool = True
@@ -52,7 +52,7 @@ class SearchOptions:
         cls, seed: int | None, search_steps: int | None, device: str, progress: bool
     ) -> Self:
         run = RunSettings(seed=seed, device=device, progress=progress)
-        budget = SamplerSettings(search_steps=search_steps).search_budget
+        budget = SamplerSettings(search_steps=search_steps).search_budget()
         seed = secrets.randbits(48) if run.seed is None else run.seed
         return cls(seed, budget, progress=run.progress, wanted_device=run.device)
 

@@ -4,8 +4,10 @@ They take the same steps of HMC as a sampler's chains do.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from functools import partial
+from typing import Any, Self, cast
 
 import numpy as np
 import torch
@@ -13,11 +15,12 @@ from torch import Tensor
 
 from torchmmc.backends.integrators import INTEGRATORS
 from torchmmc.backends.masses import Mass
+from torchmmc.backends.metropolis import Outcome
 from torchmmc.backends.system import Plan, Steps, System, one_step
 from torchmmc.chains.chains import Chains
 from torchmmc.data import Array
 from torchmmc.hermitian import dot, per_chain
-from torchmmc.moves.angles import AngleTuning, along_the_orbit, free_pairs
+from torchmmc.moves.angles import AngleMoves, AngleTuning, around_a_background, free_pairs
 from torchmmc.moves.effective_masses import (
     are_far_from_zero,
     circle_of,
@@ -47,6 +50,7 @@ _AT_A_WALL, _WALL_MEMORY = 0.55, 0.05
 _FIRST_SIZE_IN_TIME = 0.1  # the modes have a frequency near 1, so this is cautious
 _MASS_GAINS, _EARLY_STEPS = (0.5, 0.1), 16  # a scout's masses follow it fast at first, then calmly
 _SHORTEST, _LENGTH_JITTER = 0.6, 0.6  # of a quarter turn; a varying length avoids resonances
+_FAR_TURNS = 6
 _MOST_TURN = 1.2  # quarter turns, beyond which a trajectory only comes back
 
 
@@ -186,25 +190,65 @@ class CircleWalkers(Walkers, tag="circle"):
 
         With a `gain` for the masses they are tuned too, and without one the step is exact.
         """
+        plan = self._plan(chains, chance, longest)
+        steps = _with_walls_checked(chains.target, chains.advance(plan, generator)[0])
+        if plan.tables and ((far := are_far_from_zero(chains)) or chains.state.path is not None):
+            moves = around_a_background(chains, self.angles.orbit.size)[: 1 + far]
+            steps.outcomes.extend([move(generator) for move in moves])
+        self._end_step(chains, steps.outcomes, gain, generator)
+
+    def tested_step(
+        self,
+        chains: Chains,
+        test: Callable[[Chains], Outcome],
+        scale: float,
+        gain: float,
+        chance: float,
+        generator: torch.Generator,
+    ) -> None:
+        """A step of this `scale`, in which a further `test` of the chains follows each move."""
+        plan = self._plan(chains, chance, _LONGEST_IN_TIME if scale == 1 else 1, scale)
+        trajectory, outcomes = replace(plan, tables=()), []
+        moves = [lambda: chains.advance(trajectory, generator)[0].hmc]
+        for table in cast(list[AngleMoves], plan.tables):
+            moves.append(partial(table.at_fixed_matrices, chains, generator))
+            moves.append(partial(table.at_fixed_coordinates, chains, generator))
+            if are_far_from_zero(chains):
+                own = around_a_background(chains, self.angles.orbit.size)
+                moves += [partial(move, generator) for move in own]
+        for move in moves:
+            old = chains.state
+            outcomes.append(move())
+            chains.state = old.updated(chains.state, test(chains))
+        self._end_step(chains, outcomes, gain, generator)
+
+    def share_tuning(self) -> None:
+        """Give all walkers the same tuning, which should suit wherever any of them is."""
+        self.masses = self.masses.log().mean(0).exp().expand_as(self.masses).clone()
+        for tuner in (self.tuner, *vars(self.angles).values()):
+            tuner.size = np.broadcast_to(np.quantile(tuner.size, 0.25, 0), tuner.size.shape).copy()
+
+    def _plan(self, chains: Chains, chance: float, longest: int, scale: float = 1) -> Plan:
         set_masses(chains, self.masses)
         space, rows, sizes = circle_of(chains), np.arange(len(chains)), self.tuner.size
-        length = min(QUARTER_TURN / np.quantile(sizes, 0.25), longest, _LONGEST_IN_TIME)
+        # Around a background, the softest modes need many turns of the typical ones.
+        turn = QUARTER_TURN * (_FAR_TURNS if are_far_from_zero(chains) else 1)
+        length = min(turn / np.quantile(sizes, 0.25), longest, _LONGEST_IN_TIME)
         length = math.ceil(length * (_SHORTEST + _LENGTH_JITTER * chance))
-        sizes = self.masses.new_tensor(sizes.clip(max=_MOST_TURN * QUARTER_TURN / length))
-        tables = (
-            [self.angles.moves(space.N, free_pairs(chains), rows, tests=1)]
-            if space.lattice.gauged
-            else []
-        )
-        plan = Plan(
-            chains.system(Mass(), INTEGRATORS["omelyan"]), sizes, np.array([length]), tables=tables
-        )
-        steps = _with_walls_checked(chains.target, chains.advance(plan, generator)[0])
-        if tables and (are_far_from_zero(chains) or chains.state.path is not None):
-            steps.outcomes.append(along_the_orbit(chains, self.angles.orbit.size, generator))
+        sizes = self.masses.new_tensor(sizes.clip(max=_MOST_TURN * turn / length))
+        tables = []
+        if space.lattice.gauged:
+            table = self.angles.moves(space.N, free_pairs(chains), rows, tests=1)
+            tables.append(replace(table, widths=scale * table.widths))
+        system = chains.system(Mass(), INTEGRATORS["omelyan"])
+        return Plan(system, scale * sizes, np.array([length]), tables=tables)
+
+    def _end_step(
+        self, chains: Chains, outcomes: list[Outcome], gain: float, generator: torch.Generator
+    ) -> None:
         self.points = chains.points()
         if gain:
-            self.tuner.update(steps.hmc.probability, _CIRCLE_AIM)
+            self.tuner.update(outcomes[0].probability, _CIRCLE_AIM)
             self.masses = self.masses * (gain * log_mass_changes(chains, generator)).exp()
-            if tables:
-                self.angles.learn(steps.outcomes, rows)
+            if outcomes[1:]:
+                self.angles.learn(outcomes, np.arange(len(chains)))

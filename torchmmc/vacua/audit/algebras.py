@@ -32,7 +32,8 @@ def spans(n: int) -> list[Tensor]:
     if n > 3:
         halves = _bosons(2, n - n // 2 - 1), _bosons(2, n // 2 - 1)
         found.append(_alike([halves[0], 0 * halves[1]]) + _alike([0 * halves[0], halves[1]]))
-        found += [_product(a, n // a) for a in {math.isqrt(n), _middle_divisor(n)} if a > 1]
+        root = math.isqrt(n)
+        found += [_product(a, n // a) for a in range(2, root + 1) if a == root or n % a == 0]
         clock, shift = np.diag(np.exp(2j * np.pi * np.arange(n) / n)), np.roll(np.eye(n), 1, 0)
         found.append([clock, shift])  # the fuzzy torus
         found.append([np.diag(np.sqrt(np.arange(1, n)), 1), np.diag(np.arange(n))])  # and plane
@@ -47,7 +48,7 @@ def _span(matrices: Tensor) -> Tensor:
     """From complex matrices, by their Hermitian and their anti-Hermitian parts."""
     n = matrices.shape[-1]
     parts = torch.cat([matrices + matrices.mH, 1j * (matrices - matrices.mH)])
-    rows, unit = pack(parts).flatten(1), torch.eye(n).to(parts.real).view(1, -1) / n**0.5
+    rows, unit = pack(parts).flatten(1), parts.real.new_ones(n).diag().view(1, -1) / n**0.5
     _, sizes, basis = torch.linalg.svd(rows - rows @ unit.T @ unit, full_matrices=False)
     return torch.cat([unit, basis[sizes > 1e-6 * rows.norm()]])
 
@@ -77,10 +78,6 @@ def _product(a: int, b: int) -> list[Array]:
     """Two spins that commute."""
     one, other = _bosons(2, a - 1), _bosons(2, b - 1)
     return [np.kron(x, np.eye(b)) for x in one] + [np.kron(np.eye(a), x) for x in other]
-
-
-def _middle_divisor(n: int) -> int:
-    return max(k for k in range(1, math.isqrt(n) + 1) if n % k == 0)
 
 
 def _padded(matrices: Iterable[Array], n: int) -> Array:

@@ -18,6 +18,7 @@ from torchmmc.vacua.audit.algebras import spans
 from torchmmc.vacua.audit.ground import Ground
 from torchmmc.vacua.audit.lbfgs import minimised
 from torchmmc.vacua.search import Task
+from torchmmc.vacua.weights.priority import NEGLIGIBLE
 
 _SIZES = 0.7, 500.0  # of random starts, in units of the known vacua's
 _IN_A_SPAN, _IN_THE_FIRST = 6, 24  # starts
@@ -26,7 +27,7 @@ _ITERATIONS = 60
 _MOST_ROUNDS, _PATIENCE = 8, 2  # of hopping, and such rounds in a row that may find no lower end
 _BATCH_ENTRIES = 2**18
 _LEVEL, _ROUNDING = 1.0, 1e-4  # minima differ in S by so much, and by this share of their depth
-_SIBLINGS, _MOST = 2, 5  # ends that are kept; beyond the first number, only those of a new size
+_SIBLINGS, _MOST = 2, 4  # ends that are kept; beyond the first number, only those of a new size
 _NEW_SIZE = 1.5  # a ratio of squared sizes
 _FALLEN = 1e4  # an end that is so much larger than the known vacua may have found no bottom
 
@@ -57,7 +58,7 @@ class ClassicalMinima(Task, tag="classical minima"):
         ends, energies = _descended(ground, starts)
         lowest = ends[energies.argmin(), None]
         if not ground.well and _has_fallen(ground, lowest, known):
-            found.enclose(found.vacua)
+            found.enclose()
             return [ClassicalMinima()]
         if self.ends is not None:
             before = ground.energy(self.ends)
@@ -129,7 +130,9 @@ def _hops(ends: Tensor, known: Tensor, generator: torch.Generator) -> Tensor:
 
 def _random_sizes(known: Tensor, counts: Sequence[int], generator: torch.Generator) -> Tensor:
     """For each count so many sizes, which are spread evenly in their logarithms."""
-    places = torch.cat([(torch.arange(k).to(known) + uniform(generator, (k,))) / k for k in counts])
+    places = torch.cat(
+        [(torch.arange(k, device=known.device) + uniform(generator, (k,))) / k for k in counts]
+    )
     return _sizes(known).max().sqrt() * _SIZES[0] * (_SIZES[1] / _SIZES[0]) ** places
 
 
@@ -175,12 +178,19 @@ def _descended(ground: Ground, starts: Tensor) -> tuple[Tensor, Tensor]:
     return ends.view_as(starts), energies
 
 
+def _most_entropy(end: Tensor, log_sizes: Tensor) -> Tensor:
+    """A generous bound on what entropy can add to one of two minima of these squared sizes."""
+    return end.numel() * (1 + log_sizes.diff().abs()[0]) + NEGLIGIBLE
+
+
 def _lowest(ends: Tensor, energies: Tensor, known: Tensor) -> Tensor:
     """The lowest distinct ends. After a few, only those of other sizes count."""
     level, sizes, kept = _level(energies, known), _sizes(ends).log(), list[int]()
     for k in energies.argsort(stable=True)[: int(energies.isfinite().sum())].tolist():
         distinct = not kept or energies[k] > energies[kept[-1]] + level
         new_size = ((sizes[kept] - sizes[k]).abs().exp() > _NEW_SIZE).all()
+        if kept and energies[k] > energies[kept[0]] + _most_entropy(ends[k], sizes[[k, kept[0]]]):
+            continue
         if distinct and (len(kept) < _SIBLINGS or new_size) and len(kept) < _MOST:
             kept.append(k)
     return ends[kept]

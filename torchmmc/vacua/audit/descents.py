@@ -33,13 +33,13 @@ class Ends:
     """The lowest distinct ends of descents, the lowest first.
 
     Attributes:
-        shares: of all descents, that have reached each.
+        counts: of the descents that have reached each.
         landed: whether most reach a bottom. Then none of the ends is in a known vacuum.
     """
 
     places: Tensor
     energies: Tensor
-    shares: Tensor
+    counts: Tensor
     landed: bool = False
 
     def joined(self, more: "Ends", known: Tensor, reach: float) -> "Ends":
@@ -49,15 +49,15 @@ class Ends:
         new = ~near.any(1) & (more.energies < (self.energies[-1] if count == _MOST else torch.inf))
         places = torch.cat([self.places, more.places[new]])
         energies = torch.cat([self.energies, more.energies[new]])
-        shares = torch.cat([self.shares + more.shares @ near[:, :count].double(), more.shares[new]])
+        counts = torch.cat([self.counts + more.counts @ near[:, :count].double(), more.counts[new]])
         left, kept = energies.isfinite(), list[int]()
         while left.any() and len(kept) < _MOST:
             kept.append(lowest := int(energies.where(left, torch.inf).argmin()))
             same = (places - places[lowest]).flatten(1).norm(dim=1) < reach
             same = left & (same | (energies < energies[lowest] + _LEVEL))
-            shares[lowest] = shares[same].sum()
+            counts[lowest] = counts[same].sum()
             left &= ~same
-        return Ends(places[kept], energies[kept], shares[kept], more.landed)
+        return Ends(places[kept], energies[kept], counts[kept], more.landed)
 
 
 def descend(ground: Ground, known: Tensor, generator: torch.Generator) -> Ends:
@@ -75,7 +75,7 @@ def descend(ground: Ground, known: Tensor, generator: torch.Generator) -> Ends:
     )
     towards = torch.linalg.qr(known.flatten(1)[: d // 4].T).Q
     bottoms = _plunged(ground, known)[0].nan_to_num()
-    reach, shares = _NEAR * float(radii.min()), torch.full_like(radii, 1 / len(radii) / rounds)
+    reach, counts = _NEAR * float(radii.min()), torch.ones_like(radii)
     ends = nothing = Ends(known[:0], radii[:0], radii[:0])
     for number in range(1, rounds + 1):
         noise = normal(generator, (len(radii), d))
@@ -85,14 +85,14 @@ def descend(ground: Ground, known: Tensor, generator: torch.Generator) -> Ends:
         starts = centres + per_chain(_HEIGHT * heights, ridges) * ridges + noise.view_as(ridges)
         places, landed = _plunged(ground, starts)
         energies = ground.energy(places)
-        ends = ends.joined(Ends(places, energies, shares, landed), bottoms, reach)
+        ends = ends.joined(Ends(places, energies, counts, landed), bottoms, reach)
         among_walls = energies.isfinite().double().mean() < 0.5
         if among_walls or (not landed and number >= _ROUGH_ROUNDS):
             break
     if not len(ends.places):
         return ends
     places = sunk(ground, ends.places, least_fall=0 if ends.landed else 1)
-    ends = Ends(places, ground.energy(places), ends.shares * rounds / number, ends.landed)
+    ends = Ends(places, ground.energy(places), ends.counts, ends.landed)
     return nothing.joined(ends, bottoms, reach)
 
 

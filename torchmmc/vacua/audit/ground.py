@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torchmmc.hermitian import dot, per_chain
-from torchmmc.spaces.confinement import nearness
 from torchmmc.spaces.well import Well
 from torchmmc.targets.costs import Operations
 from torchmmc.targets.target import Target
@@ -37,7 +36,7 @@ class Ground:
         if not self.well:
             return x.new_ones(len(x), dtype=torch.bool)
         space = self.target.space
-        return nearness(self.well, space.physical(space.points_at(x))) < 1
+        return space.nearness(self.well, space.points_at(x)) < 1
 
     def energy(self, x: Tensor) -> Tensor:
         """The energy, which is +∞ where there is no weight."""

@@ -16,6 +16,7 @@ from torchmmc.saving import stored
 from torchmmc.spaces.base import Space
 from torchmmc.spaces.terms import Term
 from torchmmc.targets.target import Target
+from torchmmc.vacua.sampled.carried import MARK
 from torchmmc.vacua.vacua import Vacua
 from torchmmc.vacua.weights.in_time import ALIKE
 
@@ -40,13 +41,20 @@ class StaticModel:
     Attributes:
         starts: the static parts of the vacua in time, for its search.
         size: that of the vacua which its spring was made for. The first model serves all others.
-        vacua: its own, once its search has ended, if that found it to have a bottom.
+        vacua: its own, once its search has ended, if that found it to have a bottom or a well.
+        refined: the steps in which those have since been weighed more finely.
     """
 
     spring: float = stored("spring")
     starts: list[Tensor] = stored("starts")
     size: float | None = stored("size", None)
     vacua: Vacua | None = stored("vacua", None)
+    refined: int = stored("refined", 0)
+
+    @property
+    def mark(self) -> str:
+        """With the number of one of its vacua, the name of the start in time that this gives."""
+        return f"{MARK}{len(self.vacua or ())}."
 
 
 def size_of(space: Space, draws: Tensor) -> float:

@@ -17,14 +17,14 @@ from torch import Tensor
 from torchmmc.backends.system import mirrored
 from torchmmc.chains.chains import Chains
 from torchmmc.data import Array
-from torchmmc.errors import InputError
+from torchmmc.errors import NO_WELL, InputError
 from torchmmc.machine import CPU, require_memory
 from torchmmc.saving import stored
 from torchmmc.targets.target import Target
 from torchmmc.vacua.audit.annealing import Annealing
 from torchmmc.vacua.audit.audit import Audit, disagreement
 from torchmmc.vacua.audit.ground import Ground
-from torchmmc.vacua.barriers import NO_WELL, far_out, find_well
+from torchmmc.vacua.barriers import far_out, find_well
 from torchmmc.vacua.distances import distances
 from torchmmc.vacua.minima import starts
 from torchmmc.vacua.minima.graph import MOST_ROUNDS, RELEVANT, MinimaGraph

@@ -3,18 +3,22 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from torch import Tensor
 
 from torchmmc.data import Array
 from torchmmc.saving import stored
+from torchmmc.vacua.distances import separation
 from torchmmc.vacua.features import Features
-from torchmmc.vacua.sameness import same_by_features
+from torchmmc.vacua.sameness import same_by_features, spread
+from torchmmc.vacua.walkers import Walkers
 from torchmmc.vacua.weights.integration import Integration
 
 # Of two scales of a feature the larger counts, but as no more than so many times the smaller.
 _WIDER = 3.0
+_DRAWS = 4
 
 
 @dataclass(eq=False)
@@ -30,6 +34,7 @@ class Candidate:
         number: by which tasks refer to it.
         audits: how many had begun when it was found.
         steps: those that its weight rests on.
+        anchors: how often its tether was tied anew.
         expanded: whether scouts were sent to its neighbours.
     """
 
@@ -46,8 +51,19 @@ class Candidate:
     log_z: float = stored("log_z", math.nan)
     error: float = stored("error", math.nan)
     steps: int = stored("steps", 0)
+    anchors: int = stored("anchors", 0)
     expanded: bool = stored("expanded", False)
     integration: Integration | None = stored("integration", None)
+
+    @classmethod
+    def of_walkers(cls, walkers: Walkers, features: Features) -> Self:
+        """The vacuum over which many walkers have spread."""
+        seen = features(walkers.points)
+        seen = features.aligned(seen, seen[0], spread(seen))
+        centre, scale = np.median(seen, 0), spread(seen)
+        typical = np.argsort(separation(seen, centre, scale), kind="stable")[:_DRAWS].tolist()
+        size, spectrum = float(np.median(walkers.tuner.size)), centre[-features.target.N :].tolist()
+        return cls(walkers.points[typical], centre, scale, size, [], spectrum, seen)
 
     def is_like(self, other: "Candidate", features: Features, by_marks: bool) -> bool:
         """Whether two candidates are one vacuum.
@@ -78,7 +94,7 @@ class Candidate:
 
     def anchor_at(self, draw: Tensor) -> None:
         """Have the next step tie a new tether, to this draw."""
-        self.draws, self.integration = draw[None], None
+        self.draws, self.integration, self.anchors = draw[None], None, self.anchors + 1
 
 
 def columns(candidates: Sequence[Candidate], *keys: str) -> list[Array]:

@@ -17,7 +17,7 @@ from torchmmc.targets import make_target
 from torchmmc.targets.target import Target
 from torchmmc.vacua.vacua import Vacua
 
-MARK = "\0"  # it begins the names of carried starts
+MARK = "\0"  # it begins the names of starts that a user is not shown
 _LIGHTEST = -200.0  # log weight, below which only the heaviest vacuum of each phase is carried
 _ALIKE = 0.25  # the relative change of a spectrum, within which it is the same vacuum
 _USELESS = 10.0  # an error of log Z beyond which even a coarse weighing does better

@@ -1,9 +1,11 @@
 """The search of any action of matrices.
 
-It scouts, weighs coarsely, and scouts the neighbours of what matters. Then it audits, until an
-audit finds nothing new, and at last it weighs finely.
+It scouts, seeks classical minima, weighs coarsely, and scouts the neighbours of what matters. Then
+it audits, until an audit finds nothing new, and at last it weighs finely.
 """
 
+import itertools
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,7 +14,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmmc.errors import InputError
+from torchmmc.errors import NO_WELL, InputError
 from torchmmc.saving import stored
 from torchmmc.targets.validation import offered_starts
 from torchmmc.vacua.audit.annealing import Annealing
@@ -20,15 +22,16 @@ from torchmmc.vacua.audit.audit import MOST_AUDITS, Audit, disagreement
 from torchmmc.vacua.audit.classical import ClassicalMinima
 from torchmmc.vacua.audit.descents import descend
 from torchmmc.vacua.audit.ground import Ground, in_valleys, sunk
-from torchmmc.vacua.barriers import NO_WELL, far_out, find_well
+from torchmmc.vacua.barriers import far_out
 from torchmmc.vacua.distances import leverage
+from torchmmc.vacua.escapes import Escapes
 from torchmmc.vacua.features import Features
 from torchmmc.vacua.report import CLASSICAL, FOUND_MORE, PASSED
 from torchmmc.vacua.sampled.candidate import Candidate, columns
-from torchmmc.vacua.sampled.carried import CarriedVacuum, carried_vacua
+from torchmmc.vacua.sampled.carried import MARK, CarriedVacuum, carried_vacua
 from torchmmc.vacua.sampled.result import result
 from torchmmc.vacua.sampled.scouted import MOST_REOPENINGS, Scouted
-from torchmmc.vacua.sampled.starts import MOST_STARTS, Starts
+from torchmmc.vacua.sampled.starts import MOST_STARTS
 from torchmmc.vacua.sampled.symmetries import holds, symmetry_of
 from torchmmc.vacua.sampled.weighing import Weighing
 from torchmmc.vacua.search import Start, Task
@@ -45,7 +48,7 @@ _CROWDED = 0.25  # a share of them in no known vacuum, beyond which valleys may 
 # An audit may lose vacua. So it speaks against their weights only if its own error is below the
 # first of these, and its log Z lower by the second.
 _RELIABLE, _LOW = 0.5, -4.0
-_SELDOM = 0.01  # a well that a smaller share of the descents reaches may have a rarer neighbour
+_FEW, _REACHED = 3, f"{MARK}descents: "
 _SHALLOW = 3.0  # standard deviations of S, by which the bottom of a well that matters may lie high
 
 
@@ -56,7 +59,7 @@ class SampledFindings(Scouted):
     Attributes:
         witnesses: draws at which a symmetry has failed.
         looked_far: whether the rays to infinity have been followed from a vacuum.
-        audited, ends: the last audit's log Z with its error, and some of its particles.
+        audited: the last audit's log Z, with its error.
         needs_total: whether the audit needs log Z, even of a single vacuum.
     """
 
@@ -64,16 +67,11 @@ class SampledFindings(Scouted):
     witnesses: list[Tensor] = stored("witnesses", factory=list)
     looked_far: bool = stored("looked_far", False)
     audited: list[float] | None = stored("audited", None)
-    ends: Tensor | None = stored("ends", None)
     needs_total: bool = stored("needs_total", False)
 
     @cached_property
     def carried(self) -> dict[str, CarriedVacuum]:
         return carried_vacua(self.request.carried, self.target.device)
-
-    @cached_property
-    def starts(self) -> Starts:
-        return Starts(self.target)
 
     @cached_property
     def features(self) -> Features:
@@ -93,15 +91,13 @@ class SampledFindings(Scouted):
 
     def first_tasks(self) -> list[Task]:
         offered_starts(self.target)  # bad ones are refused before a run is recorded
-        return [
-            FirstScouts(),
-            Settling(),
-            *[ClassicalMinima(), Audit()] * self.explores,
-            Refining(),
-        ]
+        minima = [Settling(weighs=False), ClassicalMinima()] * self.explores
+        audit = [Audit()] * self.explores
+        return [FirstScouts(), Escapes(), *minima, Settling(), *audit, Refining()]
 
     def take_up(self, vacua: Vacua) -> list[Task]:
         super().take_up(vacua)
+        self.looked_far = True
         self.symmetry = vacua.symmetry or symmetry_of(self.target, self.known_points())
         for k, each in enumerate(self.vacua):
             if f"#{k}" not in self.request.wanted and np.isfinite(
@@ -147,6 +143,8 @@ class SampledFindings(Scouted):
         named = any(each.names for each in new)  # before they take on those of known vacua
         for each in new:
             self.enter(each)
+        if self.unbounded and self.vacua and not self.report.flat:
+            self.enclose()
         for vacuum in self.vacua if named else ():
             self._carry_weight(vacuum)
 
@@ -161,19 +159,9 @@ class SampledFindings(Scouted):
             self.looked_far = True
         if report.flat:  # every vacuum weighs infinitely much
             return everyone[:1]
-        if not (report.unbounded or self.starts.falls):
+        if not self.unbounded:
             return self.without_drifters(settled, everyone) if self.audits else everyone
-        if settled:
-            self.enclose([*self.vacua, *settled])
         return settled
-
-    def enclose(self, known: list[Candidate]) -> None:
-        """Put walls around these vacua of an action without a bottom."""
-        self.report.falls = True
-        self.well = find_well(self.target, [draw for each in known for draw in each.draws[:2]])
-        for each in known:
-            inside = self.ground.inside(each.draws)
-            each.draws = each.draws[inside] if inside.any() else each.draws
 
     def _carry_weight(self, vacuum: Candidate) -> None:
         """Give a vacuum the weight that it had at nearby couplings.
@@ -200,16 +188,29 @@ class SampledFindings(Scouted):
         wanted = [any(name in self.request.wanted for name in v.names) for v in self.vacua]
         return (priority.largest_shares(log_z, errors) * apart > priority.NOTICEABLE) | wanted
 
+    def expand(self) -> None:
+        """Have the neighbours of the vacua that matter scouted."""
+        for vacuum, matters in zip(self.vacua, self.matters(), strict=True):
+            if not matters:
+                vacuum.integration = None
+            elif not vacuum.expanded:
+                vacuum.expanded = True
+                self.waiting += map(Start, self.starts.neighbours(vacuum.draws[0], vacuum.scale))
+
     def dismiss_hopeless(self) -> None:
-        """Give vacua far above the heaviest in S a weight with a large error."""
+        """Give vacua far above the heaviest in S a weight with a large error.
+
+        No mode of a vacuum is wider than its matrices are large, or narrower than HMC's step. A
+        rough search goes by the steps alone.
+        """
         if not (weighed := [each for each in self.vacua if each.steps]):
             return
         top = max(weighed, key=lambda each: each.log_z)
         for each in (each for each in self.vacua if not each.steps):
             rise = each.centre[0] - top.centre[0]
-            if error := priority.hopeless(
-                rise, each.step_size / top.step_size, each.draws[0].numel()
-            ):
+            size = float(each.draws.square().mean().sqrt())
+            width = each.step_size if self.request.rough else math.e * max(size, top.step_size)
+            if error := priority.hopeless(rise, width / top.step_size, each.draws[0].numel()):
                 each.log_z, each.error, each.steps = top.log_z - rise, error, priority.COARSE_STEPS
 
     # What an audit asks.
@@ -227,8 +228,9 @@ class SampledFindings(Scouted):
 
     def too_high(self, energies: Tensor) -> Tensor:
         """Which of these minima of S cannot be the bottom of a well that matters."""
-        centres, scales = columns(self.vacua, "centre", "scale")
-        return energies >= (centres + _SHALLOW * scales)[self.matters(), 0].max() - RARE
+        centres, scales, steps = columns(self.vacua, "centre", "scale", "steps")
+        heights = (centres + _SHALLOW * scales)[self.matters() | (steps == 0), 0]
+        return energies >= heights.max() - RARE
 
     def follow_minima(self, ends: Tensor) -> list[Task]:
         """Send scouts to these classical minima."""
@@ -237,12 +239,12 @@ class SampledFindings(Scouted):
         if not (len(ends) and (starts := self.off_valleys(ends))):
             return []
         self.waiting, self.audits = self.waiting + starts, self.audits + 1
-        return [Settling(), Verdict()]
+        return [Settling(weighs=False), Settling(), Verdict()]
 
     def follow_up(self, annealing: Annealing) -> list[Task]:
         """Send scouts to the seeds, and to the particles in no known vacuum."""
         ground, self.audits = self.ground, self.audits + 1
-        self.ends = ends = annealing.points[:: max(len(annealing.points) // _ENDS, 1)]
+        ends = annealing.points[:: max(len(annealing.points) // _ENDS, 1)]
         self.audited = annealing.estimate()
         unknown = torch.as_tensor(self.regions().of(ends) == UNKNOWN, device=ends.device)
         kinds = (ends[unknown], _STRAY_ENDS), (ends[~unknown], _KNOWN_ENDS)
@@ -265,25 +267,23 @@ class SampledFindings(Scouted):
     def excess(self) -> float:
         """The audit's log Z less that of the known vacua.
 
-        A low log Z counts only against the vacua that the audit's particles ended in.
+        A low log Z counts only against the lightest, since the particles may have been in that one
+        for most of the way.
         """
         log_z, errors = columns(self.vacua, "log_z", "error")
-        if not (self.audited and self.vacua) or self.ends is None or np.isnan(log_z).any():
+        if not (self.audited and self.vacua) or np.isnan(log_z).any():
             return 0.0
         if (high := disagreement(self.audited, total(log_z, errors))) >= 0:
             return high
-        reached = np.isin(np.arange(len(log_z)), self.regions().of(self.ends))
-        if not reached.any() or self.audited[1] > _RELIABLE:
-            return 0.0
-        low = disagreement(self.audited, total(log_z[reached], errors[reached]))
-        return low if low < _LOW else 0.0
+        low = disagreement(self.audited, (log_z.min(), errors[log_z.argmin()]))
+        return low if low < _LOW and self.audited[1] <= _RELIABLE else 0.0
 
     def after_audit(self) -> list[Task]:
         return [NarrowWells()]
 
     def result(self) -> Vacua | None:
         if not self.vacua:
-            if self.report.unbounded or self.starts.falls:
+            if self.unbounded:
                 raise InputError(NO_WELL)
             return None
         vacua = result(self.vacua, self.features, replace(self.report, audit_excess=self.excess()))
@@ -308,24 +308,23 @@ class FirstScouts(Task, tag="first scouts"):
 
 @dataclass
 class Settling(Task, tag="settling"):
-    """Weigh every vacuum coarsely, and scout all that waits and the neighbours of what matters."""
+    """Weigh every vacuum coarsely, and scout all that waits and the neighbours of what matters.
+
+    Unless it `weighs`, it only scouts what waits.
+    """
+
+    weighs: bool = stored("weighs", True)
 
     def advance(
         self, found: SampledFindings, chance: float, generator: torch.Generator
     ) -> list[Task]:
         if found.report.flat:
             return []
-        if found.request.rough:
-            found.dismiss_hopeless()
-        unweighed = [each for each in found.vacua if found.needs_weights and not each.steps]
-        for vacuum, matters in (
-            zip(found.vacua, found.matters(), strict=True) if not unweighed else ()
-        ):
-            if not matters:
-                vacuum.integration = None
-            elif not vacuum.expanded:
-                vacuum.expanded = True
-                found.waiting += map(Start, found.starts.neighbours(vacuum.draws[0], vacuum.scale))
+        found.dismiss_hopeless()
+        weighs = self.weighs and found.needs_weights
+        unweighed = [each for each in found.vacua if weighs and not each.steps]
+        if self.weighs and not unweighed:
+            found.expand()
         if not (unweighed or found.waiting):
             return []
         if found.spent:
@@ -373,18 +372,21 @@ class Verdict(Task, tag="verdict"):
 class NarrowWells(Task, tag="narrow wells"):
     """Rounds of quick descents, until one finds nothing new.
 
-    `rarest` is the least share of the last round's descents that led to a new start.
+    If a vacuum that matters was reached by only a few of them, a harder one may have been missed.
+    Only descents that land at a bottom can be counted; a start's name carries their number.
     """
 
     rounds: int = stored("rounds", 0)
-    rarest: float = stored("rarest", 1.0)
 
     def advance(
         self, found: SampledFindings, chance: float, generator: torch.Generator
     ) -> list[Task]:
         if self.rounds and found.has_gained():
             found.report.audit = FOUND_MORE
-            found.report.narrow_wells |= self.rarest < _SELDOM
+            for vacuum in itertools.compress(found.vacua, found.matters()):
+                counts = [int(n.removeprefix(_REACHED)) for n in vacuum.names if _REACHED in n]
+                late = vacuum.audits == found.audits
+                found.report.narrow_wells |= late and 0 < sum(counts) < _FEW
         if not found.vacua or (
             self.rounds and (self.rounds == MOST_AUDITS or not found.has_gained())
         ):
@@ -394,8 +396,11 @@ class NarrowWells(Task, tag="narrow wells"):
         new = ~found.too_high(ends.energies)
         if new.any() and not ends.landed:
             new &= torch.as_tensor(found.regions().of(ends.places) == UNKNOWN, device=new.device)
-        if not (new.any() and (starts := found.off_valleys(ends.places[new]))):
+        if new.any():
+            new &= ~in_valleys(found.ground, ends.places, found.known_points())
+        if not new.any():
             return []
-        self.rarest, found.waiting = float(ends.shares[new].min()), found.waiting + starts
+        names = [f"{_REACHED}{count:.0f}" * ends.landed for count in ends.counts[new].tolist()]
+        found.waiting += map(Start, ends.places[new], names)
         found.audits += 1
         return [Settling(), self]

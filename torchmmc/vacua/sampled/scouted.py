@@ -5,6 +5,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -16,11 +17,13 @@ from torchmmc.hermitian import dot
 from torchmmc.machine import require_memory
 from torchmmc.saving import stored
 from torchmmc.targets.target import Target
+from torchmmc.targets.validation import offered_starts
+from torchmmc.vacua.barriers import find_well
 from torchmmc.vacua.features import Features
-from torchmmc.vacua.sameness import Regions, no_barrier_between
+from torchmmc.vacua.sameness import Regions, no_barrier_between, no_barrier_on_an_arc
 from torchmmc.vacua.sampled.candidate import Candidate, columns
 from torchmmc.vacua.sampled.scouts import DEEPER, RUNAWAY, Scouting
-from torchmmc.vacua.sampled.starts import MOST_STARTS
+from torchmmc.vacua.sampled.starts import MOST_STARTS, Starts
 from torchmmc.vacua.search import Findings, Start, Task
 from torchmmc.vacua.vacua import Vacua, too_rough
 from torchmmc.vacua.walkers import Walkers
@@ -30,7 +33,7 @@ MOST_REOPENINGS = 2  # by chains that stray in warm-up
 _MOST_SECOND_LOOKS = 2  # in a flat valley, scouts would drift for ever
 _WIDEST = 1500.0  # the log of the range of doubles: no volume can give more for each coordinate
 _RECORDS = 32  # of a vacuum that is taken up
-_LEAK_MARGIN = 1.4  # times its leak: the least error that a weight is refined to
+_FLOOR_MARGIN = 1.4  # times its floor: the least error that a weight is refined to
 _SCOUT_BYTES = 400, 60, 200  # for an entry: of any matrix, for each other matrix, for each site
 _MOST_SCOUTS, _MOST_NODES = MOST_STARTS + 8, 24  # held at once: with offered starts; on a path
 
@@ -76,6 +79,48 @@ class Scouted(Findings):
     def take(self, settled: list[Candidate], everyone: list[Candidate]) -> None:
         """Enter the vacua of the scouts that have come to rest, or those of all scouts."""
 
+    @cached_property
+    def starts(self) -> Starts:
+        return Starts(self.target.site)
+
+    @property
+    def unbounded(self) -> bool:
+        return self.report.unbounded or self.starts.falls
+
+    def fixed_starts(self, generator: torch.Generator) -> Tensor:
+        """The starts that depend on nothing but the action and this generator."""
+        space, scattered = self.target.space, Starts(self.target.site).scattered(generator)
+        given = [space.from_given(x).view(space.shape) for x in scattered]
+        return torch.stack([*offered_starts(self.target).values(), *given])
+
+    def enclose(self) -> None:
+        """Put walls around the vacua of an action without a bottom.
+
+        They are sought from typical draws. From one on the barrier they would stand too near.
+        """
+        space, self.report.falls, typical = self.target.space, True, list[Tensor]()
+        for each in self.vacua:
+            sites = space.shown(each.draws).reshape(-1, *self.target.site.space.shape)
+            smaller = dot(sites, sites).argsort(stable=True)[: (len(sites) + 1) // 2]
+            typical += sites[smaller[-2:]]
+        self.well = find_well(self.target.site, typical)
+        for each in self.vacua:
+            inside = space.nearness(self.well, each.draws) < 1
+            each.draws = each.draws[inside] if inside.any() else each.draws
+
+    def take_well(self, held: Walkers | None) -> None:
+        """Follow the verdict on a well.
+
+        The walkers that it has `held` know a single vacuum better than scouts that keep falling.
+        """
+        if not held:
+            self.vacua, self.waiting, self.report.falls = [], [], True
+        elif len(self.vacua) < 2:
+            self.begin_watching(held.points)
+            vacuum = Candidate.of_walkers(held, self.features)
+            vacuum.names, self.vacua = [name for each in self.vacua for name in each.names], []
+            self.take([vacuum], [vacuum])
+
     def without_drifters(
         self, settled: list[Candidate], everyone: list[Candidate]
     ) -> list[Candidate]:
@@ -108,11 +153,12 @@ class Scouted(Findings):
         return []
 
     def aims(self, among: list[Candidate]) -> Array:
-        """The error at which each vacuum is done. What leaks from it stays in its error."""
+        """The error at which each vacuum is done."""
         wanted, found = self.request.wanted, []
         for each in among:
             aim = min((wanted[name] for name in each.names if name in wanted), default=priority.AIM)
-            found.append(max(aim, _LEAK_MARGIN * each.integration.leak if each.integration else 0))
+            nodes = each.integration
+            found.append(max(aim, _FLOOR_MARGIN * nodes.floor if nodes else 0))
         return np.array(found)
 
     def neediest(
@@ -147,9 +193,8 @@ class Scouted(Findings):
                 return
         for known in self.vacua if new.walled else ():
             ends, energy = torch.stack([known.draws[0], new.draws[0]]), self.target.fast_energy
-            if known.walled and no_barrier_between(
-                energy, ends[0], ends[1], float(energy(ends).max()) + 1
-            ):
+            way = energy, ends[0], ends[1], float(energy(ends).max()) + 1
+            if known.walled and (no_barrier_between(*way) or no_barrier_on_an_arc(*way)):
                 known.widen(new)
                 return
         self.vacua.append(new)

@@ -28,6 +28,7 @@ DEEPER = 2.5
 _SETTLED = 3.0  # standard deviations by which a scout's features may drift within a window
 _KEPT, _MEMBERS = 2, 4  # settled scouts of one vacuum that go on, and that describe it at the end
 RUNAWAY = 1e4  # a scout that grows to so many times the largest start has run away
+_OVERFLOWING = 1e30  # where all grow, as on a level S, they are watched until this size
 _WALLED = 0.15  # the share of trajectories beyond a wall, from which a scout has seen only a part
 # The mean step between two records, less the two largest, is this much below a standard deviation.
 _NOISE = 1.3
@@ -55,6 +56,9 @@ class Scouting(Task, tag="scouting"):
         self.walkers.explore(found.target, self.steps, chance, generator)
         self.steps += 1
         bounded = dot(self.walkers.points, self.walkers.points) < self.limit
+        if not bounded.any() and not self.walkers.points.abs().max() < _OVERFLOWING:
+            found.report.runaways += len(bounded)
+            return []
         if bounded.any() and not bounded.all():
             found.report.runaways += int((~bounded).sum())
             self._keep(bounded.nonzero().squeeze(1).tolist())

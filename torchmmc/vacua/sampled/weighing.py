@@ -28,6 +28,7 @@ from torchmmc.vacua.weights.tether import Tether
 _UNSTABLE = 0.2  # the leak at which a vacuum is none
 _LEAKY = 0.05  # a vacuum with this leak may gain room when another is removed
 _EDGE = 2.0  # stiff nodes that escape so many times as often as free ones are tied at the edge
+_MOST_ANCHORS = 4  # after so many, the edge is taken to be near wherever the nodes are tied
 _SUNK = 2.0  # thermal fluctuations of S, by which the nodes may lie below their anchor
 _INTERVAL = 4  # steps between two draws
 _MOST_DRAWS, _MOST_FOLLOWED = 8, 4  # that a candidate keeps, and that are scouted if it is unstable
@@ -167,7 +168,7 @@ class _Weighed:
         """
         tether = cast(Tether, nodes.path)
         stuck = float(nodes.escapes[tether.stiffness > tether.stiff].mean()) / nodes.steps
-        if stuck <= max(_EDGE * nodes.leak, _LEAKY):
+        if stuck <= max(_EDGE * nodes.leak, _LEAKY) or self.vacuum.anchors >= _MOST_ANCHORS:
             return False
         if not len(inside := matrices[tether.free & self._inside(nodes.points, False)]):
             return False

@@ -8,6 +8,8 @@ A node holds the modes as V sees them. The spring of the static model is in prop
 A gauge transformation turns the angles by one place around the circle. It is a symmetry only at the
 ends of the path, so it is fixed throughout: the widest gap is that before the first angle.
 
+Walls and steps of V move with s, and the flux of draws through them enters the slope.
+
 A node that passes into another vacuum begins again from its neighbour. How often that happens says
 how ill defined the weight is, and enters its error.
 """
@@ -26,8 +28,9 @@ from torchmmc.data import Array
 from torchmmc.hermitian import dot, pack, per_chain, unpack
 from torchmmc.moves.effective_masses import circle_of, fit_masses
 from torchmmc.saving import stored
-from torchmmc.spaces.circle import Circle
+from torchmmc.spaces.circle import Circle, Field
 from torchmmc.spaces.time_lattice import angle_differences
+from torchmmc.spaces.well import Well
 from torchmmc.targets.target import Target
 from torchmmc.vacua.walkers import CircleWalkers
 from torchmmc.vacua.weights.integration import Integration, Path
@@ -36,7 +39,7 @@ ALIKE = 0.4  # static parts whose squared sizes differ by less in their logs may
 _ORDERS = (10, 13)  # of two rules, whose difference shows the error of either
 _ENDMOST = 3  # nodes, which stand for an end of the path
 _APART = 3.0  # standard deviations of a size, by which two nodes are in different vacua
-_SHIFT = 1e-5  # of s, for the slope of the action
+_SHIFT, _WIDE_SHIFT = 1e-5, 0.04  # of log s, for the slope of the action and for a flux
 
 
 def with_widest_gap_outside(target: Target, points: Tensor) -> Tensor:
@@ -79,10 +82,16 @@ class TimePath(Path, tag="in time"):
     spring: float = stored("spring")
     nodes: Tensor = stored("nodes")
     walkers: CircleWalkers = stored("walkers")
+    well: Well | None = stored("well", None)
 
     @classmethod
     def laid(
-        cls, target: Target, draws: Tensor, spring: float, generator: torch.Generator
+        cls,
+        target: Target,
+        draws: Tensor,
+        spring: float,
+        well: Well | None,
+        generator: torch.Generator,
     ) -> Integration:
         """The integration for one vacuum.
 
@@ -102,14 +111,15 @@ class TimePath(Path, tag="in time"):
         points = _narrowed(
             space, draws[torch.arange(len(x), device=draws.device) % len(draws)], nodes
         )
-        walkers = CircleWalkers.at(_on_path(target, points, nodes, spring), generator)
-        return Integration.along(cls(spring, nodes, walkers), weights, points)
+        walkers = CircleWalkers.at(_on_path(target, points, nodes, spring, well), generator)
+        return Integration.along(cls(spring, nodes, walkers, well), weights, points)
 
     def moved(
         self, on: Target, points: Tensor, number: int, chance: float, generator: torch.Generator
     ) -> Tensor:
         gain = (number < self.first_measured) / (2 + number / 3)
-        self.walkers.step(_on_path(on, points, self.nodes, self.spring), gain, chance, generator)
+        chains = _on_path(on, points, self.nodes, self.spring, self.well)
+        self.walkers.step(chains, gain, chance, generator)
         return self.walkers.points
 
     def returned(self, on: Target, before: Tensor, after: Tensor, escaped: Tensor) -> Tensor:
@@ -117,14 +127,23 @@ class TimePath(Path, tag="in time"):
             return after
         nearest = ((self.nodes[:, None] - self.nodes).abs() + escaped).argmin(1)
         again = _narrowed(cast(Circle, on.space), after[nearest], self.nodes / self.nodes[nearest])
+        allowed = on.energy(again).isfinite()  # with wider modes it may lie beyond a wall
+        allowed &= on.space.nearness(self.well, again) < 1 if self.well else True
+        again = again.where(per_chain(allowed, again), before)
         return again.where(per_chain(escaped, again), after)
 
     def measured(self, on: Target, points: Tensor, escaped: Tensor, number: int) -> Tensor:
-        chains = _on_path(on, points, self.nodes, self.spring)
-        above, below = (_action_at(chains, self.nodes * (1 + sign * _SHIFT)) for sign in (1, -1))
+        chains = _on_path(on, points, self.nodes, self.spring, self.well)
+        above, below = (_moved(chains, sign * _SHIFT) for sign in (1, -1))
+        slope, of_potential = (
+            ((one - other) / (2 * _SHIFT)).nan_to_num(0, 0, 0)
+            for one, other in ((above.energy, below.energy), (above.potential, below.potential))
+        )
+        if self.well or not (on.compiled and on.compiled.polynomial):
+            slope = slope + _flux(chains, of_potential)
         x = on.space.shown(points).mean(1)
         virial = dot(x, on.site.fast_gradient(x).double())
-        return torch.stack([(above - below) / (2 * _SHIFT * self.nodes), dot(x, x), virial], 1)
+        return torch.stack([slope / self.nodes, dot(x, x), virial], 1)
 
     def rule_variance(self, terms: Array, weights: Array, noise: float) -> float:
         """What the rule of quadrature adds to the variance.
@@ -179,15 +198,35 @@ def _narrowed(space: Circle, points: Tensor, factors: Tensor) -> Tensor:
     return space.stacked(fields, space.angles(points))
 
 
-def _on_path(target: Target, points: Tensor, nodes: Tensor, spring: float) -> Chains:
-    chains = Chains(target, points)
+def _on_path(
+    target: Target, points: Tensor, nodes: Tensor, spring: float, well: Well | None
+) -> Chains:
+    chains = Chains(target, points, well)
     chains.state = circle_of(chains).changed(chains.state, path=nodes, spring=spring)
     return chains
 
 
-def _action_at(chains: Chains, nodes: Tensor) -> Tensor:
-    """The action at other s, for the same modes of the kinetic term."""
+def _moved(chains: Chains, shift: float) -> Field:
+    """The state with log s shifted, for the same modes of the kinetic term."""
     space, state = circle_of(chains), chains.state
-    own = space.whitening(state)
+    own, nodes = space.whitening(state), state.path * math.exp(shift)
     modes = state.coordinates * (replace(own, path=nodes).narrowing / own.narrowing)
-    return space.with_modes(chains.terms, state, modes, path=nodes).energy
+    return space.with_modes(chains.terms, state, modes, path=nodes)
+
+
+def _flux(chains: Chains, smooth: Tensor) -> Tensor:
+    """What walls and steps of V add to the slope by log s, beyond its `smooth` part.
+
+    By detailed balance, that is the chance to accept a small step down in s, less that of a step
+    up, for each unit of the step. Two sizes of the step cancel the error of first order.
+    """
+
+    def chance(shift: float) -> Tensor:
+        new = _moved(chains, shift)
+        rise = (new.potential - chains.state.potential - shift * smooth).nan_to_num(math.inf)
+        inside = chains.nearness(new) < 1 if chains.well else True
+        return cast(Tensor, 2 * torch.sigmoid(-rise) * inside)
+
+    step = min(_WIDE_SHIFT, 2 / circle_of(chains).freedoms)
+    wide, narrow = ((chance(-size) - chance(size)) / size for size in (step, step / 2))
+    return 2 * narrow - wide

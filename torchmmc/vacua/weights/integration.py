@@ -70,6 +70,7 @@ class Integration:
         weights: of the rule, with the sign that makes its sum a part of log Z.
         rows: (steps, nodes, k), as the path has measured them.
         escapes: for each node, the number of steps in which it left the vacuum.
+        floor: the part of the last estimate's error that more steps would not lower.
     """
 
     path: Path = stored("path")
@@ -77,6 +78,7 @@ class Integration:
     points: Tensor = stored("points")
     rows: Tensor = stored("rows")
     escapes: Tensor = stored("escapes")
+    floor: float = stored("floor", 0.0)
 
     @classmethod
     def along(cls, path: Path, weights: Array, points: Tensor) -> Self:
@@ -111,5 +113,5 @@ class Integration:
             float(self.weights**2 @ variance_of_mean(series)),
         )
         known, variance = self.path.known(on)
-        variance += noise + self.path.rule_variance(terms, self.weights, noise) + self.leak**2
-        return float(known + terms.sum()), math.sqrt(variance)
+        self.floor = math.sqrt(self.path.rule_variance(terms, self.weights, noise) + self.leak**2)
+        return float(known + terms.sum()), math.sqrt(variance + noise + self.floor**2)

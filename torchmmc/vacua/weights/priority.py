@@ -13,7 +13,7 @@ NOTICEABLE = 0.003
 COARSE_STEPS, ROUND_STEPS = 40, 20  # that every vacuum gets, and that each further round adds
 _ROUNDS = 8  # at least, while the steps double
 TRUSTED_STEPS = 100  # an error from fewer steps may be too small
-_ROUGH_AIM, _HEAVY = 0.6, 0.1  # for a point of a diagram: that error, and a share that matters
+ROUGH_AIM, _HEAVY = 0.6, 0.1  # for a point of a diagram: that error, and a share that matters
 _WILD = 3.0  # an error so large is itself unsure, and gets the full margin at such a point too
 _SAFETY = 3.0  # errors
 NEGLIGIBLE = 10.0  # a vacuum that is lighter by so much in log Z moves no mean
@@ -40,7 +40,7 @@ def neediest(
     due = matters & ((errors > aims) | (steps < TRUSTED_STEPS))
     if rough:
         heavy = largest_shares(log_z, np.where(errors > _WILD, errors, errors / _SAFETY)) > _HEAVY
-        due = heavy & (errors > _ROUGH_AIM) & (heavy.sum() > 1)
+        due = heavy & (errors > ROUGH_AIM) & (heavy.sum() > 1)
     # The fourth root keeps rare vacua from starving: a small share may still move a mean.
     gains = largest_shares(log_z, errors / _SAFETY) ** 0.25 * errors**2 / np.maximum(steps, 1)
     return int(np.where(due, gains, -1).argmax()) if due.any() else None

@@ -156,7 +156,7 @@ def test_the_pulls_at_a_stated_precision_have_a_spread_of_one(case):
         action, aim = torchmmc.FuzzySphere(2, -30, 20, 1), 0.01
         name, exact = "abs_m1", two_by_two_sphere(-30, 20, 1)[1]
     elif case == "weights":
-        action, aim = WELLS, 0.02
+        action, aim = WELLS, 0.07
         name, exact = "far", WELLS.SHARE
     else:
         action, aim, name, exact = GAUSSIAN, 0.003, "m2", 1

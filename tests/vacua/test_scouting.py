@@ -13,6 +13,8 @@ from tests.formulas import polynomial, t, tr
 from tests.helpers import Crash, Formula, assert_same_draws, fail_at, pull, rows, warned
 from torchmmc import InputError, find_vacua
 from torchmmc.runs.simulation import Simulation
+from torchmmc.vacua.features import Features
+from torchmmc.vacua.sameness import told_apart
 from torchmmc.vacua.sampled.weighing import _Weighed
 
 # The wells are too deep to cross, and the fillings [1, 1] and [2] both matter.
@@ -147,6 +149,13 @@ def test_bad_starts_get_a_message(offer, words, tmp_path):
     with pytest.raises(InputError, match=words):
         torchmmc.sample(Hidden(offer), folder=tmp_path / "run")
     assert not (tmp_path / "run" / "run.json").exists()
+
+
+def test_a_vacuum_that_is_as_near_to_both_images_of_another_is_told_apart_from_it():
+    features, random = Features.__new__(Features), np.random.default_rng(0)
+    features.images, features.marked = np.array([[1, 2], [-1, -2]]), slice(0, 2)
+    one, other, image = (x + 0.05 * random.normal(size=(32, 2)) for x in ([1, 0], [0, 1], [-1, 0]))
+    assert told_apart(features, one, other) and not told_apart(features, one, image)
 
 
 def test_vacua_with_equal_spectra_are_told_apart():

@@ -19,7 +19,7 @@ examples:
   python -m torchmmc vacua model.g=-3.3,-3.1                      the vacua, without sampling
   python -m torchmmc diagram 'model.g=interval(-3.6,-2.6)'        a phase diagram
   python -m torchmmc model=bfss model.temperature=0.9             matrix quantum mechanics
-  python -m torchmmc resume DIR [run.steps=TOTAL]                 go on with a run or a sweep, or extend it
+  python -m torchmmc resume DIR [run.steps=TOTAL]                 go on with a run or a sweep
   python -m torchmmc report DIR [order_parameter=NAME]            tables and figures
   python -m torchmmc export DIR FILE.nc                           the draws, for ArviZ
   tensorboard --logdir outputs                                    live curves"""

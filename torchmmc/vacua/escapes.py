@@ -22,8 +22,8 @@ from torchmmc.vacua.walkers import Walkers
 MOST_RATE = 0.06  # escapes for each trajectory, up to which there is a well
 _WALKERS = 32
 _SETTLING, _LEAST, _MOST = 32, 48, 200  # steps: before any is counted, and in all
-_CLUSTERING = 2.0  # copies fall together, so a count has an error so many times Poisson's
-_CLEAR = 3.0  # errors of the rate, by which it must differ from the limit for an early end
+_CLUSTERING = 1.5  # copies fall together, so a count has an error so many times Poisson's
+_CLEAR = 4.0  # errors of the rate, by which it must differ from the limit for an early end
 _GROWTH, _SLOPE = 1.1, 20.0  # one has fallen if S drops by this, plus its freedoms, as it grows
 
 

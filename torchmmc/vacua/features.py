@@ -99,8 +99,8 @@ class Features:
     def invariants(self, features: Array) -> Array:
         return np.delete(features, self.marked, -1)
 
-    def aligned(self, features: Array, centre: Array, scale: Array) -> Array:
-        """Each row under the discrete symmetry that takes it nearest to `centre`."""
+    def aligned(self, features: Array, centre: Array, scale: Array, alike: bool = False) -> Array:
+        """Each row, or all `alike`, under the symmetry that takes them nearest to `centre`."""
         if len(self.images) == 1:
             return features
         order: NDArray[np.int64] = np.abs(self.images) - 1
@@ -108,7 +108,8 @@ class Features:
         weights = centre[self.marked] / (np.square(scale[self.marked])[order].mean(0) + 1e-200)
         pulls = np.zeros(order.shape)
         np.put_along_axis(pulls, order, weights * signs, 1)
-        best, result = (marks @ pulls.T).argmax(-1), features.copy()
+        overlaps, result = marks @ pulls.T, features.copy()
+        best = (overlaps.sum(0) + 0 * overlaps if alike else overlaps).argmax(-1)
         result[..., self.marked] = signs[best] * np.take_along_axis(marks, order[best], -1)
         return result
 

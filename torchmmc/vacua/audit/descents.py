@@ -54,7 +54,8 @@ class Ends:
         while left.any() and len(kept) < _MOST:
             kept.append(lowest := int(energies.where(left, torch.inf).argmin()))
             same = (places - places[lowest]).flatten(1).norm(dim=1) < reach
-            same = left & (same | (energies < energies[lowest] + _LEVEL))
+            # Ends of one S are mostly one orbit. Round wells have none, and may be equally deep.
+            same = left & (same | (energies < energies[lowest] + _LEVEL) & (not more.landed))
             counts[lowest] = counts[same].sum()
             left &= ~same
         return Ends(places[kept], energies[kept], counts[kept], more.landed)

@@ -14,6 +14,7 @@ import torch
 from torchmmc.data import Array
 from torchmmc.hermitian import dot
 from torchmmc.saving import stored
+from torchmmc.targets.target import Target
 from torchmmc.vacua.distances import separation
 from torchmmc.vacua.features import Features
 from torchmmc.vacua.sameness import same_by_features, spread
@@ -70,11 +71,18 @@ class Scouting(Task, tag="scouting"):
         self.history.append(found.features(self.walkers.points))
         if self.steps < end or (groups := self._regrouped(found.features)) is None:
             return [self]
+        found.report.flat |= found.unbounded and self._have_wandered_off(found.target)
         drift = self._statistics(found.features)[2]
         everyone = [(self._candidate(found.features, g), drift[g[0]] < _SETTLED) for g in groups]
         everyone.sort(key=lambda pair: pair[0].centre[0])
         found.take([each for each, settled in everyone if settled], [each for each, _ in everyone])
         return []
+
+    def _have_wandered_off(self, target: Target) -> bool:
+        """Whether most have grown far while S has stayed level, so that no well holds them."""
+        x = self.walkers.points
+        level = target.site.fast_energy(target.space.one_site(x)).abs() < RUNAWAY * x[0].numel()
+        return bool((level & (dot(x, x) > self.limit / RUNAWAY)).double().mean() > 0.5)
 
     def _keep(self, scouts: list[int]) -> None:
         self.walkers, self.names = self.walkers.part(scouts), [self.names[k] for k in scouts]

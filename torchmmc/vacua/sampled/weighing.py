@@ -25,7 +25,7 @@ from torchmmc.vacua.weights.coordinates import Coordinates, EigenvalueCoordinate
 from torchmmc.vacua.weights.integration import Integration
 from torchmmc.vacua.weights.tether import Tether
 
-_UNSTABLE = 0.2  # the leak at which a vacuum is none
+_UNSTABLE = 0.2, 0.5  # the leak at which a vacuum is none, and one that matters
 _LEAKY = 0.05  # a vacuum with this leak may gain room when another is removed
 _EDGE = 2.0  # stiff nodes that escape so many times as often as free ones are tied at the edge
 _MOST_ANCHORS = 4  # after so many, the edge is taken to be near wherever the nodes are tied
@@ -91,11 +91,17 @@ class _Weighed:
             return True
         if not priority.ends_round(nodes.steps):
             return True
-        if nodes.leak > _UNSTABLE and not self._alone:
+        (vacuum.log_z, vacuum.error), vacuum.steps = nodes.estimate(coordinates), nodes.steps
+        if self._is_unstable(nodes.leak):
+            vacuum.forget_weight()
             self._give_up(coordinates.matrices(ends, generator)[0])
-        else:
-            (vacuum.log_z, vacuum.error), vacuum.steps = nodes.estimate(coordinates), nodes.steps
         return False
+
+    def _is_unstable(self, leak: float) -> bool:
+        """A short-lived vacuum is kept if it could move a mean, since chains seldom enter it."""
+        weighed = [each for each in self.found.vacua if each.steps]
+        matters = self.found.matters()[self.found.vacua.index(self.vacuum)] and len(weighed) > 1
+        return leak > _UNSTABLE[bool(matters)] and not self._alone
 
     def _tied(self, generator: torch.Generator) -> Integration:
         self.found.target.compilation.confirm(self.vacuum.draws, forces=True)

@@ -17,6 +17,7 @@ from torchmmc.saving import Tagged, stored
 from torchmmc.vacua.weights.series import variance_of_mean
 
 Escaped = Callable[[Tensor], Tensor]  # which of these nodes' points are outside the vacuum
+_BEYOND_NOISE = 16  # a ratio of variances, from which the rule's error is no mere fluctuation
 _SPREADING = 1 / 6  # the share of the first steps that is for spreading out, and not measured
 
 
@@ -113,5 +114,6 @@ class Integration:
             float(self.weights**2 @ variance_of_mean(series)),
         )
         known, variance = self.path.known(on)
-        self.floor = math.sqrt(self.path.rule_variance(terms, self.weights, noise) + self.leak**2)
-        return float(known + terms.sum()), math.sqrt(variance + noise + self.floor**2)
+        rule = self.path.rule_variance(terms, self.weights, noise)
+        self.floor = math.sqrt(rule * (rule > _BEYOND_NOISE * noise) + self.leak**2)
+        return float(known + terms.sum()), math.sqrt(variance + noise + rule + self.leak**2)

@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+import torch
 
 import torchmmc
 from tests.formulas import t, tr
 from tests.helpers import (
+    CPU,
     Crash,
     Formula,
     SpectrumFormula,
@@ -20,7 +22,11 @@ from tests.vacua.random_actions import moments
 from torchmmc.diagram.wells import end_of_well
 from torchmmc.randomness import reseed
 from torchmmc.runs.simulation import Simulation
+from torchmmc.targets import make_target
+from torchmmc.targets.validation import use_single_force
 from torchmmc.vacua import escapes
+from torchmmc.vacua.sampled.findings import SampledFindings
+from torchmmc.vacua.search import Request
 
 JOB = {"warmup": 100, "steps": 300, "seed": 1}
 
@@ -140,6 +146,16 @@ def test_the_end_of_a_well_has_an_honest_error_and_points_beyond_it_have_not_fai
     print(places, errors)
     assert 0.4 < places.std(ddof=1) / errors.mean() < 1.6 and "failed" not in caplog.text
     assert abs(places.mean() - 1 / (4 * np.pi)) < 0.005
+
+
+@pytest.mark.parametrize("sizes", [(1, 1e14), (1e14, 1e14)])
+def test_scouts_whose_forces_overflow_do_not_spoil_the_search_for_symmetries(sizes):
+    target = make_target(abab(3, 0.07), CPU)
+    use_single_force(target, target.finite_probes)
+    points = target.space.pack(target.finite_probes)
+    found = SampledFindings(target, Request(1, 1))
+    found.begin_watching(torch.stack([size * x for size, x in zip(sizes, points, strict=False)]))
+    assert len(found.symmetry.elements) >= 8
 
 
 def test_the_end_of_a_well_is_where_the_rate_of_escapes_reaches_its_limit():

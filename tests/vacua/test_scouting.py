@@ -154,7 +154,8 @@ def test_bad_starts_get_a_message(offer, words, tmp_path):
 def test_a_vacuum_that_is_as_near_to_both_images_of_another_is_told_apart_from_it():
     features, random = Features.__new__(Features), np.random.default_rng(0)
     features.images, features.marked = np.array([[1, 2], [-1, -2]]), slice(0, 2)
-    one, other, image = (x + 0.05 * random.normal(size=(32, 2)) for x in ([1, 0], [0, 1], [-1, 0]))
+    noise = np.repeat(0.05 * random.normal(size=(32, 1)), 2, 1)
+    one, other, image = noise + 1, noise * [1, 0.5] + np.array([1, -1]), noise[::-1] - 1
     assert told_apart(features, one, other) and not told_apart(features, one, image)
 
 

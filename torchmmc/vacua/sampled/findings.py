@@ -42,6 +42,7 @@ from torchmmc.vacua.weights import priority
 
 _BATCH_ENTRIES = 2**17  # scouts of small matrices go in larger batches
 _MOST_WITNESSES = 16  # draws at which a symmetry failed; every later one is tried there
+_OVERFLOWING = 1e30  # a force, as on a scout that falls for ever; it shows no symmetries
 _ENDS = 128  # of an audit's particles are labelled
 _STRAY_ENDS, _KNOWN_ENDS = 24, 8  # and so many of either kind are scouted
 _CROWDED = 0.25  # a share of them in no known vacuum, beyond which valleys may hold real weight
@@ -121,8 +122,11 @@ class SampledFindings(Scouted):
 
     def begin_watching(self, points: Tensor) -> None:
         if self.symmetry is None:
-            lowest = points[self.target.fast_energy(points).argsort(stable=True)]
-            self.symmetry = symmetry_of(self.target, torch.stack([*self.witnesses, *lowest]))
+            target = self.target
+            calm = target.fast_gradient(points).flatten(1).abs().amax(1) < _OVERFLOWING
+            points = points[calm] if calm.any() else target.space.pack(target.finite_probes)
+            lowest = points[target.fast_energy(points).argsort(stable=True)]
+            self.symmetry = symmetry_of(target, torch.stack([*self.witnesses, *lowest]))
             vars(self).pop("features", None)
 
     def take(self, settled: list[Candidate], everyone: list[Candidate]) -> None:

@@ -44,7 +44,9 @@ def test_the_papers_rule_is_the_printed_one():
         (torchmmc.Commutator(8, 3, 0, 0, 1), True),  # the power is 2N(D − 2) − 3D + 4 = 11
         (torchmmc.Commutator(10, 3, 0, 0, 1), False),
         (torchmmc.Commutator(8, 10, 0, 0, 1), False),
-        (torchmmc.Commutator(4, 3, 1e-3, 0, 1), False),
+        (torchmmc.Commutator(4, 3, 1e-3, 0, 1), True),
+        (torchmmc.Commutator(4, 3, 1, 0, 1), False),
+        (torchmmc.Commutator(4, 2, 1e-3, 0, 0), False),
         (torchmmc.SusyYangMills(5, 0), True),
     ],
 )

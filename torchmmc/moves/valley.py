@@ -18,6 +18,8 @@ from torchmmc.randomness import normal
 from torchmmc.spaces.repulsion import log_repulsion
 
 _LEAST_ACCEPTANCE = 0.02
+_FAR, _NEARER = (6, 9), ((1.5, 2.5), (3, 4))  # stretches of log s
+_STEEP = 1000.0  # the rise of S where the whole matrices grow as much
 _LIGHT_TAIL = 13.5  # from this power on, what lies beyond HMC's reach moves no mean and no error
 
 
@@ -63,7 +65,10 @@ class Valleys(Transition):
 
     @staticmethod
     def serves(setup: Setup) -> bool:
-        """Whether the chance that a point lies beyond s falls as a low power of s."""
+        """Whether the chance that a point lies beyond s falls as a low power of s.
+
+        A small mass ends that law, so nearer stretches count too, if the valley is narrow there.
+        """
         if (target := setup.chains.target).space.count == 1:
             return False
         phi = target.finite_probes
@@ -73,7 +78,14 @@ class Valleys(Transition):
             far, log_jacobian = Valley().scaled(phi, weights, weights[:, 0] * log_factor)
             return log_jacobian - target.energy(pack(far))
 
-        return bool(((log_density(6) - log_density(9)).abs() / 3 < _LIGHT_TAIL).any())
+        def is_heavy(near: float, far: float) -> Tensor:
+            return (log_density(near) - log_density(far)).abs() / (far - near) < _LIGHT_TAIL
+
+        def is_narrow(far: float) -> Tensor:
+            return target.energy(pack(math.exp(far) * phi)) - target.energy(pack(phi)) > _STEEP
+
+        nearer = (is_heavy(near, far) & is_narrow(far) for near, far in _NEARER)
+        return any(each.any() for each in (is_heavy(*_FAR), *nearer))
 
     def rescales(self) -> bool:
         return self.acceptance > _LEAST_ACCEPTANCE

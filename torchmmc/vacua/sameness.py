@@ -4,6 +4,7 @@ There are two tests. One compares their `Features`. The other looks for a barrie
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,7 +12,6 @@ from torch import Tensor
 
 from torchmmc.backends.system import Function
 from torchmmc.data import Array, Rows
-from torchmmc.hermitian import per_chain
 from torchmmc.vacua.distances import separation
 from torchmmc.vacua.features import Features
 from torchmmc.vacua.vacua import ASTRAY, UNKNOWN
@@ -39,23 +39,12 @@ def same_by_features(
 
 def no_barrier_between(energy: Function, one: Tensor, other: Tensor, ceiling: float) -> bool:
     """Whether the energy stays below the ceiling on the straight way between two points."""
-    return _is_low(energy, lambda t: one + torch.tensordot(t, other - one, 0), one, ceiling)
 
+    def is_low(shares: Any) -> bool:
+        way = one + torch.tensordot(one.new_tensor(shares), other - one, 0)
+        return bool((energy(way) < ceiling).all())
 
-def no_barrier_on_an_arc(energy: Function, one: Tensor, other: Tensor, ceiling: float) -> bool:
-    """The same for the way around zero, which stays in a shell."""
-
-    def way(shares: Tensor) -> Tensor:
-        chord = one + torch.tensordot(shares, other - one, 0)
-        radii = one.norm().lerp(other.norm(), shares)
-        return chord * per_chain(radii / chord.flatten(1).norm(dim=1), chord)
-
-    return _is_low(energy, way, one, ceiling)
-
-
-def _is_low(energy: Function, way: Function, like: Tensor, ceiling: float) -> bool:
-    places = [0.5], _SHARES  # the middle alone mostly tells
-    return all((energy(way(like.new_tensor(each))) < ceiling).all() for each in places)
+    return is_low([0.5]) and is_low(_SHARES)  # the middle alone mostly tells
 
 
 def spread(records: Array) -> Array:
@@ -68,9 +57,7 @@ def told_apart(features: Features, one: Array, other: Array) -> bool:
 
     One half of the records gives the direction in which they differ, and the other tests it.
     """
-    # Row by row, a vacuum that lies as near to two images would be torn apart between them.
-    other = features.aligned(other, other[0], spread(one))
-    other = features.aligned(other, np.median(one, 0), spread(one), alike=True)
+    other = features.aligned(other, np.median(one, 0), spread(one))
     a, b = one[:, features.marked], other[:, features.marked]
     scale = np.hypot(spread(a), spread(b)) / 2**0.5 + 1e-9 * np.abs(a).max(0) + 1e-100
     if not a.size or (np.abs(np.median(a, 0) - np.median(b, 0)) / scale).max() > 2 * SAME:

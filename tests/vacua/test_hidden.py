@@ -150,13 +150,20 @@ def test_a_narrow_well_gets_a_warning_only_if_few_descents_reach_it(few, warns, 
     assert warned(run, "hard to reach") == warns
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("number", [2, 1004])
+def test_a_valley_that_a_small_mass_closes_is_followed_to_its_end(number):
+    """HMC alone misses a third of m2."""
+    assert outcome(number, "valley")[0] == "right"
+
+
 # How many of each kind are among a hundred. Without a kind, they are wells and mixtures in turn.
 HUNDRED = {None: 52, "large": 6, "symmetric": 6, "walled": 6, "valley": 6}
 HUNDRED |= {"in_time": 6, "held_in_time": 6, "deconfining": 6, "fuzzy": 6}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("first", [1000, 2000])
+@pytest.mark.parametrize("first", [3000, 4000])
 def test_a_hundred_random_actions(first):
     found = {}
     for kind, count in HUNDRED.items():

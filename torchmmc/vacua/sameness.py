@@ -57,7 +57,9 @@ def told_apart(features: Features, one: Array, other: Array) -> bool:
 
     One half of the records gives the direction in which they differ, and the other tests it.
     """
-    other = features.aligned(other, np.median(one, 0), spread(one))
+    # Row by row, a vacuum that lies as near to two images would be torn apart between them.
+    other = features.aligned(other, other[0], spread(one))
+    other = features.aligned(other, np.median(one, 0), spread(one), alike=True)
     a, b = one[:, features.marked], other[:, features.marked]
     scale = np.hypot(spread(a), spread(b)) / 2**0.5 + 1e-9 * np.abs(a).max(0) + 1e-100
     if not a.size or (np.abs(np.median(a, 0) - np.median(b, 0)) / scale).max() > 2 * SAME:

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmmc.errors import NO_WELL, InputError
+from torchmmc.hermitian import dot
 from torchmmc.saving import stored
 from torchmmc.targets.validation import offered_starts
 from torchmmc.vacua.audit.annealing import Annealing
@@ -147,10 +148,25 @@ class SampledFindings(Scouted):
         named = any(each.names for each in new)  # before they take on those of known vacua
         for each in new:
             self.enter(each)
+        self._leave_out_valleys()
         if self.unbounded and self.vacua and not self.report.flat:
             self.enclose()
         for vacuum in self.vacua if named else ():
             self._carry_weight(vacuum)
+
+    def _leave_out_valleys(self) -> None:
+        """Drop the candidates that are only places in a valley of the smallest one.
+
+        Scouts hardly move along it. The chains do, and so sample it as that vacuum's tail.
+        """
+        if len(self.vacua) < 2 or self.target.space.count == 1:
+            return
+        draws = torch.stack([each.draws[0] for each in self.vacua])
+        smallest = int(dot(draws, draws).argmin())
+        places = in_valleys(self.ground, draws, draws[smallest, None]).tolist()
+        gone = list(itertools.compress(self.vacua, places))
+        self.vacua[smallest].names += [name for each in gone for name in each.names]
+        self.vacua = [each for each in self.vacua if each not in gone]
 
     def _in_the_well(self, settled: list[Candidate], everyone: list[Candidate]) -> list[Candidate]:
         """The candidates that count as vacua.
@@ -257,9 +273,7 @@ class SampledFindings(Scouted):
             parts.append(sunk(ground, seeds))
         # Where many have ended in valleys, log Z must show that those are mere tails.
         crowded, points = bool(unknown.double().mean() > _CROWDED), torch.cat(parts)
-        kept = (
-            list(map(Start, points)) if crowded and self.needs_total else self.off_valleys(points)
-        )
+        kept = self.off_valleys(points)
         self.needs_total |= crowded and len(kept) < len(points)
         self.waiting += kept
         return [Settling()]

@@ -20,7 +20,7 @@ from torchmmc.targets.target import Target
 from torchmmc.targets.validation import offered_starts
 from torchmmc.vacua.barriers import find_well
 from torchmmc.vacua.features import Features
-from torchmmc.vacua.sameness import Regions, no_barrier_between, no_barrier_on_an_arc
+from torchmmc.vacua.sameness import Regions, no_barrier_between
 from torchmmc.vacua.sampled.candidate import Candidate, columns
 from torchmmc.vacua.sampled.scouts import DEEPER, RUNAWAY, Scouting
 from torchmmc.vacua.sampled.starts import MOST_STARTS, Starts
@@ -194,7 +194,7 @@ class Scouted(Findings):
         for known in self.vacua if new.walled else ():
             ends, energy = torch.stack([known.draws[0], new.draws[0]]), self.target.fast_energy
             way = energy, ends[0], ends[1], float(energy(ends).max()) + 1
-            if known.walled and (no_barrier_between(*way) or no_barrier_on_an_arc(*way)):
+            if known.walled and no_barrier_between(*way):
                 known.widen(new)
                 return
         self.vacua.append(new)

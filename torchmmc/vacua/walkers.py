@@ -46,7 +46,7 @@ _LONGEST, _LONGEST_IN_TIME = 12, 8  # steps of the integrator
 _SINKING, _SINKING_ERROR = 4.0, 0.05
 # Beside a wall, half of all trajectories end beyond it, however short their steps. Each counts as
 # this acceptance, and enters the running share of such ones with this weight.
-_AT_A_WALL, _WALL_MEMORY = 0.55, 0.05
+_AT_A_WALL, _AT_A_WALL_IN_TIME, _WALL_MEMORY = 0.55, 0.7, 0.05
 _FIRST_SIZE_IN_TIME = 0.1  # the modes have a frequency near 1, so this is cautious
 _MASS_GAINS, _EARLY_STEPS = (0.5, 0.1), 16  # a scout's masses follow it fast at first, then calmly
 _SHORTEST, _LENGTH_JITTER = 0.6, 0.6  # of a quarter turn; a varying length avoids resonances
@@ -195,7 +195,8 @@ class CircleWalkers(Walkers, tag="circle"):
         if plan.tables and ((far := are_far_from_zero(chains)) or chains.state.path is not None):
             moves = around_a_background(chains, self.angles.orbit.size)[: 1 + far]
             steps.outcomes.extend([move(generator) for move in moves])
-        self._end_step(chains, steps.outcomes, gain, generator)
+        rates = steps.hmc.probability.where(~_stopped(steps), _AT_A_WALL_IN_TIME)
+        self._end_step(chains, rates, steps.outcomes, gain, generator)
 
     def tested_step(
         self,
@@ -220,7 +221,7 @@ class CircleWalkers(Walkers, tag="circle"):
             old = chains.state
             outcomes.append(move())
             chains.state = old.updated(chains.state, test(chains))
-        self._end_step(chains, outcomes, gain, generator)
+        self._end_step(chains, outcomes[0].probability, outcomes, gain, generator)
 
     def share_tuning(self) -> None:
         """Give all walkers the same tuning, which should suit wherever any of them is."""
@@ -244,11 +245,16 @@ class CircleWalkers(Walkers, tag="circle"):
         return Plan(system, scale * sizes, np.array([length]), tables=tables)
 
     def _end_step(
-        self, chains: Chains, outcomes: list[Outcome], gain: float, generator: torch.Generator
+        self,
+        chains: Chains,
+        rates: Tensor,
+        outcomes: list[Outcome],
+        gain: float,
+        generator: torch.Generator,
     ) -> None:
         self.points = chains.points()
         if gain:
-            self.tuner.update(outcomes[0].probability, _CIRCLE_AIM)
+            self.tuner.update(rates, _CIRCLE_AIM)
             self.masses = self.masses * (gain * log_mass_changes(chains, generator)).exp()
             if outcomes[1:]:
                 self.angles.learn(outcomes, np.arange(len(chains)))

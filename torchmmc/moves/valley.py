@@ -84,8 +84,9 @@ class Valleys(Transition):
         def is_narrow(far: float) -> Tensor:
             return target.energy(pack(math.exp(far) * phi)) - target.energy(pack(phi)) > _STEEP
 
+        # Nearby, a probe whose outermost point hardly stands out shows no mass, so two must agree.
         nearer = (is_heavy(near, far) & is_narrow(far) for near, far in _NEARER)
-        return any(each.any() for each in (is_heavy(*_FAR), *nearer))
+        return bool(is_heavy(*_FAR).any()) or any(each.sum() > 1 for each in nearer)
 
     def rescales(self) -> bool:
         return self.acceptance > _LEAST_ACCEPTANCE

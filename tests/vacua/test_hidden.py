@@ -151,6 +151,14 @@ def test_a_narrow_well_gets_a_warning_only_if_few_descents_reach_it(few, warns, 
 
 
 @pytest.mark.slow
+def test_descents_that_are_still_in_the_deepest_well_crowd_out_no_other():
+    """Two wells of four, with most of the weight, lie 9 and 11 above the deepest."""
+    action, exact = random_action(4019)
+    run = torchmmc.sample(action, seed=1)
+    assert len(run.summary["vacua"]) == 4 and pull(run, "m2", exact["m2"]) < 4
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [2, 1004])
 def test_a_valley_that_a_small_mass_closes_is_followed_to_its_end(number):
     """HMC alone misses a third of m2."""

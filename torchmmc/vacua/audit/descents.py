@@ -42,7 +42,7 @@ class Ends:
     counts: Tensor
     landed: bool = False
 
-    def joined(self, more: "Ends", known: Tensor, reach: float) -> "Ends":
+    def joined(self, more: "Ends", ground: Ground, known: Tensor, reach: float) -> "Ends":
         """These ends and `more`, without those within `reach` of the `known` places."""
         count, old = len(self.places), torch.cat([self.places, known])
         near = torch.cdist(more.places.flatten(1), old.flatten(1)) < reach
@@ -50,7 +50,8 @@ class Ends:
         places = torch.cat([self.places, more.places[new]])
         energies = torch.cat([self.energies, more.energies[new]])
         counts = torch.cat([self.counts + more.counts @ near[:, :count].double(), more.counts[new]])
-        left, kept = energies.isfinite(), list[int]()
+        left = energies.isfinite() & ~_on_slopes(ground, places, energies, known, reach)
+        kept: list[int] = []
         while left.any() and len(kept) < _MOST:
             kept.append(lowest := int(energies.where(left, torch.inf).argmin()))
             same = (places - places[lowest]).flatten(1).norm(dim=1) < reach
@@ -59,6 +60,22 @@ class Ends:
             counts[lowest] = counts[same].sum()
             left &= ~same
         return Ends(places[kept], energies[kept], counts[kept], more.landed)
+
+
+def _on_slopes(
+    ground: Ground, places: Tensor, energies: Tensor, known: Tensor, reach: float
+) -> Tensor:
+    """Which places lie above the middle of their way to the nearest lower or `known` one.
+
+    Such ends, which are still on their way down a deep well, would crowd out all other wells.
+    """
+    if not len(places):
+        return energies.isnan()
+    others = torch.cat([places, known])
+    distances = torch.cdist(places.flatten(1), others.flatten(1))
+    distances[:, : len(places)].masked_fill_(~(energies < energies[:, None]), torch.inf)
+    distances, nearest = distances.nan_to_num(torch.inf).min(1)
+    return (distances > reach) & (ground.energy((places + others[nearest]) / 2) < energies)
 
 
 def descend(ground: Ground, known: Tensor, generator: torch.Generator) -> Ends:
@@ -86,7 +103,7 @@ def descend(ground: Ground, known: Tensor, generator: torch.Generator) -> Ends:
         starts = centres + per_chain(_HEIGHT * heights, ridges) * ridges + noise.view_as(ridges)
         places, landed = _plunged(ground, starts)
         energies = ground.energy(places)
-        ends = ends.joined(Ends(places, energies, counts, landed), bottoms, reach)
+        ends = ends.joined(Ends(places, energies, counts, landed), ground, bottoms, reach)
         among_walls = energies.isfinite().double().mean() < 0.5
         if among_walls or (not landed and number >= _ROUGH_ROUNDS):
             break
@@ -94,7 +111,7 @@ def descend(ground: Ground, known: Tensor, generator: torch.Generator) -> Ends:
         return ends
     places = sunk(ground, ends.places, least_fall=0 if ends.landed else 1)
     ends = Ends(places, ground.energy(places), ends.counts, ends.landed)
-    return nothing.joined(ends, bottoms, reach)
+    return nothing.joined(ends, ground, bottoms, reach)
 
 
 def _plunged(ground: Ground, x: Tensor) -> tuple[Tensor, bool]:

@@ -47,11 +47,12 @@ class Ends:
         count, old = len(self.places), torch.cat([self.places, known])
         near = torch.cdist(more.places.flatten(1), old.flatten(1)) < reach
         new = ~near.any(1) & (more.energies < (self.energies[-1] if count == _MOST else torch.inf))
+        if new.any():
+            new[new.clone()] = ~_on_slopes(ground, more.places[new], more.energies[new], old)
         places = torch.cat([self.places, more.places[new]])
         energies = torch.cat([self.energies, more.energies[new]])
         counts = torch.cat([self.counts + more.counts @ near[:, :count].double(), more.counts[new]])
-        left = energies.isfinite() & ~_on_slopes(ground, places, energies, known, reach)
-        kept: list[int] = []
+        left, kept = energies.isfinite(), list[int]()
         while left.any() and len(kept) < _MOST:
             kept.append(lowest := int(energies.where(left, torch.inf).argmin()))
             same = (places - places[lowest]).flatten(1).norm(dim=1) < reach
@@ -62,20 +63,13 @@ class Ends:
         return Ends(places[kept], energies[kept], counts[kept], more.landed)
 
 
-def _on_slopes(
-    ground: Ground, places: Tensor, energies: Tensor, known: Tensor, reach: float
-) -> Tensor:
-    """Which places lie above the middle of their way to the nearest lower or `known` one.
+def _on_slopes(ground: Ground, places: Tensor, heights: Tensor, bottoms: Tensor) -> Tensor:
+    """Which places lie above the middle of their way to the nearest of the `bottoms`.
 
     Such ends, which are still on their way down a deep well, would crowd out all other wells.
     """
-    if not len(places):
-        return energies.isnan()
-    others = torch.cat([places, known])
-    distances = torch.cdist(places.flatten(1), others.flatten(1))
-    distances[:, : len(places)].masked_fill_(~(energies < energies[:, None]), torch.inf)
-    distances, nearest = distances.nan_to_num(torch.inf).min(1)
-    return (distances > reach) & (ground.energy((places + others[nearest]) / 2) < energies)
+    nearest = torch.cdist(places.flatten(1), bottoms.flatten(1)).nan_to_num(torch.inf).argmin(1)
+    return ground.energy((places + bottoms[nearest]) / 2) < heights - _LEVEL
 
 
 def descend(ground: Ground, known: Tensor, generator: torch.Generator) -> Ends:

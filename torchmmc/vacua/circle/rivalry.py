@@ -59,7 +59,7 @@ class Rivalry(Task, tag="rivalry"):
             weighed, affordable = [k for k in found.rivals if found.vacua[k].steps], not found.spent
             task = _first_crossings(found, weighed or found.rivals[:1], found.rivals, generator)
             if not task and found.request.precise:
-                task = _refining(found) or _better_by_crossings(found, generator)
+                task = _finer(found, generator)
         found.report.out_of_steps |= bool(task) and not affordable
         return [task, self] if task and affordable else []
 
@@ -160,7 +160,16 @@ def _better_by_crossings(found: Rivals, generator: torch.Generator) -> Task | No
     return _first_crossings(found, weighed, mattering, generator)
 
 
-def _refining(found: Rivals) -> Task | None:
+def _finer(found: Rivals, generator: torch.Generator) -> Task | None:
+    """A static model that its budget has left rough gets more only where no bridge helps."""
+    request, rivals = found.request, [found.vacua[k] for k in found.rivals]
+    task = _refining(found, request.budget) or _better_by_crossings(found, generator)
+    if task or not too_rough(*columns(rivals, "log_z", "error")).any():
+        return task
+    return _refining(found, request.limit)
+
+
+def _refining(found: Rivals, static_steps: int) -> Task | None:
     """The work that most lowers an error that matters: on a bridge, a path or a static model."""
     if not (mattering := set(_mattering(found))):
         return None
@@ -181,16 +190,15 @@ def _refining(found: Rivals) -> Task | None:
         # The slopes are skewed, so a short path that has a small error may also have a bias.
         tasks[k], steps[k] = PathRound(index), nodes.steps / 2
         noise[k] = own * 2**0.5 * (_SMALL_PART * own > rivals[k].error)
-    if task := _static_refining(found, of_paths):
+    if task := _static_refining(found, of_paths, static_steps):
         return task
     place = found.neediest(rivals, noise, steps, matters & np.isin(range(len(rivals)), [*tasks]))
     return None if place is None else tasks[place]
 
 
-def _static_refining(found: Rivals, noises: dict[int, float]) -> Task | None:
+def _static_refining(found: Rivals, noises: dict[int, float], most: int) -> Task | None:
     """Refine a static model that sets the error of a vacuum, beside the noise of its path."""
-    request, rivals = found.request, [found.vacua[k] for k in found.rivals]
-    most = request.limit if too_rough(*columns(rivals, "log_z", "error")).any() else request.budget
+    request = found.request
     for number, model in enumerate(found.models):
         if not (static := model.vacua) or model.refined >= most:
             continue

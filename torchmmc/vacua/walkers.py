@@ -47,6 +47,8 @@ _SINKING, _SINKING_ERROR = 4.0, 0.05
 # Beside a wall, half of all trajectories end beyond it, however short their steps. Each counts as
 # this acceptance, and enters the running share of such ones with this weight.
 _AT_A_WALL, _AT_A_WALL_IN_TIME, _WALL_MEMORY = 0.55, 0.7, 0.05
+# Walkers in time, of whose trajectories walls stop this share, make so many shorter ones instead.
+_OFTEN_WALLED, _PIECES = 0.25, 4
 _FIRST_SIZE_IN_TIME = 0.1  # the modes have a frequency near 1, so this is cautious
 _MASS_GAINS, _EARLY_STEPS = (0.5, 0.1), 16  # a scout's masses follow it fast at first, then calmly
 _SHORTEST, _LENGTH_JITTER = 0.6, 0.6  # of a quarter turn; a varying length avoids resonances
@@ -191,12 +193,13 @@ class CircleWalkers(Walkers, tag="circle"):
         With a `gain` for the masses they are tuned too, and without one the step is exact.
         """
         plan = self._plan(chains, chance, longest)
+        for _ in range(self._pieces - 1):
+            chains.advance(replace(plan, tables=()), generator)
         steps = _with_walls_checked(chains.target, chains.advance(plan, generator)[0])
         if plan.tables and ((far := are_far_from_zero(chains)) or chains.state.path is not None):
             moves = around_a_background(chains, self.angles.orbit.size)[: 1 + far]
             steps.outcomes.extend([move(generator) for move in moves])
-        rates = steps.hmc.probability.where(~_stopped(steps), _AT_A_WALL_IN_TIME)
-        self._end_step(chains, rates, steps.outcomes, gain, generator)
+        self._end_step(chains, steps, steps.outcomes, gain, generator)
 
     def tested_step(
         self,
@@ -209,8 +212,13 @@ class CircleWalkers(Walkers, tag="circle"):
     ) -> None:
         """A step of this `scale`, in which a further `test` of the chains follows each move."""
         plan = self._plan(chains, chance, _LONGEST_IN_TIME if scale == 1 else 1, scale)
-        trajectory, outcomes = replace(plan, tables=()), []
-        moves = [lambda: chains.advance(trajectory, generator)[0].hmc]
+        made, outcomes = list[Steps](), list[Outcome]()
+
+        def trajectory() -> Outcome:
+            made.append(chains.advance(replace(plan, tables=()), generator)[0])
+            return made[-1].hmc
+
+        moves: list[Callable[[], Outcome]] = [trajectory] * self._pieces
         for table in cast(list[AngleMoves], plan.tables):
             moves.append(partial(table.at_fixed_matrices, chains, generator))
             moves.append(partial(table.at_fixed_coordinates, chains, generator))
@@ -221,7 +229,7 @@ class CircleWalkers(Walkers, tag="circle"):
             old = chains.state
             outcomes.append(move())
             chains.state = old.updated(chains.state, test(chains))
-        self._end_step(chains, outcomes[0].probability, outcomes, gain, generator)
+        self._end_step(chains, made[-1], outcomes[len(made) - 1 :], gain, generator)
 
     def share_tuning(self) -> None:
         """Give all walkers the same tuning, which should suit wherever any of them is."""
@@ -229,12 +237,17 @@ class CircleWalkers(Walkers, tag="circle"):
         for tuner in (self.tuner, *vars(self.angles).values()):
             tuner.size = np.broadcast_to(np.quantile(tuner.size, 0.25, 0), tuner.size.shape).copy()
 
+    @property
+    def _pieces(self) -> int:
+        """The trajectories in a step. Beside a wall only short ones are accepted."""
+        return _PIECES if self.walled.mean() > _OFTEN_WALLED else 1
+
     def _plan(self, chains: Chains, chance: float, longest: int, scale: float = 1) -> Plan:
         set_masses(chains, self.masses)
         space, rows, sizes = circle_of(chains), np.arange(len(chains)), self.tuner.size
         # Around a background, the softest modes need many turns of the typical ones.
         turn = QUARTER_TURN * (_FAR_TURNS if are_far_from_zero(chains) else 1)
-        length = min(turn / np.quantile(sizes, 0.25), longest, _LONGEST_IN_TIME)
+        length = min(turn / np.quantile(sizes, 0.25), longest, _LONGEST_IN_TIME / self._pieces)
         length = math.ceil(length * (_SHORTEST + _LENGTH_JITTER * chance))
         sizes = self.masses.new_tensor(sizes.clip(max=_MOST_TURN * turn / length))
         tables = []
@@ -247,14 +260,18 @@ class CircleWalkers(Walkers, tag="circle"):
     def _end_step(
         self,
         chains: Chains,
-        rates: Tensor,
+        steps: Steps,
         outcomes: list[Outcome],
         gain: float,
         generator: torch.Generator,
     ) -> None:
         self.points = chains.points()
         if gain:
-            self.tuner.update(rates, _CIRCLE_AIM)
+            stopped = _stopped(steps)
+            self.tuner.update(
+                steps.hmc.probability.where(~stopped, _AT_A_WALL_IN_TIME), _CIRCLE_AIM
+            )
+            self.walled = self.walled.lerp(stopped.double(), _WALL_MEMORY)
             self.masses = self.masses * (gain * log_mass_changes(chains, generator)).exp()
             if outcomes[1:]:
                 self.angles.learn(outcomes, np.arange(len(chains)))

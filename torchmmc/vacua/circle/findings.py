@@ -65,6 +65,10 @@ class CircleFindings(Rivals):
     def walkers_at(self, points: Tensor, generator: torch.Generator) -> Walkers:
         return CircleWalkers.at(Chains(self.target, points), generator)
 
+    def are_parts_of_one(self, one: Tensor, other: Tensor) -> bool:
+        """No: halfway between two draws the modes are calmer, and that would hide a barrier."""
+        return False
+
     def take(self, settled: list[Candidate], everyone: list[Candidate]) -> None:
         """Enter the vacua of scouts.
 

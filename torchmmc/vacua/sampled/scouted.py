@@ -192,12 +192,16 @@ class Scouted(Findings):
                     self.vacua[index] = new
                 return
         for known in self.vacua if new.walled else ():
-            ends, energy = torch.stack([known.draws[0], new.draws[0]]), self.target.fast_energy
-            way = energy, ends[0], ends[1], float(energy(ends).max()) + 1
-            if known.walled and no_barrier_between(*way):
+            if known.walled and self.are_parts_of_one(known.draws[0], new.draws[0]):
                 known.widen(new)
                 return
         self.vacua.append(new)
+
+    def are_parts_of_one(self, one: Tensor, other: Tensor) -> bool:
+        """Whether scouts that walls have slowed down at these draws are in one vacuum."""
+        energy = self.target.fast_energy
+        ceiling = float(energy(torch.stack([one, other])).max()) + 1
+        return no_barrier_between(energy, one, other, ceiling)
 
     def scouts_for(self, starts: Sequence[Start], generator: torch.Generator) -> list[Task]:
         """The task of scouting the starts at which the action is finite, if there are any."""

@@ -44,7 +44,7 @@ class Ground:
         return energy.where(energy.isfinite() & self.inside(x), torch.inf)
 
     def gradient(self, x: Tensor) -> Tensor:
-        return self.target.fast_gradient(x).double()
+        return self.target.fast_gradient(x).double().contiguous()
 
     def seconds(self, batch: Tensor) -> float:
         """About what the force takes for each of these particles. It is counted, never timed."""

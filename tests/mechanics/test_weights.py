@@ -55,6 +55,16 @@ def test_wells_are_weighed_beside_a_wall(seed):
     assert pull(run, "m1", fermion_means(v, 2, 16, 1, 2)["m1"]) < 4
 
 
+@pytest.mark.slow
+def test_a_mass_far_below_the_temperature_leaves_one_vacuum():
+    """Only static matrices count. A scaling of the angles shows that, at this size, the entries
+    off the diagonal add as much to the extent as those on it."""
+    action = Potential(3, lambda x: 3e-6 / 2 * tr(x @ x).sum(-1), matrices=2, sites=8)
+    run = torchmmc.sample(action, seed=1)
+    assert pull(run, "extent", 2 * 4e6 / 9) < 4
+    assert len(run.summary["vacua"]) == 1 and not run.summary["warnings"]
+
+
 @pytest.mark.parametrize("seed", [1, slow(2), slow(3)])
 def test_a_potential_without_a_bottom_stays_in_its_well(seed):
     action = Potential(

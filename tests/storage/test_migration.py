@@ -1,7 +1,7 @@
 """Folders that SIGTERM left under earlier releases. Never write them anew.
 
 `stopped1` is from 0aa6064, `stopped2` from 20ee8ab, `stopped3` from 41ac59c, `stopped4` from
-6671d26 and `stopped5` from 7e7433d.
+6671d26, `stopped5` from 7e7433d and `stopped6` from e272e15.
 """
 
 import csv
@@ -144,6 +144,7 @@ JOBS = {
     "single_precision": (torchmmc.Commutator(2, 3, 1, 0, 1), {"dtype": "complex64"}),
     "scouting": (SPHERE, {}),
     "weighing": (SPHERE, {}),
+    "classical": (SPHERE, {}),
     "auditing": (SPHERE, {}),
     "allotted_in_warmup": (SPHERE, {}),
     "metastable": (Metastable(), {"init": "zero"}),
@@ -155,8 +156,8 @@ JOBS = {
     "circle": (torchmmc.Bfss(**FREE), {}),
     "circle_ungauged": (torchmmc.Bfss(**FREE, gauged=False, derivative="three_point"), {}),
 }
-LONG_SEARCHES = ("scouting", "auditing", "circle_scouting", "circle_static")
-FOLDERS = [(k, path.name) for k in (4, 5) for path in sorted((HERE / f"stopped{k}").iterdir())]
+LONG_SEARCHES = ("scouting", "classical", "auditing", "circle_scouting", "circle_static")
+FOLDERS = [(k, path.name) for k in (4, 5, 6) for path in sorted((HERE / f"stopped{k}").iterdir())]
 
 
 @pytest.mark.parametrize(
@@ -200,7 +201,7 @@ def names_in(node, found):
     return {name for name in found if isinstance(name, str)}
 
 
-NAMES_OF_FORMAT_6 = """aims anchor anchors annealing audit audit_excess audit_method audit_needs
+NAMES_OF_FORMAT_7 = """aims anchor anchors annealing audit audit_excess audit_method audit_needs
 audit_open audited audits begun cadence carried centre chains cluster colours commutant complete
 coordinates count counts crossings current directions divergences draws elements energy entered
 error escape_rate escape_rate_error escapes expanded factors falls flat flavours flip_probability
@@ -209,9 +210,9 @@ last_error leapfrog_steps length log_sum log_z looked_far method moving moving_w
 names narrow_wells needs_total noise number orbit out_of_steps path phi planned points previous
 probes proposals queue ratios reach records reopened report rounds rows runaways sampling scale
 search second_looks seconds sigma_alpha sigma_beta size smooth soft spectrum spread starts static
-step_size steps stiff stiffness strayed symmetry tag tallies transitions tuner turns unexplored
-unitary unstable unweighed user_eigenvalue_moves user_moves vacua values waiting walled warmup
-warmup_draws weighed weighs weights well withdrawn witnesses"""
+step_size steps stiff stiffness strayed symmetry tag tallies trace_mass transitions tuner turns
+unexplored unitary unstable unweighed user_eigenvalue_moves user_moves vacua values waiting walled
+warmup warmup_draws weighed weighs weights well withdrawn witnesses"""
 
 
 def test_the_names_in_a_checkpoint_follow_no_class_or_field(tmp_path):
@@ -221,4 +222,4 @@ def test_the_names_in_a_checkpoint_follow_no_class_or_field(tmp_path):
         fail_at(patch, Integration, "step", 5)
         torchmmc.sample(action, checkpoint_seconds=1e-6, **job)
     names = names_in(read_tree(tmp_path / "checkpoint.npz"), set())
-    assert names == set(NAMES_OF_FORMAT_6.split())
+    assert names == set(NAMES_OF_FORMAT_7.split())

@@ -108,6 +108,15 @@ def test_actions_beyond_traces(case):
     assert abs(pull(*case)) < 4
 
 
+@pytest.mark.parametrize("width", [1e-3, slow(100)])
+def test_traceless_matrices_may_be_in_any_units(width):
+    action = Formula(
+        3, lambda phi: formulas.t(phi, 2).sum(1) / 2 / width**2, matrices=2, traceless=True
+    )
+    found = log_partition(action, seed=1, progress=False)
+    assert abs(found["log_z"] - 8 * math.log(2 * math.pi * width**2)) < 4 * found["error"] < 0.2
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2, 6))
 def test_a_step_with_other_seeds(seed):

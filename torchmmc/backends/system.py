@@ -188,6 +188,11 @@ class Steps:
         error = torch.where((self.end - self.end).isnan(), self.kinetic / _DIVERGENCE, self.error)
         return error.nan_to_num(math.inf, neginf=math.inf) > _DIVERGENCE
 
+    @property
+    def stopped(self) -> Tensor:
+        """Which trajectories have ended beyond a wall."""
+        return ~(self.end.isfinite() | self.diverged)
+
     def stats(self, has_walls: bool) -> dict[str, Tensor]:
         """What a run keeps of each trajectory."""
         # Close to a wall the force may be singular, and a kick from it is no fault of the step.

@@ -24,7 +24,7 @@ def upgraded(checkpoint: Tree) -> Tree:
         checkpoint = _from_format_2(checkpoint)
     if checkpoint["format"] == 3:
         checkpoint = _from_format_3(checkpoint)
-    # Format 5 lacks only entries that have defaults.
+    # Formats 5 and 6 lack only entries that have defaults.
     return _from_format_4(checkpoint) if checkpoint["format"] == 4 else checkpoint
 
 

@@ -15,7 +15,7 @@ from scipy.sparse import csr_array, diags_array
 from torch import Tensor
 
 from torchmmc.backends.blocks import Blocks, dense_blocks, partition, probed
-from torchmmc.backends.masses import BlockMass, Mass
+from torchmmc.backends.masses import BlockMass, DirectionMass, Mass
 from torchmmc.data import Array
 from torchmmc.hermitian import dot, per_chain
 from torchmmc.machine import require_memory
@@ -29,6 +29,7 @@ _BYTES, _MOST_BYTES = 72, 2**32  # for each entry of a block, and for all
 _BATCH, _FIT_CHAINS = 16, 4
 _BANDS = 2.0 ** np.arange(-2, 40, 2)  # edges, in units of the curvature of the softest modes
 _WORTHWHILE = 2.0  # a smaller ratio of masses does not pay for applying them
+_TRACE_MASSES = 16.0, 1e10  # the least ratio to a unit mass that pays, and the most that works
 
 
 class Stiffness:
@@ -179,6 +180,28 @@ class Masses:
             return np.zeros((2, 0))
         return self.stiffness.knots(self.target.precise_gradient, position, always)
 
-    def mass(self, knots: Array) -> Mass:
-        found = self.stiffness if knots.size else None
-        return found.mass(knots, self.target.force_dtype) if found else Mass()
+    def of_traces(self, points: Tensor) -> float:
+        """The mass at which the traces that the model lacks swing as fast as all else does here.
+
+        Their weight has a fixed width, whatever the units of the matrices are.
+        """
+        target, x = self.target, points.double()
+        if not any(target.action.traceless):
+            return 1.0
+        shifts = target.space.physical(normal(torch.Generator(x.device).manual_seed(0), x.shape))
+        shifts *= per_chain(1e-6 * (dot(x, x) / dot(shifts, shifts)).sqrt(), x)
+        changes = target.precise_gradient(x + shifts) - target.precise_gradient(x)
+        ratio = target.N / (dot(changes, shifts) / dot(shifts, shifts)).abs().nanmedian()
+        least, most = _TRACE_MASSES
+        return float(ratio.clamp(1 / most, most)) if ratio > least or ratio < 1 / least else 1.0
+
+    def mass(self, knots: Array, of_traces: float = 1.0) -> Mass:
+        """The mass that the `knots` describe. Without any it is 1, but for those traces."""
+        if found := self.stiffness if knots.size else None:
+            return found.mass(knots, self.target.force_dtype)
+        if of_traces == 1:
+            return Mass()
+        unit, flags = self.target.space.identity, self.target.action.traceless
+        each = unit.new_ones(len(flags)).diag()[np.flatnonzero(flags)]
+        rows = (each[..., None, None] * unit / len(unit) ** 0.5).flatten(1)
+        return DirectionMass(Mass(), rows, rows.new_full((len(rows),), of_traces))

@@ -70,16 +70,11 @@ def checked_step(
 
 
 def _with_walls_checked(target: Target, steps: Steps) -> Steps:
-    if target.compiled and (stopped := _stopped(steps)).any():
+    if target.compiled and (stopped := steps.stopped).any():
         target.compilation.confirm(
             target.space.at_sites(steps.hmc.proposed[stopped][:2], every=True)
         )
     return steps
-
-
-def _stopped(steps: Steps) -> Tensor:
-    """Which trajectories have ended beyond a wall."""
-    return ~(steps.end.isfinite() | steps.diverged)
 
 
 @dataclass
@@ -106,9 +101,10 @@ class Walkers(Tagged):
 
 @dataclass
 class MatrixWalkers(Walkers, tag="matrices"):
-    """Walkers among matrices. They share one mass, which the `knots` describe."""
+    """Walkers among matrices. They share one mass, which the last two fields describe."""
 
     knots: Array = stored("knots")
+    trace_mass: float = stored("trace_mass", 1.0)
     _mass: Mass | None = None
 
     @classmethod
@@ -120,10 +116,13 @@ class MatrixWalkers(Walkers, tag="matrices"):
         size = per_chain(torch.where(size > 0, size, size.max()), starts)
         shaken = starts + _SHAKE * size * normal(generator, starts.shape)
         starts = shaken.where(per_chain(target.fast_energy(shaken).isfinite(), starts), starts)
+        # Starts may be far stiffer than their vacua, and light traces would then hold scouts back.
+        trace_mass = max(target.masses.of_traces(starts), 1)
+        starts = target.space.physical(starts) if trace_mass > 1 else starts
         energy = target.fast_energy(starts)
         typical = starts[energy.argsort(stable=True)[: len(starts) // 2 + 1]]
         knots = target.masses.knots(typical) if accelerated else np.zeros((2, 0))
-        made = cls(starts, Tuner(np.ones(len(starts))), torch.zeros_like(energy), knots)
+        made = cls(starts, Tuner(np.ones(len(starts))), torch.zeros_like(energy), knots, trace_mass)
         for span in _STEP_RANGE ** (0.5 ** np.arange(1, _BISECTIONS + 1)):
             calm = made._tried(target, energy, 1, generator).error.abs() < _CALM_ERROR
             made.tuner.size *= np.where(calm.cpu().numpy(), span, 1 / span)
@@ -131,7 +130,7 @@ class MatrixWalkers(Walkers, tag="matrices"):
         return made
 
     def mass(self, target: Target) -> Mass:
-        self._mass = self._mass or target.masses.mass(self.knots)
+        self._mass = self._mass or target.masses.mass(self.knots, self.trace_mass)
         return self._mass
 
     def _tried(
@@ -150,7 +149,7 @@ class MatrixWalkers(Walkers, tag="matrices"):
         before = target.fast_energy(x)
         steps = self._tried(target, before, math.ceil(max(length, 2) * (0.5 + chance)), generator)
         fall, error = before - steps.end - _SINKING * freedoms**0.5, steps.error.abs()
-        sinking, stopped = error < _SINKING_ERROR * fall, _stopped(steps)
+        sinking, stopped = error < _SINKING_ERROR * fall, steps.stopped
         self.points = steps.hmc.proposed.where(per_chain(steps.hmc.accepted | sinking, x), x)
         quality = torch.where(sinking, 1.0, (-error).exp().nan_to_num(nan=0.0))
         self.tuner.update(quality.where(~stopped, _AT_A_WALL), _SCOUT_AIM)
@@ -267,11 +266,9 @@ class CircleWalkers(Walkers, tag="circle"):
     ) -> None:
         self.points = chains.points()
         if gain:
-            stopped = _stopped(steps)
-            self.tuner.update(
-                steps.hmc.probability.where(~stopped, _AT_A_WALL_IN_TIME), _CIRCLE_AIM
-            )
-            self.walled = self.walled.lerp(stopped.double(), _WALL_MEMORY)
+            rates = steps.hmc.probability.where(~steps.stopped, _AT_A_WALL_IN_TIME)
+            self.tuner.update(rates, _CIRCLE_AIM)
+            self.walled = self.walled.lerp(steps.stopped.double(), _WALL_MEMORY)
             self.masses = self.masses * (gain * log_mass_changes(chains, generator)).exp()
             if outcomes[1:]:
                 self.angles.learn(outcomes, np.arange(len(chains)))

@@ -35,6 +35,7 @@ class Candidate:
         audits: how many had begun when it was found.
         steps: those that its weight rests on.
         anchors: how often its tether was tied anew.
+        trace_mass: in that tether, the mass of the traces that the model lacks.
         expanded: whether scouts were sent to its neighbours.
     """
 
@@ -52,6 +53,7 @@ class Candidate:
     error: float = stored("error", math.nan)
     steps: int = stored("steps", 0)
     anchors: int = stored("anchors", 0)
+    trace_mass: float = stored("trace_mass", 1.0)
     expanded: bool = stored("expanded", False)
     integration: Integration | None = stored("integration", None)
 

@@ -69,9 +69,11 @@ class _Weighed:
                 target, typical, self.features.mirrored
             )
         else:
+            if not vacuum.integration:
+                vacuum.trace_mass = target.masses.of_traces(vacuum.draws)
             symmetries = groups(target, found.symmetry)
             self.coordinates = MatrixCoordinates(
-                target, found.request.accelerated, *symmetries, draw
+                target, found.request.accelerated, *symmetries, draw, vacuum.trace_mass
             )
 
     def step(self, chance: float, generator: torch.Generator) -> bool:

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -120,11 +121,13 @@ class MatrixCoordinates(Coordinates):
         group: Symmetries,
         rotations: Rotations,
         draw: Tensor,
+        trace_mass: float = 1.0,
     ) -> None:
         self.target, self.rotations, self.drifts = target, rotations, not rotations.complete
         self.group, self.backend = group, target.compilation.backend
         alike = draw.expand(4, *draw.shape)
-        self.mass = target.masses.mass(target.masses.knots(alike)) if accelerated else Mass()
+        knots = target.masses.knots(alike) if accelerated else np.zeros((2, 0))
+        self.mass = target.masses.mass(knots, trace_mass)
         self.offset = target.space.log_volume
         bare = (draw - trace(draw)[..., None, None] * target.space.identity / target.N)[None]
         self.orbit = float(dot(bare, self.mass.times(bare)))

@@ -5,16 +5,31 @@ import pytest
 
 import torchmmc
 from tests.formulas import t
-from tests.helpers import Formula, warned
+from tests.helpers import CPU, Formula, pull, warned
 from torchmmc import Dirac10, Multitrace, Polynomial
 from torchmmc.moves.sampler import Sampler
 from torchmmc.moves.tuner import Aim, Tuner
+from torchmmc.targets import make_target
 
 
 def test_values_that_the_user_sets_are_kept():
     chosen = {"step_size": 0.03, "leapfrog_steps": 3, "sigma_alpha": 0.21, "flip_probability": 0.0}
     run = torchmmc.sample(Dirac10(5, -2), chains=4, warmup=40, steps=8, seed=1, **chosen)
     assert run.summary["parameters"].items() >= chosen.items()
+
+
+def test_a_hard_wall_does_not_shorten_the_trajectories_to_a_crawl():
+    """The weight is even within a ball. At 85% acceptance, τ of m1 is about 500."""
+    action = Formula(4, lambda phi: (0 * t(phi, 2)).where(t(phi, 2) < 3, math.inf))
+    run = torchmmc.sample(action, sampler="hmc", init="zero", warmup=300, steps=2000, seed=1)
+    assert pull(run, "m2", 3 * 16 / 18 / 4) < 4
+    assert run.summary["observables"]["m1"]["tau_int"] < 150
+
+
+@pytest.mark.parametrize("power", [0, 0.5, 4])
+def test_a_wall_is_hard_unless_the_weight_falls_to_zero_before_it(power):
+    action = Formula(3, lambda phi: t(phi, 2) - power * (5 - t(phi, 2)).log())
+    assert make_target(action, CPU).traits.has_hard_walls == (power == 0)
 
 
 def test_parameters_move_in_warm_up_and_are_frozen_after(monkeypatch):

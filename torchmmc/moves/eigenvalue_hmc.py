@@ -37,7 +37,7 @@ class EigenvalueHmc(Hmc, EigenvalueMove):
         own.well = setup.placement.well
         plain = {"settings": SamplerSettings(), "mirrors": False, "key": None}
         super().__init__(replace(setup, chains=own, masses=EigenvalueMass, **plain))  # type: ignore[arg-type]
-        self._numbers, self._acceptance = range(1), own.state.energy
+        self._numbers = range(1)
         # Without the search the matrices do all the moving that they can, as in the paper.
         self.needs_mass = bool(cast(Eigenvalues, own.space).walls) or setup.settings.search
         self.active = isinstance(self.masses.mass, HessianMass)
@@ -63,7 +63,7 @@ class EigenvalueHmc(Hmc, EigenvalueMove):
 
     def learn(self, step: Step) -> None:
         if self.active:
-            self._learn(step, self._acceptance)
+            super().learn(step)
 
     def refit(self, last: bool) -> None:
         if self.active:

@@ -21,6 +21,9 @@ from torchmmc.saving import from_tree, to_tree
 from torchmmc.spaces.matrices import Hermitian
 
 _AIM = Aim(TARGET_ACCEPTANCE)
+# Beside a hard wall, chains go farthest if about half of their trajectories end beyond it. So such
+# a one counts as this acceptance, and the length need leave only this share inside.
+_AT_A_WALL, _INSIDE = 0.7, 0.6
 _GENTLE_STEPS = 20  # at the beginning of warm-up; see `begin`
 # Of one call of many steps, so that Ctrl-C works and the visited coordinates stay in the cache.
 _MOST_SECONDS, _MOST_VISITED = 0.5, 2**21
@@ -39,12 +42,18 @@ class Hmc(Transition):
         self.leapfrog_steps = self.settings.leapfrog_steps or masses.first_length
         self.tuner = Tuner(self.settings.step_size or masses.first_step, masses.largest_step)
         self.probes: list[Array] = []
+        self._acceptance = self.chains.state.energy  # of the last trajectories, for the tuner
         self.gentle_steps = min(_GENTLE_STEPS, setup.window_ends[0] // 2)
         self.probe_steps = late_steps(setup.window_ends, min(max(32 // len(self.chains), 2), 6))
 
     @property
     def step_size(self) -> float:
         return float(self.tuner.size)
+
+    @property
+    def _meets_walls(self) -> bool:
+        """Eigenvalues have moves of their own beside a wall, and must not pass each other."""
+        return not self.needs_mass and self.chains.target.traits.has_hard_walls
 
     def _sizes(self, size: float) -> Tensor:
         """Each chain's step size, in proportion to the width of its vacuum."""
@@ -74,6 +83,9 @@ class Hmc(Transition):
         plan = self.plan(range(step.number, step.number + 1), step.tables)
         steps, _ = self.chains.advance(plan, step.generator)
         step.stats |= steps.stats(self.chains.target.has_walls)
+        self._acceptance = steps.hmc.probability
+        if step.warming_up and self._meets_walls:
+            self._acceptance = self._acceptance.where(~steps.stopped, _AT_A_WALL)
         return steps.outcomes
 
     def begin(self, generator: torch.Generator) -> None:
@@ -101,11 +113,8 @@ class Hmc(Transition):
             self.leapfrog_steps = settings.leapfrog_steps or 1
 
     def learn(self, step: Step) -> None:
-        self._learn(step, step.outcomes[self][0].probability)
-
-    def _learn(self, step: Step, acceptance: Tensor) -> None:
         if self.settings.step_size is None:
-            self.tuner.update(float(acceptance.mean()), _AIM)
+            self.tuner.update(float(self._acceptance.mean()), _AIM)
         fixed = self.settings.leapfrog_steps or self.masses.brief
         # In a valley the length would grow without end, chasing what another move does better.
         if (
@@ -124,7 +133,8 @@ class Hmc(Transition):
         self.tuner = Tuner(self.tuner.settled(), largest, min(self.tuner.crossings, 1.0))
         if self.probes:
             now = self.integrator, self.leapfrog_steps, self.masses.overhead()
-            steps = best_length(self.probes, *now, may_overreach=not last)
+            inside = _INSIDE if self._meets_walls else TARGET_ACCEPTANCE
+            steps = best_length(self.probes, *now, may_overreach=not last, inside=inside)
             self.leapfrog_steps, self.probes = math.ceil(steps), []
             if last and steps % 1 and tuned:  # shorter steps will do
                 self.tuner.size = self.tuner.largest = self.step_size * steps / self.leapfrog_steps

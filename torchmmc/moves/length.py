@@ -61,13 +61,18 @@ def probe(
 
 
 def best_length(
-    probes: list[Array], integrator: str, current: int, overhead: float, may_overreach: bool
+    probes: list[Array],
+    integrator: str,
+    current: int,
+    overhead: float,
+    may_overreach: bool,
+    inside: float = TARGET_ACCEPTANCE,
 ) -> float:
     """The length, in steps or half steps, that best decorrelates the slowest feature for its cost.
 
     The squares of the features count too, so that a trajectory that merely swings to the other
     side earns nothing. With `may_overreach`, a best length at the end of what the probes saw is
-    doubled, for the next probes to check.
+    doubled, for the next probes to check. Walls must leave the share `inside` of the trajectories.
     """
     parts, forces = _FINER[integrator][1], len(INTEGRATORS[integrator].kicks)
     history = np.ma.masked_invalid(np.stack(probes, axis=1))  # (time, probes, chains, features)
@@ -97,8 +102,6 @@ def best_length(
     longest = int((times - 1) / (1 + LENGTH_JITTER))
     # Where trajectories run into walls, smaller steps cannot make up for a greater length.
     survival = sound.mean()
-    safe = (
-        longest if survival == 1 else (times - 1) * math.log(TARGET_ACCEPTANCE) / math.log(survival)
-    )
+    safe = longest if survival == 1 else (times - 1) * math.log(inside) / math.log(survival)
     best = max(range(1, min(longest, math.ceil(safe)) + 1), key=efficiency)
     return best / parts * (2 if may_overreach and best > 0.9 * longest else 1)

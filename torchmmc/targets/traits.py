@@ -12,12 +12,13 @@ import torch
 from torch import Tensor
 
 from torchmmc.backends.system import Function
-from torchmmc.hermitian import random_unitary
+from torchmmc.hermitian import per_chain, random_unitary
 from torchmmc.machine import CPU
 from torchmmc.spaces.base import Space
 from torchmmc.targets.rotations import Rotations
 from torchmmc.targets.symmetries import Symmetries, alike, element
 
+_BISECTIONS = 36  # of the way to a wall; over the last third, even a logarithm rises by 8
 _FAR_SCALES = (0.03, 0.3, 2.0, 4.0, 10.0, 30.0, 1e3)
 
 
@@ -46,10 +47,30 @@ class Traits:
         return self._is_even_at(self._points)
 
     @cached_property
+    def _beyond_walls(self) -> Tensor:
+        probes = self.space.pack(self.space.probes())
+        probes = torch.cat([probes, -probes, 3 * probes])
+        return probes[~self._energy(probes).isfinite()]
+
+    @property
     def has_walls(self) -> bool:
         """Whether the weight is zero at some of the probes or their negatives."""
-        probes = self.space.pack(self.space.probes())
-        return not self._energy(torch.cat([probes, -probes, 3 * probes])).isfinite().all()
+        return bool(len(self._beyond_walls))
+
+    @cached_property
+    def has_hard_walls(self) -> bool:
+        """Whether S stays level up to those walls, so that no force turns a trajectory back."""
+        if not self.has_walls:
+            return False
+        outside, levels = self._beyond_walls, []
+        inside = self._points[:1].expand_as(outside)
+        for _ in range(_BISECTIONS):
+            middle = (inside + outside) / 2
+            finite = per_chain(self._energy(middle).isfinite(), middle)
+            inside, outside = middle.where(finite, inside), outside.where(finite, middle)
+            levels.append(inside)
+        rises = self._energy(levels[-1]) - self._energy(levels[-_BISECTIONS // 3])
+        return bool(rises.median() < 1)
 
     @cached_property
     def invariant(self) -> bool:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchmmc.backends.metropolis import Outcome
 from torchmmc.chains.chains import Chains
-from torchmmc.hermitian import eigh, pack, per_chain, squared_norm, trace, unpack
+from torchmmc.hermitian import eigh, pack, per_chain, squared_norm, torque, trace, unpack
 from torchmmc.moves.effective_masses import circle_of
 from torchmmc.randomness import normal, uniform
 from torchmmc.spaces.repulsion import log_repulsion
@@ -40,12 +40,9 @@ def as_a_matrix(chains: Chains, generator: torch.Generator) -> Outcome:
     free, held = (torch.stack(each).sum(0).flatten(1, 2) for each in (terms, weighted))
     held = held if old.path is None else per_chain(old.path, held) * held
 
-    def turned(one: Tensor, other: Tensor) -> Tensor:
-        product = 1j * one @ other
-        return product + product.mH
-
     def force(field: Tensor) -> Tensor:
-        return n / lattice.spacing * turned(held, free + turned(field[:, None], held)).sum(1)
+        turned = 1j * field[:, None] @ held
+        return n / lattice.spacing * torque(held, free + turned + turned.mH)
 
     highest = (4 / lattice.spacing * squared_norm(held).sum(1)).sqrt()
     size = min(_STEP / n**0.5, 0.5) * (0.5 + uniform(generator, (len(x),))) / highest

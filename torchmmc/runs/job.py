@@ -17,7 +17,7 @@ from torchmmc.moves.sampler import Sampler
 from torchmmc.randomness import step_seed
 from torchmmc.runs.starts import Init, is_named, make_start, saved_start
 from torchmmc.settings import LEAST_STEPS, PRECISION_KEYS, RunSettings, SamplerSettings
-from torchmmc.spaces.base import SCALARS
+from torchmmc.spaces.base import SCALARS, Space
 from torchmmc.targets import make_target
 from torchmmc.targets.observables import Observables, Observer
 from torchmmc.targets.sizes import require_workable_size
@@ -72,14 +72,14 @@ def check_job(job: Job, device: torch.device, in_memory: bool) -> None:
     if search and (job.searches() or search.describes_any_run):
         search.require_memory(target, device)
     if in_memory:
-        require_room(job, job.run.first_warmup + (job.run.steps or LEAST_STEPS) // job.run.thin)
+        draws = job.run.first_warmup + (job.run.steps or LEAST_STEPS) // job.run.thin
+        require_room(space, chains * draws)
 
 
-def require_room(job: Job, draws: int) -> None:
-    """Refuse so many further draws of each chain, unless they fit in memory."""
-    each = (job.action.matrices or 1) * job.action.N + 9
+def require_room(space: Space, draws: int) -> None:
+    """Refuse so many further draws, unless they fit in memory."""
     fix = "give a folder for the draws, or raise thin"
-    require_memory(16 * draws * job.run.chains * each, CPU, fix)
+    require_memory(16 * draws * (space.count * space.N + 9), CPU, fix)
 
 
 def make_sampler(

@@ -40,7 +40,9 @@ class Recorder:
         self._bytes = 0
 
     def require_room(self, draws: int) -> None:
-        require_room(self.simulation.job, draws)
+        """Refuse so many further draws of each chain, unless they fit."""
+        chains = self.simulation.sampler.chains
+        require_room(chains.space, len(chains) * draws)
 
     def add(self, done: Done) -> None:
         if done.chunk:

@@ -32,7 +32,7 @@ from torchmmc.targets.observables import Observer
 from torchmmc.vacua import placement
 from torchmmc.vacua.methods import findings_type
 from torchmmc.vacua.previews import with_previews
-from torchmmc.vacua.refinement import refined, refinement
+from torchmmc.vacua.refinement import has_gained, refined, refinement
 from torchmmc.vacua.sameness import Regions
 from torchmmc.vacua.search import Search
 from torchmmc.vacua.tails import tail_shapes
@@ -42,7 +42,6 @@ log = logging.getLogger("torchmmc")
 
 _MOST_STEPS = 128  # in one call
 _MOST_WEIGHING = 50_000  # steps of refining the weights, which keep all their rows in memory
-_LEAST_GAIN = 0.9  # the factor by which a refinement must lower some error
 
 
 @dataclass
@@ -133,7 +132,7 @@ class Simulation:
     def _take_weights(self, search: Search, old: Vacua) -> None:
         """End a refinement. If it has hardly gained, no further one is made."""
         self.vacua = refined(old, search.found.result())
-        gained = (self.vacua.errors < _LEAST_GAIN * old.errors).any()
+        gained = has_gained(old, self.vacua)
         self.length.weighed += search.steps if gained else search.found.request.limit
         self.length.aims, self.search = [], None
 

@@ -14,6 +14,8 @@ from torchmmc.vacua.sampled.scouted import Scouted
 from torchmmc.vacua.search import Request, Search
 from torchmmc.vacua.vacua import Vacua
 
+_LEAST_GAIN = 0.9  # the factor by which a refinement must lower some error
+
 
 def refinement(
     kind: type[Scouted],
@@ -31,6 +33,11 @@ def refinement(
     request = Request(steps, steps, wanted=wanted, explores=False, **more)
     found = kind(target, request)
     return Search(found, found.take_up(vacua))
+
+
+def has_gained(old: Vacua, new: Vacua) -> bool:
+    """Whether a refinement has done so much that a further one is worth its steps."""
+    return bool((new.errors < _LEAST_GAIN * old.errors).any())
 
 
 def refined(old: Vacua, new: Vacua | None) -> Vacua:

@@ -63,12 +63,14 @@ class Report:
         return self.falls or self.runaways > 0
 
     def audit_text(self) -> str:
-        remedy = f"; sampler.search_steps={self.audit_needs} pays for" * bool(self.audit_needs)
-        if self.audit == SKIPPED:
-            return f"The audit for further vacua was skipped{remedy and remedy + ' it'}."
-        by = f"{self.audit_method or ANNEALING}{' of the static model' * self.static}"
-        found = "no further vacuum" if self.audit == PASSED else "more than the first starts had"
-        return f"An audit by {by} found {found}{remedy and remedy + ' more by annealing'}."
+        text, lacking = "The audit for further vacua was skipped", "it"
+        if self.audit != SKIPPED:
+            by = f"{self.audit_method or ANNEALING}{' of the static model' * self.static}"
+            more = "no further vacuum" if self.audit == PASSED else "more than the first starts had"
+            text, lacking = f"An audit by {by} found {more}", "more by annealing"
+        if self.audit_needs:
+            return f"{text}; sampler.search_steps={self.audit_needs} pays for {lacking}."
+        return f"{text}."
 
     @property
     def unaudited(self) -> bool:

@@ -56,16 +56,16 @@ class ClassicalMinima(Task, tag="classical minima"):
         else:
             starts = _hops(self.ends, known, generator)
         ends, energies = _descended(ground, starts)
-        lowest = ends[energies.argmin(), None]
+        lowest, heights = ends[energies.argmin(), None], ground.energy(known)
         if not ground.well and _has_fallen(ground, lowest, known):
             found.enclose()
             return [ClassicalMinima()]
         if self.ends is not None:
             before = ground.energy(self.ends)
-            gained = energies.min() < before[0] - _level(before, ground.energy(known))
+            gained = energies.min() < before[0] - _level(before, heights)
             self.failures = 0 if gained else self.failures + 1
             ends, energies = torch.cat([self.ends, ends]), torch.cat([before, energies])
-        self.ends, self.rounds = _lowest(ends, energies, ground.energy(known)), self.rounds + 1
+        self.ends, self.rounds = _lowest(ends, energies, heights), self.rounds + 1
         if self.failures < _PATIENCE and self.rounds < _MOST_ROUNDS and len(self.ends):
             return [self]
         return list(found.follow_minima(_unlike(ground, self.ends, known)))

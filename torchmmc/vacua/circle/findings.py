@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from torchmmc.chains.chains import Chains
-from torchmmc.errors import NO_WELL, InputError
 from torchmmc.hermitian import pack
 from torchmmc.targets.validation import offered_starts
 from torchmmc.vacua.barriers import far_out
@@ -74,16 +73,11 @@ class CircleFindings(Rivals):
 
         Where V has no bottom, a scout that has not settled may be on its way out.
         """
-        for each in settled if self.unbounded else self.without_drifters(settled, everyone):
-            self.enter(each)
-        if self.unbounded and self.vacua and not self.report.flat:
-            self.enclose()
+        self.enter_all(settled if self.unbounded else self.without_drifters(settled, everyone))
 
     def result(self) -> Vacua | None:
         """The vacua. Those that are no rivals get the weight of their energy."""
-        if not self.vacua:
-            if self.unbounded:
-                raise InputError(NO_WELL)
+        if not self.has_result():
             return None
         vacua, rivals = [replace(vacuum) for vacuum in self.vacua], self.rivals
         lacking, whole = (

@@ -16,7 +16,7 @@ from torchmmc.saving import stored
 from torchmmc.vacua.circle.rivals import Rivals
 from torchmmc.vacua.circle.static_models import StaticModel, least_spring, size_of
 from torchmmc.vacua.circle.weighing import possible_gains
-from torchmmc.vacua.refinement import refined, refinement
+from torchmmc.vacua.refinement import has_gained, refined, refinement
 from torchmmc.vacua.report import FOUND_MORE
 from torchmmc.vacua.sampled.candidate import columns
 from torchmmc.vacua.sampled.findings import SampledFindings
@@ -32,7 +32,7 @@ _GAIN_SAFETY = 1.5  # times its possible gain, within which a vacuum is a rival
 _SMALL_PART = 3.0  # a path's noise that is so much below the whole error is left as it is
 _STUCK = 2.0  # times the aim: an error at which a path is worse than a bridge would be
 _NOTICEABLE = priority.NOTICEABLE / 10  # a bare share: it is not scaled by the vacuum's distance
-_STATIC_GAIN, _LEAST_GAIN = 4.0, 1.2  # by which one refinement should lower an error, and must
+_STATIC_GAIN, _LEAST_GAIN = 4.0, 1.2  # the most by which to lower an error at once, and a margin
 
 
 @dataclass
@@ -269,8 +269,7 @@ class StaticSearch(Task, tag="static search"):
         static = own.result() if own.vacua and not own.report.flat else None
         if self.aims and (old := model.vacua):
             model.vacua = refined(old, static)
-            gained = (_LEAST_GAIN * model.vacua.errors < old.errors).any()
-            model.refined += inner.steps if gained else found.request.limit
+            model.refined += inner.steps if has_gained(old, model.vacua) else found.request.limit
             return []
         more, model.vacua = len(static or ()) != len(model.vacua or ()), static
         # Each of its vacua is scouted in time, since a known one may have fallen into it from afar.

@@ -14,7 +14,6 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmmc.errors import NO_WELL, InputError
 from torchmmc.hermitian import dot
 from torchmmc.saving import stored
 from torchmmc.targets.validation import offered_starts
@@ -146,15 +145,11 @@ class SampledFindings(Scouted):
                 return
             self.report.unexplored = True
         named = any(each.names for each in new)  # before they take on those of known vacua
-        for each in new:
-            self.enter(each)
-        self._leave_out_valleys()
-        if self.unbounded and self.vacua and not self.report.flat:
-            self.enclose()
+        self.enter_all(new)
         for vacuum in self.vacua if named else ():
             self._carry_weight(vacuum)
 
-    def _leave_out_valleys(self) -> None:
+    def prune(self) -> None:
         """Drop the candidates that are only places in a valley of the smallest one.
 
         Scouts hardly move along it. The chains do, and so sample it as that vacuum's tail.
@@ -300,9 +295,7 @@ class SampledFindings(Scouted):
         return [NarrowWells()]
 
     def result(self) -> Vacua | None:
-        if not self.vacua:
-            if self.unbounded:
-                raise InputError(NO_WELL)
+        if not self.has_result():
             return None
         vacua = result(self.vacua, self.features, replace(self.report, audit_excess=self.excess()))
         return replace(vacua, symmetry=self.symmetry, well=self.well)

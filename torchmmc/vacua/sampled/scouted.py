@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmmc.data import Array
+from torchmmc.errors import NO_WELL, InputError
 from torchmmc.hermitian import dot
 from torchmmc.machine import require_memory
 from torchmmc.saving import stored
@@ -92,6 +93,22 @@ class Scouted(Findings):
         space, scattered = self.target.space, Starts(self.target.site).scattered(generator)
         given = [space.from_given(x).view(space.shape) for x in scattered]
         return torch.stack([*offered_starts(self.target).values(), *given])
+
+    def enter_all(self, new: list[Candidate]) -> None:
+        for each in new:
+            self.enter(each)
+        self.prune()
+        if self.unbounded and self.vacua and not self.report.flat:
+            self.enclose()
+
+    def prune(self) -> None:
+        """Drop the candidates that have turned out to be no vacua."""
+
+    def has_result(self) -> bool:
+        """Whether there is a vacuum. Without one, an action that has no bottom is refused."""
+        if self.unbounded and not self.vacua:
+            raise InputError(NO_WELL)
+        return bool(self.vacua)
 
     def enclose(self) -> None:
         """Put walls around the vacua of an action without a bottom.

@@ -65,6 +65,19 @@ def test_a_mass_far_below_the_temperature_leaves_one_vacuum():
     assert len(run.summary["vacua"]) == 1 and not run.summary["warnings"]
 
 
+@pytest.mark.slow
+def test_frequencies_that_span_a_factor_of_thirty_leave_one_vacuum():
+    squares = np.geomspace(1, 30, 3) ** 2
+
+    def formula(x):
+        return 3 / 2 * tr(x.new_tensor(np.diag(squares)) @ x @ x).sum(-1)
+
+    run = torchmmc.sample(Potential(3, formula, gauged=False, traceless=False), seed=1)
+    modes = (32 * np.sin(np.pi * np.arange(16) / 16))[:, None, None] ** 2
+    assert pull(run, "m2", (1 / (modes + np.add.outer(squares, squares) / 2)).sum() / 9) < 4
+    assert len(run.summary["vacua"]) == 1
+
+
 @pytest.mark.parametrize("seed", [1, slow(2), slow(3)])
 def test_a_potential_without_a_bottom_stays_in_its_well(seed):
     action = Potential(

@@ -171,7 +171,7 @@ HUNDRED |= {"in_time": 6, "held_in_time": 6, "deconfining": 6, "fuzzy": 6}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("first", [3000, 4000])
+@pytest.mark.parametrize("first", [5000, 6000])
 def test_a_hundred_random_actions(first):
     found = {}
     for kind, count in HUNDRED.items():

@@ -98,7 +98,9 @@ class Scouted(Findings):
         for each in new:
             self.enter(each)
         self.prune()
-        if self.unbounded and self.vacua and not self.report.flat:
+        if self.report.flat:  # what was taken for a well may have been a place on the plain
+            self.well = None
+        elif self.unbounded and self.vacua:
             self.enclose()
 
     def prune(self) -> None:

@@ -118,6 +118,16 @@ def test_traceless_matrices_may_be_in_any_units(width):
 
 
 @pytest.mark.slow
+def test_a_traceless_matrix_that_only_a_wall_holds():
+    """The volume of a ball in three dimensions."""
+
+    def formula(phi):
+        return (1e-9 * formulas.t(phi, 2)).where(formulas.t(phi, 2) < 4, math.inf)
+
+    assert abs(pull(Formula(2, formula, traceless=True), math.log(32 / 3 * math.pi))) < 4
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2, 6))
 def test_a_step_with_other_seeds(seed):
     assert abs(pull(*stepped(3, 9, 3.0), seed)) < 4

@@ -185,13 +185,15 @@ class Masses:
 
         Their weight has a fixed width, whatever the units of the matrices are.
         """
-        target, x = self.target, points.double()
-        if not any(target.action.traceless):
+        if not any((target := self.target).action.traceless):
             return 1.0
+        x = target.space.physical(points.double())
         shifts = target.space.physical(normal(torch.Generator(x.device).manual_seed(0), x.shape))
         shifts *= per_chain(1e-6 * (dot(x, x) / dot(shifts, shifts)).sqrt(), x)
         changes = target.precise_gradient(x + shifts) - target.precise_gradient(x)
-        ratio = target.N / (dot(changes, shifts) / dot(shifts, shifts)).abs().nanmedian()
+        curvatures = (dot(changes, shifts) / dot(shifts, shifts)).abs()
+        # Matrices that a wall holds are as stiff as their size says.
+        ratio = target.N / curvatures.maximum(x[0].numel() / dot(x, x)).nanmedian()
         least, most = _TRACE_MASSES
         return float(ratio.clamp(1 / most, most)) if ratio > least or ratio < 1 / least else 1.0
 

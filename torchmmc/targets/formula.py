@@ -1,5 +1,7 @@
 """The user's formula as a term. This is the general one, of which only `forward` is known."""
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cached_property, partial
 from typing import Any, cast
 
@@ -8,14 +10,25 @@ from torch import Tensor
 
 from torchmmc.actions.base import Action
 from torchmmc.backends.system import Function
-from torchmmc.hermitian import per_chain
+from torchmmc.hermitian import dot, per_chain
 from torchmmc.spaces.base import Space
 from torchmmc.spaces.landscape import Landscape
 from torchmmc.spaces.terms import Term
+from torchmmc.targets.continuation import Continuation
 from torchmmc.targets.copies import copied
 from torchmmc.targets.domain import nan_where_undefined
 
 _LARGEST_COMPILED = 256  # beyond this N, torch's matrix products are as fast
+_SCALES = (
+    -1e3,
+    1e3,
+    -30,
+    30,
+    1,
+    0.03,
+)  # of the probes that look for walls; the first two are far out
+
+Mode = Callable[[], AbstractContextManager[Any]]
 
 
 class Formula(Term):
@@ -62,21 +75,40 @@ class Formula(Term):
         return torch.where(sound, values, torch.nan)
 
     def gradient(self, points: Tensor, dtype: torch.dtype) -> Tensor:
-        """The gradient by autograd. Beyond a wall it is zero, and a trajectory coasts."""
+        """The gradient by autograd. Where it is not defined it is zero, and a trajectory coasts."""
+        return self._gradient(points.to(dtype), self._mode)
 
+    @cached_property
+    def _mode(self) -> Mode:
+        """The force is continued beyond walls that hide it, if far out it still pushes back."""
+        with suppress(Exception):  # far from where it is meant for, it may refuse
+            probes = self.space.pack(self.space.probes())
+            probes = torch.cat([scale * probes for scale in _SCALES])
+            own, continued = (self._gradient(probes, m) for m in (nullcontext, Continuation))
+            far = len(probes) // len(_SCALES) * 2
+            if not own.equal(continued) and (dot(probes, continued)[:far] >= 0).all():
+                return Continuation
+        return nullcontext
+
+    def _gradient(self, points: Tensor, mode: Mode) -> Tensor:
         def slopes(x: Tensor) -> Tensor:
             phi = self.space.unpack(x).detach().requires_grad_()
-            with torch.enable_grad():
-                action = self._action_in(dtype)(self._own_copy(phi))
-                gradient = torch.autograd.grad(action.sum(), phi)[0].resolve_conj()
-            return self.space.pack_gradient(gradient)
+            with torch.enable_grad(), mode():
+                action = self._action_in(x.dtype)(self._own_copy(phi)).sum()
+            return self.space.pack_gradient(torch.autograd.grad(action, phi)[0].resolve_conj())
 
-        points = self._screened(points.to(dtype))[0]
+        points = self._screened(points)[0]
         return nan_where_undefined(slopes, points, points.shape[1:]).nan_to_num_(0)
 
     def to_trace(self) -> Function:
         """The energy of a copy of the action, so that a trace leaves no mark on this one."""
-        return partial(self._value, copied(self.action, self.space.device, torch.float64))
+        action, mode = copied(self.action, self.space.device, torch.float64), self._mode
+
+        def value(points: Tensor) -> Tensor:
+            with mode():
+                return self._value(action, points)
+
+        return value
 
     def why_not_compiled(self) -> str:
         return "" if self._gains_by_compiling() else "torch is as fast at this size"

@@ -26,6 +26,12 @@ def test_a_hard_wall_does_not_shorten_the_trajectories_to_a_crawl():
     assert run.summary["observables"]["m1"]["tau_int"] < 150
 
 
+def test_a_level_action_between_walls_gets_no_warning():
+    action = Formula(2, lambda phi: (0 * t(phi, 2)).where(t(phi, 2) < 3, math.inf))
+    run = torchmmc.sample(action, sampler="hmc", init="zero", seed=1)
+    assert run.summary["warnings"] == [] and run.summary["acceptance"]["hmc"] < 0.3
+
+
 @pytest.mark.parametrize("power", [0, 0.5, 4])
 def test_a_wall_is_hard_unless_the_weight_falls_to_zero_before_it(power):
     action = Formula(3, lambda phi: t(phi, 2) - power * (5 - t(phi, 2)).log())
@@ -60,7 +66,7 @@ def test_nan_trajectories_shrink_the_step_size():
     walled = Formula(3, lambda phi: 1e-3 * t(phi, 2) + 0 * (4 - t(phi, 2)).sqrt())
     run = torchmmc.sample(walled, "hmc", chains=8, warmup=100, steps=30, seed=1)
     assert run.summary["parameters"]["step_size"] < 1
-    assert run.summary["acceptance"]["hmc"] > 0.5
+    assert run.summary["acceptance"]["hmc"] > 0.15  # a wall may stop about 80%
 
 
 def test_the_tuner_stays_finite_whatever_it_is_told():

@@ -130,6 +130,13 @@ def test_copies_that_outnumber_the_chains_take_turns(count, chains):
 
 
 @pytest.mark.slow
+def test_a_thin_shell_that_a_wall_cuts_is_one_vacuum():
+    action, exact = random_action(6000, "walled")
+    run = torchmmc.sample(action, seed=1)
+    assert len(run.summary["vacua"]) == 2 and run.summary["converged"]
+    assert pull(run, "m2", exact["m2"]) < 4
+
+
 def test_a_long_flat_valley_is_no_string_of_vacua():
     assert len(torchmmc.find_vacua(torchmmc.Myers(4, 2.5), seed=1)) == 1
 
@@ -171,7 +178,7 @@ HUNDRED |= {"in_time": 6, "held_in_time": 6, "deconfining": 6, "fuzzy": 6}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("first", [5000, 6000])
+@pytest.mark.parametrize("first", [7000, 8000])
 def test_a_hundred_random_actions(first):
     found = {}
     for kind, count in HUNDRED.items():

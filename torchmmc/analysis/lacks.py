@@ -60,7 +60,8 @@ def slow_chains(estimates: Estimates, draws: int, steps: int) -> list[Lack]:
         if value["ess"]
     }
     short = [name for name, factor in factors.items() if factor > 1]
-    if short or ("action" in estimates and estimates["action"]["ess"] is None):
+    # Between walls S may be level, and its series then says nothing.
+    if short or ("action" in estimates and not factors.keys() & {"action", "m2"}):
         reason = (
             f"the run is too short to trust its errors ({', '.join(short or ['action'])}): "
             f"it needs {_LEAST_TAUS} autocorrelation times and {_LEAST_ESS} effective samples"

@@ -60,12 +60,20 @@ def sampler_warnings(summary: dict[str, Any], config: dict[str, Any], draws: Dra
             "diverged or overflowed, and were rejected; lower sampler.step_size"
         )
     acceptance = summary["acceptance"].get("hmc", 1.0)
-    if acceptance < _LEAST_ACCEPTANCE:
+    if acceptance < _LEAST_ACCEPTANCE * max(_share_within_walls(draws), _LEAST_ACCEPTANCE):
         found.append(
             f"HMC accepted only {acceptance:.0%} of its trajectories; "
             "lower sampler.step_size or raise run.warmup"
         )
     return found
+
+
+def _share_within_walls(draws: Draws) -> float:
+    """The share of the trajectories that no wall stopped. Tuning lets a wall stop most."""
+    if STATS + "energy_error" not in draws.layout or not draws.count:
+        return 1.0
+    ended = np.isfinite(draws.series(STATS + "energy_error"))
+    return float(np.logical_or(ended, draws.series(STATS + "diverging")).mean())
 
 
 def _keep_diverging(draws: Draws) -> bool:

@@ -21,9 +21,9 @@ from torchmmc.saving import from_tree, to_tree
 from torchmmc.spaces.matrices import Hermitian
 
 _AIM = Aim(TARGET_ACCEPTANCE)
-# Beside a hard wall, chains go farthest if about half of their trajectories end beyond it. So such
-# a one counts as this acceptance, and the length need leave only this share inside.
-_AT_A_WALL, _INSIDE = 0.7, 0.6
+# Beside a hard wall, chains go far even if most of their trajectories end beyond it. So such a one
+# counts as this acceptance, and the length need leave only this share inside.
+_AT_A_WALL, _INSIDE = 0.81, 0.3
 _GENTLE_STEPS = 20  # at the beginning of warm-up; see `begin`
 # Of one call of many steps, so that Ctrl-C works and the visited coordinates stay in the cache.
 _MOST_SECONDS, _MOST_VISITED = 0.5, 2**21

@@ -44,9 +44,9 @@ _LONGEST, _LONGEST_IN_TIME = 12, 8  # steps of the integrator
 # A walker whose S falls by this many times its fluctuation is sinking, and may lose this share of
 # the fall to the integrator's error.
 _SINKING, _SINKING_ERROR = 4.0, 0.05
-# Beside a wall, half of all trajectories end beyond it, however short their steps. Each counts as
+# Beside a wall, most trajectories may end beyond it, however short their steps. Each counts as
 # this acceptance, and enters the running share of such ones with this weight.
-_AT_A_WALL, _AT_A_WALL_IN_TIME, _WALL_MEMORY = 0.55, 0.7, 0.05
+_AT_A_WALL, _AT_A_WALL_IN_TIME, _WALL_MEMORY = 0.64, 0.7, 0.05
 # Walkers in time, of whose trajectories walls stop this share, make so many shorter ones instead.
 _OFTEN_WALLED, _PIECES = 0.25, 4
 _FIRST_SIZE_IN_TIME = 0.1  # the modes have a frequency near 1, so this is cautious

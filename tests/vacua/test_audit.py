@@ -43,6 +43,20 @@ def test_annealing_gives_log_z(generator):
     assert abs(log_z - quadrature.log_z(3, coefficients)) < 4 * error < 2
 
 
+def test_annealing_from_a_draw_against_a_wall_fills_all_the_room(generator):
+    """A thin shell tr Φ² = 1 ± 0.01 in four dimensions, of which a wall cuts off the outer half."""
+    action = Formula(2, lambda x: ((t(x, 2) - 1) ** 2 / 2e-4).where(t(x, 2) < 1, math.inf))
+    target = make_target(action, CPU)
+    ground = Ground(target, None)
+    with torch.no_grad():
+        annealing = audit.begin(ground, 0.707 * target.space.identity[None], 1500, generator)
+        while not annealing.cool(ground, generator):
+            pass
+    log_z, error = annealing.estimate()
+    exact = math.log(math.pi**2 * (0.01 * math.sqrt(math.pi / 2) - 1e-4)) + target.space.log_volume
+    assert abs(log_z - exact) < 4 * error < 2
+
+
 @pytest.mark.slow
 def test_it_finds_a_well_that_no_start_leads_to_and_resumes_at_any_stage(tmp_path, monkeypatch):
     whole = torchmmc.sample(WELLS, **JOB)

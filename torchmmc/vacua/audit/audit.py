@@ -1,10 +1,12 @@
 """The audit: an independent check of a search, which is repeated until it finds nothing new."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -107,6 +109,7 @@ def begin(
     """The particles, or the `search_steps` that would pay for them.
 
     They start around the first of the `points`, and far wider than all, as far as walls allow.
+    If that point lies against a wall, they may have more room around zero.
     """
     centre, d = points[:1].double(), points[0].numel()
     each = (LEAPS + 2) * ground.seconds(centre) + d * _SECONDS_PER_ENTRY
@@ -121,12 +124,12 @@ def begin(
     if price(_LEAST_COOLING, *_SIZES[-1]) > budget:  # even a first look costs too much
         return price(_USUAL_COOLING, *_SIZES[-1])
     noise = normal(generator, (_SIZES[-1][0], *centre.shape[1:]))
-    width = _WIDER * float(points.flatten(1).square().mean(1).max().sqrt())
-    for _ in range(_MOST_HALVINGS):
+    widest = _WIDER * float(points.flatten(1).square().mean(1).max().sqrt())
+    widths, centres = widest / 2.0 ** np.arange(_MOST_HALVINGS), (centre, 0 * centre)
+    for width, centre in itertools.product(widths.tolist(), centres):
         energies = ground.energy(centre + width * noise)
         if (energies.abs() < _HUGE).double().mean() > _USABLE:
             break
-        width /= 2
     each = max(each, (LEAPS + 2) * ground.seconds(centre + width * noise))
     cooling = _LEAST_COOLING + math.log1p(float(energies[energies.isfinite()].std().nan_to_num()))
     cheap = [size for size in _SIZES if MOST_AUDITS * price(cooling, *size) <= budget]

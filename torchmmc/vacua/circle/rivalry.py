@@ -156,6 +156,9 @@ def _better_by_crossings(found: Rivals, generator: torch.Generator) -> Task | No
     aim = priority.ROUGH_AIM if found.request.rough else priority.AIM
     if not (mattering and found.vacua[mattering[-1]].error > _STUCK * aim):
         return None
+    begun = any(each.is_pending for *_, each in found.bridged())
+    if not (begun or found.may_go_on([found.vacua[k] for k in mattering]).any()):
+        return None
     weighed = sorted(found.joined_to(found.hub() if found.links else mattering[0]))
     return _first_crossings(found, weighed, mattering, generator)
 

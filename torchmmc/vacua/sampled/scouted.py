@@ -180,16 +180,16 @@ class Scouted(Findings):
             found.append(max(aim, _FLOOR_MARGIN * nodes.floor if nodes else 0))
         return np.array(found)
 
+    def may_go_on(self, among: list[Candidate]) -> NDArray[np.bool_]:
+        """Beyond the budget, only a weight whose error the run would warn of gets more work."""
+        within = self.own_steps < self.request.budget or self.spent
+        return too_rough(*columns(among, "log_z", "error")) | within
+
     def neediest(
         self, among: list[Candidate], errors: Array, steps: Array, matters: NDArray[np.bool_]
     ) -> int | None:
-        """Which of these to weigh next, by the `errors` that more steps lower.
-
-        Beyond the budget, that is only one whose error the run would have to warn of.
-        """
-        log_z, whole = columns(among, "log_z", "error")
-        if self.request.budget <= self.own_steps and not self.spent:
-            matters = matters & too_rough(log_z, whole)
+        """Which of these to weigh next, by the `errors` that more steps lower."""
+        log_z, matters = columns(among, "log_z")[0], matters & self.may_go_on(among)
         return priority.neediest(
             log_z, errors, steps, matters, self.aims(among), self.request.rough
         )

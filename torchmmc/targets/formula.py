@@ -19,14 +19,7 @@ from torchmmc.targets.copies import copied
 from torchmmc.targets.domain import nan_where_undefined
 
 _LARGEST_COMPILED = 256  # beyond this N, torch's matrix products are as fast
-_SCALES = (
-    -1e3,
-    1e3,
-    -30,
-    30,
-    1,
-    0.03,
-)  # of the probes that look for walls; the first two are far out
+_FAR, _NEAR = (-1e3, 1e3), (-30, 30, 1, 0.03)  # the scales at which probes look for walls
 
 Mode = Callable[[], AbstractContextManager[Any]]
 
@@ -83,10 +76,11 @@ class Formula(Term):
         """The force is continued beyond walls that hide it, if far out it still pushes back."""
         with suppress(Exception):  # far from where it is meant for, it may refuse
             probes = self.space.pack(self.space.probes())
-            probes = torch.cat([scale * probes for scale in _SCALES])
-            own, continued = (self._gradient(probes, m) for m in (nullcontext, Continuation))
-            far = len(probes) // len(_SCALES) * 2
-            if not own.equal(continued) and (dot(probes, continued)[:far] >= 0).all():
+            sized = [scale * probes for scale in (*_FAR, *_NEAR)]
+            beyond = [x for x in sized if not self.energy(x).isfinite().all()]
+            continued = partial(self._gradient, mode=Continuation)
+            hidden = any(not continued(x).equal(self._gradient(x, nullcontext)) for x in beyond)
+            if hidden and all((dot(x, continued(x)) >= 0).all() for x in sized[: len(_FAR)]):
                 return Continuation
         return nullcontext
 

@@ -82,6 +82,16 @@ class Length:
         )
         return True
 
+    def warnings(self, summary: dict[str, Any]) -> list[str]:
+        """The warning of a run that its limit has ended, unless the user asked for those steps."""
+        done, limit = summary["steps"], self.run.limit
+        if summary["converged"] or done == self.run.steps or done < limit:
+            return []
+        return [
+            f"the limit of {limit} steps ended the run before its checks were met; resume it with "
+            "a larger run.max_steps"
+        ]
+
 
 def _drifts(draws: Draws, name: str) -> bool:
     """Whether most chains differ between two halves of the late warm-up."""

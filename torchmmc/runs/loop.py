@@ -230,11 +230,7 @@ def _loop(
         except InputError as error:
             summary["warnings"].append(f"the run ended before its checks were met: {error}")
             break
-    if not summary["converged"] and run.steps != summary["steps"] >= run.limit:
-        summary["warnings"].append(
-            f"the limit of {run.limit} steps ended the run before its checks were met; resume it "
-            "with a larger run.max_steps"
-        )
+    summary["warnings"] += simulation.length.warnings(summary)
     recorder.finish(summary, vacua)
     return summary, vacua
 

@@ -7,6 +7,7 @@ import torchmmc
 from tests.formulas import t
 from tests.helpers import CPU, Formula, pull, warned
 from torchmmc import Dirac10, Multitrace, Polynomial
+from torchmmc.moves.length import best_length
 from torchmmc.moves.sampler import Sampler
 from torchmmc.moves.tuner import Aim, Tuner
 from torchmmc.targets import make_target
@@ -16,6 +17,12 @@ def test_values_that_the_user_sets_are_kept():
     chosen = {"step_size": 0.03, "leapfrog_steps": 3, "sigma_alpha": 0.21, "flip_probability": 0.0}
     run = torchmmc.sample(Dirac10(5, -2), chains=4, warmup=40, steps=8, seed=1, **chosen)
     assert run.summary["parameters"].items() >= chosen.items()
+
+
+def test_trajectories_shorten_if_every_probe_has_been_beyond_a_wall():
+    history = np.random.default_rng(0).normal(size=(9, 8, 3))
+    history[4, :, 0] = np.nan
+    assert best_length([history], "leapfrog", 4, 1.0, may_overreach=True) == 2
 
 
 def test_a_hard_wall_does_not_shorten_the_trajectories_to_a_crawl():

@@ -84,6 +84,8 @@ def best_length(
     if not alive.any():
         return current
     sound = ~np.ma.getmaskarray(centred).any((0, 3))
+    if not sound.any():  # each has been beyond a wall on its way
+        return math.ceil(current / 2)
     series = centred.data[:, sound][..., alive]
     series = np.concatenate([series, series**2], axis=-1)
 

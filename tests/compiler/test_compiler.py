@@ -17,7 +17,8 @@ from torchmmc.hermitian import pack, random_hermitian
 def compile_action(action, chains=1):
     target, generator = target_of(action), torch.Generator().manual_seed(0)
     x = pack(random_hermitian(generator, (chains, *target.space.shape))) / 2
-    return Compiled.of(lambda y: sum(term.to_trace()(y) for term in target.terms), x[:1]), target, x
+    terms = [term.to_trace() for term in target.terms]
+    return Compiled.of(lambda y: sum(term(y) for term in terms), x[:1]), target, x
 
 
 def assert_agrees(action, chains=11, text=""):

@@ -119,8 +119,9 @@ class Counting(torchmmc.Action):
 
 def test_a_trace_leaves_no_mark_on_the_action(monkeypatch):
     target = make_target(Counting(in_a_tensor=False), CPU)
-    probes, before = target.finite_probes, target.action.calls
-    assert len(probes) == 3 and before > 0
+    forces = target.gradient(target.space.pack(target.finite_probes))
+    before = target.action.calls
+    assert len(forces) == 3 and before > 0
     monkeypatch.setattr(Compilation, "_fault", lambda *_, **__: None)
     assert target.compiled and target.action.calls == before
 

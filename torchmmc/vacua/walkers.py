@@ -47,6 +47,7 @@ _SINKING, _SINKING_ERROR = 4.0, 0.05
 # Beside a wall, most trajectories may end beyond it, however short their steps. Each counts as
 # this acceptance, and enters the running share of such ones with this weight.
 _AT_A_WALL, _AT_A_WALL_IN_TIME, _WALL_MEMORY = 0.64, 0.7, 0.05
+_CORNERED = 0.8  # from this share on, a scout might not move again, and such a one counts as zero
 # Walkers in time, of whose trajectories walls stop this share, make so many shorter ones instead.
 _OFTEN_WALLED, _PIECES = 0.25, 4
 _FIRST_SIZE_IN_TIME = 0.1  # the modes have a frequency near 1, so this is cautious
@@ -152,7 +153,8 @@ class MatrixWalkers(Walkers, tag="matrices"):
         sinking, stopped = error < _SINKING_ERROR * fall, steps.stopped
         self.points = steps.hmc.proposed.where(per_chain(steps.hmc.accepted | sinking, x), x)
         quality = torch.where(sinking, 1.0, (-error).exp().nan_to_num(nan=0.0))
-        self.tuner.update(quality.where(~stopped, _AT_A_WALL), _SCOUT_AIM)
+        at_a_wall = _AT_A_WALL * (self.walled < _CORNERED).double()
+        self.tuner.update(quality.where(~stopped, at_a_wall), _SCOUT_AIM)
         self.walled = self.walled.lerp(stopped.double(), _WALL_MEMORY)
 
 

@@ -31,8 +31,15 @@ def test_the_variance_of_a_mean_allows_for_autocorrelation():
 def test_a_control_variate_whose_mean_is_not_zero_is_dropped():
     controls = np.random.default_rng(0).normal(size=(64, 100, 3))
     controls[:12, :, 1] += 0.4
-    kept = centred(controls)
-    assert not kept[:12].any() and kept[32:].all()
+    kept, possible = centred(controls)
+    assert not possible[:12].any() and kept[32:].all()
+
+
+def test_a_control_variate_that_chance_may_have_moved_is_dropped_with_a_doubt():
+    controls = np.random.default_rng(0).normal(size=(64, 100, 3))
+    controls[:12, :, 1] += 0.22 - controls[:12, :, 1].mean(1, keepdims=True)
+    kept, possible = centred(controls)
+    assert not kept[:12].any() and possible.all()
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -46,9 +47,12 @@ class Path(Tagged):
         """(nodes, k): the slope, and whatever else `slopes` needs."""
         raise NotImplementedError
 
-    def slopes(self, on: Any, rows: Array) -> Array:
-        """(nodes, steps) from the rows (nodes, steps, k), less any part that is `known`."""
-        return rows[..., 0]
+    def slopes(self, on: Any, rows: Array) -> tuple[Array, Array]:
+        """(nodes, steps) from the rows (nodes, steps, k), less any part that is `known`.
+
+        Beside them it returns by how much their means may be off together, beyond their noise.
+        """
+        return rows[..., 0], np.zeros(len(rows))
 
     def known(self, on: Any) -> tuple[float, float]:
         """The part of log Z that is not integrated, and its variance."""
@@ -108,12 +112,13 @@ class Integration:
     def estimate(self, on: Any) -> tuple[float, float]:
         """log Z and its error. What leaks may be counted in no vacuum, and so enters the error."""
         late = self.rows[max(self.path.first_measured, int(_SPREADING * self.steps)) :]
-        series = self.path.slopes(on, late.transpose(0, 1).cpu().numpy())
+        series, doubts = self.path.slopes(on, late.transpose(0, 1).cpu().numpy())
         terms, noise = (
             self.weights * series.mean(1),
             float(self.weights**2 @ variance_of_mean(series)),
         )
         known, variance = self.path.known(on)
+        variance += float(self.weights @ doubts) ** 2
         rule = self.path.rule_variance(terms, self.weights, noise)
         self.floor = math.sqrt(rule * (rule > _BEYOND_NOISE * noise) + self.leak**2)
         return float(known + terms.sum()), math.sqrt(variance + noise + rule + self.leak**2)

@@ -7,7 +7,8 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from torchmmc.data import Array
 
 _FOLDS = 5  # each part is corrected by a fit to the others, which avoids a bias
-_POOLED, _OFF_CENTRE = 9, 5.0  # nodes, and standard errors
+_POOLED = 9  # nodes
+_OFF_CENTRE, _FAR_OFF = 5.0, 10.0  # standard errors; chance reaches the first now and then
 
 
 def log_nodes(low: float, high: float, tail: float, count: int) -> tuple[Array, Array]:
@@ -39,17 +40,21 @@ def controlled(values: Array, controls: Array) -> Array:
     return result
 
 
-def centred(controls: Array) -> NDArray[np.bool_]:
-    """Whether each node's control variates (nodes, draws, k) can be trusted.
+def centred(controls: Array) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    """Whether each node's control variates (nodes, draws, k) can be trusted, and whether they may.
 
-    They can if they have means of zero, at that node and at those around it.
+    They can if they have means of zero, at that node and at those around it. They may unless those
+    means are far beyond chance.
     """
     series = controls.swapaxes(1, 2).reshape(-1, controls.shape[1])
     pulls = (series.mean(1) / np.sqrt(variance_of_mean(series) + 1e-300)).reshape(len(controls), -1)
-    pooled = np.sqrt(_POOLED) * uniform_filter1d(
-        pulls.clip(-3, 3), _POOLED, axis=0, mode="constant"
-    )
-    return np.asarray(maximum_filter1d(np.abs(pooled).max(1), _POOLED) < _OFF_CENTRE)
+
+    def distance(each: Array) -> Array:
+        pooled = np.sqrt(_POOLED) * uniform_filter1d(each, _POOLED, axis=0, mode="constant")
+        return np.asarray(maximum_filter1d(np.abs(pooled).max(1), _POOLED))
+
+    trusted = distance(pulls.clip(-3, 3)) < _OFF_CENTRE
+    return trusted, trusted | (distance(pulls) < _FAR_OFF)
 
 
 def variance_of_mean(series: Array) -> Array:

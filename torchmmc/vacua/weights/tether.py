@@ -207,16 +207,21 @@ class Tether(Path, tag="tether"):
     def note(self, factors: Tensor) -> None:
         self.factors = torch.cat([self.factors, factors[self.free].mean()[None]])
 
-    def slopes(self, on: Coordinates, rows: Array) -> Array:
+    def slopes(self, on: Coordinates, rows: Array) -> tuple[Array, Array]:
         """The slopes, with their noise reduced.
 
-        A Gaussian of the same curvature takes out what is large and known.
+        A Gaussian of the same curvature takes out what is large and known. Where control variates
+        are off centre by chance, the slope is off with them. So if they are dropped and chance
+        may be the cause, half of what they would have changed is in doubt.
         """
         # At a wall or a step, the identity behind the control variates has a boundary term.
         smooth = np.flip(np.logical_and.accumulate(np.flip(self.smooth.cpu().numpy())))
-        sound = smooth & (rows[..., 1].mean(1) <= _RARE_WALL) & centred(rows[..., 2:])
-        series = controlled(rows[..., 0], rows[..., 2:] * sound[:, None, None])
-        return np.asarray(series - self._tie(on).gaussian_slope(self.stiff).cpu().numpy()[:, None])
+        sound = smooth & (rows[..., 1].mean(1) <= _RARE_WALL)
+        trusted, possible = centred(rows[..., 2:])
+        reduced = controlled(rows[..., 0], rows[..., 2:] * (sound & possible)[:, None, None])
+        series = np.where(trusted[:, None], reduced, rows[..., 0])
+        gaussian = self._tie(on).gaussian_slope(self.stiff).cpu().numpy()
+        return series - gaussian[:, None], (reduced - series).mean(1) / 2
 
     def known(self, on: Coordinates) -> tuple[float, float]:
         gaussian = (

@@ -54,12 +54,17 @@ def wells(random):
 def mixture(random):
     """Two to six Gaussians of like widths, around one to three random matrices each."""
     n, matrices, count = (int(random.integers(*ends)) for ends in ((2, 5), (1, 4), (2, 7)))
-    scale, d = 10 ** random.uniform(-1, 1), matrices * n**2
+    scale = 10 ** random.uniform(-1, 1)
     noise = random.normal(size=(2, count, matrices, n, n))
     centres = torch.from_numpy(scale * (noise[0] + 1j * noise[1]))
     centres = (centres + centres.mH) / 2
     widths = scale * 10 ** random.uniform(-1.3, -0.5) * random.uniform(0.8, 1.25, count)
-    shares = random.dirichlet(np.ones(count))
+    return _gaussians(centres, widths, random.dirichlet(np.ones(count)))
+
+
+def _gaussians(centres, widths, shares):
+    _, matrices, n, _ = centres.shape
+    d = matrices * n**2
     offsets, variances = (torch.from_numpy(v) for v in (np.log(shares / widths**d), widths**2))
 
     def formula(phi):
@@ -69,6 +74,28 @@ def mixture(random):
     m1, m2 = (tr(x).mean(1).numpy() / n for x in (centres, centres @ centres))
     exact = {"m1": shares @ m1, "m2": shares @ (m2 + n * widths**2)}
     return Formula(n, formula, matrices=matrices), exact
+
+
+def twins(random):
+    """Two wells that are 4 to 9 of their widths apart, and a far one: Gaussians, or shells."""
+    n, matrices = int(random.integers(2, 4)), int(random.integers(1, 3))
+    apart = random.uniform(4, 9)
+    width, shares = random.uniform(0.02, 0.05), random.dirichlet([0.7, 0.7, 2])
+    if random.random() < 0.7:
+        noise = random.normal(size=(2, 3, matrices, n, n))
+        centres = torch.from_numpy(noise[0] + 1j * noise[1])
+        centres = (centres + centres.mH) / 4
+        centres[1] = centres[0] + apart * width * centres[1] / centres[1].norm()
+        return _gaussians(centres, np.full(3, width), shares)
+    places = np.array([1, 1 + apart * width, 3])
+    offsets = np.log(shares) - (matrices * n**2 / 2 - 1) * np.log(places)
+    places, offsets = torch.from_numpy(places), torch.from_numpy(offsets)
+
+    def potential(r2):
+        return -torch.logsumexp(offsets - ((r2[:, None] - places) / width) ** 2 / 2, 1)
+
+    action = Formula(n, lambda x: potential(_squares(x).view(len(x), -1).sum(1)), matrices=matrices)
+    return action, {"m1": 0.0, "m2": _radial_m2(potential, n, matrices, 3)}
 
 
 def _polynomial(random, count, height, tilt):
@@ -289,7 +316,7 @@ def fuzzy(random):
 
 KINDS = {
     kind.__name__: kind
-    for kind in (large, symmetric, walled, valley, in_time, held_in_time, deconfining, fuzzy)
+    for kind in (twins, large, symmetric, walled, valley, in_time, held_in_time, deconfining, fuzzy)
 }
 
 

@@ -166,6 +166,25 @@ def test_descents_that_are_still_in_the_deepest_well_crowd_out_no_other():
 
 
 @pytest.mark.slow
+def test_a_well_beside_a_light_one_is_weighed_for_itself():
+    """They are seven widths apart. As one vacuum, they got the light one's weight."""
+    action, exact = random_action(8035)
+    assert pull(torchmmc.sample(action, seed=1), "m1", exact["m1"]) < 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("number", [100, 108])
+def test_a_light_well_does_not_swallow_the_twin_that_its_nodes_fall_into(number):
+    assert outcome(number, "twins")[0] == "right"
+
+
+@pytest.mark.slow
+def test_twin_wells_get_honest_errors():
+    pulls = np.concatenate([outcome(number, "twins")[2] for number in range(200, 240)])
+    assert np.abs(pulls).max() < 4 and 0.7 < np.sqrt(np.square(pulls).mean()) < 1.3
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [2, 1004])
 def test_a_valley_that_a_small_mass_closes_is_followed_to_its_end(number):
     """HMC alone misses a third of m2."""
@@ -178,7 +197,7 @@ HUNDRED |= {"in_time": 6, "held_in_time": 6, "deconfining": 6, "fuzzy": 6}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("first", [7000, 8000])
+@pytest.mark.parametrize("first", [9000, 10000])
 def test_a_hundred_random_actions(first):
     found = {}
     for kind, count in HUNDRED.items():

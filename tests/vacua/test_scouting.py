@@ -159,6 +159,14 @@ def test_a_vacuum_that_is_as_near_to_both_images_of_another_is_told_apart_from_i
     assert told_apart(features, one, other) and not told_apart(features, one, image)
 
 
+def test_wells_six_widths_apart_are_told_apart_and_two_scouts_of_one_are_not():
+    features, random = Features.__new__(Features), np.random.default_rng(0)
+    features.images, features.marked = np.arange(1, 5)[None], slice(0, 4)
+    pairs = random.normal(size=(200, 2, 16, 4))
+    assert sum(told_apart(features, one, other + 3) for one, other in pairs) > 190
+    assert not any(told_apart(features, one, other) for one, other in pairs)
+
+
 def test_vacua_with_equal_spectra_are_told_apart():
     """Φ = ±diag(3, −3) have the same eigenvalues, and their S differs by 12."""
     field = torch.tensor([[1.0, 0], [0, -1]], dtype=torch.complex128)

@@ -17,6 +17,9 @@ from torchmmc.vacua.features import Features
 from torchmmc.vacua.vacua import ASTRAY, UNKNOWN
 
 SAME = 5.0  # standard deviations, within which two groups of chains may be in one vacuum
+# The same along the best direction. Wells that are farther apart are weighed wrongly as one, since
+# the nodes seldom pass between them. Two parts of one vacuum only take longer to weigh.
+_APART = 3.0
 # Where a barrier is looked for, as shares of the way: evenly, and closely near both ends.
 _NEAR_AN_END = np.geomspace(1e-3, 0.1, 6)
 _SHARES = np.concatenate([_NEAR_AN_END, np.linspace(0, 1, 33)[1:-1], 1 - _NEAR_AN_END])
@@ -67,7 +70,7 @@ def told_apart(features: Features, one: Array, other: Array) -> bool:
     halves = list(zip(np.array_split(a / scale, 2), np.array_split(b / scale, 2), strict=True))
     for (first, second), tested in (halves, halves[::-1]):
         x, y = (part @ (np.median(first, 0) - np.median(second, 0)) for part in tested)
-        if np.median(x) - np.median(y) <= SAME * np.hypot(spread(x), spread(y)) / 2**0.5:
+        if np.median(x) - np.median(y) <= _APART * np.hypot(spread(x), spread(y)) / 2**0.5:
             return False
     return True
 
@@ -86,8 +89,8 @@ class Regions:
     def of(self, points: Tensor, by_marks: bool = True) -> Rows:
         return self.label(self.features(points), by_marks)
 
-    def label(self, seen: Array, by_marks: bool = True) -> Rows:
-        """The vacuum of each row of features.
+    def label(self, seen: Array, by_marks: bool = True, reach: float = ASTRAY) -> Rows:
+        """The vacuum of each row of features, if it is within `reach` standard deviations.
 
         Without `by_marks`, the marks only choose among vacua, and make no row unknown.
         """
@@ -97,6 +100,6 @@ class Regions:
             own = self.features.aligned(seen, centre, scale), centre, scale
             misfits.append(np.sum(np.square((own[0] - centre) / scale) + 2 * np.log(scale), -1))
             compared = own if by_marks else map(self.features.invariants, own)
-            astray.append(~(separation(*compared) < ASTRAY))
+            astray.append(~(separation(*compared) < reach))
         best = np.argmin(misfits, 0)
         return np.where(np.take_along_axis(np.array(astray), best[None], 0)[0], UNKNOWN, best)

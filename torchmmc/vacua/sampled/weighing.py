@@ -11,12 +11,14 @@ from typing import Any, cast
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
+from torchmmc.data import Array
 from torchmmc.hermitian import per_chain
 from torchmmc.saving import stored
-from torchmmc.vacua.sameness import spread, told_apart
-from torchmmc.vacua.sampled.candidate import Candidate
+from torchmmc.vacua.sameness import SAME, Regions, same_by_features, spread
+from torchmmc.vacua.sampled.candidate import Candidate, columns
 from torchmmc.vacua.sampled.symmetries import groups
 from torchmmc.vacua.search import Start, Task
 from torchmmc.vacua.vacua import UNKNOWN
@@ -30,6 +32,7 @@ _LEAKY = 0.05  # a vacuum with this leak may gain room when another is removed
 _EDGE = 2.0  # stiff nodes that escape so many times as often as free ones are tied at the edge
 _MOST_ANCHORS = 4  # after so many, the edge is taken to be near wherever the nodes are tied
 _SUNK = 2.0  # thermal fluctuations of S, by which the nodes may lie below their anchor
+_COPY = 2.0  # standard deviations, by which the invariants of two copies may seem to differ
 _INTERVAL = 4  # steps between two draws
 _MOST_DRAWS, _MOST_FOLLOWED = 8, 4  # that a candidate keeps, and that are scouted if it is unstable
 _MEMORY = 0.7  # the weight of the old centre and scale, when the free nodes give new ones
@@ -131,10 +134,13 @@ class _Weighed:
     def _follow(self, free: Tensor, nodes: Integration) -> None:
         """Move the vacuum's region to its free nodes, which know it better than scouts."""
         vacuum, features, copies = self.vacuum, self.features, self._others_like_it()
-        seen, marked = (
-            features.aligned(features(free), vacuum.centre, vacuum.scale),
-            features.marked,
-        )
+        seen, marked = features(free), features.marked
+        # A few nodes may have crossed a barrier, which does not make two wells one.
+        jumped = self._are_at(copies, seen)
+        drained = jumped.sum() > len(seen) / 2
+        if not drained:
+            seen, free = seen[~jumped], free[(~jumped).tolist()]
+        seen = features.aligned(seen, vacuum.centre, vacuum.scale)
         if len(seen) > 4:
             centre = _MEMORY * vacuum.centre + (1 - _MEMORY) * seen.mean(0)
             scale = np.sqrt(
@@ -144,13 +150,32 @@ class _Weighed:
             scale[marked] = np.hypot(vacuum.scale, spread(seen))[marked] / math.sqrt(2)
             vacuum.centre, vacuum.scale, vacuum.records = centre, scale, seen
         if nodes.steps == Tether.tuning_steps:
-            joined = [each for each in copies if not told_apart(features, seen, each.records)]
+            joined = [each for each in copies if self._covers(seen, each)]
             vacuum.names += [name for each in joined for name in each.names]
             vacuum.audits = min(each.audits for each in (vacuum, *joined))
             self._remove(joined)
             outside = per_chain(~self._inside(nodes.points, False), nodes.points)
             nodes.points = cast(Tether, nodes.path).anchor.where(outside, nodes.points)
-            self._lower_anchor([free, *(each.draws for each in joined)])
+            if drained and joined:  # or the weight would be that of the well that they have left
+                vacuum.anchor_at(self._typical(free[jumped.tolist()]))
+            else:
+                self._lower_anchor([free, *(each.draws for each in joined)])
+
+    def _are_at(self, copies: list[Candidate], seen: Array) -> NDArray[np.bool_]:
+        """Which nodes, by their features, are where the scouts of one of these copies were."""
+        regions = Regions(self.features, *columns([self.vacuum, *copies], "centre", "scale"))
+        return regions.label(seen, reach=SAME) > 0
+
+    def _covers(self, seen: Array, copy: Candidate) -> bool:
+        """Whether nodes with these features stand for a copy too.
+
+        Halfway between two vacua they spread widely, and so are like both. But a copy has the
+        same invariants.
+        """
+        one, other, scale = map(
+            self.features.invariants, (np.median(seen, 0), copy.centre, copy.scale)
+        )
+        return same_by_features(one, other, scale, _COPY, (self.features, seen, copy.records))
 
     def _remove(self, gone: list[Candidate]) -> None:
         self.found.vacua = [each for each in self.found.vacua if each not in gone]

@@ -70,6 +70,20 @@ def test_derived_observables_and_their_errors_are_calibrated():
         assert_calibrated([abs(r[name][0] - value) < r[name][1] for r in results])
 
 
+@pytest.mark.parametrize(("preview", "doubt"), [(1.0, 0), (5.0, 0.4)])
+def test_the_error_covers_a_light_vacuum_whose_edge_alone_the_chains_have_seen(preview, doubt):
+    random = np.random.default_rng(0)
+    labels = (random.random((4, 1000)) < 0.1).astype(np.int32)
+    values = labels + 0.3 * random.normal(size=labels.shape)
+    (draws := MemoryDraws()).append({"action": values, VACUUM: labels})
+    weights, places = np.log([1, 1 / 9]), np.arange(2.0)
+    vacua = Vacua.at_minima(places[:, None], places, weights, np.arange(2), False, [[1]] * 2)
+    vacua = replace(vacua, scales=np.ones((2, 1)), draws=[np.zeros((8, 1, 1))] * 2)
+    mixture = Mixture(Occupancy(draws, vacua, False))
+    whole, _ = mixture.estimates(lambda: [values], np.array([0, preview]))
+    assert whole["error"] == pytest.approx(doubt, abs=0.02)
+
+
 def test_the_error_covers_a_vacuum_without_a_weight_that_the_chains_have_moved_to():
     labels = np.repeat(np.array([[0, 2, 2, 2], [1, 2, 2, 2]], np.int32), 100, 1)
     values = (labels == 2) + 0.01 * np.random.default_rng(0).normal(size=labels.shape)

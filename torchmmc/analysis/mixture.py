@@ -20,6 +20,7 @@ Pieces = Callable[[], Iterable[Array]]
 
 _FREE_PASSAGES = 25  # each way; then the draws give a ratio of weights to better than 0.3
 _FEW_ENTRIES = 10  # fewer say little about how often a vacuum should be entered
+_UNLIKE = 4.0  # standard errors between the means of two sets of draws in one vacuum
 _LASTING = 10  # draws; a shorter stay far from the known vacua is one in their tails
 _LEAST_VISITS = 20  # for an error of a vacuum's own
 _SCALED = ("mean", "error", "weight_error")
@@ -124,14 +125,19 @@ class Mixture:
         """(vacua,): the part of a mean that comes from each."""
         return np.asarray(self._each(self._chances(self.shares)) * self.visits)
 
-    def shortfalls(self) -> Array:
-        """(vacua,): by how much each that was seldom entered is under its share, or over it."""
-        held, entries = self.held(), np.zeros(len(self.visits))
+    @cached_property
+    def _often_entered(self) -> NDArray[np.bool_]:
+        entries = np.zeros(len(self.visits))
         for (_, vacuum), count in self.occupancy.moves.items():
             entries[vacuum] += count
+        return entries >= _FEW_ENTRIES
+
+    def shortfalls(self) -> Array:
+        """(vacua,): by how much each that was seldom entered is under its share, or over it."""
+        held = self.held()
         alone = self.weighted & (self.visits > 0) & (np.bincount(self.strata)[self.strata] == 1)
         due = self.shares * np.where(held, 1, np.exp(np.minimum(self.errors, 50) / 2))
-        return np.where((entries < _FEW_ENTRIES) & ~alone, np.minimum(due, 1) - held, 0)
+        return np.where(~self._often_entered & ~alone, np.minimum(due, 1) - held, 0)
 
     def _shifts(self, previews: Array | None) -> Array:
         """(vacua,): how far each shortfall can move the mean of what has these previews."""
@@ -139,6 +145,21 @@ class Mixture:
             return np.zeros(len(self.visits))
         offsets = previews - np.nan_to_num(previews) @ held / held.sum()
         return np.asarray(np.nan_to_num(self.shortfalls() * offsets))
+
+    def _edge_shift(self, pieces: Pieces, means: Array, previews: Array | None) -> float:
+        """How far a mean may be off because chains have only grazed a light vacuum.
+
+        They enter it often, but their draws there are unlike those on which its weight rests.
+        """
+        if previews is None or not (self.vacua and self.vacua.sampled):
+            return 0.0
+        light = self._often_entered & (self.shares < self.shares.max())
+        if not light.any():
+            return 0.0
+        variances = self._means(pieces, np.arange(len(means)), lambda x, k: (x - means[k]) ** 2)
+        noise = np.sqrt(variances / [len(draws) for draws in self.vacua.draws])
+        offsets = np.abs(previews - means)
+        return float((self.shares * offsets)[light & (offsets > _UNLIKE * noise)].sum())
 
     def previews(self, name: str) -> Array | None:
         return self.vacua.previews.get(name) if self.vacua else None
@@ -207,6 +228,7 @@ class Mixture:
                     each[index]["error"] = self._error(pieces, means, scale)
         if whole["error"] is not None:
             doubts = [self._shift_by(weights, pieces) for weights in self.alternatives]
+            doubts.append(self._edge_shift(pieces, means, previews))
             whole["error"] = math.hypot(
                 whole["error"], np.abs(self._shifts(previews)).sum(), *doubts
             )

@@ -57,6 +57,14 @@ def centred(controls: Array) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
     return trusted, trusted | (distance(pulls) < _FAR_OFF)
 
 
+def start_bias(series: Array) -> Array:
+    """About how far each row's mean is off, if the row began a standard deviation from it.
+
+    That is σ τ / n, for n draws with an autocorrelation time τ.
+    """
+    return np.asarray(variance_of_mean(series) / (series.std(1) + 1e-300))
+
+
 def variance_of_mean(series: Array) -> Array:
     """The variance of each row's mean, by Geyer's initial positive sequence.
 

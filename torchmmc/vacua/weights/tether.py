@@ -27,7 +27,7 @@ from torchmmc.randomness import normal
 from torchmmc.saving import stored
 from torchmmc.vacua.weights.coordinates import Coordinates
 from torchmmc.vacua.weights.integration import Integration, Path
-from torchmmc.vacua.weights.series import centred, controlled, log_nodes
+from torchmmc.vacua.weights.series import centred, controlled, log_nodes, start_bias
 from torchmmc.vacua.weights.steps import has_step
 from torchmmc.vacua.weights.tie import Tie
 
@@ -43,6 +43,7 @@ _LOOSE = 16  # times the softest stiffness: up to here a node can be moved along
 # Flat directions that no symmetry move covers get a trajectory so much longer, in every so many.
 _LONG_FACTOR, _LONG_INTERVAL = 4, 6
 _RARE_WALL = 0.02  # a node that meets a wall more often than this gets no control variates
+_SLOWING_WALL = 0.5  # and one that meets it so often only diffuses
 _BLOWN_UP = 100  # times the anchor's squared size: such an end has overflowed, and met no wall
 _NODES, _FEW_NODES, _MANY_FREEDOMS = 64, 32, 800  # a batch of small matrices costs little more
 _STIFFEST = 8  # e-folds of λ beyond log d, after which the rest of the integral is negligible
@@ -212,16 +213,19 @@ class Tether(Path, tag="tether"):
 
         A Gaussian of the same curvature takes out what is large and known. Where control variates
         are off centre by chance, the slope is off with them. So if they are dropped and chance
-        may be the cause, half of what they would have changed is in doubt.
+        may be the cause, half of what they would have changed is in doubt. Nodes that a wall
+        slows down long remember the anchor, and so are all off the same way.
         """
         # At a wall or a step, the identity behind the control variates has a boundary term.
         smooth = np.flip(np.logical_and.accumulate(np.flip(self.smooth.cpu().numpy())))
-        sound = smooth & (rows[..., 1].mean(1) <= _RARE_WALL)
+        walled = rows[..., 1].mean(1)
+        sound = smooth & (walled <= _RARE_WALL)
         trusted, possible = centred(rows[..., 2:])
         reduced = controlled(rows[..., 0], rows[..., 2:] * (sound & possible)[:, None, None])
         series = np.where(trusted[:, None], reduced, rows[..., 0])
         gaussian = self._tie(on).gaussian_slope(self.stiff).cpu().numpy()
-        return series - gaussian[:, None], (reduced - series).mean(1) / 2
+        doubts = (reduced - series).mean(1) / 2 + (walled > _SLOWING_WALL) * start_bias(series)
+        return series - gaussian[:, None], doubts
 
     def known(self, on: Coordinates) -> tuple[float, float]:
         gaussian = (

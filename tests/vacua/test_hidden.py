@@ -166,6 +166,12 @@ def test_descents_that_are_still_in_the_deepest_well_crowd_out_no_other():
 
 
 @pytest.mark.slow
+def test_a_narrow_well_in_few_dimensions_gets_enough_descents():
+    """It has 16% of the weight in 12 dimensions, and 2,000 descents mostly miss it."""
+    assert outcome(10003)[0] == "right"
+
+
+@pytest.mark.slow
 def test_a_well_beside_a_light_one_is_weighed_for_itself():
     """They are seven widths apart. As one vacuum, they got the light one's weight."""
     action, exact = random_action(8035)

@@ -17,6 +17,7 @@ from torchmmc.vacua.audit.ground import Ground, first_rates, sunk
 
 _RIDGES, _CLIMB = 64, 60  # and the steps up to them
 _BATCH_ENTRIES, _PLUNGES = 2**18, 5  # of a round of descents, and their steps
+_DESCENTS = 100  # times e^(d/2) in d dimensions; at d = 12, one in 10⁴ may reach a heavy well
 _ROUGH_ROUNDS = 4  # where the descents do not reach a bottom
 _SECONDS = 2.5  # for all rounds, by their estimate
 _SECONDS_PER_ENTRY = 6e-8  # for all but the forces
@@ -81,7 +82,8 @@ def descend(ground: Ground, known: Tensor, generator: torch.Generator) -> Ends:
     known, d = known.double(), known[0].numel()
     count = int(np.clip(_BATCH_ENTRIES // (_RIDGES * d), *_PER_RIDGE))
     each = 4 * ground.seconds(known) + d * _SECONDS_PER_ENTRY
-    rounds = math.ceil(min(math.exp(min(d / 2, 50)), _SECONDS / each) / (_RIDGES * count))
+    wanted = _DESCENTS * math.exp(min(d / 2, 50))
+    rounds = math.ceil(min(wanted, _SECONDS / each) / (_RIDGES * count))
     centres, ridges, radii = (
         x.repeat_interleave(count, 0) for x in _ridges(ground, known, generator)
     )

@@ -93,7 +93,8 @@ def descend(ground: Ground, known: Tensor, generator: torch.Generator) -> Ends:
     ends = nothing = Ends(known[:0], radii[:0], radii[:0])
     for number in range(1, rounds + 1):
         noise = normal(generator, (len(radii), d))
-        noise -= noise @ towards @ towards.T  # that part would only lead back into a known vacuum
+        if number % 2:  # that part mostly leads back into a known vacuum, but may lead away too
+            noise -= noise @ towards @ towards.T
         heights, spreads = uniform(generator, (2, len(radii)))
         noise *= (radii * 2 ** (2 * spreads - 1) / noise.norm(dim=1))[:, None]
         starts = centres + per_chain(_HEIGHT * heights, ridges) * ridges + noise.view_as(ridges)

@@ -118,9 +118,9 @@ class _Weighed:
         """Whether this is the last vacuum, which has nowhere to leak to and gets all room."""
         return bool(len(self.found.vacua) == 1 and self.found.report.unstable)
 
-    def _others_like_it(self, by_marks: bool = False) -> list[Candidate]:
+    def _others_like_it(self) -> list[Candidate]:
         others = (other for other in self.found.vacua if other is not self.vacuum)
-        return [other for other in others if self.vacuum.is_like(other, self.features, by_marks)]
+        return [each for each in others if self.vacuum.is_like(each, self.features, by_marks=False)]
 
     def _inside(self, points: Tensor, or_in_copies: bool) -> Tensor:
         found, packed = self.found, self.coordinates.packed(points)

@@ -137,6 +137,7 @@ def test_a_thin_shell_that_a_wall_cuts_is_one_vacuum():
     assert pull(run, "m2", exact["m2"]) < 4
 
 
+@pytest.mark.slow
 def test_a_long_flat_valley_is_no_string_of_vacua():
     assert len(torchmmc.find_vacua(torchmmc.Myers(4, 2.5), seed=1)) == 1
 

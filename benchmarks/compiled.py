@@ -28,7 +28,7 @@ def _row(action: Action, products: float, device: torch.device) -> list[str]:
     if not compiled:
         return [*cells, target.compilation.reason, "-", "-", "-"]
     ours, theirs = seconds_each([lambda: compiled.gradients(x), lambda: target.gradient(x)], device)
-    program = compiled.slope
+    program = compiled.slope.program
     size = 32 * program.size + program.indices.nbytes + program.weights.nbytes
     rate = 8 * chains * products * n**3 / ours / 1e9
     return [

@@ -14,7 +14,7 @@ import pytest
 import torch
 
 import torchmmc
-from torchmmc.backends import kernels
+from torchmmc.backends import kernels, machines
 from torchmmc.backends.compilation import Compilation
 from torchmmc.moves.sampler import Sampler
 from torchmmc.runs.job import Job, make_search
@@ -157,7 +157,7 @@ def begun(target, start, settings, generator, moves=(), warmup=0):
 
 
 def without_kernels(monkeypatch):
-    """Take the path of torch alone, as CUDA does. Any kernel that still runs fails the test."""
+    """Take the path of torch alone. Any kernel that still runs fails the test."""
     monkeypatch.setattr(Compilation, "attempt", lambda self, *_: setattr(self, "reason", "off"))
     for module in (repulsion, spectra):
         monkeypatch.setattr(module, "_compiled", lambda like: False)
@@ -183,3 +183,8 @@ def wishart(n, a):
 
 def half_gaussian(n):
     return SpectrumFormula(n, lambda x: torch.where(x > 0, n * x**2 / 2, math.inf).sum(-1))
+
+
+def with_lanes(monkeypatch, lanes):
+    """Give every machine for whole matrices so many lanes, as some number of threads would."""
+    monkeypatch.setattr(machines, "_WIDTHS", (lanes,))

@@ -6,7 +6,7 @@ The threads sleep when idle, so they cost nothing on a busy machine.
 import contextlib
 import functools
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextvars import ContextVar
 from typing import TypeVar
@@ -16,21 +16,31 @@ import torch
 Result = TypeVar("Result")
 
 _LEAST_SECONDS = 3e-4  # of work for each thread, or waking it costs more than it saves
+_MOST_THREADS = 512  # they are started only as needed
 LARGEST_THREADED_LU = 128  # see `targets/factorisations.py`
 
 _threads = ContextVar("threads", default=1)
 
 
 @contextlib.contextmanager
-def using_threads(count: int, shared: int = 1) -> Iterator[None]:
-    """A context with so many threads for torch, and so many for `shared_out`."""
-    before, token = torch.get_num_threads(), _threads.set(shared)
-    torch.set_num_threads(count)
+def _sharing(threads: int) -> Iterator[None]:
+    token = _threads.set(threads)
     try:
         yield
     finally:
-        torch.set_num_threads(before)
         _threads.reset(token)
+
+
+@contextlib.contextmanager
+def using_threads(count: int, shared: int = 1) -> Iterator[None]:
+    """A context with so many threads for torch, and so many for `shared_out`."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        with _sharing(shared):
+            yield
+    finally:
+        torch.set_num_threads(before)
 
 
 def sharing_out(wanted: bool) -> contextlib.AbstractContextManager[None]:
@@ -40,29 +50,36 @@ def sharing_out(wanted: bool) -> contextlib.AbstractContextManager[None]:
 
 
 @functools.cache
-def _pool(process: int, workers: int) -> ThreadPoolExecutor:
+def _pool(process: int) -> ThreadPoolExecutor:
     """The pool of threads. Each process has its own, since threads do not survive a fork."""
-    return ThreadPoolExecutor(workers, "torchmmc")
+    return ThreadPoolExecutor(_MOST_THREADS, "torchmmc")
 
 
-def shared_out(
-    work: Callable[[slice], Result],
-    chains: int,
-    seconds_each: float,
-    meanwhile: Callable[[], None] | None = None,
+def slices(count: int, seconds_each: float) -> list[slice]:
+    """So many items, cut up for the threads. `seconds_each` is an estimate, never a timing."""
+    parts = max(min(_threads.get(), count, int(count * seconds_each / _LEAST_SECONDS)), 1)
+    return [slice(k * count // parts, (k + 1) * count // parts) for k in range(parts)]
+
+
+def side_by_side(
+    tasks: Sequence[Callable[[], Result]], meanwhile: Callable[[], None] | None = None
 ) -> list[Result]:
-    """Do `work` on slices of the chains. `seconds_each` is an estimate, never a timing.
+    """Do each task on a thread of its own.
 
-    With `meanwhile`, this thread does that, and leaves all the work to the others.
+    With `meanwhile`, this thread does that on the threads that are left, and no task.
     """
     threads = _threads.get()
-    parts = max(min(threads, chains, int(chains * seconds_each / _LEAST_SECONDS)), 1)
-    slices = [slice(k * chains // parts, (k + 1) * chains // parts) for k in range(parts)]
     kept = 0 if meanwhile and threads > 1 else 1
-    others = [_pool(os.getpid(), threads).submit(work, part) for part in slices[kept:]]
+    others = [_pool(os.getpid()).submit(task) for task in tasks[kept:]]
     try:
         if meanwhile:
-            meanwhile()
-        return [*map(work, slices[:kept]), *(other.result() for other in others)]
+            with _sharing(max(threads - len(others), 1)):
+                meanwhile()
+        return [*(task() for task in tasks[:kept]), *(other.result() for other in others)]
     finally:
         wait(others)
+
+
+def shared_out(work: Callable[[slice], Result], chains: int, seconds_each: float) -> list[Result]:
+    """Do `work` on `slices` of the chains."""
+    return side_by_side([functools.partial(work, part) for part in slices(chains, seconds_each)])

@@ -23,7 +23,7 @@ def kernel(tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
     cache._warn_once.cache_clear()
-    return lambda: jit.jit(ratio)
+    return lambda: jit.jit(ratio, called=True)
 
 
 def compilations(function, *arguments):
@@ -90,7 +90,7 @@ def test_without_any_folder_the_notice_says_what_to_set(monkeypatch):
 
     monkeypatch.setattr(numba.core.caching._CacheLocator, "ensure_cache_path", refuse)
     monkeypatch.setattr(jit._Notice, "when", jit._Notice.when)
-    assert compilations(jit.jit(ratio), 1, 2) == 1
+    assert compilations(jit.jit(ratio, called=True), 1, 2) == 1
     assert "NUMBA_CACHE_DIR" in jit._Notice.when
 
 

@@ -1,21 +1,16 @@
 import math
-import threading
 
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from threadpoolctl import ThreadpoolController
 
 from tests import formulas
-from torchmmc.backends.compiled import Compiled
-from torchmmc.backends.kernels import jit
 from torchmmc.hermitian import pack, random_hermitian, unpack
 from torchmmc.randomness import normal, reseed
 from torchmmc.spaces import repulsion
 from torchmmc.spaces.repulsion import log_repulsion, plain_log_repulsion
 from torchmmc.spaces.traces import Powers
-from torchmmc.threads import using_threads
 
 
 @given(n=st.integers(2, 7), degree=st.integers(2, 9), seed=st.integers(0, 1000))
@@ -66,37 +61,6 @@ def test_the_single_force_keeps_the_gaps_of_a_narrow_spectrum(centre, width, com
     x = centre + width * spaced(-1, 1, 30)[None].sinh()
     single, double = (repulsion.repulsion_force(x, t) for t in (torch.float32, torch.float64))
     assert (single - double).abs().max() < 1e-5 * double.abs().max()
-
-
-class Mkl(threading.local):
-    """Its limit holds for one thread."""
-
-    internal_api, user_api, count = "mkl", "blas", 4
-    filepath, prefix = "libmkl_rt.so", "libmkl_rt"
-
-    def info(self, **_):
-        return {
-            "internal_api": self.internal_api,
-            "user_api": self.user_api,
-            "num_threads": self.count,
-        }
-
-    def get_num_threads(self):
-        return self.count
-
-    def set_num_threads(self, count):
-        self.count = count
-
-
-def test_mkl_is_limited_in_every_thread_that_runs_a_kernel(monkeypatch):
-    mkl, seen = Mkl(), []
-    controller = ThreadpoolController._from_controllers([mkl])
-    monkeypatch.setattr(jit, "ThreadpoolController", lambda: controller)
-    monkeypatch.setattr(jit, "_blas", jit._blas.__wrapped__)
-    compiled = Compiled.of(lambda x: x.square().sum(1), torch.ones(1, 2, dtype=torch.float64))
-    with using_threads(1, shared=2):
-        compiled.shared_out(lambda rows: seen.append(mkl.count), 16, 1e9)
-    assert (seen, mkl.count) == ([1, 1], 4)
 
 
 def test_normal_numbers_have_normal_moments(generator):

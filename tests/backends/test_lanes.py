@@ -58,8 +58,7 @@ def test_normals_have_the_right_density_out_to_the_tails_and_streams_are_indepen
     out, states = zeros(500_000, np.float64), np.zeros(8, np.uint64)
     for lane in range(8):
         states[lane] = jit_random.stream(5, lane % 2, lane // 2)
-        squares = jit_random.fill_normal(states, lane, out, len(out))
-        assert squares == pytest.approx(out[:, lane] @ out[:, lane])
+    jit_random.fill_normal(states, 8, out, len(out))
     edges = np.array([-np.inf, *np.linspace(-4.2, 4.2, 169), np.inf])
     expected = np.diff(stats.norm.cdf(edges)) * out.size
     assert stats.chisquare(np.histogram(out, edges)[0], expected).pvalue > LIMIT

@@ -20,7 +20,6 @@ from torchmmc import (
     Polynomial,
     threads,
 )
-from torchmmc.backends import compiled
 from torchmmc.backends.eager import EAGER, draw_momentum
 from torchmmc.backends.integrators import INTEGRATORS
 from torchmmc.backends.masses import DirectionMass, Mass
@@ -31,7 +30,7 @@ from torchmmc.moves.angles import AngleTuning, free_pairs
 from torchmmc.randomness import uniform
 from torchmmc.settings import SamplerSettings
 from torchmmc.targets import make_target
-from torchmmc.threads import sharing_out, using_threads
+from torchmmc.threads import using_threads
 from torchmmc.vacua.weights.tie import Tie
 
 
@@ -132,19 +131,20 @@ def parts(monkeypatch):
     return given
 
 
-@pytest.mark.parametrize("by_blas", [False, True])
-def test_sharing_the_chains_out_changes_no_trajectory(by_blas, generator, parts, monkeypatch):
-    monkeypatch.setattr(compiled, "_blas_from", lambda chains: 0 if by_blas else 2**60)
-    target = make_target(FuzzySphere(24, -1, 0.5), CPU)
-    x = pack(random_hermitian(generator, (21, 24, 24))) / 3
+@pytest.mark.parametrize(
+    ("chains", "count", "least"), [(21, 2, 2), (8, 2, 2), (8, 16, 4), (3, 4, 2)]
+)
+def test_sharing_the_chains_out_changes_no_trajectory(chains, count, least, generator, parts):
+    target = make_target(FuzzySphere(41, -1, 0.5), CPU)
+    x = pack(random_hermitian(generator, (chains, 41, 41))) / 3
     mass = target.masses.mass(target.masses.knots(x))
     system = Chains(target, x).system(mass, INTEGRATORS["omelyan"])
-    start = system, x, 0 * x, torch.linspace(0.05, 0.1, 21, dtype=x.dtype), 20
+    start = system, x, 0 * x, torch.linspace(0.05, 0.1, chains, dtype=x.dtype), 20
     alone = system.backend.trajectory(*start)
     assert not parts
-    with using_threads(2), sharing_out(True):
+    with using_threads(1, shared=count):
         torch.testing.assert_close(system.backend.trajectory(*start), alone, rtol=0, atol=0)
-    assert parts
+    assert 1 + len(parts) >= least
 
 
 JOBS = {

@@ -31,6 +31,12 @@ PATTERNS = {
         "(A - trace(A)[:, None, None] * one / n)",
         "torch.linalg.inv(positive(A))",
         "torch.linalg.solve(positive(A), A)",
+        "torch.linalg.matrix_exp(0.3 * bounded(A))",
+        "torch.linalg.cholesky(positive(A))",
+        "torch.linalg.cholesky(positive(A), upper=True)",
+        "torch.cholesky_solve(A, torch.linalg.cholesky(positive(A)))",
+        "torch.linalg.solve_triangular(positive(A), A, upper=True)",
+        "of_hermitian(torch.tanh, hermitian(A) + levels)",
         "A.roll(1, 1)",
         "A.triu(1)",
         "A[:, order][:, :, order]",
@@ -83,6 +89,11 @@ PATTERNS = {
         "torch.logdet(positive(A)).real",
         "torch.linalg.det(A + 0.7 * one).real",  # the force of one that is always zero falls back
         "torch.linalg.det(R + one)",
+        "torch.linalg.eigvalsh(hermitian(A)).cos().sum(1)",
+        "torch.linalg.eigvalsh(hermitian(R) + levels, 'U')[:, -1]",
+        "torch.linalg.svdvals(A[:, 1:]).square().log1p().sum(1)",
+        "torch.linalg.matrix_norm(A + dense, 'nuc')",
+        "trace(torch.linalg.matrix_exp(1j * hermitian(A))).real",
         "sum(trace(phi[:, a] @ phi[:, a - 1] @ A).real for a in range(phi.shape[1]))",
         "(s * s)",
         "(s + 0.3 * (s > 0.05))",
@@ -114,6 +125,11 @@ def written(a, b):
     return out.mul_(0.5)
 
 
+def of_hermitian(function, a):
+    values, vectors = torch.linalg.eigh(a)
+    return (vectors * function(values)[:, None]) @ vectors.mH
+
+
 def random_action(seed):
     random, generator = np.random.default_rng(seed), torch.Generator().manual_seed(seed)
     n, count = int(random.integers(2, 8)), int(random.integers(1, 4))
@@ -133,6 +149,10 @@ def random_action(seed):
         "commutator": lambda a, b: a @ b - b @ a,
         "positive": lambda a: a @ a.mH + one,
         "written": written,
+        "hermitian": lambda a: a + a.mH,
+        "bounded": lambda a: a / (1 + torch.linalg.matrix_norm(a, keepdim=True) / 9),
+        "levels": dense + dense.mH if count > 1 else one * torch.arange(n),
+        "of_hermitian": of_hermitian,
     }
     traceless = (random.random(count) < 0.3).tolist()
     return Formula(n, eval(f"lambda phi: {text}", names), matrices=count, traceless=traceless), text

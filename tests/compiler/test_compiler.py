@@ -7,9 +7,8 @@ import torch
 import torchmmc
 from tests.compiler.random_formulas import random_action
 from tests.formulas import t, tr
-from tests.helpers import Formula, target_of
-from torchmmc.backends import compiled
-from torchmmc.backends.compiled import Compiled
+from tests.helpers import Formula, target_of, with_lanes
+from torchmmc.backends.cpu import Cpu
 from torchmmc.compiler.program import PRODUCT
 from torchmmc.hermitian import pack, random_hermitian
 
@@ -18,7 +17,7 @@ def compile_action(action, chains=1):
     target, generator = target_of(action), torch.Generator().manual_seed(0)
     x = pack(random_hermitian(generator, (chains, *target.space.shape))) / 2
     terms = [term.to_trace() for term in target.terms]
-    return Compiled.of(lambda y: sum(term(y) for term in terms), x[:1]), target, x
+    return Cpu.of(lambda y: sum(term(y) for term in terms), x[:1]), target, x
 
 
 def assert_agrees(action, chains=11, text=""):
@@ -32,12 +31,12 @@ def assert_agrees(action, chains=11, text=""):
 @pytest.mark.parametrize("first", range(0, 160, 20))
 def test_random_formulas(first, monkeypatch):
     for seed in range(first, first + 20):
-        monkeypatch.setattr(compiled, "_blas_from", lambda _, s=seed: 2**60 if s % 4 else 0)
+        with_lanes(monkeypatch, 8 if seed % 4 else 4)
         action, text = random_action(seed)
         assert_agrees(action, 1 + seed % 11, f"seed {seed}, N = {action.N}: {text}")
 
 
-@pytest.mark.parametrize("by_blas", [False, True])
+@pytest.mark.parametrize("lanes", [8, 4, 2, 1])
 @pytest.mark.parametrize("n", [2, 5, 8, 17])
 @pytest.mark.parametrize(
     "make",
@@ -49,8 +48,8 @@ def test_random_formulas(first, monkeypatch):
         lambda n: Formula(n, lambda x: t(x @ x.mT - x.mT @ x, 4) + t(1j * x @ x @ x, 2) ** 2),
     ],
 )
-def test_products_of_every_size_and_symmetry_in_both_precisions(make, n, by_blas, monkeypatch):
-    monkeypatch.setattr(compiled, "_blas_from", lambda _: 0 if by_blas else 2**60)
+def test_products_of_every_size_and_symmetry_in_both_precisions(make, n, lanes, monkeypatch):
+    with_lanes(monkeypatch, lanes)
     own, target, x = assert_agrees(make(n))
     expected = target.gradient(x)
     error = (own.in_single_precision().gradients(x) - expected).norm() / expected.norm()
@@ -59,7 +58,7 @@ def test_products_of_every_size_and_symmetry_in_both_precisions(make, n, by_blas
 
 def products(action):
     """In the force: how many, how many of them as a triangle, and how many add to another."""
-    code = compile_action(action)[0].slope.code
+    code = compile_action(action)[0].slope.program.code
     code = code[code[:, 0] == PRODUCT]
     return len(code), np.count_nonzero(code[:, 8]), np.count_nonzero(code[:, 9])
 
@@ -96,9 +95,9 @@ def commutators(phi):
 def test_the_tables_and_the_memory_grow_as_the_entries_of_the_products(n, count):
     action, pairs = Formula(n, commutators, matrices=count), count * (count - 1) // 2
     assert products(action) == (3 * pairs, 0, 2 * pairs - count)
-    slope = compile_action(action)[0].slope
+    slope = compile_action(action)[0].slope.program
     assert len(slope.weights) < 10 * n**2 * (pairs + count)
-    assert slope.size < 3 * n**2 * (pairs + 3 * count)
+    assert slope.size < 3 * n**2 * (pairs + 3 * count) + 2 * 2048  # of two levels
 
 
 def test_a_multiple_by_a_trace_is_not_taken_for_a_constant_multiple():

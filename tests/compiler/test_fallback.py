@@ -10,7 +10,7 @@ import torchmmc
 from tests.formulas import t, tr
 from tests.helpers import CPU, Formula, TraceFormula, assert_same_draws, pull, wishart
 from torchmmc.backends.compilation import Compilation
-from torchmmc.backends.compiled import Compiled
+from torchmmc.backends.cpu import Cpu
 from torchmmc.compiler import tape, tracer
 from torchmmc.targets import make_target
 
@@ -46,7 +46,8 @@ class WrongSlope(torch.autograd.Function):
         (lambda x: t(x, 2) + tr(x)[tr(x) > 1e9].sum(), "mask"),
         (lambda x: t(x, 2) + tr(x).floor(), "it uses floor"),
         (lambda x: t(x, 2) + tr(x).long(), "it uses to_copy"),
-        (lambda x: torch.linalg.eigvalsh(x).square().sum(1), "it uses linalg_eigh"),
+        (lambda x: torch.linalg.eigvals(x).abs().square().sum(1), "it uses linalg_eig"),
+        (lambda x: t(x, 2) + torch.linalg.svd(x).U[:, 0, 0].abs(), "on the side"),
         (lambda x: t(x, 2) + torch.linalg.inv_ex(x).info, "on the side"),
         (lambda x: t(x, 2) + 0 * torch.rand(()), "random numbers"),
         (lambda x: t(x, 2) * (1 + (len(x) > 1)), "value differs"),
@@ -79,8 +80,8 @@ def test_a_branch_that_is_taken_only_where_the_chains_go_gives_the_right_mean(sa
     assert pull(run, "m1", expected["mean"], expected["error"]) < 4 < pull(run, "m1", 0)
 
 
-def test_an_eigenvalue_action_on_matrices_is_pointed_to_eigen():
-    assert "sampler=eigen" in make_target(wishart(3, 1), CPU).compilation.status
+def test_an_eigenvalue_action_on_matrices_is_compiled_with_its_wall():
+    assert make_target(wishart(3, 1), CPU).compilation.status is True
 
 
 def hidden_step(phi):
@@ -127,7 +128,7 @@ def test_a_trace_leaves_no_mark_on_the_action(monkeypatch):
 
     action = Counting(in_a_tensor=True)
     with pytest.raises(tracer.NotCompiled, match="outlives"):
-        Compiled.of(lambda x: action(x + 0j), torch.ones(1, 3, 3, dtype=torch.float64))
+        Cpu.of(lambda x: action(x + 0j), torch.ones(1, 3, 3, dtype=torch.float64))
     assert action.count == 0
 
 
@@ -146,7 +147,7 @@ def test_a_trace_that_is_too_large_stops_where_it_passes_a_limit(module, limit, 
 
     monkeypatch.setattr(module, limit, 10_000 if module is tape else 20)
     with pytest.raises(tracer.NotCompiled, match="too large"):
-        Compiled.of(lambda x: formula(x + 0j), torch.ones(1, 5, 5, dtype=torch.float64))
+        Cpu.of(lambda x: formula(x + 0j), torch.ones(1, 5, 5, dtype=torch.float64))
     assert len(done) < 10
 
 

@@ -7,8 +7,7 @@ import torch
 
 import torchmmc
 from tests.exactness import CASES, LIMIT, largest_pull, many_steps, repeated, tether_of, whole_steps
-from tests.helpers import CPU, Formula, slow, without_kernels
-from torchmmc.backends import compiled
+from tests.helpers import CPU, Formula, slow, with_lanes, without_kernels
 from torchmmc.backends.integrators import INTEGRATORS
 from torchmmc.backends.kernels.operators import Operator
 from torchmmc.backends.masses import BlockMass, HessianMass, Mass
@@ -108,8 +107,8 @@ def test_many_steps_in_one_call_are_exact(case, sampler, settings):
     assert largest_pull(case, many_steps, sampler, **settings) < LIMIT
 
 
-def test_many_steps_by_blas_are_exact(monkeypatch):
-    monkeypatch.setattr(compiled, "_blas_from", lambda chains: 0)
+def test_many_steps_in_narrow_groups_are_exact(monkeypatch):
+    with_lanes(monkeypatch, 2)
     assert largest_pull("fuzzy_sphere", many_steps) < LIMIT
 
 

@@ -74,7 +74,7 @@ def test_ninety_matrices_take_few_products_and_few_tests_of_symmetry():
     products = x[:, :, None] @ x[:, None]
     commutators = (products - products.transpose(1, 2)).abs().square().flatten(1).sum(1)
     torch.testing.assert_close(target.action(x), t(x, 2).sum(1) + commutators / 2)
-    assert (target.compiled.slope.code[:, 0] == PRODUCT).sum() < 3 * 90
+    assert (target.compiled.slope.program.code[:, 0] == PRODUCT).sum() < 3 * 90
     target.action.register_forward_hook(lambda *_: calls.append(1))
     assert len(target.traits.symmetries) == 1024 and len(calls) < 30
 

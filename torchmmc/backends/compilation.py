@@ -9,12 +9,11 @@ from typing import NoReturn
 import torch
 from torch import Tensor
 
-from torchmmc.backends.compiled import Compiled
+from torchmmc.backends.compiled import Compiled, Runner
 from torchmmc.backends.cpu import Cpu
 from torchmmc.backends.eager import EAGER
 from torchmmc.backends.system import Backend, Function
 from torchmmc.backends.withdrawal import EVERY, SINGLE, Withdrawn, withdrawn
-from torchmmc.compiler.program import Program
 from torchmmc.compiler.rows import NotCompiled
 from torchmmc.errors import first_line
 from torchmmc.machine import CPU, out_of_memory
@@ -55,7 +54,7 @@ class Compilation:
             self._give_up(reason)
             return
         try:
-            self.compiled = self._double = Compiled.of(formula, probes[:1])
+            self.compiled = self._double = Cpu.of(formula, probes[:1])
         except NotCompiled as refusal:
             self._give_up(str(refusal))
             return
@@ -86,13 +85,13 @@ class Compilation:
 
     @property
     def backend(self) -> Backend:
-        return Cpu(self.compiled) if self.compiled else EAGER
+        return self.compiled or EAGER
 
     def precise_gradient(self, x: Tensor) -> Tensor:
         return self._double.gradients(x) if self.compiled and self._double else self.gradient(x)
 
     @property
-    def precise_slope(self) -> Program | None:
+    def precise_slope(self) -> Runner | None:
         """The program of `precise_gradient`."""
         return self._double.slope if self.compiled and self._double else None
 

@@ -66,6 +66,8 @@ class Mass:
         return np.zeros((0, 0)), np.zeros((0, 0, 0)), np.zeros((0, 0)), np.zeros((0, 0))
 
     def operator(self, exponent: float, dtype: DTypeLike) -> Operator:
+        if type(self) is Mass and self is not _UNIT:
+            return _UNIT.operator(exponent, dtype)
         if (exponent, dtype) not in self._operators:
             self._operators[exponent, dtype] = Operator.of(*self.parts(exponent), dtype)  # type: ignore[call-arg]
         return self._operators[exponent, dtype]
@@ -77,6 +79,9 @@ class Mass:
     def choices(self, chains: int) -> Array | float:
         """For each chain, which of the operator's blocks it has, where there is a choice."""
         return 0.0
+
+
+_UNIT = Mass()  # it keeps the operators of every unit mass
 
 
 class BlockMass(Mass):

@@ -89,6 +89,15 @@ class ImageTable:
     elements: Tensor
     interval: int
 
+    @property
+    def numbers(self) -> Tensor:
+        """(G, M + 1): for each matrix, the signed number from 1 of the one that it becomes.
+
+        The last column is −1 if all are transposed.
+        """
+        elements = self.elements
+        return (elements @ elements.new_tensor([*range(1, elements.shape[1]), 1])).long()
+
 
 @dataclass(frozen=True)
 class JumpTable:
@@ -119,8 +128,8 @@ class AngleTable:
 class Doubts:
     """For each chain, the proposal that a program spoke most against since it was last checked."""
 
-    refused: Array
-    worst: Array
+    refused: Tensor
+    worst: Tensor
     steps: int = 0
 
 

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import fields, replace
 from typing import Any, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,7 +14,6 @@ from torchmmc.backends.metropolis import Outcome, metropolis
 from torchmmc.backends.system import Backend, Doubts, Plan, Steps, System
 from torchmmc.chains.proposals import EigenvalueMove, Move, checked_proposal, matrix_proposal
 from torchmmc.data import Array
-from torchmmc.machine import CPU
 from torchmmc.saving import to_tree
 from torchmmc.spaces.landscape import Spectrum
 from torchmmc.spaces.state import State
@@ -83,14 +81,13 @@ class Chains:
         old, backend = self.state, plan.system.backend
         joined = backend.joins and self.well is None
         if backend.joins and self._doubts is None:
-            self._doubts = Doubts(
-                np.array(old.coordinates.numpy(), np.float64), np.zeros(len(self))
-            )
+            refused = old.coordinates.double().clone(memory_format=torch.contiguous_format)
+            self._doubts = Doubts(refused, torch.zeros_like(old.energy))
         own = replace(plan, tables=plan.tables if joined else (), doubts=self._doubts)
         steps = backend.steps(own, old.coordinates, old.energy, old.part, generator)
         self.state = visited = self.space.visited(old, steps)
         if steps.length > 1:
-            last = torch.arange(steps.length - 1, len(self), steps.length, device=CPU)
+            last = torch.arange(steps.length - 1, len(self), steps.length, device=self.space.device)
             self.state = visited.rows(last)
         if self._doubts:
             self._confirm_energy(self._doubts, steps)
@@ -108,7 +105,7 @@ class Chains:
         if doubts.steps < _CHECK_INTERVAL:
             return
         extremes = steps.visited[[int(steps.energy.argmin()), int(steps.energy.argmax())]]
-        refused = torch.from_numpy(doubts.refused[doubts.worst.argsort()[-2:]])
+        refused = doubts.refused[doubts.worst.argsort()[-2:]]
         points = self.space.at_sites(torch.cat([extremes.double(), refused]), every=True)
         now = self.space.at_sites(self.state.coordinates[: 4 * _CHECKED_POINTS], every=False)
         self.terms.compilation.confirm(torch.cat([now.double(), points]))

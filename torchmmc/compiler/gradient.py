@@ -10,9 +10,20 @@ from typing import Any
 
 import numpy as np
 
-from torchmmc.compiler.matrices import matmul, split_inverse
+from torchmmc.compiler.functions import exponential, split_eigen, split_inverse
+from torchmmc.compiler.matrices import matmul
 from torchmmc.compiler.rows import Indices, Rows
-from torchmmc.compiler.tape import Function, Inverse, Operation, Pairs, Product, Repulsion, Tape
+from torchmmc.compiler.tape import (
+    Eigen,
+    Exponential,
+    Function,
+    Inverse,
+    Operation,
+    Pairs,
+    Product,
+    Repulsion,
+    Tape,
+)
 from torchmmc.compiler.values import Real, Value
 from torchmmc.data import Array
 
@@ -111,9 +122,43 @@ def _adjoints(tape: Tape, operation: Operation, adjoints: Rows) -> Iterator[Rows
         # d log det = tr A⁻¹dA, whose imaginary part turns the phase; and dA⁻¹ = −A⁻¹ dA A⁻¹.
         factor, dual = Value.of(of_log.re, (of_phase * phase.conj()).imag), inverse.adjoint()
         yield (dual * factor - matmul(matmul(dual, g), dual)).to_rows(2)
+    elif isinstance(operation, Eigen):
+        yield from [] if operation.stationary else [_of_eigen(tape, operation, adjoints).to_rows(2)]
+    elif isinstance(operation, Exponential):
+        yield _of_exponential(tape, operation, adjoints).to_rows(2)
     elif isinstance(operation, Repulsion):
         count = len(*operation.arguments)
         forces = tape.record(Repulsion(operation.arguments, gradient=True), tape.unknown(count))
         yield (Real.of(tape, forces) * Real.of(tape, adjoints)).flat
     else:
         yield adjoints
+
+
+def _of_eigen(tape: Tape, operation: Eigen, adjoints: Rows) -> Value:
+    """The adjoint of a Hermitian matrix, from those of its eigenvalues and eigenvectors.
+
+    Two equal eigenvalues give nothing through their eigenvectors, so the force stays finite.
+    """
+    n = operation.n
+    (vectors, values), (g, of_values) = (
+        split_eigen(tape, rows, n) for rows in (operation.results, adjoints)
+    )
+    left = vectors * of_values
+    if n > 1 and (g.im or len(g.re.flat.slots)):
+        i, j = np.tril_indices(n, -1)
+        gaps = (values[j] - values[i]).re
+        halves = gaps.apply("equal", 0).select(0, Real.constant(tape, 0.5).apply("divide", gaps))
+        lower, turn = Value(halves.gathered(i * n + j, (n, n))), matmul(vectors.adjoint(), g)
+        left += matmul(vectors, (turn - turn.adjoint()) * (lower - lower.transposed()))
+    return matmul(left, vectors.adjoint())
+
+
+def _of_exponential(tape: Tape, operation: Exponential, adjoints: Rows) -> Value:
+    """The derivative of exp at A†, along the adjoint. Under a trace that is exp(A)† itself."""
+    n = operation.n
+    every = *operation.arguments, operation.results, adjoints
+    a, result, g = (Value.from_rows(tape, rows, (n, n), 2) for rows in every)
+    samples = tape.matrix_samples(adjoints, n, 2)
+    if np.array_equal(samples, samples[:, :1, :1] * np.eye(n)):
+        return result.adjoint() * g[0, 0]
+    return exponential(a.adjoint(), g)[1]

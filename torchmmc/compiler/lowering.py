@@ -7,9 +7,11 @@ from numpy.typing import NDArray
 
 from torchmmc.compiler.assembler import Assembler
 from torchmmc.compiler.multiples import Multiples, adjoint
-from torchmmc.compiler.program import Program
+from torchmmc.compiler.program import EIGEN, EXPONENTIAL, INVERSE, Program
 from torchmmc.compiler.rows import Indices, Rows
 from torchmmc.compiler.tape import (
+    Eigen,
+    Exponential,
     Function,
     Inverse,
     Operation,
@@ -24,6 +26,7 @@ from torchmmc.compiler.values import Value
 from torchmmc.data import Array
 
 _FEW = 8  # of a product's entries, at most one in so many are computed one by one
+_IN_PLACE = {Inverse: INVERSE, Eigen: EIGEN, Exponential: EXPONENTIAL}
 
 
 def lowered(tape: Tape, results: Rows) -> Program:
@@ -53,7 +56,7 @@ class _Lowering:
         self._need(results)
         for operation in reversed(tape.operations):
             if len(wanted := self.wanted(operation)):
-                whole = isinstance(operation, Product | Inverse | Repulsion)
+                whole = not isinstance(operation, Sum | Pairs | Function)
                 for rows in operation.arguments:
                     self._need(rows if whole else rows[wanted])
         self.places, self.factors = np.zeros((tape.size, 2), np.int64), np.ones(tape.size)
@@ -89,9 +92,12 @@ class _Lowering:
             self.places[slots, 0] = self.assembler.function(operation.name, arguments) + np.arange(
                 len(slots)
             )
-        elif isinstance(operation, Inverse):
-            first = self.stored(Rows.joined(*operation.arguments, Rows.of_constants(np.zeros(3))))
-            self.assembler.inverse(first, operation.n, whole=wanted[0] < operation.count - 3)
+        elif isinstance(operation, Inverse | Eigen | Exponential):
+            room = np.zeros(operation.count - sum(map(len, operation.arguments)))
+            first = self.stored(Rows.joined(*operation.arguments, Rows.of_constants(room)))
+            kind, size = _IN_PLACE[type(operation)], 2 * operation.n**2
+            more = operation.count > size if kind == EXPONENTIAL else wanted[0] < size
+            self.assembler.in_place(kind, first, operation.n, more)
             self.places[slots, 0] = first + wanted
         elif isinstance(operation, Repulsion):
             given = self.stored(*operation.arguments), len(*operation.arguments)

@@ -1,4 +1,4 @@
-"""Products, inverses and determinants of traced matrices, each in the cheapest way."""
+"""Products of traced matrices, each in the cheapest way."""
 
 import itertools
 
@@ -6,11 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchmmc.compiler.multiples import adjoint, factor_between
-from torchmmc.compiler.rows import NotCompiled, Rows
-from torchmmc.compiler.tape import Inverse, Product, Tape
+from torchmmc.compiler.rows import Rows
+from torchmmc.compiler.tape import Product, Tape
 from torchmmc.compiler.values import Value
-
-_LARGEST_INVERSE = 128  # beyond it LAPACK is as fast as lanes
 
 
 def matmul(a: Value, b: Value) -> Value:
@@ -85,25 +83,3 @@ def _result(tape: Tape, product: Product) -> Value:
         signs = np.where(upper, product.symmetry * np.array([1.0, -1.0][:parts]), signs)
     rows = Rows(np.arange(slots.size + 1), slots.ravel(), signs.ravel())
     return Value.from_rows(tape, rows, (m, n), parts)
-
-
-def inverted(a: Value) -> tuple[Value, Value, Value]:
-    """The inverses of a batch of matrices, the logs of |det|, and the phases of det."""
-    tape, (*batch, n, _), found = a.tape, a.shape, []
-    if n > _LARGEST_INVERSE:
-        raise NotCompiled(f"torch is as fast for a determinant or inverse of size {n}")
-    for k in np.ndindex(*batch):
-        operation = Inverse((a[k].to_rows(2),), n)
-        results = tape.record(operation, tape.unknown(2 * n * n + 3), partial=True)
-        found.append(split_inverse(tape, results, n))
-    inverses, logs, phases = (Value.concatenated(each) for each in zip(*found, strict=True))
-    if not a.im:
-        inverses, phases = Value(inverses.re), Value(phases.re)
-    return inverses.reshaped(*a.shape), logs.reshaped(*batch), phases.reshaped(*batch)
-
-
-def split_inverse(tape: Tape, rows: Rows, n: int) -> tuple[Value, Value, Value]:
-    """A row for each slot of an `Inverse`, as the matrix, the log and the phase."""
-    matrix, log, phase = (rows[k] for k in np.split(np.arange(len(rows)), [-3, -2]))
-    shapes = (matrix, (n, n), 2), (log, (), 1), (phase, (), 2)
-    return tuple(Value.from_rows(tape, *each) for each in shapes)  # type: ignore[return-value]

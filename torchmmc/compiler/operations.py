@@ -11,7 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from torchmmc.compiler.matrices import inverted, matmul
+from torchmmc.compiler.functions import (
+    batched,
+    cholesky,
+    eigen,
+    exponential,
+    inverse,
+    singular_values,
+)
+from torchmmc.compiler.matrices import matmul
 from torchmmc.compiler.values import Real, Value
 
 Operand = Value | complex
@@ -185,21 +193,62 @@ def _add_product(c: Value, a: Value, b: Value, beta: complex = 1, alpha: complex
     return product * alpha + c * beta if beta else product * alpha
 
 
+def _times(a: Value, b: Value) -> Value:
+    """The products of two batches of matrices, which may broadcast."""
+    batch = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+    a, b = (x.expanded(batch + x.shape[-2:]).reshaped(-1, *x.shape[-2:]) for x in (a, b))
+    return matmul(a, b).reshaped(*batch, a.shape[1], b.shape[2])
+
+
+def _inverse(a: Value, check_errors: bool = False) -> Value:
+    return batched(inverse, a)[0]
+
+
 def _solve(a: Value, b: Value, left: bool = True, check_errors: bool = False) -> Value:
-    vectors = len(b.shape) == 1 or b.shape == a.shape[:-1]
-    pair = inverted(a)[0], b[..., None] if vectors else b
-    batch = np.broadcast_shapes(*(x.shape[:-2] for x in pair))
-    a, b = (x.expanded(batch + x.shape[-2:]).reshaped(-1, *x.shape[-2:]) for x in pair)
-    return matmul(a, b) if left else matmul(b, a)
+    b = b[..., None] if len(b.shape) == 1 or b.shape == a.shape[:-1] else b
+    return _times(_inverse(a), b) if left else _times(b, _inverse(a))
+
+
+def _triangle(a: Value, upper: bool, unit: bool = False) -> Value:
+    lower = np.tri(n := a.shape[-1], k=-unit)
+    return _where(a.lifted(lower.T if upper else lower), a, a.lifted(unit * np.eye(n)))
+
+
+def _solve_triangular(
+    a: Value, b: Value, upper: bool, left: bool = True, unitriangular: bool = False
+) -> Value:
+    own = _inverse(_triangle(a, upper, unitriangular))
+    return _times(own, b) if left else _times(b, own)
+
+
+def _cholesky(a: Value, upper: bool = False, check_errors: bool = False) -> Value:
+    (lower,) = batched(cholesky, a.adjoint() if upper else a)
+    return lower.adjoint() if upper else lower
+
+
+def _cholesky_inverse(factor: Value, upper: bool = False) -> Value:
+    own = _inverse(_triangle(factor, upper))
+    return _times(own, own.adjoint()) if upper else _times(own.adjoint(), own)
 
 
 def _determinant(a: Value) -> Value:
-    _, log, phase = inverted(a)
+    _, log, phase = batched(inverse, a)
     return phase * _exp(log)
 
 
-# A tuple stands for several results. Those that are left out may not be used.
-OPERATIONS: dict[str, Callable[..., Value | tuple[Value, ...]]] = {
+def _eigh(a: Value, UPLO: str = "L", compute_v: bool = True) -> tuple[Value, ...]:
+    vectors, values = batched(eigen, a if UPLO.upper() == "L" else a.adjoint())
+    return (values, vectors) if compute_v else (values,)
+
+
+def _svd(
+    a: Value, full_matrices: bool = False, compute_uv: bool = True, driver: Any = None
+) -> tuple[Value | None, ...]:
+    return None, *batched(singular_values, a)
+
+
+# A tuple stands for several results. Those that are None or left out may not be used.
+OPERATIONS: dict[str, Callable[..., Value | tuple[Value | None, ...]]] = {
     "add": lambda a, b, alpha=1: a + b * alpha,
     "sub": lambda a, b, alpha=1: a + b * -alpha,
     "rsub": lambda a, b, alpha=1: a * -alpha + b,
@@ -263,10 +312,17 @@ OPERATIONS: dict[str, Callable[..., Value | tuple[Value, ...]]] = {
     "mm": matmul,
     "bmm": matmul,
     **dict.fromkeys(("addmm", "addmv", "baddbmm"), _add_product),
-    "linalg_inv_ex": lambda a, check_errors=False: inverted(a)[0],
+    "linalg_inv_ex": _inverse,
     "_linalg_solve_ex": _solve,
     "_linalg_det": _determinant,
-    "_linalg_slogdet": lambda a: inverted(a)[:0:-1],
+    "_linalg_slogdet": lambda a: batched(inverse, a)[:0:-1],
+    "linalg_solve_triangular": _solve_triangular,
+    "linalg_cholesky_ex": _cholesky,
+    "cholesky_inverse": _cholesky_inverse,
+    "cholesky_solve": lambda b, factor, upper=False: _times(_cholesky_inverse(factor, upper), b),
+    "_linalg_eigh": _eigh,
+    "_linalg_svd": _svd,
+    "linalg_matrix_exp": lambda a: batched(exponential, a)[0],
 }
 
 # Whether these have a wall at zero depends on the type of their result, which they are told.

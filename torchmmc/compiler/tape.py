@@ -67,6 +67,25 @@ class Inverse(Operation):
 
 
 @dataclass(eq=False)
+class Eigen(Operation):
+    """The eigenvectors of a Hermitian matrix, in columns, and then its n ascending eigenvalues.
+
+    Only the lower triangle is read. If it is `stationary`, the result of the formula does not
+    change with the eigenvectors to first order, and no gradient passes through it.
+    """
+
+    n: int
+    stationary: bool
+
+
+@dataclass(eq=False)
+class Exponential(Operation):
+    """The exponential of a complex matrix; with a second matrix, also its derivative along that."""
+
+    n: int
+
+
+@dataclass(eq=False)
 class Repulsion(Operation):
     """Σ_{i≠j} log|λ_i − λ_j| of the eigenvalues in its argument, or the gradient of that."""
 

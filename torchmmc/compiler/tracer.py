@@ -5,6 +5,7 @@ tracer keeps a row for each real number in it. So views and writes in place need
 strides say which rows it has. Whatever could let Python see such a number ends the trace.
 """
 
+import itertools
 import logging
 from collections.abc import Callable
 from typing import Any
@@ -210,11 +211,13 @@ class _Tracer(_Survey):
 
     def note(self, name: str, operands: Any, results: list[Tensor]) -> None:
         values = self._apply(name, operands[0], operands[1], results[0])
-        super().note(name, operands, results[len(values) :])
-        for tensor, value in zip(results, values, strict=False):
-            self.write(tensor, value)
+        for tensor, value in itertools.zip_longest(results, values):
+            if value:
+                self.write(tensor, value)
+            else:
+                super().note(name, operands, [tensor])
 
-    def _apply(self, name: str, args: Any, kwargs: Any, result: Tensor) -> tuple[Value, ...]:
+    def _apply(self, name: str, args: Any, kwargs: Any, result: Tensor) -> tuple[Value | None, ...]:
         if name in REARRANGING:
             return (self._rearranged(name, args, kwargs),)
         if result.dtype == torch.float32:  # as a mask times a number is

@@ -255,7 +255,7 @@ class Circle(Hermitian):
     def observables(self, terms: Terms, state: Any) -> dict[str, Tensor]:
         """The observables. `energy` is NaN where a draw shows the virial theorem to fail."""
         n, compiled = self.N, terms.compilation.compiled
-        traces, powers, own = self.measures.means(bool(compiled), state.coordinates)
+        traces, powers, own = self.measures.means(compiled, state.coordinates)
         moments = [traces.mean(1), *(powers / self.count).unbind(1), traces.abs().mean(1)]
         scalars = [*[state.cost / n**2] * 2, *(moment / n for moment in moments)]
         row = dict(zip(SCALARS, scalars, strict=True))

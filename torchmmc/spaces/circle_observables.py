@@ -8,8 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchmmc.backends.compiled import program_of
-from torchmmc.compiler.program import Program
+from torchmmc.backends.compiled import Compiled, Runner
 from torchmmc.compiler.rows import NotCompiled
 from torchmmc.hermitian import pack, unpack
 from torchmmc.machine import CPU
@@ -25,6 +24,7 @@ class Measures:
 
     def __init__(self, site: Hermitian, sites: Sites, own: OneTime | None) -> None:
         self.site, self.sites, self.own = site, sites, own
+        self._runners: list[Runner | None] = []
 
     @cached_property
     def names(self) -> list[str]:
@@ -46,24 +46,28 @@ class Measures:
         columns = [traces[..., 1], traces[..., 2:].sum(1), *(own[k][:, None] for k in self.names)]
         return torch.cat(columns, 1)
 
-    def _means(self, program: Program | None, modes: Tensor) -> Tensor:
+    def _means(self, program: Runner | None, modes: Tensor) -> Tensor:
         width = self.site.count + 3 + len(self.names)
         return self.sites.means(self._at_one_time, program, modes, width)
 
-    @cached_property
-    def _program(self) -> Program | None:
+    def _program(self, compiled: Compiled) -> Runner | None:
         """The compiled program of all these traces, if it agrees with torch."""
         generator = torch.Generator(CPU).manual_seed(0)
-        modes = pack(self.site.random(generator, self.sites.lattice.sites))[None]
+        modes = pack(self.site.random(generator, self.sites.lattice.sites))[None].to(
+            self.site.device
+        )
         with contextlib.suppress(NotCompiled):
-            program = program_of(self._at_one_time, modes[0, :1])
+            program = compiled.runner_of(self._at_one_time, modes[0, :1])
             ours, theirs = self._means(program, modes), self._means(None, modes)
             return program if torch.allclose(ours, theirs, 1e-10, 1e-10) else None
         return None
 
-    def means(self, compiled: bool, modes: Tensor) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
+    def means(
+        self, compiled: Compiled | None, modes: Tensor
+    ) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
         """The means of each tr X; of Σ tr X², X³ and X⁴; and of the model's own observables."""
-        means = self._means(self._program if compiled and self.sites.in_lanes else None, modes)
+        self._runners = self._runners or [self._program(compiled) if compiled else None]
+        means = self._means(self._runners[0], modes)
         traces, powers, own = means.split([self.site.count, 3, len(self.names)], 1)
         return traces, powers, dict(zip(self.names, own.unbind(1), strict=True))
 

@@ -18,7 +18,8 @@ def _in_lanes(eigenvalues: Tensor, force: bool) -> Tensor:
         np.empty((count, n if force else 1)),
         np.empty((2 * n * force, LANES), np.float32),
     )
-    kernels.of_spectra(eigenvalues.detach().double().contiguous().numpy(), room, result)
+    given = eigenvalues.detach().double().contiguous().numpy()
+    kernels.of_spectra(given, np.empty((2 * n + 4, LANES)), room, result)
     return torch.from_numpy(result)
 
 

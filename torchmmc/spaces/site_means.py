@@ -1,25 +1,25 @@
 """Means over the sites of a function of one time, and their gradients, from the modes."""
 
+import itertools
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchmmc.backends.compiled import Compiled
+from torchmmc.backends.compiled import Runner
 from torchmmc.backends.kernels import modes as kernels
-from torchmmc.backends.kernels.jit import on_threads
 from torchmmc.backends.kernels.lanes import LANES
 from torchmmc.backends.kernels.modes import Grid
+from torchmmc.backends.machines import Machines, Task
 from torchmmc.backends.system import Function
-from torchmmc.compiler.program import Program
 from torchmmc.spaces.terms import Terms
 from torchmmc.spaces.time_lattice import TimeLattice, modes_of
 
 _BATCH_ENTRIES = 2**18  # of the sites that torch takes at once: a formula may need much memory
-_SECONDS_PER_WEIGHT = 4e-9  # of a program, for eight sites
 _MOST_SITES = 256  # beyond, an FFT beats the kernels' plain sums
 
 
@@ -48,30 +48,31 @@ class Sites:
     def grid(self) -> Grid:
         return Grid.of(self.lattice.sites, self.n, self.traceless, self.lattice.harmonics(self.n))
 
-    def _run(self, kernel: Any, program: Program, modes: Tensor, shape: tuple[int, ...]) -> Tensor:
+    def _run(self, kernel: Any, machines: Machines, modes: Tensor, *shape: int) -> Tensor:
         given, out = modes.flatten(2).contiguous().numpy(), np.empty((len(modes), *shape))
+        owners = itertools.count()
 
-        def work(rows: slice) -> None:
-            grid = self.grid()
-            kernel(grid, Compiled.machine(program, LANES), given[rows], grid.field(), out[rows])
+        def prepare(rows: slice, lanes: int) -> Task:
+            grid, machine = self.grid(), machines.machine(next(owners), lanes)
+            return partial(kernel, grid, machine, given[rows], grid.field(), out[rows])
 
-        groups = math.ceil(self.lattice.sites / LANES)
-        on_threads(work, len(modes), _SECONDS_PER_WEIGHT * len(program.weights) * groups)
+        machines.share_out(prepare, len(modes), 1, self.lattice.sites)
         return torch.from_numpy(out)
 
     def means(
-        self, function: Function, program: Program | None, modes: Tensor, width: int = 1
+        self, function: Function, runner: Runner | None, modes: Tensor, width: int = 1
     ) -> Tensor:
         """The function's means over the sites, (chains, width)."""
-        if program and self.in_lanes:
-            return self._run(kernels.all_means, program, modes, (width,))
-        return at_sites(function, modes_of(modes)).mean(1).view(-1, width)
+        if isinstance(runner, Machines) and self.in_lanes:
+            return self._run(kernels.all_means, runner, modes, width)
+        own = partial(runner, width=width) if runner else function
+        return at_sites(own, modes_of(modes)).mean(1).view(-1, width)
 
-    def slopes(self, gradient: Function, program: Program | None, modes: Tensor) -> Tensor:
+    def slopes(self, gradient: Function, runner: Runner | None, modes: Tensor) -> Tensor:
         """The gradient of the mean. It leaves alone the traces that the model lacks."""
-        if program and self.in_lanes:
+        if isinstance(runner, Machines) and self.in_lanes:
             shape = modes.flatten(2).shape[1:]
-            return self._run(kernels.all_slopes, program, modes, shape).view(modes.shape)
+            return self._run(kernels.all_slopes, runner, modes, *shape).view(modes.shape)
         slopes = modes_of(at_sites(gradient, modes_of(modes)).double())
         return self.remove_traces(slopes.div_(self.lattice.sites))
 

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchmmc.backends.kernels import spectra as kernels
-from torchmmc.backends.kernels.lanes import DOUBLES, Slots, zeros
+from torchmmc.backends.kernels.eigen import Room, room_for
+from torchmmc.backends.kernels.lanes import DOUBLES, zeros_each
 from torchmmc.hermitian import compose, eigvalsh, pack, random_unitary, unpack
 from torchmmc.randomness import kernel_key
 from torchmmc.threads import shared_out
@@ -19,9 +20,9 @@ def _compiled(like: Tensor) -> bool:
     return like.is_cpu and like.shape[-1] <= _LARGEST
 
 
-def _in_lanes(kernel: Callable[[slice, tuple[Slots, ...]], None], count: int, n: int) -> None:
+def _in_lanes(kernel: Callable[[slice, Room], None], count: int, n: int) -> None:
     def part(groups: slice) -> None:
-        room = tuple(zeros(size, np.float64, DOUBLES) for size in kernels.room_for(n))
+        room = Room(*zeros_each(np.float64, *room_for(n), lanes=DOUBLES))
         kernel(slice(DOUBLES * groups.start, DOUBLES * groups.stop), room)
 
     shared_out(part, -(-count // DOUBLES), 5e-10 * n**2 * (30 + n))
@@ -49,8 +50,9 @@ def with_spectra(eigenvalues: Tensor, generator: torch.Generator) -> Tensor:
     key, given = kernel_key(generator), eigenvalues.contiguous().numpy()
     packed = np.empty((chains, n, n))
 
-    def kernel(own: slice, room: tuple[Slots, ...]) -> None:
-        kernels.with_eigenvalues(given[own], key, own.start, room, packed[own])
+    def kernel(own: slice, room: Room) -> None:
+        states = np.empty(DOUBLES, np.uint64)
+        kernels.with_eigenvalues(given[own], key, own.start, room, states, packed[own])
 
     _in_lanes(kernel, chains, n)
     return torch.from_numpy(packed)

@@ -85,9 +85,6 @@ class EigenvalueFormula(Formula):
 
     action: EigenvalueAction
 
-    def why_not_compiled(self) -> str:
-        return "on whole matrices each force needs their eigenvalues; sampler=eigen avoids that"
-
     def written(self, phi: Tensor) -> tuple[Function, Tensor]:
         return self.action.from_eigenvalues, torch.linalg.eigvalsh(phi).clone()
 

@@ -113,7 +113,7 @@ def update(
     return change, accepted / count, last
 
 
-@jit(allocates=True)
+@jit(allocates=True, called=True)
 def update_all(
     angles: Array, pairs: Pairs, widths: Array, counts: Slots, widest_outside: bool, key: int
 ) -> Array:

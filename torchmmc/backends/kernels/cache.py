@@ -19,6 +19,7 @@ import llvmlite
 import numba
 from numba.core import caching, config, serialize
 
+from torchmmc.backends import batch
 from torchmmc.compiler import program
 
 log = logging.getLogger("torchmmc")
@@ -30,16 +31,16 @@ _CHECKSUM_BYTES = 32
 _warn_once = functools.cache(log.warning)
 
 
-def cache_on_disk(dispatcher: Any, options: Mapping[str, Any]) -> bool:
+def cache_on_disk(kernel: Any, function: Callable[..., Any], options: Mapping[str, Any]) -> bool:
     """Give a kernel this cache. It returns whether there is a folder to write to."""
     try:
-        cache: Any = caching.FunctionCache(dispatcher.py_func)
+        cache: Any = caching.FunctionCache(function)
     except RuntimeError:
         return False
-    cache._cache_file = _Files(Path(cache.cache_path), dispatcher.py_func, options)
+    cache._cache_file = _Files(Path(cache.cache_path), function, options)
     # Numba would raise if the folder has gone, or has become read-only, since the import.
     cache._guard_against_spurious_io_errors = cache._cache_file.tolerating_failure
-    dispatcher._cache = cache
+    kernel._cache = cache
     return True
 
 
@@ -49,7 +50,11 @@ def _sources() -> str:
 
     Numba notices only a change to a function's own file, but kernels call each other.
     """
-    paths = [*sorted(Path(__file__).parent.glob("*.py")), Path(program.__file__)]
+    paths = [
+        *sorted(Path(__file__).parent.glob("*.py")),
+        Path(program.__file__),
+        Path(batch.__file__),
+    ]
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
 
 

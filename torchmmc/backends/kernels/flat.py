@@ -8,20 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchmmc.backends.kernels.hmc import (
-    ACCEPTED,
-    END,
-    END_PART,
-    HASTINGS,
-    KINETIC,
-    PROBABILITY,
-    TAKEN,
-    Batch,
-    Flow,
-)
+from torchmmc.backends.batch import ACCEPTED, END, KINETIC, PROBABILITY, Batch
+from torchmmc.backends.kernels.hmc import END_PART, HASTINGS, TAKEN, Flow
 from torchmmc.backends.kernels.jit import jit
 from torchmmc.backends.kernels.lanes import (
-    LANES,
     Slots,
     filled,
     if_less,
@@ -31,9 +21,10 @@ from torchmmc.backends.kernels.lanes import (
     plus,
     root,
     store,
+    widened,
 )
-from torchmmc.backends.kernels.machine import execute
-from torchmmc.backends.kernels.operators import Operator, apply
+from torchmmc.backends.kernels.machine import execute, give, result
+from torchmmc.backends.kernels.operators import Operator, apply, is_identity
 from torchmmc.backends.kernels.placing import Images, copy_slots, into_lanes, is_due, random_image
 from torchmmc.backends.kernels.random import fill_normal, uniform
 from torchmmc.data import Array
@@ -65,7 +56,6 @@ class Flat(NamedTuple):
         root, mass, inverse: a root of M⁻¹, which makes velocities of noise; M; and M⁻¹.
         coasts: whether a force that is NaN counts as zero, as it does beyond a wall. That of a
             polynomial has overflowed.
-        rounded: whether the coordinates are kept in single precision.
         mirror: as in `System`.
         second: 1 if the program has a second result, which is then the PART of the energy; or 0.
         held: for each chain, which mass it has, and then the λ and the C of its spring, if any.
@@ -76,7 +66,6 @@ class Flat(NamedTuple):
     mass: Operator
     inverse: Operator
     coasts: bool
-    rounded: bool
     mirror: int
     second: int
     frames: Frames
@@ -91,38 +80,44 @@ class Flat(NamedTuple):
     room: Slots
 
     def enter(self, flow: Flow, first: int, chains: int) -> None:
-        for c in range(chains):
-            into_lanes(self.held[first + c], c, self.lanes)
+        into_lanes(self.held, first, chains, self.lanes)
 
     def launch(self, flow: Flow, chains: int) -> None:
         d = len(flow.x) - 1
         _either_image(flow, self.mirror, chains, flow.here, flow.x)
+        noise = flow.u if is_identity(self.root) else self.vector
         for c in range(chains):
             self.lanes[0, c] = max(_nearest(flow.x[:d, c], self.frames.minima), 0)
-            flow.numbers[KINETIC, c] = -fill_normal(flow.states, c, self.vector, d) / 2
-        store(self.vector, d, filled(load(self.vector, 0), 0))
-        apply(self.root, self.vector, flow.u, self.room, self.lanes[0])
+        fill_normal(flow.states, chains, noise, d)
+        store(flow.numbers, KINETIC, _dot(noise, noise) * -0.5)
+        if not is_identity(self.root):
+            store(noise, d, filled(load(noise, 0), 0))
+            apply(self.root, noise, flow.u, self.room, self.lanes[0])
 
     def advance(self, flow: Flow, kicked: bool, kick: Any, drift: Any) -> None:
-        x, u, memory, lanes = flow.x, flow.u, flow.force.memory, self.lanes
+        x, u, lanes, force, acceleration = flow.x, flow.u, self.lanes, flow.force, self.acceleration
+        direct = is_identity(self.inverse) and not self.coasts
         for i in range(len(x) - 1):
             position, velocity = load(x, i), load(u, i)
             if kicked:
-                velocity = minus(velocity, kick, load(self.acceleration, i))
+                slope = result(force, i) if direct else widened(load(acceleration, i))
+                velocity = minus(velocity, kick, slope)
                 if len(lanes) > 1:
                     velocity = minus(velocity, kick * load(lanes, 1), position - load(lanes, 2 + i))
                 store(u, i, velocity)
             position = plus(position, drift, velocity)
             store(x, i, position)
-            store(memory, 1 + i, position)
+            give(force, i, position)
 
     def accelerate(self, flow: Flow, chains: int) -> None:
-        execute(flow.force, chains)
-        for i in range(len(flow.x) - 1):
-            slope = load(flow.force.memory, flow.force.program.output + i)
-            slope = if_less(-1, magnitude(slope), slope, 0) if self.coasts else slope
-            store(self.gradient, i, slope)
-        apply(self.inverse, self.gradient, self.acceleration, self.fast_room, self.lanes[0])
+        force, coasts, unit = flow.force, self.coasts, is_identity(self.inverse)
+        gradient = self.acceleration if unit else self.gradient
+        execute(force, chains)
+        for i in range(force.inputs if coasts or not unit else 0):  # or `advance` reads it directly
+            slope = result(force, i)
+            store(gradient, i, if_less(-1, magnitude(slope), slope, 0) if coasts else slope)
+        if not unit:
+            apply(self.inverse, gradient, self.acceleration, self.fast_room, self.lanes[0])
 
     def land(self, flow: Flow, chains: int) -> None:
         d, now = len(flow.x) - 1, flow.numbers
@@ -133,7 +128,7 @@ class Flat(NamedTuple):
         if self.mirror:
             copy_slots(flow.x, self.vector)
             _either_image(flow, self.mirror, chains, self.vector, flow.x)
-        for i in range(d if self.rounded else 0):
+        for i in range(d if flow.rounded else 0):
             for c in range(chains):
                 flow.x[i, c] = np.float32(flow.x[i, c])
         for end in range(2 if len(self.lanes) > 1 else 0):  # the change of the spring's energy
@@ -145,18 +140,17 @@ class Flat(NamedTuple):
             _add_half_square(self.mass, self.vector, work[0], work[1], work[2], now[KINETIC], sign)
 
     def evaluate(self, flow: Flow, chains: int) -> None:
-        memory, result = flow.energy.memory, flow.energy.program.output
         for i in range(len(flow.x) - 1):
-            store(memory, 1 + i, load(flow.x, i))
+            give(flow.energy, i, load(flow.x, i))
         execute(flow.energy, chains)
-        store(flow.numbers, END, load(memory, result))
-        store(flow.numbers, END_PART, load(memory, result + self.second))
+        store(flow.numbers, END, result(flow.energy, 0))
+        store(flow.numbers, END_PART, result(flow.energy, self.second))
 
     def other_moves(self) -> int:
         return _JUMP + 1
 
     def propose_other(self, flow: Flow, batch: Batch, move: int, time: int, first: int) -> bool:
-        chains, shape = min(LANES, len(batch.start) - first), (1, len(flow.x) - 1)
+        chains, shape = min(flow.width, len(batch.start) - first), (1, len(flow.x) - 1)
         if move == _IMAGE and is_due(self.images, batch.first + time):
             for c in range(chains):
                 random_image(self.images, uniform(flow.states, c), shape, c, flow.here, flow.x)
@@ -168,7 +162,7 @@ class Flat(NamedTuple):
         return False
 
     def conclude(self, flow: Flow, batch: Batch, move: int, time: int, first: int) -> None:
-        for c in range(min(LANES, len(batch.start) - first) if move == _JUMP else 0):
+        for c in range(min(flow.width, len(batch.start) - first) if move == _JUMP else 0):
             for column in (ACCEPTED, PROBABILITY):
                 batch.records[first + c, time, 1, column] = flow.numbers[column, c]
 
@@ -190,12 +184,20 @@ def _add_half_square(
     mass: Operator, v: Slots, other: Slots, room: Slots, choices: Array, out: Array, sign: float
 ) -> None:
     """Add ±vᵀMv/2 to each lane of `out`."""
-    d, total = len(v) - 1, filled(load(v, 0), 0)
-    store(v, d, total)
-    apply(mass, v, other, room, choices)
-    for i in range(d):
-        total = plus(total, load(other, i), load(v, i))
-    store(out, 0, plus(load(out, 0), total, sign / 2))
+    store(v, len(v) - 1, filled(load(v, 0), 0))
+    if is_identity(mass):
+        other = v
+    else:
+        apply(mass, v, other, room, choices)
+    store(out, 0, plus(load(out, 0), _dot(v, other), sign / 2))
+
+
+@jit(inline=True)
+def _dot(one: Slots, other: Slots) -> Any:
+    total = second = filled(load(one, 0), 0)  # they take turns
+    for i in range(len(one) - 1):
+        total, second = second, plus(total, load(one, i), load(other, i))
+    return total + second
 
 
 @jit

@@ -8,31 +8,36 @@ velocities u = M⁻¹p are in double precision. The force and M⁻¹ may be sing
 import math
 from typing import Any, NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
+from torchmmc.backends.batch import (
+    ACCEPTED,
+    CALM,
+    COLUMNS,
+    END,
+    ENERGY,
+    ERROR,
+    KINETIC,
+    PART,
+    PROBABILITY,
+    Batch,
+)
+from torchmmc.backends.kernels.addresses import reference
 from torchmmc.backends.kernels.jit import by_layout, jit
 from torchmmc.backends.kernels.lanes import LANES, Slots, filled, if_less, load, store
 from torchmmc.backends.kernels.machine import Machine
-from torchmmc.backends.kernels.placing import into_lanes, out_of_lanes
+from torchmmc.backends.kernels.placing import copy_slots, into_lanes, out_of_lanes
 from torchmmc.backends.kernels.random import stream, uniform
 from torchmmc.data import Array
 
-# The columns of a step's record. The first five are of its trajectory: the verdict, its chance, ΔH,
-# the kinetic part of ΔH, and the energy at the end. ENERGY is the one that the step leaves the
-# chain at, and PART is a term of it that the space keeps apart.
-ACCEPTED, PROBABILITY, ERROR, KINETIC, END, ENERGY, PART, COLUMNS = range(8)
 # Further rows of `Flow.numbers`: the PART at the end, and the log of a Hastings factor.
 END_PART, HASTINGS, ROWS = range(COLUMNS, COLUMNS + 3)
-RATE = ERROR  # the record of another move has, in this column, the rate of its inner updates
 SIZES, STEPS, TAKEN = range(3)  # the slots of `Flow.own`
-_CALM = 1e4  # a trajectory whose kinetic energy changes by more has diverged
 
 
 class Flow(NamedTuple):
     """What one thread needs for trajectories.
 
     Attributes:
+        rounded: as in the `Batch`.
         width: how many chains the lanes hold at a time.
         here, x, u: the chains' coordinates, the proposal, and its velocity.
         own: for each lane, the size and the number of its steps, and whether it has accepted.
@@ -45,6 +50,7 @@ class Flow(NamedTuple):
     drifts: Array
     kicks: Array
     temperature: float
+    rounded: bool
     width: int
     here: Slots
     x: Slots
@@ -52,33 +58,6 @@ class Flow(NamedTuple):
     own: Slots
     numbers: Array
     states: Slots
-
-
-class Batch(NamedTuple):
-    """What all threads share. The first axis of each array counts the chains.
-
-    Attributes:
-        key, first: they fix the random numbers; the second is the number of the first step.
-        jitter: of the step size, and the share and the factor of the cautious ones.
-        lengths: (chains, time), the integrator's steps in each trajectory.
-        start, energies: the coordinates (chains, sites, entries), and their ENERGY and PART.
-        visited, records: the coordinates after each step, and (chains, time, moves, COLUMNS).
-        proposed: the end of the last trajectory.
-        refused, worst: the proposal that the energy alone spoke most against, and its ΔH.
-    """
-
-    key: int
-    first: int
-    jitter: tuple[float, float, float]
-    sizes: Array
-    lengths: NDArray[np.int64]
-    start: Array
-    energies: Array
-    visited: Array
-    records: Array
-    proposed: Array
-    refused: Array
-    worst: Array
 
 
 @by_layout
@@ -157,26 +136,6 @@ def _spread(own: Slots, slot: int, chains: int) -> None:
 
 
 @jit
-def trajectories(
-    flow: Flow, layout: Any, rows: tuple[int, int], position: Array, velocity: Array, own: Array
-) -> None:
-    """Integrate in place, with no accept test. `own` has each chain's SIZES and STEPS."""
-    for first in range(rows[0], rows[1], flow.width):
-        chains = min(flow.width, rows[1] - first)
-        for c in range(chains):
-            into_lanes(position[first + c], c, flow.x)
-            into_lanes(velocity[first + c], c, flow.u)
-            flow.own[SIZES, c], flow.own[STEPS, c] = own[first + c, SIZES], own[first + c, STEPS]
-        _spread(flow.own, SIZES, chains)
-        _spread(flow.own, STEPS, chains)
-        enter(layout, flow, first, chains)
-        follow(flow, layout, chains)
-        for c in range(chains):
-            out_of_lanes(flow.x, c, position[first + c])
-            out_of_lanes(flow.u, c, velocity[first + c])
-
-
-@jit
 def _begin_step(flow: Flow, batch: Batch, time: int, first: int, chains: int) -> None:
     """Each chain gets the step's random numbers, a jittered step size and a length."""
     jitter, share, factor = batch.jitter
@@ -226,41 +185,46 @@ def _record_trajectory(flow: Flow, batch: Batch, time: int, first: int, chains: 
         for column in range(ENERGY):
             batch.records[chain, time, 0, column] = flow.numbers[column, c]
         rank = error if math.isfinite(error) else math.inf
-        if (
-            len(batch.worst)
-            and abs(flow.numbers[KINETIC, c]) < _CALM
-            and rank >= batch.worst[chain]
-        ):
+        if len(batch.worst) and abs(flow.numbers[KINETIC, c]) < CALM and rank >= batch.worst[chain]:
             batch.worst[chain] = rank
-            out_of_lanes(flow.x, c, batch.refused[chain])
-        if time == batch.lengths.shape[1] - 1:
-            out_of_lanes(flow.x, c, batch.proposed[chain])
+            out_of_lanes(flow.x, (c, c + 1), batch.refused, first, 1)
 
 
-@jit
-def steps(flow: Flow, layout: Any, rows: tuple[int, int], batch: Batch) -> None:
+@jit(called=True)
+def steps(own_flow: Flow, own_layout: Any, rows: tuple[int, int], whole: Batch) -> None:
     """Whole steps of some chains: a trajectory and its test, and then the layout's other moves."""
-    now = flow.numbers
+    flow, layout, batch = reference(own_flow), reference(own_layout), reference(whole)
+    now, length = flow.numbers, batch.lengths.shape[1]
     for first in range(rows[0], rows[1], flow.width):
         chains = min(flow.width, rows[1] - first)
+        into_lanes(batch.start, first, chains, flow.here)
         for c in range(chains):
-            into_lanes(batch.start[first + c], c, flow.here)
             now[ENERGY, c], now[PART, c] = (
                 batch.energies[first + c, 0],
                 batch.energies[first + c, 1],
             )
         enter(layout, flow, first, chains)
 
-        for time in range(batch.lengths.shape[1]):
+        for time in range(length):
             _begin_step(flow, batch, time, first, chains)
-            launch(layout, flow, chains)
-            if flow.temperature != 1:
-                _heat(flow, chains)
+            if batch.untested:
+                copy_slots(flow.here, flow.x)
+                into_lanes(batch.velocities, first, chains, flow.u)
+            else:
+                launch(layout, flow, chains)
+                if flow.temperature != 1:
+                    _heat(flow, chains)
             follow(flow, layout, chains)
+            if batch.untested:
+                out_of_lanes(flow.x, (0, chains), batch.proposed, first, 1)
+                out_of_lanes(flow.u, (0, chains), batch.velocities, first, 1)
+                break
             land(layout, flow, chains)
             evaluate(layout, flow, chains)
             _decide(flow, chains)
             _record_trajectory(flow, batch, time, first, chains)
+            if time == length - 1:
+                out_of_lanes(flow.x, (0, chains), batch.proposed, first, 1)
 
             for move in range(other_moves(layout)):
                 if propose_other(layout, flow, batch, move, time, first):
@@ -270,7 +234,7 @@ def steps(flow: Flow, layout: Any, rows: tuple[int, int], batch: Batch) -> None:
                     _decide(flow, chains)
                     conclude(layout, flow, batch, move, time, first)
 
+            out_of_lanes(flow.here, (0, chains), batch.visited, first * length + time, length)
             for c in range(chains):
-                out_of_lanes(flow.here, c, batch.visited[first + c, time])
                 record = batch.records[first + c, time, 0]
                 record[ENERGY], record[PART] = now[ENERGY, c], now[PART, c]

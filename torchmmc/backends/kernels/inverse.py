@@ -4,17 +4,23 @@ import math
 
 from torchmmc.backends.kernels.jit import jit
 from torchmmc.backends.kernels.lanes import (
-    LANES,
     Slots,
     filled,
     if_less,
     load,
+    load_pair,
     magnitude,
     minus,
     plus,
+    repeated,
     root,
     store,
+    store_slots,
+    times_i,
 )
+
+_RANGE = 1e15
+_STAYS = 3.0  # a pivot gives way only to one that is so much larger, since a swap is slow
 
 
 @jit(inline=True)
@@ -38,15 +44,18 @@ def _swap(v: Slots, one: int, other: int, count: int, stride: int, lane: int) ->
 def invert(v: Slots, a: int, n: int, whole: bool, pivots: int) -> None:
     """Invert in place. The three slots after the matrix get log |det| and the phase of det.
 
-    Unless `whole`, only those are wanted. Each chain has its own pivots, kept in n slots.
+    Unless `whole`, only those are wanted. Each chain has its own pivots, kept in n slots. The
+    2n after them get i times the pivot's row.
     """
-    results, row = a + 2 * n * n, 2 * n
+    results, row, turned = a + 2 * n * n, 2 * n, pivots + n
     zero = filled(load(v, 0), 0)
     phase_r, phase_i = zero + 1, zero
     store(v, results, zero)
+    store(v, results + 2, zero + 1)  # a product of pivots, whose logarithm has yet to be added
     for k in range(n):
-        largest, chosen = zero, zero + k
-        for i in range(k, n):
+        x, y = load(v, a + k * row + 2 * k), load(v, a + k * row + 2 * k + 1)
+        largest, chosen = (magnitude(x) + magnitude(y)) * _STAYS, zero + k
+        for i in range(k + 1, n):
             x, y = load(v, a + i * row + 2 * k), load(v, a + i * row + 2 * k + 1)
             size = magnitude(x) + magnitude(y)
             chosen, largest = (
@@ -55,7 +64,7 @@ def invert(v: Slots, a: int, n: int, whole: bool, pivots: int) -> None:
             )
         store(v, pivots + k, chosen)
         first, top = 0 if whole else k, a + k * row
-        for lane in range(LANES):
+        for lane in range(v.shape[1]):
             other = int(v[pivots + k, lane])
             if other != k:
                 _swap(v, top + 2 * first, a + other * row + 2 * first, n - first, 2, lane)
@@ -63,33 +72,38 @@ def invert(v: Slots, a: int, n: int, whole: bool, pivots: int) -> None:
         x, y = load(v, top + 2 * k), load(v, top + 2 * k + 1)
         size = modulus(x, y)
         store(v, results + 1, size)
-        for lane in range(LANES):
-            v[results, lane] += math.log(v[results + 1, lane])
+        for lane in range(v.shape[1]):
+            pivot, kept = v[results + 1, lane], v[results + 2, lane]
+            v[results + 2, lane] = pivot * kept
+            if k == n - 1 or not 1 / _RANGE < pivot * kept < _RANGE:
+                v[results, lane] += math.log(pivot) + math.log(kept)
+                v[results + 2, lane] = 1
         size = if_less(0, size, size, 1)  # a singular matrix has the phase 0
         x, y, turn = x / size, y / size, if_less(k, chosen, -1, 1)  # a real sign is exact
         phase_r, phase_i = (phase_r * x - phase_i * y) * turn, (phase_r * y + phase_i * x) * turn
         x, y = x / size, zero - y / size
         store(v, top + 2 * k, zero + 1)
         store(v, top + 2 * k + 1, zero)
-        for j in range(top + 2 * first, top + row, 2):
-            p, q = load(v, j), load(v, j + 1)
-            store(v, j, minus(p * x, q, y))
-            store(v, j + 1, plus(p * y, q, x))
+        for j in range(2 * first, row, 2):
+            pair = load_pair(v, top + j)
+            pair = plus(pair * repeated(x, pair), times_i(pair, v), repeated(y, pair))
+            store_slots(v, top + j, pair)
+            store_slots(v, turned + j, times_i(pair, v))
         for i in range(first, n):
             if i == k:
                 continue
             own = a + i * row
-            x, y = load(v, own + 2 * k), load(v, own + 2 * k + 1)
+            pair = load_pair(v, own)
+            p, q = repeated(load(v, own + 2 * k), pair), repeated(load(v, own + 2 * k + 1), pair)
             store(v, own + 2 * k, zero)
             store(v, own + 2 * k + 1, zero)
             for j in range(2 * first, row, 2):
-                p, q = load(v, top + j), load(v, top + j + 1)
-                store(v, own + j, plus(minus(load(v, own + j), x, p), y, q))
-                store(v, own + j + 1, minus(minus(load(v, own + j + 1), x, q), y, p))
+                pair = minus(load_pair(v, own + j), p, load_pair(v, top + j))
+                store_slots(v, own + j, minus(pair, q, load_pair(v, turned + j)))
     store(v, results + 1, phase_r)
     store(v, results + 2, phase_i)
 
-    for lane in range(LANES if whole else 0):
+    for lane in range(v.shape[1] if whole else 0):
         for k in range(n - 1, -1, -1):
             column = int(v[pivots + k, lane])
             if column != k:

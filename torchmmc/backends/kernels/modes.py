@@ -24,7 +24,7 @@ from torchmmc.backends.kernels.lanes import (
     store,
     zeros,
 )
-from torchmmc.backends.kernels.machine import Machine, execute
+from torchmmc.backends.kernels.machine import Machine, execute, give, result
 from torchmmc.backends.kernels.placing import into_lanes, out_of_lanes
 from torchmmc.data import Array
 
@@ -113,11 +113,11 @@ def remove_traces(grid: Grid, field: Slots) -> None:
                 store(field, slot, load(field, slot) - total / n)
 
 
-@jit(merged=True)
+@jit(inline=True)
 def _run(grid: Grid, machine: Machine, group: int) -> None:
-    size = machine.program.inputs
+    size = machine.inputs
     for e in range(size):
-        store(machine.memory, 1 + e, load(grid.packed, group * size + e))
+        give(machine, e, load(grid.packed, group * size + e))
     execute(machine, min(LANES, grid.sites - LANES * group))
 
 
@@ -130,35 +130,35 @@ def means(grid: Grid, machine: Machine, modes: Slots, out: Array) -> None:
     for g in range(len(grid.room) // 2):
         _run(grid, machine, g)
         for k in range(len(out)):
-            for lane in range(min(LANES, grid.sites - LANES * g)):
-                out[k] += machine.memory[machine.program.output + k, lane] / grid.sites
+            own = if_less(0, load(grid.turns, 3 * g + 2), result(machine, k), 0)
+            out[k] += lane_sum(grid.room, own) / grid.sites
 
 
 @jit
 def slopes(grid: Grid, machine: Machine, modes: Slots, out: Slots) -> None:
     """The gradient of the mean over the sites, by the modes. NaN counts as zero."""
     transform(grid, modes, grid.packed)
-    size = machine.program.inputs
+    size = machine.inputs
     for g in range(len(grid.room) // 2):
         _run(grid, machine, g)
         for e in range(size):
-            slope = load(machine.memory, machine.program.output + e)
+            slope = result(machine, e)
             store(out, g * size + e, if_less(-1, magnitude(slope), slope, 0) / grid.sites)
     transform(grid, out, out)
     remove_traces(grid, out)
 
 
-@jit
+@jit(called=True)
 def all_means(grid: Grid, machine: Machine, modes: Array, field: Slots, out: Array) -> None:
     """Those `means` for each of the chains (chains, sites, entries)."""
     for chain in range(len(modes)):
-        into_lanes(modes[chain], 0, field)
+        into_lanes(modes, chain, 1, field)
         means(grid, machine, field, out[chain])
 
 
-@jit
+@jit(called=True)
 def all_slopes(grid: Grid, machine: Machine, modes: Array, field: Slots, out: Array) -> None:
     for chain in range(len(modes)):
-        into_lanes(modes[chain], 0, field)
+        into_lanes(modes, chain, 1, field)
         slopes(grid, machine, field, field)
-        out_of_lanes(field, 0, out[chain])
+        out_of_lanes(field, (0, 1), out, chain, 1)

@@ -52,6 +52,11 @@ class Operator(NamedTuple):
         return 2 * self.blocks.shape[2] + self.left.shape[1] + _ROWS
 
 
+@jit(inline=True)
+def is_identity(operator: Operator) -> bool:
+    return len(operator.blocks) == 0 and operator.left.shape[1] == 0
+
+
 @jit
 def times_matrix(tables: Slots, which: int, source: Slots, target: Slots, first: int) -> None:
     """Multiply by one of the constant matrices of `panels`.

@@ -14,13 +14,14 @@ from torchmmc.backends.kernels.jit import jit
 from torchmmc.backends.kernels.lanes import LANES, Slots, load, store
 from torchmmc.data import Array
 
+_BLOCK = 128  # slots, which stay in the first cache while each lane has its turn
+
 
 class Images(NamedTuple):
     """A group of symmetries, of which a random element is tried in every `interval`-th step.
 
     Attributes:
-        elements: (G, M + 1). For each matrix, the signed number from 1 of the one that it becomes;
-            and last, −1 if all are transposed.
+        elements: the `numbers` of an `ImageTable`.
     """
 
     elements: NDArray[np.int64]
@@ -28,21 +29,28 @@ class Images(NamedTuple):
 
 
 @jit
-def into_lanes(given: Array, lane: int, slots: Slots) -> None:
-    sites, entries = given.shape
-    for k in range(sites):
-        own, column = given[k], slots[k // LANES * entries :, lane + k % LANES]
-        for e in range(entries):
-            column[e] = own[e]
+def into_lanes(given: Array, first: int, chains: int, slots: Slots) -> None:
+    """Take so many of the chains (chains, sites, entries), from `first` on."""
+    _, sites, entries = given.shape
+    for low in range(0, entries, _BLOCK):
+        for c in range(chains):
+            for k in range(sites):
+                own, column = given[first + c, k], slots[k // LANES * entries :, c + k % LANES]
+                for e in range(np.uint64(low), np.uint64(min(low + _BLOCK, entries))):
+                    column[e] = own[e]
 
 
 @jit
-def out_of_lanes(slots: Slots, lane: int, out: Array) -> None:
-    sites, entries = out.shape
-    for k in range(sites):
-        own, column = out[k], slots[k // LANES * entries :, lane + k % LANES]
-        for e in range(entries):
-            own[e] = column[e]
+def out_of_lanes(slots: Slots, lanes: tuple[int, int], out: Array, first: int, step: int) -> None:
+    """Put the chains of a range of lanes into `out`: that of lane c at `first` + c · `step`."""
+    _, sites, entries = out.shape
+    for low in range(0, entries, _BLOCK):
+        for c in range(lanes[0], lanes[1]):
+            for k in range(sites):
+                own = out[first + c * step, k]
+                column = slots[k // LANES * entries :, c + k % LANES]
+                for e in range(np.uint64(low), np.uint64(min(low + _BLOCK, entries))):
+                    own[e] = column[e]
 
 
 @jit

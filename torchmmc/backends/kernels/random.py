@@ -30,6 +30,7 @@ def _edges() -> Array:
 
 
 _EDGES = _edges()
+_HEIGHTS = np.exp(-(_EDGES**2) / 2)
 
 
 @jit(inline=True)
@@ -39,7 +40,7 @@ def _mixed(z: State) -> State:
     return z ^ (z >> np.uint64(31))
 
 
-@jit
+@jit(called=True)
 def stream(key: int, step: int, chain: int) -> State:
     own = _mixed(np.uint64(key) + np.uint64(step) * _GOLDEN)
     return np.uint64(_mixed(own ^ _mixed(np.uint64(chain + 2) * _GOLDEN)))
@@ -52,33 +53,36 @@ def uniform(states: Slots, chain: int) -> float:
     return float((np.int64(_mixed(states[chain]) >> np.uint64(12)) + 0.5) * 2.0**-52)
 
 
-@jit
-def _outside_the_core(states: Slots, chain: int, layer: int, z: float) -> float:
-    """The ziggurat's rare case. It gives NaN if the point lies above the density."""
-    while layer == 0:
-        beyond = -math.log(uniform(states, chain)) / _TAIL
-        if -2 * math.log(uniform(states, chain)) > beyond * beyond:
-            return math.copysign(_TAIL + beyond, z)
-    low, high = math.exp(-(_EDGES[layer] ** 2) / 2), math.exp(-(_EDGES[layer + 1] ** 2) / 2)
-    return z if low + uniform(states, chain) * (high - low) < math.exp(-z * z / 2) else math.nan
+@jit(inline=True)
+def _tried(states: Slots, chain: int) -> tuple[State, float]:
+    """A layer of the ziggurat, and a point in it."""
+    states[chain] += _GOLDEN
+    bits = _mixed(states[chain])
+    layer = bits & np.uint64(_LAYERS - 1)
+    return layer, ((np.int64(bits) >> 12) + 0.5) * 2.0**-51 * _EDGES[layer]
 
 
 @jit
-def fill_normal(states: Slots, chain: int, out: Slots, count: int) -> float:
-    """Fill one lane of the first slots with normals, and return the sum of their squares."""
-    state, total, slot = states[chain], 0.0, 0
-    while slot < count:
-        state += _GOLDEN
-        bits = _mixed(state)
-        layer = bits & np.uint64(_LAYERS - 1)
-        z = ((np.int64(bits) >> 12) + 0.5) * 2.0**-51 * _EDGES[layer]
-        if abs(z) >= _EDGES[layer + np.uint64(1)]:
-            states[chain] = state
-            z = _outside_the_core(states, chain, np.int64(layer), z)
-            state = states[chain]
-            if math.isnan(z):
-                continue
-        out[np.uint64(slot), np.uint64(chain)] = z
-        total, slot = total + z * z, slot + 1
-    states[chain] = state
-    return total
+def _outside_the_core(states: Slots, chain: int, layer: State, z: float) -> float:
+    """The ziggurat's rare case. It tries again if the point lies above the density."""
+    while abs(z) >= _EDGES[layer + np.uint64(1)]:
+        while layer == 0:
+            beyond = -math.log(uniform(states, chain)) / _TAIL
+            if -2 * math.log(uniform(states, chain)) > beyond * beyond:
+                return math.copysign(_TAIL + beyond, z)
+        low, high = _HEIGHTS[layer], _HEIGHTS[layer + np.uint64(1)]
+        if low + uniform(states, chain) * (high - low) < math.exp(-z * z / 2):
+            break
+        layer, z = _tried(states, chain)
+    return z
+
+
+@jit(called=True)
+def fill_normal(states: Slots, chains: int, out: Slots, count: int) -> None:
+    """Fill the first slots with normals, each of the first lanes from its own stream."""
+    for slot in range(np.uint64(count)):
+        for chain in range(np.uint64(chains)):
+            layer, z = _tried(states, chain)
+            if abs(z) >= _EDGES[layer + np.uint64(1)]:
+                z = _outside_the_core(states, chain, layer, z)
+            out[slot, chain] = z

@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from torchmmc.backends.kernels.jit import jit
 from torchmmc.backends.kernels.lanes import LANES, Slots, filled, if_less, load, magnitude, store
 from torchmmc.data import Array
@@ -53,7 +51,7 @@ def repulsion(v: Slots, first: int, n: int, out: int, spare: int) -> None:
     store(v, spare, if_less(least, _UNDERFLOW, 0, product))
     store(v, spare + 1, lifts)
     store(v, spare + 2, scale)
-    for c in range(LANES):
+    for c in range(v.shape[1]):
         logs = math.log(v[spare, c]) + v[spare + 1, c] * math.log(_SMALL)
         v[out, c] = 2 * logs - n * (n - 1) * math.log(v[spare + 2, c])
         if v[spare, c] == 0:
@@ -79,11 +77,10 @@ def repulsion_force(v: Slots, first: int, n: int, out: int, room: Slots) -> None
         store(v, out + i, 2 * scale * load(room, n + i))
 
 
-@jit(allocates=True)
-def of_spectra(spectra: Array, room: Slots, out: Array) -> None:
-    """For (chains, N): the repulsion (chains, 1), or else its gradient."""
+@jit(called=True)
+def of_spectra(spectra: Array, v: Slots, room: Slots, out: Array) -> None:
+    """For (chains, N): the repulsion (chains, 1), or else its gradient. `v` has 2N + 4 slots."""
     n = spectra.shape[1]
-    v = np.empty((2 * n + 4, LANES))
     for first in range(0, len(spectra), LANES):
         chains = min(LANES, len(spectra) - first)
         for i in range(n):

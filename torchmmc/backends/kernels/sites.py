@@ -10,20 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from torchmmc.backends.batch import ACCEPTED, END, ENERGY, KINETIC, PART, PROBABILITY, RATE, Batch
+from torchmmc.backends.kernels.addresses import array_at
 from torchmmc.backends.kernels.angles import Pairs, update
-from torchmmc.backends.kernels.hmc import (
-    ACCEPTED,
-    END,
-    END_PART,
-    ENERGY,
-    HASTINGS,
-    KINETIC,
-    PART,
-    PROBABILITY,
-    RATE,
-    Batch,
-    Flow,
-)
+from torchmmc.backends.kernels.hmc import END_PART, HASTINGS, Flow
 from torchmmc.backends.kernels.jit import jit
 from torchmmc.backends.kernels.lanes import (
     LANES,
@@ -53,7 +43,7 @@ class Whitened(NamedTuple):
 
 
 class Held(NamedTuple):
-    """For each chain, what a trajectory holds fixed. `visited` gets the angles after each step.
+    """For each chain, what a trajectory holds fixed.
 
     Attributes:
         mass_terms: (chains, 2, matrices), as in `Whitening`.
@@ -64,7 +54,6 @@ class Held(NamedTuple):
     mass_terms: Array
     path: Array
     spring: float
-    visited: Array
 
 
 class AngleRules(NamedTuple):
@@ -83,7 +72,6 @@ class Sites(NamedTuple):
     Attributes:
         own: the mass terms of the chain that is in the lanes.
         now, before: the latter is restored if a move of the angles is rejected.
-        noise: the velocities, as one column.
     """
 
     grid: Grid
@@ -93,7 +81,6 @@ class Sites(NamedTuple):
     own: Array
     now: Whitened
     before: Whitened
-    noise: Slots
     gradient: Slots
     kinetic_pairs: Pairs
     room: Array
@@ -108,7 +95,8 @@ class Sites(NamedTuple):
 
     def launch(self, flow: Flow, chains: int) -> None:
         grid, total = self.grid, filled(load(flow.u, 0), 0)
-        fill_normal(flow.states, 0, self.noise, flow.u.size)
+        column = array_at(flow.u.ctypes.data, np.float64, (flow.u.size, 1))
+        fill_normal(flow.states, 1, column, flow.u.size)
         remove_traces(grid, flow.u)
         entries = len(grid.traceless) * grid.n**2
         for group in range(len(flow.u) // entries):
@@ -175,7 +163,7 @@ class Sites(NamedTuple):
             now[HASTINGS, 0] = change + _rescale(grid, self.before.scales, self.now.scales, flow)
             return True
         for i in range(grid.n):  # the last move leaves them alone
-            self.held.visited[first, time, i] = self.now.angles[i]
+            batch.angles[first, time, i] = self.now.angles[i]
         if is_due(self.images, batch.first + time):
             shape = grid.sites, batch.start.shape[2]
             random_image(self.images, uniform(flow.states, 0), shape, 0, flow.here, flow.x)

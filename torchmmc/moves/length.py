@@ -13,7 +13,7 @@ from torchmmc.chains.chains import Chains
 from torchmmc.data import Array
 
 TARGET_ACCEPTANCE = 0.85
-LENGTH_JITTER = 0.3
+LENGTH_JITTER = 0.24  # two steps then stay two; one or three would waste the trajectory
 _PROBE_CHAINS = 32
 _MOST_STEPS = 200
 _BATCH_ENTRIES = 2**15  # small matrices from many times are measured together

@@ -22,7 +22,9 @@ from benchmarks.measure import NAMES, Series, largest_pull, least_ess
 from torchmmc.analysis.tables import table
 from torchmmc.errors import InputError
 from torchmmc.machine import CPU, hardware, named_device
-from torchmmc.moves.recipes import recipe
+from torchmmc.runs.job import Job
+from torchmmc.runs.sizing import size_of
+from torchmmc.settings import RunSettings, SamplerSettings
 from torchmmc.targets import make_target
 from torchmmc.targets.devices import gpu_pays
 
@@ -100,9 +102,8 @@ def _row(work: Work, device: torch.device, deadline: float) -> tuple[list[str], 
         lambda k: work.theirs(_LEAST_STEPS, _LEAST_STEPS, device.type, chains=k), work.batches
     )
     apart = largest_pull(series, expected, work.names) if series else math.nan
-    target = make_target(work.action, CPU)
-    target = recipe(work.sampler, target).target_of_chains(target)
-    auto = "GPU" if gpu_pays(target, chains or 8) else "CPU"
+    job = Job(work.action, SamplerSettings(work.sampler), RunSettings())
+    auto = "GPU" if gpu_pays(job.target_of_chains(), partial(size_of, job)) else "CPU"
     figures = cpu, ours, chains, ours / cpu, theirs, their_chains, ours / theirs, apart
     return [
         work.name,

@@ -189,13 +189,21 @@ def _observables(case, phi):
 
 
 def largest_pull(
-    name, transition, sampler="hmc_c", moves=(), tethered=False, inside=None, place=None, **settings
+    name,
+    transition,
+    sampler="hmc_c",
+    moves=(),
+    tethered=False,
+    inside=None,
+    place=None,
+    count=None,
+    **settings,
 ):
     """The largest shift, in standard errors, that `transition(sampler, generator)` gives a mean.
 
-    `place()` is a context that gives the device, if that is not the CPU.
+    `place()` is a context that gives the device, if that is not the CPU. `count` limits the chains.
     """
-    case, before = CASES[name], exact_draws(name)
+    case, before = CASES[name], exact_draws(name)[:count]
     before = _under_the_tether(before) if tethered else before
     before = before[inside(before)] if inside else before
     with torch.no_grad(), place() if place else contextlib.nullcontext(CPU) as device:

@@ -12,7 +12,10 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
+from tests.simulated_card import Driver, simulated_card
+
 CUDA, HOST = torch.device("cuda", 0), torch.device("cpu")
+SIMULATED_CHAINS = 1500  # in the exactness harness
 
 _PROPERTIES = {"device": CUDA, "is_cuda": True, "is_cpu": False}
 _FROM_DATA = ("tensor", "as_tensor", "asarray")
@@ -95,12 +98,14 @@ class _Rules(TorchFunctionMode):
 
 
 @contextlib.contextmanager
-def simulated_gpu():
+def simulated_gpu(driver=Driver, processors=2):
+    """`driver()` gives the `Driver` that runs the kernels, or None."""
     fork = torch.random.fork_rng
     with (
         mock.patch.multiple(torch.cuda, **{k: lambda *_, v=v: v for k, v in _CARD.items()}),
         mock.patch.object(torch.random, "fork_rng", lambda *_: fork([], device_type="cpu")),
         mock.patch.object(torch, "Generator", _Generator),
+        simulated_card(driver(), processors),
         _Rules(),
     ):
         yield CUDA

@@ -40,8 +40,8 @@ def integers(generator: torch.Generator, below: int, shape: Sequence[int]) -> Te
 
 
 def kernel_key(generator: torch.Generator) -> int:
-    """A key for the kernels' own random numbers, from a generator on the CPU."""
-    return int(integers(generator, 2**62, (1,)).numpy()[0])
+    """A key for the kernels' own random numbers."""
+    return int(integers(generator, 2**62, (1,)))
 
 
 def categorical(generator: torch.Generator, log_weights: Tensor) -> Tensor:

@@ -19,6 +19,7 @@ FREE_KEYS = (
 )
 # Where the user sets no number, a run takes these, and more if its checks ask for that.
 LEAST_WARMUP, LEAST_STEPS = 300, 1000
+USUAL_CHAINS = 8  # on a CPU
 _MOST_STEPS, _MOST_FOR_PRECISION = 50_000, 500_000
 _SEARCH_STEPS, _ROUGH_SEARCH_STEPS = (1500, 15_000), (500, 3000)
 
@@ -93,13 +94,14 @@ def _aims(key: str, given: Any) -> dict[str, float] | None:
 
 @dataclass
 class RunSettings:
-    chains: int = 8
+    chains: int | None = None
     warmup: int | None = None
     steps: int | None = None
     relative_error: dict[str, float] | None = None
     absolute_error: dict[str, float] | None = None
     max_steps: int | None = None
     thin: int = 1
+    thin_spectra: int | None = None
     seed: int | None = None
     stream: int | None = None
     device: str = "auto"
@@ -117,6 +119,7 @@ class RunSettings:
             chains=partial(checks.whole, least=1),
             warmup=partial(checks.whole, least=0),
             thin=partial(checks.whole, least=1),
+            thin_spectra=partial(checks.whole, least=1),
             seed=partial(checks.whole, least=0),
             stream=partial(checks.whole, least=0),
             dtype=partial(checks.choice, options=("complex128", "complex64")),

@@ -3,7 +3,7 @@ import contextlib
 import pytest
 import torch
 
-from tests.simulated_gpu import CUDA, simulated_gpu
+from tests.simulated_gpu import CUDA, SIMULATED_CHAINS, simulated_gpu
 
 
 @pytest.fixture
@@ -16,6 +16,12 @@ def dry(request):
 def gpu(dry):
     """A context that gives the device."""
     return simulated_gpu if dry else lambda: contextlib.nullcontext(CUDA)
+
+
+@pytest.fixture
+def chains(dry):
+    """The most chains for the exactness harness. tests/cuda shows that so few catch a fault."""
+    return SIMULATED_CHAINS if dry else None
 
 
 @pytest.fixture(autouse=True)

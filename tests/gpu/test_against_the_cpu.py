@@ -76,5 +76,6 @@ def test_a_search_finds_the_weight_that_the_cpu_finds(make, gpu, dry):
         ("gauged", "hmc_c"),
     ],
 )
-def test_whole_steps_are_exact(case, sampler, gpu):
-    assert largest_pull(case, whole_steps, sampler, place=gpu, search=case == "multitrace") < LIMIT
+def test_whole_steps_are_exact(case, sampler, gpu, chains):
+    keys = {"place": gpu, "count": chains, "search": case == "multitrace"}
+    assert largest_pull(case, whole_steps, sampler, **keys) < LIMIT

@@ -1,7 +1,7 @@
 """Folders that SIGTERM left under earlier releases. Never write them anew.
 
 `stopped1` is from 0aa6064, `stopped2` from 20ee8ab, `stopped3` from 41ac59c, `stopped4` from
-6671d26, `stopped5` from 7e7433d and `stopped6` from e272e15.
+6671d26, `stopped5` from 7e7433d, `stopped6` from e272e15 and `stopped7` from 9133d6e.
 """
 
 import csv
@@ -97,6 +97,14 @@ def test_the_vacua_of_an_older_warm_up_are_kept(release, name, tmp_path, cli):
         assert pull(after, "abs_m1", two_by_two_sphere(-30, 30, 1)[1]) < 4
     else:
         assert after.summary["acceptance"]["jump"] > 0
+
+
+def test_a_run_of_format_7_goes_on_with_its_chains_and_all_their_eigenvalues(tmp_path, cli):
+    before, after, _ = resumed("stopped7/sampling", tmp_path, cli)
+    old, new = (run.samples["eigenvalues"] for run in (before, after))
+    assert new.shape == (4, 600, 2) and after.config["run"]["thin_spectra"] == 1
+    np.testing.assert_array_equal(new[:, : old.shape[1]], old)
+    assert pull(after, "abs_m1", two_by_two_sphere(-30, 30, 1)[1]) < 4
 
 
 @pytest.mark.parametrize("lost", ["summary.json", "vacua.npz"])

@@ -4,16 +4,17 @@ import logging
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NoReturn
 
 import torch
 from torch import Tensor
 
 from torchmmc.backends.compiled import Compiled, Runner
 from torchmmc.backends.cpu import Cpu
+from torchmmc.backends.cuda.backend import Cuda
+from torchmmc.backends.cuda.nvrtc import CardError
 from torchmmc.backends.eager import EAGER
 from torchmmc.backends.system import Backend, Function
-from torchmmc.backends.withdrawal import EVERY, SINGLE, Withdrawn, withdrawn
+from torchmmc.backends.withdrawal import CARD, EVERY, SINGLE, withdraw, withdrawn
 from torchmmc.compiler.rows import NotCompiled
 from torchmmc.errors import first_line
 from torchmmc.machine import CPU, out_of_memory
@@ -22,6 +23,7 @@ from torchmmc.randomness import normal
 log = logging.getLogger("torchmmc")
 
 
+_BACKENDS: dict[str, type[Compiled]] = {"cpu": Cpu, "cuda": Cuda}
 _HUGE = 1e100  # beyond it, the order of the operations decides what overflows
 _LOST = 0.3  # the relative error of a force that no longer steers a trajectory
 _SHAKE = 1e-12  # a relative change of the variables that stands for rounding
@@ -47,36 +49,45 @@ class Compilation:
 
     def attempt(self, formula: Function, probes: Tensor, single: bool) -> None:
         """Compile `formula`, and check it around the `probes`, at which it is finite."""
-        if probes.device != CPU:
-            self.reason = "the kernels run on a CPU only"
-            return
-        if reason := withdrawn().get(EVERY):
+        if reason := withdrawn().get(EVERY) or (probes.is_cuda and withdrawn().get(CARD)):
             self._give_up(reason)
             return
         try:
-            self.compiled = self._double = Cpu.of(formula, probes[:1])
+            self._compile(formula, probes)
+            if single and SINGLE not in withdrawn():
+                self._round(probes)
         except NotCompiled as refusal:
             self._give_up(str(refusal))
-            return
+        except CardError as error:
+            self._give_up(f"the CUDA kernels cannot be used: {error}", logging.WARNING)
+
+    def _compile(self, formula: Function, probes: Tensor) -> None:
+        if not (kind := _BACKENDS.get(probes.device.type)):
+            raise NotCompiled(f"there are no kernels for {probes.device.type}")
+        try:
+            self.compiled = self._double = kind.of(formula, probes[:1])
+        except CardError:
+            raise
         except Exception as error:
             cause = "lack of memory" if out_of_memory(error) else first_line(error)
-            self._give_up(f"tracing it failed ({cause})")
-            return
+            raise NotCompiled(f"tracing it failed ({cause})") from error
         sized = torch.cat(
             [scale * probes[k % len(probes)][None] for k, scale in enumerate(_SCALES)]
         )
         for batch in (probes, *sized.split(4)):
             try:
                 if fault := self._fault(batch, forces=True):
-                    self._give_up(f"its compiled {fault} differs from torch's on test matrices")
-                    return
+                    raise NotCompiled(f"its compiled {fault} differs from torch's on test matrices")
             except Exception:  # far from where it is meant for, a user's code may refuse
                 if batch is probes:
                     raise
-        if single and SINGLE not in withdrawn():
-            rounded, expected = self.compiled.in_single_precision(), self.compiled.gradients(probes)
-            if (rounded.gradients(probes) - expected).norm() <= 1e-4 * expected.norm():
-                self.compiled = rounded
+
+    def _round(self, probes: Tensor) -> None:
+        """Take the force in single precision, if it is nearly the same."""
+        assert self.compiled
+        rounded, expected = self.compiled.in_single_precision(), self.compiled.gradients(probes)
+        if (rounded.gradients(probes) - expected).norm() <= 1e-4 * expected.norm():
+            self.compiled = rounded
 
     @property
     def status(self) -> bool | str:
@@ -95,9 +106,9 @@ class Compilation:
         """The program of `precise_gradient`."""
         return self._double.slope if self.compiled and self._double else None
 
-    def _give_up(self, reason: str) -> None:
+    def _give_up(self, reason: str, level: int = logging.INFO) -> None:
         self.compiled, self.reason = None, reason
-        log.info("the action is not compiled, and so is slower: %s", reason)
+        log.log(level, "the action is not compiled, and so is slower: %s", reason)
 
     def values(self, x: Tensor) -> Tensor:
         """The energy, compiled where it can be. Only torch may say that there is a wall."""
@@ -113,14 +124,14 @@ class Compilation:
         if not (self.compiled and self._double):
             return
         if fault := self._fault(x := x.double(), forces):
-            _withdraw(EVERY, f"its compiled {fault} differs from torch's on the chains")
+            withdraw(EVERY, f"its compiled {fault} differs from torch's on the chains")
         if forces and self.compiled is not self._double:
             rounded, expected = (
                 own.gradients(x).flatten(1) for own in (self.compiled, self._double)
             )
             lost = ~((rounded - expected).norm(dim=1) <= _LOST * expected.norm(dim=1))
             if 2 * lost.sum() > len(x):
-                _withdraw(SINGLE, "its force is lost in single precision on the chains")
+                withdraw(SINGLE, "its force is lost in single precision on the chains")
 
     def _fault(self, x: Tensor, forces: bool) -> str | None:
         assert self._double
@@ -140,7 +151,7 @@ class Compilation:
         return None
 
     def _shaken(self, x: Tensor, generator: torch.Generator) -> Tensor:
-        return self.scaled(x, 1 + _SHAKE * normal(generator, x.shape))
+        return self.scaled(x, 1 + _SHAKE * normal(generator, x.shape).to(x.device))
 
     def _close(
         self, ours: Tensor, theirs: Tensor, function: Function, x: Tensor, tolerance: float
@@ -167,8 +178,3 @@ class Compilation:
         shaken = self._shaken(torch.cat([x] * 16), torch.Generator(CPU).manual_seed(0))
         finite = self.energy(shaken).view(-1, len(x)).abs() < _HUGE
         return bool((finite.any(0) & ~finite.all(0)).all())
-
-
-def _withdraw(what: str, reason: str) -> NoReturn:
-    log.warning("all work on the action begins again, without its present program: %s", reason)
-    raise Withdrawn({what: reason})

@@ -42,7 +42,7 @@ from torchmmc.compiler.tracer import traced
 from torchmmc.compiler.values import Real
 from torchmmc.randomness import kernel_key
 
-_NO_JITTER = 0.0, 0.0, 1.0
+NO_JITTER = 0.0, 0.0, 1.0
 
 
 class Runner(Protocol):
@@ -70,7 +70,10 @@ class Compiled(ABC):
     second: int
     force_dtype: Any = np.float64
 
-    joins = True
+    joins, most_visited, measures_at_once = True, 2**21, False  # those then stay in the cache
+
+    def __post_init__(self) -> None:  # noqa: B027
+        """Raise `NotCompiled` if torch would be quicker."""
 
     @staticmethod
     @abstractmethod
@@ -82,8 +85,8 @@ class Compiled(ABC):
         """About what the forces at so many points take. It is an estimate, never a timing."""
 
     @abstractmethod
-    def run(self, plan: Plan, batch: Batch) -> None:
-        """Make the steps of a batch of tensors, and fill in its results."""
+    def run(self, plan: Plan, batch: Batch, start: Tensor) -> None:
+        """Make the steps of a batch of tensors that begins at `start`, and fill in its results."""
 
     @classmethod
     @np.errstate(all="ignore")  # a formula may have infinite constants
@@ -134,10 +137,10 @@ class Compiled(ABC):
         self, system: System, position: Tensor, momentum: Tensor, sizes: Tensor, steps: Any
     ) -> tuple[Tensor, Tensor]:
         plan = Plan(system, sizes, np.reshape(steps, (-1, 1)), key=0)
-        batch = batch_of(plan, position, sizes, sizes)._replace(untested=True, jitter=_NO_JITTER)
+        batch = batch_of(plan, position, sizes, sizes)._replace(untested=True, jitter=NO_JITTER)
         velocities = system.mass.velocity(momentum.double()).reshape(batch.start.shape)
         velocities = velocities.clone(memory_format=torch.contiguous_format)
-        self.run(plan, batch._replace(velocities=velocities))
+        self.run(plan, batch._replace(velocities=velocities), position)
         end, last = batch.proposed.view(position.shape), velocities.view(position.shape)
         return end.to(position.dtype), system.mass.times(last).to(position.dtype)
 
@@ -145,7 +148,7 @@ class Compiled(ABC):
         self, plan: Plan, start: Tensor, energy: Tensor, part: Tensor, generator: torch.Generator
     ) -> Steps:
         plan = replace(plan, key=kernel_key(generator)) if plan.key is None else plan
-        self.run(plan, batch := batch_of(plan, start, energy, part))
+        self.run(plan, batch := batch_of(plan, start, energy, part), start)
         return steps_of(plan, batch, start)
 
 

@@ -64,7 +64,7 @@ class Cpu(Compiled):
 
         return room
 
-    def run(self, plan: Plan, batch: Batch) -> None:
+    def run(self, plan: Plan, batch: Batch, start: Tensor) -> None:
         batch = Batch(*(each.numpy() if isinstance(each, Tensor) else each for each in batch))  # type: ignore[arg-type]
         system, (chains, sites, entries) = plan.system, batch.start.shape
         table, angles, threads = plan.table(ImageTable), plan.table(AngleTable), itertools.count()
@@ -107,7 +107,8 @@ class Cpu(Compiled):
             chances = jumps.log_chances.numpy() if jumps else _NO_TABLE
             frames = Frames(minima.numpy(), mass.operator(0.5, np.float64), logs.numpy(), chances)
         held = np.zeros((chains, 1, 2 + d if system.spring else 1))
-        held[:, 0, 0] = mass.choices(chains)
+        if (choices := mass.choices(chains)) is not None:
+            held[:, 0, 0] = choices.numpy()
         if spring := system.spring:
             held[:, 0, 1] = spring.stiffness.numpy()
             held[:, 0, 2:] = spring.centre.flatten(1).numpy()

@@ -21,7 +21,7 @@ from torchmmc.randomness import normal, uniform
 class Eager:
     """The back end in torch. It makes one step to a call."""
 
-    joins = False
+    joins, most_visited, measures_at_once = False, 0, False
 
     def seconds(self, points: int) -> None:
         return None

@@ -1,13 +1,10 @@
 """Gaussian coordinates around known vacua, shared by jumps and by HMC on the eigenvalues."""
 
 from functools import cached_property
+from typing import Any
 
-import numpy as np
 import torch
-from numpy.typing import DTypeLike
 from torch import Tensor
-
-from torchmmc.backends.kernels.operators import Operator
 
 
 class VacuumFrames:
@@ -16,7 +13,7 @@ class VacuumFrames:
     def __init__(self, minima: Tensor, factors: Tensor) -> None:
         self.minima = minima
         self.factors = factors
-        self._operators: dict[tuple[float, DTypeLike], Operator] = {}
+        self.operators: dict[Any, Any] = {}  # which the masses keep here
         identity = torch.eye(minima.shape[1], dtype=minima.dtype, device=minima.device)
         self.inverse_factors = torch.linalg.solve_triangular(factors, identity, upper=False)
         self.log_determinants = factors.diagonal(dim1=1, dim2=2).log().sum(1)
@@ -26,17 +23,11 @@ class VacuumFrames:
         """H⁻¹ of each vacuum."""
         return self.inverse_factors.mT @ self.inverse_factors
 
-    def operator(self, exponent: float, dtype: DTypeLike) -> Operator:
-        """For the kernels, a choice of H, Lᵀ, its inverse or H⁻¹: the exponents 1, ½, −½ and −1."""
-        if (exponent, dtype) not in self._operators:
-            matrices = self.covariances if exponent == -1 else self.inverse_factors.mT
-            if exponent > 0:
-                matrices = self.factors @ self.factors.mT if exponent == 1 else self.factors.mT
-            none = np.zeros((0, 0))
-            self._operators[exponent, dtype] = Operator.of(
-                none, matrices.numpy(), none, none, dtype
-            )
-        return self._operators[exponent, dtype]
+    def power(self, exponent: float) -> Tensor:
+        """H, Lᵀ, its inverse or H⁻¹ of each vacuum, for the exponents 1, ½, −½ and −1."""
+        if exponent > 0:
+            return self.factors @ self.factors.mT if exponent == 1 else self.factors.mT
+        return self.covariances if exponent == -1 else self.inverse_factors.mT
 
     def nearest(self, ascending: Tensor) -> Tensor:
         """(chains,): the vacuum that each spectrum is in."""

@@ -1,7 +1,8 @@
 """Mass matrices M for HMC: the kinetic energy is pᵀM⁻¹p / 2."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,6 +13,10 @@ from torchmmc.backends.blocks import Blocks
 from torchmmc.backends.frames import VacuumFrames, each_times
 from torchmmc.backends.kernels.operators import Operator
 from torchmmc.data import Array
+
+Maker = Callable[..., Any]
+
+_OF_UNIT_MASS: dict[Any, Any] = {}
 
 
 class Mass:
@@ -65,23 +70,20 @@ class Mass:
         """A power of M as `Operator.of` takes it. For −½, any root of M⁻¹ will do."""
         return np.zeros((0, 0)), np.zeros((0, 0, 0)), np.zeros((0, 0)), np.zeros((0, 0))
 
-    def operator(self, exponent: float, dtype: DTypeLike) -> Operator:
-        if type(self) is Mass and self is not _UNIT:
-            return _UNIT.operator(exponent, dtype)
-        if (exponent, dtype) not in self._operators:
-            self._operators[exponent, dtype] = Operator.of(*self.parts(exponent), dtype)  # type: ignore[call-arg]
-        return self._operators[exponent, dtype]
+    def operator(self, exponent: float, dtype: DTypeLike, of: Maker = Operator.of) -> Any:
+        """A power of M for kernels, which `of` makes of its `parts`."""
+        kept, key = self._operators, (exponent, dtype, of)
+        if key not in kept:
+            kept[key] = of(*self.parts(exponent), dtype)
+        return kept[key]
 
     @cached_property
-    def _operators(self) -> dict[tuple[float, DTypeLike], Operator]:
-        return {}
+    def _operators(self) -> dict[Any, Any]:
+        return _OF_UNIT_MASS if type(self) is Mass else {}
 
-    def choices(self, chains: int) -> Array | float:
+    def choices(self, chains: int) -> Tensor | None:
         """For each chain, which of the operator's blocks it has, where there is a choice."""
-        return 0.0
-
-
-_UNIT = Mass()  # it keeps the operators of every unit mass
+        return None
 
 
 class BlockMass(Mass):
@@ -105,7 +107,7 @@ class BlockMass(Mass):
         return self.blocks.apply(self._power(exponent), vectors)
 
     def parts(self, exponent: float) -> tuple[Array, ...]:
-        own = self.blocks.entries.numpy(), self._power(exponent).numpy()
+        own = self.blocks.entries.cpu().numpy(), self._power(exponent).cpu().numpy()
         return *own, *super().parts(exponent)[2:]
 
     def momentum(self, noise: Tensor) -> Tensor:
@@ -160,7 +162,9 @@ class DirectionMass(Mass):
         return self.base.log_determinant() + float(self.ratios.log().sum())
 
     def parts(self, exponent: float) -> tuple[Array, ...]:
-        return *self.base.parts(exponent)[:2], *(part.numpy() for part in self._term(exponent))
+        return *self.base.parts(exponent)[:2], *(
+            part.cpu().numpy() for part in self._term(exponent)
+        )
 
 
 class DenseMass(Mass):
@@ -209,8 +213,13 @@ class HessianMass(Mass):
     def times(self, vector: Tensor) -> Tensor:
         return self.momentum(each_times(vector, self.frames.factors, self.vacuum))
 
-    def operator(self, exponent: float, dtype: DTypeLike) -> Operator:
-        return self.frames.operator(exponent, dtype)
+    def parts(self, exponent: float) -> tuple[Array, ...]:
+        none = np.zeros((0, 0))
+        return none, self.frames.power(exponent).cpu().numpy(), none, none
 
-    def choices(self, chains: int) -> Array | float:
-        return self.vacuum.double().numpy() if len(self.vacuum) == chains else 0.0
+    @cached_property
+    def _operators(self) -> dict[Any, Any]:
+        return self.frames.operators
+
+    def choices(self, chains: int) -> Tensor | None:
+        return self.vacuum if len(self.vacuum) == chains else None

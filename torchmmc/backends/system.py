@@ -1,7 +1,7 @@
 """What a back end is asked for, and what it answers. All of it is plain data.
 
 A `System` is a Hamiltonian on real coordinates. A `Plan` asks for steps of HMC under it, and
-`Steps` is what happened. A `Backend` makes them: in torch on any device, or in kernels on a CPU.
+`Steps` is what happened. A `Backend` makes them: in torch, or in kernels on a CPU or a GPU.
 """
 
 import math
@@ -215,9 +215,14 @@ class Backend(Protocol):
 
     Attributes:
         joins: whether one call can make many steps, with the moves of a plan's tables.
+        most_visited: how many numbers the coordinates after all steps of a call may be.
+        measures_at_once: whether steps are best measured before the next are begun, since the
+            measuring would wait for those.
     """
 
     joins: bool
+    most_visited: int
+    measures_at_once: bool
 
     def trajectory(
         self, system: System, position: Tensor, momentum: Tensor, sizes: Tensor, steps: Any

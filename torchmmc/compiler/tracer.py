@@ -244,7 +244,7 @@ class _Tracer(_Survey):
             if isinstance(argument, list):
                 return [numbered(item) for item in argument]
             if not isinstance(argument, Value):
-                return argument
+                return argument.cpu() if isinstance(argument, Tensor) else argument
             first = sum(source.re.index.size for source in sources)
             sources.append(argument)
             return torch.from_numpy(first + np.arange(argument.re.index.size)).view(argument.shape)
@@ -256,7 +256,7 @@ class _Tracer(_Survey):
         if not self.depends(tensor):
             self.tape.charge(4 * tensor.numel())
             dense = tensor.detach().to_dense().resolve_conj().resolve_neg()
-            return Value.constant(self.tape, dense.numpy())
+            return Value.constant(self.tape, dense.cpu().numpy())
         if (rows := self.contents[_key(tensor)]) is None:
             raise NotCompiled("it uses the indices or factors that an operation gives on the side")
         places = _places(tensor)

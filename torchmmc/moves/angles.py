@@ -26,7 +26,7 @@ from torchmmc.moves.gauge_field import as_a_matrix
 from torchmmc.moves.orbits import ORBIT_STEPS, largest_orbit_step, orbit_hmc
 from torchmmc.moves.transition import Setup, Step, Transition
 from torchmmc.moves.tuner import Aim, Tuner
-from torchmmc.randomness import integers
+from torchmmc.randomness import kernel_key
 from torchmmc.saving import from_tree, stored, to_tree
 from torchmmc.spaces.circle import Field
 from torchmmc.spaces.time_lattice import angle_repulsion, modes_of
@@ -67,7 +67,7 @@ def _updated(
     old: Field, pairs: Pairs, widths: Array, counts: Rows, generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:
     """The new angles, and what the kernel says of each chain."""
-    angles, key = old.angles.cpu().numpy().copy(), int(integers(generator, 2**62, (1,)))
+    angles, key = old.angles.cpu().numpy().copy(), kernel_key(generator)
     result = update_all(angles, pairs, widths.copy(), counts, old.path is not None, key)
     return old.angles.new_tensor(angles), old.angles.new_tensor(result)
 

@@ -25,8 +25,7 @@ _AIM = Aim(TARGET_ACCEPTANCE)
 # counts as this acceptance, and the length need leave only this share inside.
 _AT_A_WALL, _INSIDE = 0.81, 0.3
 _GENTLE_STEPS = 20  # at the beginning of warm-up; see `begin`
-# Of one call of many steps, so that Ctrl-C works and the visited coordinates stay in the cache.
-_MOST_SECONDS, _MOST_VISITED = 0.5, 2**21
+_MOST_SECONDS = 0.5  # of one call of many steps, so that Ctrl-C works
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples are spread evenly, and never fall into a period
 
 
@@ -73,8 +72,8 @@ class Hmc(Transition):
             seconds = forces * (
                 system.backend.seconds(len(self.chains) * self.chains.space.sites) or 1
             )
-            entries = self.chains.state.coordinates.numel()
-            count += int(min(len(numbers) - 1, _MOST_SECONDS / seconds, _MOST_VISITED / entries))
+            fitting = system.backend.most_visited / self.chains.state.coordinates.numel()
+            count += int(min(len(numbers) - 1, _MOST_SECONDS / seconds, fitting))
         lengths = [jittered_steps(self.leapfrog_steps, n * _GOLDEN % 1) for n in numbers[:count]]
         sizes = self._sizes(self.step_size)
         return Plan(system, sizes, np.array(lengths), numbers[0], self.setup.key, tables)

@@ -175,15 +175,20 @@ def _history(run: Run, even: bool, all_chains: bool) -> History:
     index = np.arange(len(steps))
     shown = index[(steps <= _EARLY_STEPS) | (index % math.ceil(len(steps) / _HISTORY_POINTS) == 0)]
 
+    own = run._with_spectra
+
     def picked(name: str) -> Array:
-        first = run.warmup_samples[name][:_HISTORY_CHAINS, shown[shown < early]]
+        rows = slice(None) if name == "eigenvalues" else own
+        first, later = (
+            part[name][rows][:_HISTORY_CHAINS] for part in (run.warmup_samples, run.samples)
+        )
         return np.concatenate(
-            [first, run.samples[name][:_HISTORY_CHAINS, shown[shown >= early] - early]], 1
+            [first[:, shown[shown < early]], later[:, shown[shown >= early] - early]], 1
         )
 
     source = run.samples if kept else run.warmup_samples
-    spectra = flat(source["eigenvalues"], broken if kept else False)
-    weights = np.broadcast_to(run.weights[..., None], spectra.shape) if kept else None
+    spectra = flat(source["eigenvalues"], broken[own] if kept else False)
+    weights = np.broadcast_to(run.spectrum_weights[..., None], spectra.shape) if kept else None
     density = np.histogram(spectra, _DENSITY_BINS, density=True, weights=weights)
     eigenvalues = flat(picked("eigenvalues"), mostly)
     eigenvalues = eigenvalues if all_chains else eigenvalues[:1].copy()

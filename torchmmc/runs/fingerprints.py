@@ -67,7 +67,7 @@ def fingerprints(job: Job, observer: Observer) -> Prints:
     path = as_path(job.init)
     if not is_named(job.init) and not (isinstance(path, Path) and path.is_dir()):
         with contextlib.suppress(InputError):
-            start = make_start(job.init, target, job.run.chains, torch.Generator(target.device))
+            start = make_start(job.init, target, job.chains, torch.Generator(target.device))
             found["the start"] = [_condensed(start)]
     return _for_json(found | _traces(job, observer))
 

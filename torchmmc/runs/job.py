@@ -16,7 +16,13 @@ from torchmmc.moves.recipes import STEERED, recipe
 from torchmmc.moves.sampler import Sampler
 from torchmmc.randomness import step_seed
 from torchmmc.runs.starts import Init, is_named, make_start, saved_start
-from torchmmc.settings import LEAST_STEPS, PRECISION_KEYS, RunSettings, SamplerSettings
+from torchmmc.settings import (
+    LEAST_STEPS,
+    PRECISION_KEYS,
+    USUAL_CHAINS,
+    RunSettings,
+    SamplerSettings,
+)
 from torchmmc.spaces.base import SCALARS, Space
 from torchmmc.targets import make_target
 from torchmmc.targets.observables import Observables, Observer
@@ -57,6 +63,15 @@ class Job:
         """Whether a search chooses where the chains start."""
         return self.sampler.name in STEERED and self.sampler.search and self.run.warmup != 0
 
+    @property
+    def chains(self) -> int:
+        return self.run.chains or USUAL_CHAINS
+
+    def may_thin_spectra(self, target: Target) -> bool:
+        """Whether its vacua are told apart, and it is read, without all its eigenvalues."""
+        search = findings_type(target)
+        return self.searches() and self.carried is None and bool(search and search.has_scouts)
+
     def target_of_chains(self) -> Target:
         """The chains' target on the CPU. It refuses a sampler that does not serve."""
         target = make_target(self.action, CPU)
@@ -65,7 +80,7 @@ class Job:
 
 def check_job(job: Job, device: torch.device, in_memory: bool) -> None:
     """Refuse a job that does not fit into memory, before anything is allocated."""
-    target, chains = job.target_of_chains(), job.run.chains
+    target, chains = job.target_of_chains(), job.chains
     space, search = target.space, findings_type(target)
     fix = f"lower {space.size_keys} or run.chains"
     require_memory(chains * (space.bytes_each + _BYTES_PER_EIGENVALUE * space.N), device, fix)
@@ -73,13 +88,14 @@ def check_job(job: Job, device: torch.device, in_memory: bool) -> None:
         search.require_memory(target, device)
     if in_memory:
         draws = job.run.first_warmup + (job.run.steps or LEAST_STEPS) // job.run.thin
-        require_room(space, chains * draws)
+        require_room(job, space, draws)
 
 
-def require_room(space: Space, draws: int) -> None:
-    """Refuse so many further draws, unless they fit in memory."""
+def require_room(job: Job, space: Space, draws: int) -> None:
+    """Refuse so many further draws of each chain, unless they fit in memory."""
     fix = "give a folder for the draws, or raise thin"
-    require_memory(16 * draws * (space.count * space.N + 9), CPU, fix)
+    spectra = space.count * space.N / (job.run.thin_spectra or 1)
+    require_memory(16 * job.chains * draws * (spectra + 9), CPU, fix)
 
 
 def make_sampler(
@@ -94,7 +110,7 @@ def make_sampler(
     """
     device = generator.device
     target = make_target(job.action, device)
-    init, chains = job.init, job.run.chains
+    init, chains = job.init, job.chains
     if checkpoint:
         start = saved_start(checkpoint, target, chains)
     else:

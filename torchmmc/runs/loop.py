@@ -12,7 +12,7 @@ from typing import Any
 import torch
 
 from torchmmc.analysis.warnings import BIASED
-from torchmmc.backends.withdrawal import EVERY, SINGLE, Withdrawn, withdrawn
+from torchmmc.backends.withdrawal import EVERY, SINGLE, Withdrawn, spoilt
 from torchmmc.errors import InputError, StorageError, first_line
 from torchmmc.machine import hardware, out_of_memory, plain_torch
 from torchmmc.progress import RunProgress, SearchProgress, Stage
@@ -33,7 +33,9 @@ from torchmmc.runs.record import (
 from torchmmc.runs.recorders import FolderRecorder, Recorder
 from torchmmc.runs.run import Run, make_run
 from torchmmc.runs.simulation import Simulation
+from torchmmc.runs.sizing import size_of, with_chains
 from torchmmc.settings import LENGTH_KEYS
+from torchmmc.storage.layout import read_record
 from torchmmc.storage.writer import RunWriter
 from torchmmc.targets.devices import Result, on_device
 from torchmmc.targets.factorisations import safe_threads
@@ -51,17 +53,18 @@ def run_in_memory(job: Job) -> Run:
 
 def run_in_folder(job: Job, folder: Path) -> dict[str, Any]:
     """Start the run, or resume the one that the folder holds, and return its summary."""
+    with contextlib.suppress(StorageError):  # if there is a run, it has the number of chains
+        job = _with_recorded(job, read_record(folder), "chains")
     return _on_its_device(job, partial(_in_folder, job, folder))
 
 
 @plain_torch()
 def _on_its_device(job: Job, work: Callable[[torch.device], Result]) -> Result:
-    return on_device(job.run.device, job.target_of_chains(), job.run.chains, work)
+    return on_device(job.run.device, job.target_of_chains(), partial(size_of, job), work)
 
 
 def _in_memory(job: Job, device: torch.device) -> Run:
-    check_job(job, device, in_memory=True)
-    job = _settled(job, None)
+    check_job(job := _settled(job, device, None), device, in_memory=True)
     stage = Stage(_PREPARING, job.run.progress)
     with stage, _memory_errors(None), _threads(job, device, torch.get_num_threads()):
         simulation, record = _prepare(job, device, None)
@@ -71,11 +74,11 @@ def _in_memory(job: Job, device: torch.device) -> Run:
 
 
 def _in_folder(job: Job, folder: Path, device: torch.device) -> dict[str, Any]:
-    check_job(job, device, in_memory=False)
+    check_job(sized := with_chains(job, device), device, in_memory=False)
     stage = Stage(_PREPARING, job.run.progress)
     with stage, _memory_errors(folder), RunWriter(folder) as writer:
         old = writer.read_record()
-        job = _settled(job, old)
+        job = _settled(job if old else sized, device, old)
         usual = old["threads"] if old else torch.get_num_threads()
         with _threads(job, device, usual), Interrupts() as interrupts:
             simulation, record = _open(job, device, writer, old)
@@ -116,12 +119,18 @@ def _memory_errors(folder: Path | None) -> Iterator[None]:
         ) from error
 
 
-def _settled(job: Job, old: dict[str, Any] | None) -> Job:
-    """The job with a seed, a stream and a warm-up: its own, else the recorded or fresh ones."""
-    fresh: dict[str, Any] = {"seed": secrets.randbits(48), "stream": 0, "warmup": None}
-    fallback = old["config"]["run"] if old else fresh
-    chosen = {key: fallback[key] for key in fresh if getattr(job.run, key) is None}
+def _with_recorded(job: Job, record: dict[str, Any], *keys: str) -> Job:
+    """The job with a record's values for those of these keys that it leaves unset."""
+    chosen = {key: record["config"]["run"][key] for key in keys if getattr(job.run, key) is None}
     return replace(job, run=replace(job.run, **chosen))
+
+
+def _settled(job: Job, device: torch.device, old: dict[str, Any] | None) -> Job:
+    """The job with all that decides its draws: its own values, else the recorded or fresh ones."""
+    fresh = {"config": {"run": {"seed": secrets.randbits(48), "stream": 0}}}
+    if old:
+        job = _with_recorded(job, old, "warmup", "chains", "thin_spectra")
+    return with_chains(_with_recorded(job, old or fresh, "seed", "stream"), device)
 
 
 def _prepare(
@@ -189,9 +198,9 @@ def _sound_checkpoint(
     checkpoint = writer.read_checkpoint()
     # Older checkpoints name the kind of chain whose program went.
     saved = {k if k == SINGLE else EVERY: v for k, v in checkpoint.get("withdrawn", {}).items()}
-    if saved.keys() - withdrawn().keys():
+    if saved.keys() - spoilt().keys():
         raise Withdrawn(saved)
-    if saved.keys() == withdrawn().keys():
+    if saved.keys() == spoilt().keys():
         return checkpoint
     try:
         simulation, _ = _prepare(job, device, None, old)

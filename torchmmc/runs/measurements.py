@@ -16,7 +16,7 @@ from torchmmc.data import Rows
 from torchmmc.targets.observables import Observer
 from torchmmc.vacua.sameness import Regions
 
-_BATCH_ENTRIES = 2**15  # a user's observable may need much memory for each
+_BATCH_ENTRIES, _ON_A_GPU = 2**15, 2**22  # a user's observable may need much memory for each
 
 
 class Done(NamedTuple):
@@ -35,8 +35,10 @@ class Done(NamedTuple):
 
 
 class Measurer:
-    def __init__(self, observer: Observer, regions: Regions | None) -> None:
-        self.observer = observer
+    """It measures on the chains' device. One chain in `spectra` keeps its eigenvalues."""
+
+    def __init__(self, observer: Observer, regions: Regions | None, spectra: int) -> None:
+        self.observer, self.spectra = observer, spectra
         self.regions = regions if regions and len(regions.centres) > 1 else None
 
     def row(self, chains: Chains, generator: torch.Generator) -> dict[str, Tensor]:
@@ -45,7 +47,10 @@ class Measurer:
         For the vacuum it has the features, which `labelled` turns into labels on the host.
         """
         features = self._features(chains)  # first, since they find the eigenvalues on the way
-        return observe(chains, self.observer, generator) | features
+        return self._reduced(observe(chains, self.observer, generator) | features)
+
+    def _reduced(self, row: dict[str, Tensor]) -> dict[str, Tensor]:
+        return {k: v[:: self.spectra] if k == "eigenvalues" else v for k, v in row.items()}
 
     def _features(self, chains: Chains) -> dict[str, Tensor]:
         return {VACUUM: self.regions.features.begun(chains)} if self.regions else {}
@@ -78,9 +83,8 @@ class Measurer:
             )
 
         def by_chain(row: dict[str, Tensor]) -> Chunk:
-            return {
-                k: v.numpy().reshape(chains, len(v) // chains, *v.shape[1:]) for k, v in row.items()
-            }
+            own = self._reduced({k: v.unflatten(0, (chains, -1)) for k, v in row.items()})
+            return {name: values.cpu().numpy() for name, values in own.items()}
 
         def of_matrices(own: Chains, first: int) -> dict[str, Tensor]:
             wanted = self.observer.needs_matrices
@@ -94,7 +98,8 @@ class Measurer:
         chunk = by_chain(row)
         if self.observer.needs_matrices or self.regions:
             # Rounding may depend on the batch. So a draw has a fixed place in one of a fixed size.
-            size = int(np.clip(_BATCH_ENTRIES // (chains * math.prod(visited.space.shape)), 1, 32))
+            most = _BATCH_ENTRIES if visited.state.energy.is_cpu else _ON_A_GPU
+            size = int(np.clip(most // (chains * math.prod(visited.space.shape)), 1, 32))
             before = first_draw % size
             padded = np.pad(np.arange(count), (before, -(before + count) % size), mode="edge")
             parts = [

@@ -55,7 +55,10 @@ def export(folder: Path, path: Path) -> None:
         log.warning(_WEIGHTS)
     groups = {
         group: xarray.Dataset(
-            {name: (_dimensions(name, array, series), array) for name, array in series.items()},
+            {
+                name: (_dimensions(name, array, series, chains), array)
+                for name, array in series.items()
+            },
             coordinates,
             attributes,
         )
@@ -67,11 +70,15 @@ def export(folder: Path, path: Path) -> None:
         file.write(image.getbuffer())
 
 
-def _dimensions(name: str, array: Any, taken: Iterable[str]) -> list[str]:
+def _dimensions(name: str, array: Any, taken: Iterable[str], chains: int) -> list[str]:
     """The names of the arrays' dimensions.
 
     An observable that is called like a dimension would become its coordinate.
     """
     own = [f"{name}_dim_{k}" for k in range(array.ndim - 2)]
     own = ["matrix", "eigenvalue"][4 - array.ndim :] if name == "eigenvalues" else own
-    return ["chain", "draw", *(unused_name(dimension, taken) for dimension in own)]
+    return [
+        "chain" if len(array) == chains else "spectrum_chain",
+        "draw",
+        *(unused_name(dimension, taken) for dimension in own),
+    ]

@@ -22,10 +22,11 @@ from torchmmc.storage.writer import RunWriter
 from torchmmc.vacua.vacua import Vacua
 
 _BUFFER_BYTES = 2**23
+_STATES = 8  # the buffer is also so many times the chains' state, which each save writes
 _CHUNK_OVERHEAD = 2000
 _WATCHED = ("free_energy", "action", "abs_m1", "m2", "eigenvalues")
 _SPECTRA = ("eigenvalues", "angles")
-_LEAST_DRAWS, _GROWTH = 16, 1.25  # for the running means
+_LEAST_DRAWS, _GROWTH, _SHARE = 16, 1.25, 0.05  # for the running means
 
 
 class Recorder:
@@ -41,8 +42,7 @@ class Recorder:
 
     def require_room(self, draws: int) -> None:
         """Refuse so many further draws of each chain, unless they fit."""
-        chains = self.simulation.sampler.chains
-        require_room(chains.space, len(chains) * draws)
+        require_room(self.simulation.job, self.simulation.sampler.chains.space, draws)
 
     def add(self, done: Done) -> None:
         if done.chunk:
@@ -54,7 +54,8 @@ class Recorder:
             self.save("running")
 
     def _due(self) -> bool:
-        return self._bytes > _BUFFER_BYTES
+        state = self.simulation.sampler.chains.state.coordinates
+        return self._bytes > max(_BUFFER_BYTES, _STATES * state.nbytes)
 
     def save(self, status: str) -> None:
         self.simulation.catch_up(self.add)
@@ -98,7 +99,7 @@ class FolderRecorder(Recorder):
         self._proposals: dict[str, list[int]] = {}
         # Saves come soon at first, so that a young run has something to show.
         self._pause = min(1.0, simulation.job.run.checkpoint_seconds)
-        self._saved_at = time.monotonic()
+        self._saved_at = self._next_estimate = time.monotonic()
 
     def require_room(self, draws: int) -> None:
         """Its draws are not held in memory."""
@@ -141,14 +142,17 @@ class FolderRecorder(Recorder):
     def _show_estimates(self) -> None:
         """Send the present means to TensorBoard.
 
-        Each time reads all draws, so it waits until they have grown by a share.
+        Each time reads all draws, so it waits until they have grown. It takes a small share of the
+        time, or many chains would wait for it.
         """
-        if self.draws.count < _GROWTH * self._estimated_at:
+        begun = time.monotonic()
+        if self.draws.count < _GROWTH * self._estimated_at or begun < self._next_estimate:
             return
         occupancy = Occupancy(self.draws, self.simulation.vacua, self.record["even"])
         estimator, self._estimated_at = Estimator(self.draws, Mixture(occupancy)), self.draws.count
         found = {name: estimator.means(estimator.series(name))[0].quoted() for name in self._means}
         self.events.add_estimates(self.simulation.counts.steps, found)
+        self._next_estimate = begun + (time.monotonic() - begun) / _SHARE
 
     def save_what_is_drawn(self) -> None:
         """Save the draws after a failure within a step, but no checkpoint."""

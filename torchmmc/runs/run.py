@@ -95,6 +95,28 @@ class Run:
         shape = self.samples["action"].shape if self.samples else (self.config["run"]["chains"], 0)
         return np.full(shape, 1 / max(math.prod(shape), 1))
 
+    @property
+    def _with_spectra(self) -> slice:
+        """The chains whose eigenvalues are stored."""
+        source = self.samples or self.warmup_samples
+        thinned = len(source["eigenvalues"]) < len(source["action"])
+        return slice(None, None, self.config["run"]["thin_spectra"] if thinned else 1)
+
+    @cached_property
+    def spectrum_weights(self) -> NDArray[np.float64]:
+        """The weights of the draws in `samples["eigenvalues"]`, which may be of fewer chains."""
+        own = self.weights[self._with_spectra]
+        if not self._estimator or own.shape == self.weights.shape:
+            return own
+        labels = self._estimator.mixture.occupancy.labels
+        whole, labels = (
+            np.bincount(labels.ravel(), self.weights.ravel()),
+            labels[self._with_spectra],
+        )
+        seen = np.bincount(labels.ravel(), own.ravel())[labels]
+        own = own * whole[labels] / np.where(seen > 0, seen, 1)  # each vacuum keeps its weight
+        return np.asarray(own / own.sum())
+
     def estimate(self, function: Callable[..., Any], *names: str) -> dict[str, Any]:
         """A function of the means of these observables: its `mean` and its `error`.
 

@@ -1,6 +1,7 @@
 """A run in progress: its search, its sampler, and all else that a checkpoint must hold."""
 
 import contextlib
+import functools
 import logging
 import math
 import time
@@ -17,7 +18,7 @@ from torch import Tensor
 from torchmmc.analysis.draws import NEARNESS, STATS
 from torchmmc.analysis.precision import weight_aims
 from torchmmc.backends.system import Steps
-from torchmmc.backends.withdrawal import withdrawn
+from torchmmc.backends.withdrawal import spoilt
 from torchmmc.chains.chains import Chains
 from torchmmc.chains.reach import reach
 from torchmmc.moves.sampler import Sampler
@@ -142,7 +143,7 @@ class Simulation:
         self.turns = Turns(placement.choose(vacua, chains, sampler.steered, sampler.needs_mass))
         if vacua and vacua.sampled and len(homes := self.turns.homes) > len(chains):
             self.turns.waiting = (
-                placement.at_home(vacua, homes).unflatten(0, (-1, len(chains))).numpy()
+                placement.at_home(vacua, homes).unflatten(0, (-1, len(chains))).cpu().numpy()
             )
         self._take(vacua)
 
@@ -211,7 +212,10 @@ class Simulation:
             stats = steps.stats(self.sampler.target.has_walls)
             self.counts.divergences += int(stats["diverging"].sum())
             self.counts.steps += steps.length
-            self._waiting.append(partial(self._measured, steps, visited, stats, first))
+            measure = functools.cache(partial(self._measured, steps, visited, stats, first))
+            self._waiting.append(measure)
+            if plan.system.backend.measures_at_once:
+                measure()
         else:
             if len(self._waiting) > 1:
                 self.catch_up(record)
@@ -228,6 +232,11 @@ class Simulation:
             record(measure())
         self._charge_time()
 
+    @property
+    def _spectra(self) -> int:
+        """One chain in so many keeps its eigenvalues. With no vacuum known, they label draws."""
+        return (self.job.run.thin_spectra or 1) if self.vacua else 1
+
     def _kept(self, numbers: NDArray[np.int64]) -> NDArray[np.bool_]:
         """Which of these steps give draws. Steps count from 1."""
         warmup = self.length.warmup
@@ -239,13 +248,14 @@ class Simulation:
         run, length, chunk = self.job.run, steps.length, {}
         numbers = first + 1 + np.arange(length)
         if len(times := np.flatnonzero(self._kept(numbers))):
-            measurer, before = (
-                Measurer(self.observer, self.regions),
-                (first - self.length.warmup) // run.thin,
-            )
+            measurer = Measurer(self.observer, self.regions, self._spectra)
+            before = (first - self.length.warmup) // run.thin
             chunk = measurer.chunk(visited, length, times, before, self._for_draws)
-            chunk |= {STATS + k: v.numpy().reshape(-1, length)[:, times] for k, v in stats.items()}
-        verdicts = {o.name: o.accepted.numpy().reshape(-1, length) for o in steps.outcomes}
+            chunk |= {
+                STATS + name: values.cpu().numpy().reshape(-1, length)[:, times]
+                for name, values in stats.items()
+            }
+        verdicts = {o.name: o.accepted.cpu().numpy().reshape(-1, length) for o in steps.outcomes}
         counts = {k: np.stack([v.sum(0), np.full(length, len(v))], 1) for k, v in verdicts.items()}
         return Done(first + length, numbers[times], chunk, counts)
 
@@ -257,7 +267,8 @@ class Simulation:
 
     def _step(self) -> Done:
         number = self.counts.steps
-        measurer = Measurer(self.observer, self.regions if number >= self.length.warmup else None)
+        regions = self.regions if number >= self.length.warmup else None
+        measurer = Measurer(self.observer, regions, self._spectra)
         self._reseed(FIRST_STEP_NUMBERS + number)
         step = self.sampler.step(number, self.generator)
         if self.sampler.ends_window(number + 1):
@@ -305,7 +316,7 @@ class Simulation:
             "divergences": self.counts.divergences,
             "escapes": self.sampler.escape_rate(),
             "seconds": dict(self.counts.seconds),
-            "compiled": self.sampler.chains.target.compilation.status,
+            "compiled": self.sampler.chains.target.status,
             "parameters": self.sampler.parameters(),
         }
 
@@ -316,7 +327,7 @@ class Simulation:
             "search": to_tree(self.search),
             "vacua": to_tree(self.vacua),
             "turns": to_tree(self.turns),
-            "withdrawn": withdrawn(),
+            "withdrawn": spoilt(),
             **self.sampler.state(),
         }
 

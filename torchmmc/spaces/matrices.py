@@ -111,7 +111,8 @@ class Hermitian(Space):
         return (trace(packed) * self.traceless).square().view(len(packed), -1).sum(-1) / 2
 
     def system(self, terms: Terms, state: State, mass: Mass, integrator: Integrator) -> System:
-        return System(*self.dynamics(terms), mass, integrator, terms.compilation.backend)
+        energy, backend = self.dynamics(terms)[0], terms.compilation.backend
+        return System(energy, terms.steering, mass, integrator, backend)
 
     def _stacked(self, packed: Tensor) -> Tensor:
         return packed.view(-1, self.count, self.N, self.N)

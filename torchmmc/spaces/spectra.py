@@ -1,4 +1,4 @@
-"""Between matrices and their eigenvalues alone. Lanes do that for small matrices on a CPU."""
+"""Between matrices and their eigenvalues alone. Kernels do that for small matrices."""
 
 from collections.abc import Callable
 
@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmmc.backends.cuda import spectra as on_gpu
 from torchmmc.backends.kernels import spectra as kernels
 from torchmmc.backends.kernels.eigen import Room, room_for
 from torchmmc.backends.kernels.lanes import DOUBLES, zeros_each
@@ -17,7 +18,8 @@ _LARGEST = 128  # beyond this N, LAPACK is as fast
 
 
 def _compiled(like: Tensor) -> bool:
-    return like.is_cpu and like.shape[-1] <= _LARGEST
+    n = like.shape[-1]
+    return n <= _LARGEST and (on_gpu.works(like.device, n) if like.is_cuda else like.is_cpu)
 
 
 def _in_lanes(kernel: Callable[[slice, Room], None], count: int, n: int) -> None:
@@ -33,6 +35,8 @@ def spectra(packed: Tensor) -> Tensor:
     if not _compiled(packed):
         return eigvalsh(unpack(packed))
     n = packed.shape[-1]
+    if packed.is_cuda:
+        return on_gpu.eigenvalues(packed.reshape(-1, n, n)).view(packed.shape[:-1])
     matrices = packed.double().contiguous().view(-1, n, n).numpy()
     found = np.empty((len(matrices), n))
     _in_lanes(lambda own, room: kernels.eigenvalues(matrices[own], room, found[own]), *found.shape)
@@ -47,6 +51,8 @@ def with_spectra(eigenvalues: Tensor, generator: torch.Generator) -> Tensor:
     chains, n = eigenvalues.shape
     if not _compiled(eigenvalues):
         return pack(compose(eigenvalues, random_unitary(generator, (chains, n, n))))
+    if eigenvalues.is_cuda:
+        return on_gpu.with_eigenvalues(eigenvalues, kernel_key(generator))
     key, given = kernel_key(generator), eigenvalues.contiguous().numpy()
     packed = np.empty((chains, n, n))
 

@@ -42,6 +42,10 @@ class Terms(Protocol):
     def compilation(self) -> Compilation: ...
 
     @property
+    def steering(self) -> Function:
+        """torch's gradient at the coordinates, in the precision of the forces."""
+
+    @property
     def has_walls(self) -> bool:
         """Whether the weight is zero in some places."""
 

@@ -24,15 +24,17 @@ def upgraded(checkpoint: Tree) -> Tree:
         checkpoint = _from_format_2(checkpoint)
     if checkpoint["format"] == 3:
         checkpoint = _from_format_3(checkpoint)
-    # Formats 5 and 6 lack only entries that have defaults.
+    # Formats 5 to 7 lack only entries that have defaults.
     return _from_format_4(checkpoint) if checkpoint["format"] == 4 else checkpoint
 
 
 def upgraded_record(record: Tree) -> Tree:
     """A record in today's format.
 
-    Up to format 4, a step size that was set by hand kept the unit mass or a Laplacian's.
+    Up to format 4, a step size that was set by hand kept the unit mass or a Laplacian's. Up to
+    format 7, runs kept the eigenvalues of every chain.
     """
+    record["config"]["run"].setdefault("thin_spectra", 1)
     if record["format"] > 4 or record.get("mass"):
         return record
     config = record["config"]

@@ -14,22 +14,24 @@ from torch.overrides import TorchFunctionMode
 from torchmmc.backends.withdrawal import until_sound
 from torchmmc.errors import first_line
 from torchmmc.machine import CPU, finds_cuda, named_device, require_memory
-from torchmmc.targets.costs import seconds_a_step
+from torchmmc.targets.costs import Costs, Work
 from torchmmc.targets.target import Target
 
 log = logging.getLogger("torchmmc")
 
 Result = TypeVar("Result")
 
-_MARGIN = 2.0  # by which the GPU must be expected to win, since the estimate is rough
 _FACTORIES = {"eye", "zeros", "ones", "full", "empty", "arange", "linspace", "logspace", "tensor"}
 _TRANSFERS = {"to", "type_as", "__setitem__"}
 
 
 def on_device(
-    name: str, target: Target, chains: int, work: Callable[[torch.device], Result]
+    name: str,
+    target: Target,
+    size: Callable[[Costs], Work],
+    work: Callable[[torch.device], Result],
 ) -> Result:
-    """The result of `work` on the device of this name, for so many chains of a target on the CPU.
+    """The result of `work` on the device of this name. The target, on the CPU, tells its `size`.
 
     `work` is called again if a GPU fails that was not asked for, or if a program is withdrawn.
     """
@@ -45,7 +47,7 @@ def on_device(
         log.info("your code makes tensors on the CPU, which are moved to %s at a cost", device)
         with _AllOn(device):
             return until_sound(partial(work, device))
-    if finds_cuda() and gpu_pays(target, chains):
+    if finds_cuda() and gpu_pays(target, size):
         try:
             return until_sound(partial(work, named_device("cuda")))
         except Exception as error:  # if the fault is the job's own, it turns up again
@@ -55,13 +57,18 @@ def on_device(
     return until_sound(partial(work, CPU))
 
 
-def gpu_pays(target: Target, chains: int) -> bool:
+def gpu_pays(target: Target, size: Callable[[Costs], Work]) -> bool:
+    """Whether the GPU is estimated to finish first. The log gets the reason."""
     with contextlib.suppress(Exception):  # the checks of the job have the messages
         require_memory(target.parent.space.bytes_each, CPU, "")
-        seconds = seconds_a_step(target, chains)
-        times = 1e3 * seconds["cpu"], 1e3 * seconds["cuda"]
-        log.info("a step is estimated at %.2g ms on the CPU and %.2g ms on the GPU", *times)
-        return seconds["cpu"] > _MARGIN * seconds["cuda"]
+        work = size(costs := Costs(target, torch.device("cuda")))
+        cpu, gpu = (costs.seconds(kind, work) for kind in ("cpu", "cuda"))
+        log.info(
+            "run.device=auto takes the %s: the job is estimated at %.0f s on the CPU with %d "
+            "chains, and at %.0f s on the GPU with %d",
+            *("GPU" if gpu < cpu else "CPU", cpu, work.chains["cpu"], gpu, work.chains["cuda"]),
+        )
+        return gpu < cpu
     return False
 
 

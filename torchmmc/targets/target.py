@@ -13,6 +13,7 @@ from torch import Tensor
 from torchmmc.actions.base import Action
 from torchmmc.backends.compilation import Compilation
 from torchmmc.backends.compiled import Compiled
+from torchmmc.backends.cuda.graphs import Graphed
 from torchmmc.hermitian import compose, pack
 from torchmmc.machine import CPU
 from torchmmc.spaces.base import Space
@@ -140,7 +141,18 @@ class Target:
     def fast_gradient(self, coordinates: Tensor) -> Tensor:
         if self.compiled:
             return self.compiled.gradients(coordinates)
-        return self.space.dynamics(self)[1](coordinates)
+        return self.steering(coordinates)
+
+    @cached_property
+    def steering(self) -> Graphed:
+        """torch's gradient at the coordinates, which steers HMC where none is compiled."""
+        return Graphed(lambda x: self.space.dynamics(self)[1](x))
+
+    @property
+    def status(self) -> bool | str:
+        """True if the action is compiled; or else why not, and how its force runs."""
+        status = self.compilation.status
+        return status if status is True else f"{status}{self.site.steering.note}"
 
     @property
     def spectral_landscape(self) -> Landscape | None:

@@ -15,6 +15,7 @@ from torchmmc.progress import SearchProgress, Stage
 from torchmmc.randomness import reseed
 from torchmmc.settings import RunSettings, SamplerSettings
 from torchmmc.targets import make_target
+from torchmmc.targets.costs import Work
 from torchmmc.targets.devices import Result, on_device
 from torchmmc.targets.factorisations import safely_threaded
 from torchmmc.targets.sizes import require_workable_size
@@ -63,7 +64,8 @@ class SearchOptions:
         def on(device: torch.device) -> Result:
             return work(replace(self, device=device))
 
-        return on_device(self.wanted_device, target.reduced or target, _USUAL_BATCH, on)
+        size = Work(dict.fromkeys(("cpu", "cuda"), _USUAL_BATCH), self.budget[0])
+        return on_device(self.wanted_device, target.reduced or target, lambda _: size, on)
 
     def coarse(self) -> Self:
         return replace(self, precise=False)

@@ -104,3 +104,16 @@ class _Files:
 
 def _checksum(path: Path, payload: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + payload).digest()
+
+
+def kept_on_disk(function: Callable[..., Any], *key: Any) -> Any:
+    """The result of a function, which its arguments decide alone, from the same cache."""
+    try:
+        files = _Files(Path(caching.FunctionCache(function).cache_path), function, {})
+    except RuntimeError:
+        return function(*key)
+    if (result := files.load(key)) is None:
+        result = function(*key)
+        with files.tolerating_failure():
+            files.save(key, result)
+    return result

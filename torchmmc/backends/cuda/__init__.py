@@ -1,0 +1,1 @@
+"""The CUDA back end. Nothing of CUDA is imported until a card is used."""

@@ -10,7 +10,7 @@ from torchmmc.machine import named_device
 from torchmmc.runs.record import environment
 
 PARTS = {
-    "efficiency": "effective samples per second, against BlackJAX NUTS",
+    "efficiency": "effective samples per second, and seconds from launch, against BlackJAX NUTS",
     "small": "effective samples per second of small Dirac ensembles, against RFL",
     "mechanics": "bfss against BlackJAX NUTS, by the number of sites, and at N = 32",
     "wishart": "an EigenvalueAction against the same formula as a plain Action",
@@ -18,6 +18,9 @@ PARTS = {
     "forces": "time per force, against bare products and plain autograd, by N and by chains",
     "memory": "peak memory against run.steps",
     "scaling": "time and memory of a learned mass, by N",
+    "first_use": "compiling the kernels, on the first run of a machine",
+    "threads": "whole runs on one thread and on all",
+    "plane": "the phase diagram of the fuzzy sphere",
     "campaigns": "sampler=eigen on Table 1 and at N = 1000, as whole commands",
 }
 

@@ -6,6 +6,7 @@
 import argparse
 import logging
 import math
+import tempfile
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -29,8 +30,7 @@ from torchmmc.targets import make_target
 from torchmmc.targets.devices import gpu_pays
 
 _SECONDS = 330  # after which nothing further is begun, so that the whole stays under eight minutes
-_LEAST_STEPS = 80  # of warm-up, and of sampling
-_LEAST_DRAWS = 1280  # of all chains together; errors from fewer are too rough to judge the means
+_WARMUP, _DRAWS, _PEER_DRAWS = 100, 500, 80
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Work:
     sampler: str
     theirs: Callable[..., tuple[Series, float]]
     names: Sequence[str] = NAMES
-    batches: Sequence[int] = (8, 256)
+    batches: Sequence[int] = (64, 1024)  # the peer's chains
 
 
 def _static(name: str, action: torchmmc.Action, formula: Any, sampler: str = "hmc_c") -> Work:
@@ -56,9 +56,7 @@ def works(dry: bool) -> list[Work]:
     yang_mills = user_actions.YangMills(small, count), peer.yang_mills(small, count)
     in_time = partial(peer.bfss, 2 if dry else 4, 9, sites)
     found = [
-        replace(
-            _static(f"dirac10, N = {large}", *dirac), batches=(8, 32)
-        ),  # eigh takes them in turn
+        replace(_static(f"dirac10, N = {large}", *dirac), batches=(8, 128)),
         Work(
             f"bfss, {sites} sites",
             torchmmc.Bfss(2 if dry else 4, 9, sites),
@@ -67,41 +65,35 @@ def works(dry: bool) -> list[Work]:
             mechanics.NAMES,
         ),
         _static(f"{count} Yang–Mills matrices, N = {small}", *yang_mills),
-        _static(f"dirac10, N = {large}, eigen", *dirac, "eigen"),
+        _static("a source, N = 24", user_actions.Source(24), peer.source(24)),
+        _static("Born–Infeld, N = 10", user_actions.BornInfeld(10), peer.born_infeld(10)),
+        replace(_static(f"dirac10, N = {large}, eigen", *dirac, "eigen"), batches=(8, 128)),
     ]
     return [replace(work, batches=[4]) for work in found[:2]] if dry else found
 
 
-def _steps(chains: int) -> int:
-    return max(_LEAST_DRAWS // chains, _LEAST_STEPS)
+def _ours(work: Work, device: torch.device, steps: int) -> tuple[float, int, Series]:
+    """The rate, the chains and the series of a run with as many chains as it chooses."""
+    job: dict[str, Any] = {"warmup": _WARMUP, "steps": steps, "device": device, "seed": 1}
+    with tempfile.TemporaryDirectory() as folder:
+        run = torchmmc.sample(work.action, work.sampler, progress=False, folder=folder, **job)
+        series = {name: run.samples[name] for name in work.names}
+    rate = least_ess(series, work.names) / run.summary["seconds"]["sampling"]
+    return rate, run.config["run"]["chains"], series
 
 
-def _ours(work: Work, device: torch.device, chains: int, steps: int) -> tuple[Series, float]:
-    job: dict[str, Any] = {"chains": chains, "warmup": steps, "steps": steps, "device": device}
-    run = torchmmc.sample(
-        work.action, work.sampler, seed=1, search=False, progress=False, init="random", **job
-    )
-    return run.samples, run.summary["seconds"]["sampling"]
-
-
-def _row(work: Work, device: torch.device, deadline: float) -> tuple[list[str], float]:
+def _row(work: Work, device: torch.device, deadline: float, dry: bool) -> tuple[list[str], float]:
     """Its cells, and how many errors the card's means are from the CPU's."""
-
-    def best(
-        sample: Callable[[int], tuple[Series, float]], sizes: Sequence[int]
-    ) -> tuple[float, int, Series]:
-        found: list[tuple[float, int, Series]] = [(math.nan, 0, {})]
-        for chains in (size for size in sizes if time.monotonic() < deadline):
-            series, seconds = sample(chains)
-            found.append((least_ess(series, work.names) / seconds, chains, series))
-        return max(found[1:] or found, key=lambda each: each[0])
-
-    cpu, _, expected = best(partial(_ours, work, CPU, steps=4 * _steps(min(work.batches))), [8])
-    ours, chains, series = best(lambda k: _ours(work, device, k, _steps(k)), work.batches)
-    theirs, their_chains, _ = best(
-        lambda k: work.theirs(_LEAST_STEPS, _LEAST_STEPS, device.type, chains=k), work.batches
-    )
-    apart = largest_pull(series, expected, work.names) if series else math.nan
+    if time.monotonic() > deadline:
+        return [work.name, *"-" * 9], math.nan
+    steps = _DRAWS // (3 if dry else 1)
+    (cpu, _, expected), (ours, chains, series) = (_ours(work, own, steps) for own in (CPU, device))
+    peers = [(0.0, 0)]
+    for count in (count for count in work.batches if time.monotonic() < deadline):
+        found, seconds = work.theirs(_WARMUP, _PEER_DRAWS, device.type, chains=count)
+        peers.append((least_ess(found, work.names) / seconds, count))
+    theirs, their_chains = max(peers)[0] or math.nan, max(peers)[1]
+    apart = largest_pull(series, expected, work.names)
     job = Job(work.action, SamplerSettings(work.sampler), RunSettings())
     auto = "GPU" if gpu_pays(job.target_of_chains(), partial(size_of, job)) else "CPU"
     figures = cpu, ours, chains, ours / cpu, theirs, their_chains, ours / theirs, apart
@@ -123,7 +115,7 @@ def main() -> None:
         raise SystemExit(f"torch and JAX must both find a GPU: {error}") from error
     print(f"{hardware(device)} against {hardware(CPU)}, in effective samples a second", flush=True)
     logging.getLogger("torchmmc").setLevel(logging.ERROR)  # the runs are short on purpose
-    rows = [_row(work, device, deadline) for work in works(dry)]
+    rows = [_row(work, device, deadline, dry) for work in works(dry)]
     header = ["work", "CPU", "GPU", "chains", "GPU/CPU", "BlackJAX", "chains", "GPU/BlackJAX"]
     print(table([*header, "errors from the CPU", "auto takes"], [cells for cells, _ in rows]))
     if any(apart > 4 for _, apart in rows):

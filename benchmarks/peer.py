@@ -11,6 +11,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.linalg  # noqa: F401  (JAX's LAPACK, which must be loaded to be limited)
+from threadpoolctl import threadpool_limits
 
 os.environ["XLA_FLAGS"] = (
     f"{os.environ.get('XLA_FLAGS', '')} --xla_force_host_platform_device_count={os.cpu_count()}"
@@ -137,6 +139,72 @@ def vector(n: int) -> Callable[[Array], Array]:
     return action
 
 
+def born_infeld(n: int) -> Callable[[Array], Array]:
+    def action(x: Array) -> Array:
+        strengths = jnp.linalg.eigvalsh(1j * (x[0] @ x[1] - x[1] @ x[0]))
+        return n * (dot(x, x).sum() / 2 + jnp.sqrt(1 + strengths**2).sum())
+
+    return action
+
+
+def plaquette(n: int) -> Callable[[Array], Array]:
+    def action(x: Array) -> Array:
+        u, v = (jax.scipy.linalg.expm(1j * each) for each in x)
+        return n * (2 * dot(x, x).sum() - dot(u @ v, v @ u))
+
+    return action
+
+
+def singular(n: int) -> Callable[[Array], Array]:
+    def action(x: Array) -> Array:
+        values = jnp.linalg.svdvals(x[0] + 1j * x[1])
+        return n * (dot(x, x).sum() / 2 + ((1 + values**2) ** 1.5).sum() / 3)
+
+    return action
+
+
+def scalars(n: int) -> Callable[[Array], Array]:
+    def action(x: Array) -> Array:
+        r = (x @ x).sum(0)
+        factor = jnp.linalg.cholesky(r + np.eye(n))
+        return n * (trace(r) / 2 + 2 * jnp.log(jnp.diagonal(factor).real).sum())
+
+    return action
+
+
+def resolvent(n: int) -> Callable[[Array], Array]:
+    def action(x: Array) -> Array:
+        solved = jnp.linalg.solve(x[0] @ x[0] + np.eye(n), x[1])
+        return n * (dot(x, x).sum() / 2 + trace(x[1] @ solved))
+
+    return action
+
+
+def necklace(n: int) -> Callable[[Array], Array]:
+    def action(x: Array) -> Array:
+        links, square = x @ jnp.roll(x, -1, 0), x @ x
+        each = dot(x, x) / 2 + dot(square, square) / 4 + trace(links @ links / 8 - links / 5)
+        return n * each.sum()
+
+    return action
+
+
+def liouville(n: int) -> Callable[[Array], Array]:
+    def action(x: Array) -> Array:
+        return n * (dot(x, x).sum() / 2 + trace(jax.scipy.linalg.expm(x[0] / 2) @ x[1] @ x[1]))
+
+    return action
+
+
+def membrane(n: int) -> Callable[[Array], Array]:
+    def action(x: Array) -> Array:
+        values, vectors = jnp.linalg.eigh((x @ x).sum(0))
+        root = (vectors * jnp.sqrt(1 + values)) @ vectors.conj().T
+        return n * (dot(x, x).sum() / 2 + trace(root @ x[0] @ x[0]))
+
+    return action
+
+
 def susy_yang_mills(n: int, mass: float) -> Callable[[Array], Array]:
     """The identity's two zero modes get a 1, which leaves the determinant on traceless matrices."""
     one, spin = np.eye(n), np.array([[[0, 1j], [1j, 0]], [[0, 1], [-1, 0]], [[1j, 0], [0, -1j]]])
@@ -195,6 +263,12 @@ def nuts(
         return start + 0.1 * jax.random.normal(key, start.shape) / n**0.5
 
     return _nuts(log_density, measure, scattered, warmup, draws, platform, chains)
+
+
+def nuts_for(make: Callable[[], Callable[[Array], Array]], *job: Any) -> tuple[Any, float]:
+    """`nuts` for an action that is made here, so that the call can go to another process."""
+    with threadpool_limits(1, "blas"):  # each of its chains has a core already
+        return nuts(make(), *job)
 
 
 def bfss(

@@ -85,9 +85,6 @@ class Source(torchmmc.Action):
         return self.N * (squares(phi) / 2 + squares(phi @ phi) / 4 - linear)
 
 
-# The sampler was not tuned on the next three.
-
-
 class Quarks(torchmmc.Action):
     """N tr Φ²/2 − 2 log det((Φ + T)² + 1/4), where T hops between neighbouring indices."""
 
@@ -126,3 +123,102 @@ class Vector(torchmmc.Action):
     def forward(self, phi: Tensor) -> Tensor:
         r = torch.einsum("caij,cajk->cik", phi, phi)
         return self.N * trace(r / 2 + r @ r / 8) + self.N**2 * (1 + trace(r) / self.N).sqrt()
+
+
+# These have functions of a matrix.
+
+
+class BornInfeld(torchmmc.Action):
+    """N tr((A² + B²)/2 + √(1 − [A, B]²))."""
+
+    def __init__(self, N: int) -> None:
+        super().__init__(N, matrices=2)
+
+    def forward(self, phi: Tensor) -> Tensor:
+        a, b = phi.unbind(1)
+        strengths = torch.linalg.eigvalsh(1j * (a @ b - b @ a))
+        return self.N * (squares(phi).sum(1) / 2 + (1 + strengths**2).sqrt().sum(1))
+
+
+class Plaquette(torchmmc.Action):
+    """N tr(2(A² + B²) − Re UVU†V†), with U = exp iA and V = exp iB."""
+
+    def __init__(self, N: int) -> None:
+        super().__init__(N, matrices=2)
+
+    def forward(self, phi: Tensor) -> Tensor:
+        u, v = torch.linalg.matrix_exp(1j * phi).unbind(1)
+        return self.N * (2 * squares(phi).sum(1) - trace(u @ v @ u.mH @ v.mH))
+
+
+class Singular(torchmmc.Action):
+    """N (tr(A² + B²)/2 + Σ (1 + σ²)^(3/2)/3), over the singular values σ of A + iB."""
+
+    def __init__(self, N: int) -> None:
+        super().__init__(N, matrices=2)
+
+    def forward(self, phi: Tensor) -> Tensor:
+        values = torch.linalg.svdvals(phi[:, 0] + 1j * phi[:, 1])
+        return self.N * (squares(phi).sum(1) / 2 + ((1 + values**2) ** 1.5).sum(1) / 3)
+
+
+class Scalars(torchmmc.Action):
+    """N (tr R/2 + log det(1 + R)), with R = Σ X_a² over three matrices, by Cholesky's factor."""
+
+    def __init__(self, N: int) -> None:
+        super().__init__(N, matrices=3)
+
+    def forward(self, phi: Tensor) -> Tensor:
+        r = (phi @ phi).sum(1)
+        factor = torch.linalg.cholesky(r + torch.eye(self.N, device=phi.device))
+        return self.N * (trace(r) / 2 + 2 * factor.diagonal(dim1=1, dim2=2).real.log().sum(1))
+
+
+class Resolvent(torchmmc.Action):
+    """N tr((A² + B²)/2 + B(1 + A²)⁻¹B)."""
+
+    def __init__(self, N: int) -> None:
+        super().__init__(N, matrices=2)
+
+    def forward(self, phi: Tensor) -> Tensor:
+        a, b = phi.unbind(1)
+        solved = torch.linalg.solve(a @ a + torch.eye(self.N, device=phi.device), b)
+        return self.N * (squares(phi).sum(1) / 2 + trace(b @ solved))
+
+
+# These three were written after the kernels had been tuned.
+
+
+class Necklace(torchmmc.Action):
+    """N Σ_a tr(X_a²/2 + X_a⁴/4 + (X_a X_{a+1})²/8 − X_a X_{a+1}/5), around a ring of four."""
+
+    def __init__(self, N: int) -> None:
+        super().__init__(N, matrices=4)
+
+    def forward(self, phi: Tensor) -> Tensor:
+        links = phi @ phi.roll(-1, 1)
+        each = squares(phi) / 2 + squares(phi @ phi) / 4 + trace(links @ links / 8 - links / 5)
+        return self.N * each.sum(1)
+
+
+class Liouville(torchmmc.Action):
+    """N tr((A² + B²)/2 + exp(A/2) B²)."""
+
+    def __init__(self, N: int) -> None:
+        super().__init__(N, matrices=2)
+
+    def forward(self, phi: Tensor) -> Tensor:
+        a, b = phi.unbind(1)
+        return self.N * (squares(phi).sum(1) / 2 + trace(torch.linalg.matrix_exp(a / 2) @ b @ b))
+
+
+class Membrane(torchmmc.Action):
+    """N tr(Σ X_a²/2 + √(1 + Σ X_a²) X₁²), over three matrices, by `eigh`."""
+
+    def __init__(self, N: int) -> None:
+        super().__init__(N, matrices=3)
+
+    def forward(self, phi: Tensor) -> Tensor:
+        values, vectors = torch.linalg.eigh((phi @ phi).sum(1))
+        root = (vectors * (1 + values).sqrt()[:, None]) @ vectors.mH
+        return self.N * (squares(phi).sum(1) / 2 + trace(root @ phi[:, 0] @ phi[:, 0]))

@@ -2,8 +2,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from arviz_stats.base import array_stats
 from scipy.signal import lfilter
 
+from torchmmc.analysis.convergence import effective_size, r_hat
 from torchmmc.analysis.derived import derived
 from torchmmc.analysis.draws import VACUUM, MemoryDraws
 from torchmmc.analysis.estimates import estimate
@@ -24,6 +26,18 @@ def autoregressive(random, shape, rho):
 
 def assert_calibrated(within):
     assert abs(np.mean(within) - ONE_SIGMA) < 4 * np.sqrt(ONE_SIGMA * (1 - ONE_SIGMA) / len(within))
+
+
+@pytest.mark.parametrize("rho", [0.0, 0.6, 0.995, -0.9])
+@pytest.mark.parametrize("shape", [(2, 8), (2, 9), (3, 11), (5, 14), (4, 101), (8, 1000)])
+def test_ess_and_r_hat_are_arvizs(shape, rho):
+    for seed in range(20):
+        series = autoregressive(np.random.default_rng(seed), shape, rho)
+        series = (series if seed % 4 else series.round(1)) + np.arange(shape[0])[:, None] * (
+            seed > 15
+        )
+        assert effective_size(series) == pytest.approx(array_stats.ess(series, method="mean"))
+        assert r_hat(series) == pytest.approx(array_stats.rhat(series))
 
 
 @pytest.mark.parametrize("rho", [0.0, 0.8, -0.4])

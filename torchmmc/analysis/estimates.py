@@ -1,11 +1,11 @@
 """Means with errors that allow for autocorrelation, in memory that does not grow with the run."""
 
 import math
-import warnings
 from collections.abc import Iterable
 
 import numpy as np
 
+from torchmmc.analysis.convergence import effective_size, r_hat
 from torchmmc.data import Array
 
 _MOST_VALUES = 2**17
@@ -21,7 +21,7 @@ def estimate(
 ) -> Estimate:
     """mean, error, tau_int, ess and r_hat of a series that comes in pieces (chains, some draws).
 
-    ESS and R-hat are ArviZ's, over split chains. A long series is first averaged in blocks,
+    ESS and R-hat are over split chains. A long series is first averaged in blocks,
     which leaves the error of its mean as it is. R-hat is left out unless the chains are `compared`.
     """
     size = math.ceil(draws / max(_LEAST_BLOCKS, _MOST_VALUES // chains))
@@ -33,20 +33,17 @@ def estimate(
     if draws < _LEAST_DRAWS or np.ptp(blocks) == 0:
         return result
 
-    from arviz_stats.base import array_stats  # slow to import, and not needed to read a summary
-
     spread = float(blocks.std(ddof=1))
     scaled = (blocks - mean) / spread
     half = scaled.shape[1] // 2
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
-        error = spread / math.sqrt(float(array_stats.ess(scaled, method="mean")))
+    with np.errstate(all="ignore"):
+        error = spread / math.sqrt(effective_size(scaled))
         # One chain is compared with itself, half against half.
         chained = scaled if chains > 1 else scaled[0, : 2 * half].reshape(2, half)
-        r_hat = float(array_stats.rhat(chained)) if compared else None
+        ratio = r_hat(chained) if compared else None
     ess = variance / error**2
     tau = chains * draws / (2 * ess)
-    return result | {"error": error, "tau_int": tau, "ess": ess, "r_hat": r_hat}
+    return result | {"error": error, "tau_int": tau, "ess": ess, "r_hat": ratio}
 
 
 def _blocks(pieces: Iterable[Array], size: int) -> tuple[Array, float, float]:

@@ -67,7 +67,7 @@ def right_tail(values: Array, own: NDArray[np.bool_]) -> float:
     ess = estimate([in_tail], len(values), values.shape[1], compared=False)["ess"]
     efficiency = np.clip((ess or 0) / values.size, 1e-3, 1)
 
-    from arviz_stats.base import array_stats
+    from arviz_stats.base import array_stats  # slow to import, and seldom needed
 
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")

@@ -24,6 +24,7 @@ from torchmmc.cli.paths import with_paths_quoted
 from torchmmc.diagram import api, points
 from torchmmc.diagram.points import Couplings, Ranges, Request
 from torchmmc.diagram.results import ends_of_wells
+from torchmmc.diagram.workers import Workers
 from torchmmc.errors import InputError, StorageError
 from torchmmc.runs.job import Job
 from torchmmc.storage import layout
@@ -58,10 +59,12 @@ def command(arguments: list[str]) -> None:
     def job(size: int | None, couplings: Couplings) -> Job:
         return build_job(config_at(size, couplings))
 
+    here = Workers()
+
     def run_all(size: int | None, requests: list[Request]) -> Iterable[Exception | None]:
         if launcher:
             return _launch(requests, partial(config_at, size), launcher, folder)
-        return (points.run_here(request, partial(job, size)) for request in requests)
+        return here.run(requests, partial(job, size))
 
     others = {k: v for k, v in config["model"].items() if k not in ("_target_", "N", "spectrum")}
     shown = [

@@ -6,6 +6,7 @@ from importlib import import_module
 
 from torchmmc.cli.console import log_to_console
 from torchmmc.errors import InputError, StorageError
+from torchmmc.imports import without_collections
 from torchmmc.version import __version__
 
 COMMANDS = ("resume", "report", "export", "vacua", "diagram")
@@ -22,8 +23,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     name = arguments.pop(0) if arguments and arguments[0] in COMMANDS else "run"
     with log_to_console():
         try:
-            # Each command imports only what it needs.
-            import_module(f"torchmmc.cli.{name}").command(arguments)
+            with without_collections():  # each command imports only what it needs
+                module = import_module(f"torchmmc.cli.{name}")
+            module.command(arguments)
         except (InputError, StorageError) as error:
             print(f"error: {error}", file=sys.stderr)
             return 2 if isinstance(error, InputError) else 1

@@ -18,7 +18,7 @@ from multiprocessing.connection import Connection, wait
 from types import FrameType
 
 _STOPS = (signal.SIGINT, signal.SIGTERM)
-_PRELOADED = ("torchmmc.cli.build", "torchmmc.runs.loop", "arviz_stats.base")
+_PRELOADED = ("torchmmc.cli.build", "torchmmc.runs.loop")
 
 _lifeline: Connection | None = None  # set in workers only
 

@@ -17,6 +17,7 @@ from torchmmc.diagram.chart import Chart, Place
 from torchmmc.diagram.points import Couplings, Ranges, Request, couplings_at, folder_of, refusal
 from torchmmc.diagram.readings import Reading
 from torchmmc.diagram.results import Row
+from torchmmc.diagram.workers import Workers
 from torchmmc.errors import InputError
 from torchmmc.machine import plain_torch
 from torchmmc.progress import Stage
@@ -194,13 +195,13 @@ def phase_diagram(
     with contextlib.ExitStack() as stack:
         root = checks.typed_path(folder or stack.enter_context(tempfile.TemporaryDirectory()))
         run = RunSettings(**{k: v for k, v in settings.items() if k in run_keys})
-        run.seed = settled_seed(root, run.seed)
+        run.seed, workers = settled_seed(root, run.seed), Workers()
 
         def job(size: int | None, couplings: Couplings) -> Job:
             return Job(action(size, couplings), sampler, run)
 
         def run_all(size: int | None, requests: list[Request]) -> Iterable[Exception | None]:
-            return (points.run_here(request, partial(job, size)) for request in requests)
+            return workers.run(requests, partial(job, size))
 
         return make_diagram(Plan(ranges, sizes, job, run_all, root), run.seed)
 

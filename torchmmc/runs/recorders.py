@@ -2,7 +2,6 @@
 
 import contextlib
 import time
-from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -95,7 +94,6 @@ class FolderRecorder(Recorder):
         self._means = [name for name in self._watched if name not in _SPECTRA]
         self.events = Events(writer.folder, record["config"], self._means, simulation.job.label)
         self._estimated_at = max(self.draws.count, _LEAST_DRAWS)
-        import_module("arviz_stats.base")  # now, so that its second does not count as sampling
         self._proposals: dict[str, list[int]] = {}
         # Saves come soon at first, so that a young run has something to show.
         self._pause = min(1.0, simulation.job.run.checkpoint_seconds)

@@ -50,9 +50,10 @@ class Path(Tagged):
     def slopes(self, on: Any, rows: Array) -> tuple[Array, Array]:
         """(nodes, steps) from the rows (nodes, steps, k), less any part that is `known`.
 
-        Beside them it returns by how much their means may be off together, beyond their noise.
+        Beside them it returns by how much their means may be off together, beyond their noise:
+        (nodes, causes), for causes that are independent.
         """
-        return rows[..., 0], np.zeros(len(rows))
+        return rows[..., 0], np.zeros((len(rows), 0))
 
     def known(self, on: Any) -> tuple[float, float]:
         """The part of log Z that is not integrated, and its variance."""
@@ -118,7 +119,7 @@ class Integration:
             float(self.weights**2 @ variance_of_mean(series)),
         )
         known, variance = self.path.known(on)
-        variance += float(self.weights @ doubts) ** 2
+        variance += float(np.square(self.weights @ doubts).sum())
         rule = self.path.rule_variance(terms, self.weights, noise)
         self.floor = math.sqrt(rule * (rule > _BEYOND_NOISE * noise) + self.leak**2)
         return float(known + terms.sum()), math.sqrt(variance + noise + rule + self.leak**2)

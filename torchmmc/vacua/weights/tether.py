@@ -224,7 +224,9 @@ class Tether(Path, tag="tether"):
         reduced = controlled(rows[..., 0], rows[..., 2:] * (sound & possible)[:, None, None])
         series = np.where(trusted[:, None], reduced, rows[..., 0])
         gaussian = self._tie(on).gaussian_slope(self.stiff).cpu().numpy()
-        doubts = (reduced - series).mean(1) / 2 + (walled > _SLOWING_WALL) * start_bias(series)
+        doubts = np.stack([(reduced - series).mean(1) / 2, np.zeros(len(series))], 1)
+        if (slowed := walled > _SLOWING_WALL).any():
+            doubts[slowed, 1] = start_bias(series[slowed])
         return series - gaussian[:, None], doubts
 
     def known(self, on: Coordinates) -> tuple[float, float]:

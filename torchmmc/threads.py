@@ -68,6 +68,8 @@ def side_by_side(
 
     With `meanwhile`, this thread does that on the threads that are left, and no task.
     """
+    if len(tasks) == 1 and not meanwhile:
+        return [tasks[0]()]
     threads = _threads.get()
     kept = 0 if meanwhile and threads > 1 else 1
     others = [_pool(os.getpid()).submit(task) for task in tasks[kept:]]

@@ -9,7 +9,6 @@ import itertools
 import math
 from collections.abc import Callable, Hashable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
@@ -27,6 +26,7 @@ Task = Callable[[], None]
 _WIDTHS = LANES, 4, 2, 1
 _CYCLE = 4e-10  # seconds, roughly
 _DRIVER = 12  # cycles for each coordinate, that a force takes outside the machine
+_BRIEF = 5e-4  # seconds, below which a call is not worth the instructions of another width
 _GAIN = 1.3  # by which narrower groups must be quicker, since they take cores from the measuring
 
 
@@ -40,12 +40,11 @@ class Machines:
     def __init__(self, program: Program) -> None:
         self.program, costs, code = program, _CYCLE * cycles(program.code), program.code
         self.seconds = float(costs.sum() + _CYCLE)
-        self._products = costs[np.isin(code[:, 0], (PRODUCT, EXPONENTIAL))].sum()
-        self._inverses = costs[code[:, 0] == INVERSE].sum()
+        self._products = float(costs[np.isin(code[:, 0], (PRODUCT, EXPONENTIAL))].sum())
+        self._inverses = float(costs[code[:, 0] == INVERSE].sum())
         inner = np.append(code[code[:, 0] == PRODUCT, 5], code[code[:, 0] == EXPONENTIAL, 2])
         self._panel_bytes = (2 * inner.max(initial=0) + 3) * STRIP_BITS // 8
-        self._lines: dict[int, NDArray[np.int64]] = {}
-        self._memories: dict[tuple[Hashable, int], NDArray[Any]] = {}
+        self._machines: dict[tuple[Hashable, int], Machine] = {}
 
     def _bound(self, lanes: int) -> NDArray[np.int64]:
         """The lines, with the addresses that their instructions need."""
@@ -57,21 +56,24 @@ class Machines:
         return np.column_stack([program.code, kernels[kinds], np.tile(own, (len(kinds), 1))])
 
     def machine(self, owner: Hashable, lanes: int) -> Machine:
-        """A machine with so many lanes. Each `owner` has a memory, which it keeps."""
+        """A machine with so many lanes. Each `owner` has its own, and keeps it."""
         program, dtype = self.program, self.program.weights.dtype
-        if lanes not in self._lines:
-            self._lines[lanes] = self._bound(lanes)
-        if (memory := self._memories.get((owner, lanes))) is None:
+        if (owner, lanes) not in self._machines:
             count = program.size * lanes + self._panel_bytes // dtype.itemsize
-            memory = self._memories[owner, lanes] = zeros(count // LANES + 1, dtype).reshape(-1)
+            memory = zeros(count // LANES + 1, dtype).reshape(-1)
             memory[:lanes] = 1
-        views, single = (memory.view(np.float32), memory.view(np.float64)), dtype == np.float32
-        return Machine(self._lines[lanes], *views, single, lanes, program.inputs, program.output)
+            views, sizes = (
+                (memory.view(np.float32), memory.view(np.float64)),
+                (program.inputs, program.output),
+            )
+            made = Machine(self._bound(lanes), *views, dtype == np.float32, lanes, *sizes)
+            self._machines[owner, lanes] = made
+        return self._machines[owner, lanes]
 
     def _seconds(self, lanes: int) -> float:
         """What a group takes. An inverse fills its registers with no fewer than four lanes."""
         saved = self._products * (1 - lanes / LANES) + self._inverses * (lanes < LANES) / 2
-        return float(self.seconds - saved + _CYCLE * _DRIVER * self.program.inputs)
+        return self.seconds - saved + _CYCLE * _DRIVER * self.program.inputs
 
     def share_out(
         self,
@@ -92,6 +94,8 @@ class Machines:
             seconds *= math.ceil(groups / len(parts))
             if not plans or _GAIN * seconds < plans[-1][0]:
                 plans.append((seconds, lanes, size, parts))
+            if len(parts) < groups or seconds < _BRIEF:  # no thread is left, or none is needed
+                break
         _, lanes, size, parts = plans[-1]
         rows = (slice(size * part.start, min(size * part.stop, chains)) for part in parts)
         side_by_side([prepare(own, lanes) for own in rows], meanwhile)

@@ -32,8 +32,8 @@ log = logging.getLogger("torchmmc")
 Couplings = dict[str, float]
 Ranges = dict[str, tuple[float, float]]
 
-# A point is one of many, so its run is shorter than a default one.
-SETTINGS: dict[str, Any] = {"warmup": 150, "steps": 400}
+# A point is one of many, so its run does not go on until its checks are met.
+SETTINGS: dict[str, Any] = {"warmup": 150, "steps": 1000}
 _ROUGH = 0.08  # an error at one loop, in units of the eigenvalues, beyond which a run is made
 
 

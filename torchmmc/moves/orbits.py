@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchmmc.backends.eager import EAGER
+from torchmmc.backends.formulas import compiled_if_small
 from torchmmc.backends.integrators import INTEGRATORS
 from torchmmc.backends.masses import Mass
 from torchmmc.backends.metropolis import Outcome
@@ -26,6 +27,22 @@ ORBIT_STEPS = 5  # of the integrator
 def largest_orbit_step(n: int) -> float:
     """The step size at which a trajectory goes about once around the orbit."""
     return 3 / ORBIT_STEPS / math.sqrt(n)
+
+
+@compiled_if_small
+def _conjugated(packed: Tensor, turn: Tensor) -> Tensor:
+    """UXU†, for the Cayley transform U of a packed matrix."""
+    half, n = 0.5j * unpack(turn), packed.shape[-1]
+    one = torch.eye(n, dtype=half.dtype, device=half.device)
+    parts = half.split(1 if n > LARGEST_THREADED_LU else len(half))
+    u = 2 * torch.cat([torch.linalg.inv_ex(one - h)[0] for h in parts]) - one
+    return pack(u @ unpack(packed) @ u.mH)
+
+
+@compiled_if_small
+def _packed_torque(packed: Tensor, gradient: Tensor) -> Tensor:
+    stack = len(packed), -1, *packed.shape[-2:]
+    return pack(torque(unpack(packed).view(stack), unpack(gradient).view(stack)))
 
 
 class _Turning(Mass):
@@ -42,11 +59,7 @@ class _Turning(Mass):
     def drift(
         self, position: Tensor, momentum: Tensor, size: Tensor, share: float
     ) -> tuple[Tensor, Tensor]:
-        half, n = 0.5j * share * size * unpack(momentum), position.shape[-1]
-        one = torch.eye(n, dtype=half.dtype, device=half.device)
-        parts = half.split(1 if n > LARGEST_THREADED_LU else len(half))
-        u = torch.cat([torch.linalg.solve_ex(one - h, one + h)[0] for h in parts])
-        return pack(u @ unpack(position) @ u.mH), momentum
+        return _conjugated(position, share * size * momentum), momentum
 
 
 def orbit_hmc(
@@ -58,11 +71,10 @@ def orbit_hmc(
     generator: torch.Generator,
 ) -> Outcome:
     """One trajectory of packed matrices, with its test."""
-    mass, n = _Turning(), position.shape[-1]
+    mass = _Turning()
 
     def kick(packed: Tensor) -> Tensor:
-        x, force = (unpack(v).view(len(v), -1, n, n) for v in (packed, gradient(packed).double()))
-        return pack(torque(x, force)).view(mass.noise_shape(packed))
+        return _packed_torque(packed, gradient(packed).double()).view(mass.noise_shape(packed))
 
     system = System(energy, kick, mass, INTEGRATORS["leapfrog"], EAGER)
     made = one_step(system, position, energy(position), sizes, steps, generator)

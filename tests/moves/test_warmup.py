@@ -25,6 +25,14 @@ def test_trajectories_shorten_if_every_probe_has_been_beyond_a_wall():
     assert best_length([history], "leapfrog", 4, 1.0, may_overreach=True) == 2
 
 
+def test_a_swing_that_all_probes_share_does_not_count_as_progress():
+    """A Gaussian turns by a quarter in four steps. The integrator's error swings much faster."""
+    start, velocity = np.random.default_rng(0).normal(size=(2, 2000, 1))
+    angles = np.arange(13)[:, None, None] * math.pi / 8
+    history = start * np.cos(angles) + velocity * np.sin(angles) + 10 * np.cos(8 * angles)
+    assert best_length([history], "leapfrog", 6, 5.0, may_overreach=False) == 4
+
+
 def test_a_hard_wall_does_not_shorten_the_trajectories_to_a_crawl():
     """The weight is even within a ball. At 85% acceptance, τ of m1 is about 500."""
     action = Formula(4, lambda phi: (0 * t(phi, 2)).where(t(phi, 2) < 3, math.inf))

@@ -87,6 +87,8 @@ def best_length(
     if not sound.any():  # each has been beyond a wall on its way
         return math.ceil(current / 2)
     series = centred.data[:, sound][..., alive]
+    # Long steps make all probes swing together, by more than large matrices fluctuate.
+    series = series - series.mean(1, keepdims=True) * (series.shape[1] > 1)
     series = np.concatenate([series, series**2], axis=-1)
 
     times = len(series)

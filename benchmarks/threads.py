@@ -1,5 +1,6 @@
 """How much of a machine the default eight chains use, in the search and warm-up and in sampling."""
 
+import logging
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from torchmmc.analysis.tables import table
 
 
 def run(device: torch.device) -> None:
+    logging.getLogger("torchmmc").setLevel(logging.ERROR)  # the first runs are short on purpose
     rows, cores = [], torch.get_num_threads()
     for action in (Source(24), YangMills(8, 10), Source(64), torchmmc.Bfss(4)):
         job: dict[str, Any] = {"seed": 1, "progress": False, "device": device}

@@ -51,8 +51,11 @@ def sharing_out(wanted: bool) -> contextlib.AbstractContextManager[None]:
 
 @functools.cache
 def _pool(process: int) -> ThreadPoolExecutor:
-    """The pool of threads. Each process has its own, since threads do not survive a fork."""
-    return ThreadPoolExecutor(_MOST_THREADS, "torchmmc")
+    """The pool of threads. Each process has its own, since threads do not survive a fork.
+
+    LAPACK's number of threads is set for each thread apart, and its rounding depends on it.
+    """
+    return ThreadPoolExecutor(_MOST_THREADS, "torchmmc", torch.set_num_threads, (1,))
 
 
 def slices(count: int, seconds_each: float) -> list[slice]:

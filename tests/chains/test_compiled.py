@@ -1,5 +1,8 @@
 """The compiled trajectories, held to those of torch."""
 
+import os
+import subprocess
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -170,6 +173,23 @@ def test_neither_threads_nor_where_a_call_of_many_steps_ends_change_a_draw(name,
     # Groups of lanes that shared their random numbers would give chains that move alike.
     together = np.diagonal(np.corrcoef(run.samples["m2"]), 8)
     assert together.mean() < 4 / np.sqrt(together.size * 50)
+
+
+@pytest.mark.slow
+def test_threads_that_share_out_lapacks_work_round_as_one_does():
+    """Each thread begins with the environment's number, so this has a process of its own."""
+    script = """
+import torch
+from torchmmc import hermitian, threads
+phi = hermitian.random_hermitian(torch.Generator().manual_seed(0), (8, 64, 64))
+with threads.using_threads(1):
+    alone = hermitian.eigh(phi)[1]
+with threads.using_threads(1, shared=2):
+    assert torch.equal(hermitian.eigh(phi)[1], alone)
+"""
+    subprocess.run(
+        [sys.executable, "-c", script], env=os.environ | {"OMP_NUM_THREADS": "2"}, check=True
+    )
 
 
 def test_many_steps_in_one_call_obey_a_term_without_a_slope():

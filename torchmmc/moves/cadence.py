@@ -13,7 +13,7 @@ from torchmmc.moves.transition import Setup, Step, Transition
 _STEERED_INTERVAL = 4  # in warm-up: chains that start in a known vacuum have nothing to escape
 # Eigenvalue moves that do less than this share of the moving run only every so many steps.
 # Beside a trajectory that is compiled, or of eigenvalues alone, they cost more.
-_USEFUL_SHARE, _RARE_INTERVAL, _RARER_INTERVAL = 0.5, 32, 256
+_USEFUL_SHARE, _RARE_INTERVAL, _RARER_INTERVAL = 0.5, 32, 512
 
 
 class Cadence(Transition):

@@ -43,6 +43,8 @@ $(GPU_VENV)/.ready: pyproject.toml
 		> "$$($(GPU_PYTHON) -c 'import site; print(site.getsitepackages()[0])')/outer.pth"
 	$(GPU_PYTHON) -c 'import tomllib; own = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
 		print(*own["dependencies"], "hypothesis", "pytest-xdist", sep="\n")' > $(GPU_VENV)/needs.txt
+	$(GPU_PYTHON) -c 'import torch; cuda = torch.version.cuda; \
+		print(f"cuda-bindings=={cuda[:2]}.*" if cuda else "")' >> $(GPU_VENV)/needs.txt
 	$(GPU_PYTHON) -m pip install --quiet --requirement $(GPU_VENV)/needs.txt
 	touch $@
 

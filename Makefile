@@ -34,7 +34,7 @@ benchmark: $(VENV)/.benchmark
 
 benchmark-gpu: $(GPU_VENV)/.ready
 	$(if $(DRY),,$(GPU_PYTHON) -c 'import sys, torch; sys.exit(not torch.cuda.is_available() and "torch finds no GPU")')
-	$(GPU_PYTHON) -m pip install --quiet blackjax "$(JAX)"
+	$(GPU_PYTHON) -m pip install --quiet blackjax threadpoolctl "$(JAX)"
 	$(GPU_PYTHON) -m benchmarks.gpu $(if $(DRY),--dry)
 
 $(GPU_VENV)/.ready: pyproject.toml

@@ -41,8 +41,8 @@ def figures(monkeypatch):
     return draw
 
 
-def point(value, steps=100, **model):
-    config = {"model": model, "run": {"steps": steps}}
+def point(value, steps=100, chains=8, **model):
+    config = {"model": model, "run": {"steps": steps, "chains": chains}}
     return Point(Path(), {"status": "finished", "warnings": []}, config, {"m2": (value, 0.1)})
 
 
@@ -57,6 +57,13 @@ def test_curves_are_in_numerical_order_and_an_extended_point_stays_on_its_own(fi
     assert lines(drawn["m2"]) == [
         (f"c = {c}", [[b, b * c] for b in (1, 2, 3)]) for c in (1.5, 2, 10)
     ]
+
+
+def test_chains_that_the_jobs_chose_split_no_curve_but_swept_ones_do(figures):
+    chosen = [point(n, chains=chains, N=n) for n, chains in ((4, 8), (8, 2048), (16, 528))]
+    assert [data for _, data in lines(figures(chosen)["m2"])] == [[[4, 4], [8, 8], [16, 16]]]
+    swept = [point(n, chains=chains, N=n) for n in (4, 8) for chains in (8, 32)]
+    assert len(lines(figures(swept)["m2"])) == 2
 
 
 def test_a_swept_entry_of_a_list_is_an_axis(figures):

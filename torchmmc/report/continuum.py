@@ -98,7 +98,7 @@ def _without_copies(group: list[Point]) -> list[Point]:
     """
     kept: dict[Any, Point] = {}
     for point in sorted(
-        group, key=lambda p: -p.summary.get("draws", 0) * p.keys.get("run.chains", 1)
+        group, key=lambda p: -p.summary.get("draws", 0) * (p.keys.get("run.chains") or 1)
     ):
         origin = point.lattice["sites"], point.keys.get("run.seed"), point.keys.get("run.stream")
         if (first := kept.setdefault(origin, point)) is not point:

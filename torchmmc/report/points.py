@@ -203,14 +203,19 @@ def _history(run: Run, even: bool, all_chains: bool) -> History:
 
 
 def varied(points: list[Point]) -> list[str]:
-    """The keys in which the points differ, without those that every job has its own of."""
-    keys = dict.fromkeys(key for point in points for key in point.keys)
-    return [
-        key
-        for key in keys
-        if key not in ("run.seed", "run.stream")
-        and len({str(point.keys[key]) for point in points if key in point.keys}) > 1
-    ]
+    """The keys in which the points differ, without those that every job has its own of.
+
+    A job may choose its chains, so those count only where points differ in nothing else.
+    """
+
+    def differs(key: str, group: list[Point]) -> bool:
+        return len({str(point.keys[key]) for point in group if key in point.keys}) > 1
+
+    every = dict.fromkeys(key for point in points for key in point.keys)
+    keys = [key for key in every if key not in ("run.seed", "run.stream") and differs(key, points)]
+    given = [key for key in keys if key not in ("run.chains", "run.thin_spectra")]
+    alike = grouped(points, given).values()
+    return [key for key in keys if key in given or any(differs(key, group) for group in alike)]
 
 
 def with_lists_spread(points: list[Point]) -> list[Point]:

@@ -25,7 +25,7 @@ _STATES = 8  # the buffer is also so many times the chains' state, which each sa
 _CHUNK_OVERHEAD = 2000
 _WATCHED = ("free_energy", "action", "abs_m1", "m2", "eigenvalues")
 _SPECTRA = ("eigenvalues", "angles")
-_LEAST_DRAWS, _GROWTH, _SHARE = 16, 1.25, 0.05  # for the running means
+_LEAST_DRAWS, _GROWTH, _MANY, _SHARE = 16, 1.25, 10**5, 0.05  # for the running means
 
 
 class Recorder:
@@ -140,11 +140,13 @@ class FolderRecorder(Recorder):
     def _show_estimates(self) -> None:
         """Send the present means to TensorBoard.
 
-        Each time reads all draws, so it waits until they have grown. It takes a small share of the
-        time, or many chains would wait for it.
+        Each time reads all draws, so it waits until they have grown. Of many draws, that may take
+        only a small share of the time.
         """
         begun = time.monotonic()
-        if self.draws.count < _GROWTH * self._estimated_at or begun < self._next_estimate:
+        many = self.draws.count * self.simulation.job.chains > _MANY
+        too_soon = many and begun < self._next_estimate
+        if too_soon or self.draws.count < _GROWTH * self._estimated_at:
             return
         occupancy = Occupancy(self.draws, self.simulation.vacua, self.record["even"])
         estimator, self._estimated_at = Estimator(self.draws, Mixture(occupancy)), self.draws.count

@@ -20,7 +20,7 @@ test-slow: $(VENV)/.test
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal -m slow $(ARGS)
 
 test-gpu: $(GPU_VENV)/.ready
-	OMP_NUM_THREADS=1 $(GPU_PYTHON) -m pytest -n 2 --dist worksteal tests/gpu $(if $(DRY),,--gpu) $(ARGS)
+	OMP_NUM_THREADS=1 $(GPU_PYTHON) -m pytest -n 2 --dist worksteal tests/gpu $(if $(DRY),,--gpu -m "") $(ARGS)
 
 lint: $(VENV)/.test
 	$(BIN)/python -m ruff check .

@@ -49,7 +49,7 @@ def gaussian(tmp_path_factory):
         "pole": lambda phi: 1 / tr(phi) ** 2,
     }
     job = {"seed": 1, "observables": observables, "folder": tmp_path_factory.mktemp("run")}
-    return torchmmc.sample(torchmmc.Polynomial(3, [0, 0.5]), "eigen", **job)
+    return torchmmc.sample(torchmmc.Polynomial(3, [0, 0.5]), "eigen", cluster_interval=128, **job)
 
 
 @pytest.mark.parametrize(

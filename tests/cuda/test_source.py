@@ -119,8 +119,8 @@ def test_nvrtc_compiles_hmc_with_every_instruction(place, monkeypatch):
             "= own.log_determinants[a] -",
             "= 1 + own.log_determinants[a] -",
         ),
-        ("gauged", "hmc_c", "sites.cuh", "hastings += total(log_jacobian);", "total(0);"),
-        (
+        slow("gauged", "hmc_c", "sites.cuh", "hastings += total(log_jacobian);", "total(0);"),
+        slow(
             "fuzzy_sphere",
             "hmc",
             "random.cuh",

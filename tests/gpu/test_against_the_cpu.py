@@ -9,7 +9,7 @@ import torch
 import torchmmc
 from tests.exactness import LIMIT, largest_pull, whole_steps
 from tests.formulas import t
-from tests.helpers import Formula, pull, wishart
+from tests.helpers import Formula, pull, slow, wishart
 from torchmmc import Bfss, Commutator, Dirac, Dirac10, FuzzySphere, Multitrace
 
 
@@ -28,9 +28,10 @@ JOBS = {
     "packed matrices": lambda: (Dirac(3, 1, 1, -1, spectrum=True), "hmc"),
     "a thermal circle": lambda: (Bfss(3, 2, 4, mass=1), "hmc_c"),
 }
+LONG = "several matrices", "a thermal circle"  # on the simulated GPU; a real one runs all tests
 
 
-@pytest.mark.parametrize("job", JOBS)
+@pytest.mark.parametrize("job", [slow(job) if job in LONG else job for job in JOBS])
 def test_a_run_that_is_resumed_has_the_means_of_the_cpu(job, gpu, dry, tmp_path):
     chains, warmup, steps = (16, 20, 24) if dry else (64, 100, 200)
     keys = {"chains": chains, "warmup": warmup, "seed": 1, "search_steps": 150}
@@ -53,7 +54,7 @@ def test_matrices_in_single_precision_and_the_papers_rule_run(gpu):
 
 @pytest.mark.parametrize(
     "make",
-    [lambda: Dirac10(3, -2), two_wells, lambda: Bfss(2, 1, 3, mass=1)],
+    [lambda: Dirac10(3, -2), slow(two_wells), slow(lambda: Bfss(2, 1, 3, mass=1))],
     ids=["minima", "scouts", "scouts in time"],
 )
 def test_a_search_finds_the_weight_that_the_cpu_finds(make, gpu, dry):
@@ -71,9 +72,9 @@ def test_a_search_finds_the_weight_that_the_cpu_finds(make, gpu, dry):
         ("multitrace", "hmc_c"),
         ("multitrace", "eigen"),
         ("wall", "cluster"),
-        ("fuzzy_sphere", "hmc_flip"),
+        slow("fuzzy_sphere", "hmc_flip"),
         ("two_matrices", "hmc_c"),
-        ("gauged", "hmc_c"),
+        slow("gauged", "hmc_c"),
     ],
 )
 def test_whole_steps_are_exact(case, sampler, gpu, chains):

@@ -15,7 +15,7 @@ from tests.compiler.test_functions import FUNCTIONS
 from tests.exactness import LIMIT, largest_pull, many_steps
 from tests.formulas import t
 from tests.gpu.systems import KINDS
-from tests.helpers import Formula, pull, target_of
+from tests.helpers import Formula, pull, slow, target_of
 from torchmmc.backends.cuda.backend import Cuda
 from torchmmc.backends.eager import EAGER, draw_momentum
 from torchmmc.backends.integrators import INTEGRATORS
@@ -100,11 +100,11 @@ def test_matrices_with_given_spectra_have_haar_eigenvectors(gpu):
         ("dirac10", "hmc"),
         ("fuzzy_sphere", "hmc_c"),
         ("two_matrices", "hmc_c"),
-        ("susy", "hmc"),
+        slow("susy", "hmc"),
         ("multitrace", "eigen"),
         ("wishart", "eigen"),
         ("gauged", "hmc_c"),
-        ("three_point", "hmc_c"),
+        slow("three_point", "hmc_c"),
         ("ungauged", "hmc_c"),
     ],
 )

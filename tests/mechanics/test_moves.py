@@ -108,7 +108,7 @@ def test_any_masses_are_exact(steps):
 
 @pytest.fixture(autouse=True)
 def long_calls(monkeypatch):
-    monkeypatch.setattr(hmc, "_MOST_VISITED", 2**30)
+    monkeypatch.setattr("torchmmc.backends.compiled.Compiled.most_visited", 2**30)
     monkeypatch.setattr(hmc, "_MOST_SECONDS", 100)
 
 

@@ -110,6 +110,7 @@ def test_a_bad_precision_is_refused(aims, words):
         torchmmc.sample(GAUSSIAN, relative_error=aims)
 
 
+@pytest.mark.slow
 def test_a_whole_sweep_resumes_to_a_precision(cli, tmp_path):
     sweep = "-m sampler=eigen model.N=4 model.g=-1,1 run.seed=1 run.steps=50 hydra.sweep.dir=s"
     assert cli(sweep)[0] == 0 == cli("resume s run.relative_error={m2:4e-3}")[0]

@@ -71,6 +71,20 @@ def test_a_matrix_that_is_not_positive_is_beyond_a_wall_for_every_entry_of_its_f
     assert own.values(x).isnan().tolist() == [False, True, True]
 
 
+def test_a_formula_that_is_mere_rounding_far_out_stays_compiled():
+    """There torch's force loses digits, and rounding decides whether the value is finite."""
+    action = Formula(4, lambda x: linalg.eigvalsh(linalg.matrix_exp(x / 4)).log().square().sum(1))
+    own, target, _ = compile_action(action)
+    assert own
+    generator = torch.Generator().manual_seed(0)
+    far = 50 * torch.randn(300, 4, 4, generator=generator, dtype=torch.float64)
+    finite = far[target.energy(far).isfinite()]
+    assert len(finite) > 20
+    assert all(
+        target.compilation._is_borderline(x[None]) for x in finite[own.values(finite).isnan()]
+    )
+
+
 def test_the_trace_of_an_exponential_needs_no_derivative_of_it():
     code = compile_action(Formula(4, FUNCTIONS["trace of exp"]))[0].slope.program.code
     assert code[code[:, 0] == EXPONENTIAL, 3].tolist() == [0]
@@ -83,7 +97,7 @@ def test_the_trace_of_an_exponential_needs_no_derivative_of_it():
         lambda x: linalg.svdvals(x).square().sum(1),
         lambda x: t(of_hermitian(torch.abs, x), 2),
         lambda x: linalg.cholesky(x @ x + one(x)).abs().square().sum((1, 2)),
-        lambda x: linalg.eigvalsh(linalg.matrix_exp(x / 4)).log().square().sum(1) * 16,
+        lambda x: (linalg.matrix_exp(1j * x) @ x).abs().square().sum((1, 2)),
     ],
 )
 @pytest.mark.slow

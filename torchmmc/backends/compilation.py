@@ -26,6 +26,7 @@ log = logging.getLogger("torchmmc")
 _BACKENDS: dict[str, type[Compiled]] = {"cpu": Cpu, "cuda": Cuda}
 _HUGE = 1e100  # beyond it, the order of the operations decides what overflows
 _LOST = 0.3  # the relative error of a force that no longer steers a trajectory
+_EXACT, _ROUGH = 1e-8, 1e-4  # the relative errors allowed to a force, and to one that only steers
 _SHAKE = 1e-12  # a relative change of the variables that stands for rounding
 _SCALES = (1e-3, 3e-2, 0.3, -1.0, 3.0, 30.0, 1e3)
 
@@ -74,9 +75,10 @@ class Compilation:
         sized = torch.cat(
             [scale * probes[k % len(probes)][None] for k, scale in enumerate(_SCALES)]
         )
+        # Far out, torch's own force can be rough: its derivative of `matrix_exp` loses digits.
         for batch in (probes, *sized.split(4)):
             try:
-                if fault := self._fault(batch, forces=True):
+                if fault := self._fault(batch, _EXACT if batch is probes else _ROUGH):
                     raise NotCompiled(f"its compiled {fault} differs from torch's on test matrices")
             except Exception:  # far from where it is meant for, a user's code may refuse
                 if batch is probes:
@@ -86,7 +88,7 @@ class Compilation:
         """Take the force in single precision, if it is nearly the same."""
         assert self.compiled
         rounded, expected = self.compiled.in_single_precision(), self.compiled.gradients(probes)
-        if (rounded.gradients(probes) - expected).norm() <= 1e-4 * expected.norm():
+        if (rounded.gradients(probes) - expected).norm() <= _ROUGH * expected.norm():
             self.compiled = rounded
 
     @property
@@ -123,7 +125,7 @@ class Compilation:
         """Compare at the chains' own positions, and raise `Withdrawn` where the two differ."""
         if not (self.compiled and self._double):
             return
-        if fault := self._fault(x := x.double(), forces):
+        if fault := self._fault(x := x.double(), _EXACT if forces else None):
             withdraw(EVERY, f"its compiled {fault} differs from torch's on the chains")
         if forces and self.compiled is not self._double:
             rounded, expected = (
@@ -133,7 +135,7 @@ class Compilation:
             if 2 * lost.sum() > len(x):
                 withdraw(SINGLE, "its force is lost in single precision on the chains")
 
-    def _fault(self, x: Tensor, forces: bool) -> str | None:
+    def _fault(self, x: Tensor, force_tolerance: float | None) -> str | None:
         assert self._double
         ours, theirs = self._double.values(x), self.energy(x)
         finite = theirs.abs() < _HUGE
@@ -144,8 +146,8 @@ class Compilation:
             return None
         if not self._close(ours[finite], theirs[finite], self.energy, x, 1e-11):
             return "value"
-        if forces and not self._close(
-            self._double.gradients(x), self.gradient(x), self.gradient, x, 1e-8
+        if force_tolerance and not self._close(
+            self._double.gradients(x), self.gradient(x), self.gradient, x, force_tolerance
         ):
             return "force"
         return None
@@ -176,5 +178,5 @@ class Compilation:
     def _is_borderline(self, x: Tensor) -> bool:
         """Whether, at each of these points, rounding decides if torch's energy is finite."""
         shaken = self._shaken(torch.cat([x] * 16), torch.Generator(CPU).manual_seed(0))
-        finite = self.energy(shaken).view(-1, len(x)).abs() < _HUGE
+        finite = self.energy(torch.cat([x, shaken])).view(-1, len(x)).abs() < _HUGE
         return bool((finite.any(0) & ~finite.all(0)).all())

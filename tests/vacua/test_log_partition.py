@@ -101,11 +101,16 @@ def stepped(n, edge, height):
         slow(gaussian(12, [True] * 3)),
         slow(free_field(12, 0.5)),
         slow(linked_wells(4)),
-        slow(positive(3)),
     ],
 )
 def test_actions_beyond_traces(case):
     assert abs(pull(*case)) < 4
+
+
+@pytest.mark.slow
+def test_a_weight_that_is_largest_at_a_wall():
+    """There the nodes only diffuse. The usual steps leave an error between 0.3 and 1.1."""
+    assert abs(pull(*positive(3), search_steps=6000)) < 4
 
 
 @pytest.mark.parametrize("width", [1e-3, slow(100)])

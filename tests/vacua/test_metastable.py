@@ -57,7 +57,8 @@ def test_the_quadrature_gives_the_known_values(wall, m2):
     ],
 )
 def test_the_quartic_stays_in_its_well_and_the_wall_enters_the_error(action, sampler):
-    run = torchmmc.sample(action, sampler, **JOB)
+    hopping = {"cluster_interval": 4} if sampler == "hmc_c" else {}  # HMC seldom gets to the wall
+    run = torchmmc.sample(action, sampler, **JOB, **hopping)
     assert warned(run, "metastable") and 0 < run.summary["escapes"] < 0.1
     assert np.abs(run.samples["eigenvalues"]).max() < 3.6
     assert max(pull(run, "m2", 1.25924), pull(run, "m2", 1.26189)) < 4

@@ -46,11 +46,11 @@ def _quartic(phi):
     return formulas.polynomial(phi, phi.shape[-1], [0, 0.5, 0, 0.25])
 
 
-def _in_time(n, rest, **options):
+def _in_time(n, rest, kind=thermal_circle.Potential, **options):
     def potential(x):
         return n / 2 * thermal_circle.tr(x @ x).sum(-1) + rest(x)
 
-    return Case(thermal_circle.Potential(n, potential, **options), None, 0, rest, 3000)
+    return Case(kind(n, potential, **options), None, 0, rest, 3000)
 
 
 def _unlike_pair(x):
@@ -66,6 +66,13 @@ CASES = {
     ),
     "three_point": _in_time(
         2, _unlike_pair, matrices=2, sites=9, derivative="three_point", traceless=(False, True)
+    ),
+    "holonomy": _in_time(
+        2,
+        lambda x: 0.15 * thermal_circle.tr(x @ x @ x @ x).sum(-1),
+        thermal_circle.WithTerm,
+        term=lambda a, _: (1 - (a - 1).cos()).sum(-1) + (2 * a).sin().sum(-1) ** 2 / 2,
+        sites=3,
     ),
     "ungauged": _in_time(2, _unlike_pair, matrices=2, sites=4, temperature=0.7, gauged=False),
     "dirac10": Case(

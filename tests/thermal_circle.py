@@ -23,6 +23,15 @@ class Potential(torchmmc.Mechanics):
         return self.formula(x)
 
 
+class WithTerm(Potential):
+    def __init__(self, N, formula, term, **options):
+        super().__init__(N, formula, **options)
+        self.term = term
+
+    def holonomy_term(self, angles):
+        return self.term(angles, self.temperature)
+
+
 def tr(x):
     return x.diagonal(dim1=-2, dim2=-1).real.sum(-1)
 
@@ -50,6 +59,9 @@ def free_model(action, mass=1.0, points=48):
     apart = (places[:, i] - places[:, j]) % points
     haar = (2 * np.sin(grid[apart] / 2)).prod(1) ** 2 if action.gauged else np.ones(1)
     logs, diagonal = count * log_z[apart].sum(1), (count * n - sum(action.traceless)) / 2
+    if isinstance(action, WithTerm):  # the sum over the phase that all angles share
+        turned = torch.tensor(grid[places][:, None] + grid[:, None])
+        logs = logs + logsumexp(-action.holonomy_term(turned).numpy(), 1) - math.log(points)
     weights = haar * np.exp(logs - logs.max())
     extents = (count * squares[apart].sum(1) + diagonal * squares[0]) / n
     loops = np.abs(np.exp(1j * grid[places]).mean(1))
@@ -161,6 +173,7 @@ def exact_stacks(action, rest, count):
         x = x - (tr(x) * torch.tensor(action.traceless) / n)[..., None, None] * torch.eye(n)
         stack = torch.cat([x.flatten(1, 2), torch.diag_embed(torch.tensor(angles))[:, None]], 1)
         logs = -rest(x).mean(1).numpy() / action.temperature
+        logs -= action.holonomy_term(torch.tensor(angles)).numpy()
         kept.append(stack[np.log(random.uniform(size=len(x))) < logs])
     return torch.cat(kept)[:count].contiguous()
 
@@ -174,4 +187,6 @@ def invariants(action, stack):
     for each in (x, x @ x, x @ x @ x, links, links @ x):
         rows += tr(each).mean(1).unbind(1)
     rows += [torch.exp(1j * k * angles).mean(1).abs() for k in (1, 2)]
+    if isinstance(action, WithTerm):
+        rows += [angles.cos().mean(1), angles.sin().mean(1)]
     return torch.stack(rows)

@@ -15,6 +15,7 @@ from torchmmc.moves.angles import AngleMoves
 from torchmmc.moves.cluster import PAPER_SETTINGS, Cluster
 from torchmmc.moves.transition import Step
 from torchmmc.randomness import normal
+from torchmmc.spaces.circle import Field
 from torchmmc.spaces.whitening import Whitening
 from torchmmc.vacua.weights.in_time import with_widest_gap_outside
 
@@ -33,13 +34,13 @@ def trajectories(sampler, generator):
         sampler.transitions["hmc"].apply(Step(number, generator, False, None))
 
 
-@pytest.mark.parametrize("case", ["gauged", "three_point"])
+@pytest.mark.parametrize("case", ["gauged", "three_point", "holonomy"])
 @pytest.mark.parametrize("move", [AngleMoves.at_fixed_matrices, AngleMoves.at_fixed_coordinates])
 def test_the_moves_of_the_angles_are_exact(move, case):
     assert largest_pull(case, of_angles(move)) < LIMIT
 
 
-@pytest.mark.parametrize("case", ["gauged", "three_point"])
+@pytest.mark.parametrize("case", ["gauged", "three_point", "holonomy"])
 def test_the_move_of_the_gauge_field_as_a_matrix_is_exact(case, monkeypatch):
     """The exact draws favour some gauge copies, so all are taken to one, which the move keeps."""
 
@@ -89,6 +90,11 @@ def test_the_harness_fails_angles_without_their_hastings_factor(monkeypatch):
     assert largest_pull("gauged", of_angles(AngleMoves.at_fixed_coordinates)) > LIMIT
 
 
+def test_the_harness_fails_angles_that_do_not_feel_their_term(monkeypatch):
+    monkeypatch.setattr(Field, "term_at", lambda self, angles: 0 * angles[:, 0])
+    assert largest_pull("holonomy", of_angles(AngleMoves.at_fixed_matrices)) > LIMIT
+
+
 def test_the_harness_fails_momenta_of_the_wrong_size(monkeypatch):
     without_kernels(monkeypatch)
     original = Whitening.momentum
@@ -119,6 +125,7 @@ def long_calls(monkeypatch):
         ("three_point", many_steps, {"integrator": "leapfrog"}),
         ("ungauged", many_steps, {}),
         slow("gauged", whole_steps, {}),
+        slow("holonomy", whole_steps, {}),
         slow("three_point", whole_steps, {"force_precision": "double", "integrator": "omelyan4"}),
         slow("ungauged", whole_steps, {}),
     ],
@@ -147,12 +154,13 @@ def test_a_users_move_of_the_matrices_is_exact():
     assert largest_pull("gauged", transition) < LIMIT
 
 
-def test_the_cluster_move_is_exact_on_the_angles():
+@pytest.mark.parametrize("case", ["gauged", "holonomy"])
+def test_the_cluster_move_is_exact_on_the_angles(case):
     def transition(sampler, generator):
         sampler.chains.move_eigenvalues([Cluster(**PAPER_SETTINGS)] * 12, 0, generator)
         assert (sampler.chains.state.angles.diff(dim=1) > 0).all()
 
-    assert largest_pull("gauged", transition) < LIMIT
+    assert largest_pull(case, transition) < LIMIT
 
 
 def test_every_image_is_accepted_since_time_is_reversed_with_a_transposition():

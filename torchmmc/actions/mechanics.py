@@ -11,6 +11,7 @@ from torchmmc.errors import InputError
 from torchmmc.hermitian import squared_norm
 from torchmmc.spaces.base import Space
 from torchmmc.spaces.circle import Circle
+from torchmmc.spaces.holonomy import HolonomyTerm
 from torchmmc.spaces.matrices import Hermitian
 from torchmmc.spaces.time_lattice import DERIVATIVES, TimeLattice, angle_repulsion
 
@@ -20,7 +21,8 @@ _HOTTEST = 1e30  # far beyond, or as far below 1, the powers of the spacing are 
 class Mechanics(Action):
     """S = Σ_t [N Σ_I tr (DX_I)²/2a + a V(X(t))] − Σ_{i<j} 2 log|sin((α_i − α_j)/2)|.
 
-    Subclass it and write `potential`. The lattice spacing is a = 1/(temperature · sites).
+    Subclass it and write `potential`, and perhaps a `holonomy_term`. The lattice spacing is
+    a = 1/(temperature · sites).
 
     Args:
         matrices: how many there are at each time.
@@ -54,6 +56,10 @@ class Mechanics(Action):
         """V, real and of shape (...,), for one time's Hermitian matrices (..., matrices, N, N)."""
         raise NotImplementedError("a Mechanics must define potential(self, x)")
 
+    def holonomy_term(self, angles: Tensor) -> Tensor:
+        """W, which is added to S: real and of shape (...,), for the holonomy's angles (..., N)."""
+        return torch.zeros_like(angles[..., 0])
+
     def _at_one_time(self, x: Tensor) -> dict[str, Tensor]:
         """The quantities of one time whose means are a built-in model's `observables`."""
         return {}
@@ -61,7 +67,10 @@ class Mechanics(Action):
     def _make_space(self, device: torch.device) -> Space:
         site = Hermitian(self.N, self.matrices, self.traceless, device)
         measured = self._at_one_time if is_built_in(type(self).observables) else None
-        return Circle(site, lattice_of(self), measured)
+        lattice, term = lattice_of(self), None
+        if type(self).holonomy_term is not Mechanics.holonomy_term:
+            term = HolonomyTerm(self, lattice)
+        return Circle(site, lattice, measured, term)
 
     def forward(self, phi: Tensor, angles: Tensor | None = None) -> Tensor:
         """S for `phi` (chains, sites, matrices, N, N) and `angles` (chains, N); without, U = 1."""
@@ -73,7 +82,9 @@ class Mechanics(Action):
         a = 1 / (self.temperature * self.sites)
         potential = self.potential(phi.flatten(0, 1).clone()).view(len(phi), -1)
         action = (self.N * squared_norm(dx).sum(2) / (2 * a) + a * potential).sum(1)
-        return action if angles is None else action - angle_repulsion(angles)
+        if angles is None:
+            return action
+        return action + self.holonomy_term(angles) - angle_repulsion(angles)
 
 
 def lattice_of(action: Mechanics) -> TimeLattice:

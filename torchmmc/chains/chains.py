@@ -71,7 +71,7 @@ class Chains:
 
     @property
     def makes_many_steps(self) -> bool:
-        return self.well is None and self.backend.joins
+        return self.well is None and self.backend.joins and self.space.joins_moves
 
     def advance(self, plan: Plan, generator: torch.Generator) -> tuple[Steps, Self]:
         """Steps of HMC, each followed by the plan's further moves; and the states that they visit.
@@ -79,7 +79,7 @@ class Chains:
         There may be several only if the chains make many steps. Otherwise torch makes those moves.
         """
         old, backend = self.state, plan.system.backend
-        joined = backend.joins and self.well is None
+        joined = backend.joins and self.well is None and self.space.joins_moves
         if backend.joins and self._doubts is None:
             refused = old.coordinates.double().clone(memory_format=torch.contiguous_format)
             self._doubts = Doubts(refused, torch.zeros_like(old.energy))

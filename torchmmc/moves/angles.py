@@ -4,9 +4,12 @@ At fixed matrices the action of the angles is a sum over pairs, so many updates 
 the matrices hold the angles back. At fixed whitened coordinates they give way, as they would in a
 free model. The updates then follow that model's exact action, and one accept test corrects for
 the difference.
+
+The kernels know nothing of a user's term in the holonomy, so that enters by accept tests in torch.
 """
 
 import itertools
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -17,7 +20,7 @@ import torch
 from torch import Tensor
 
 from torchmmc.backends.kernels.angles import CHANGE, LAST, SHARE, Pairs, update_all
-from torchmmc.backends.metropolis import Outcome
+from torchmmc.backends.metropolis import Outcome, metropolis
 from torchmmc.backends.system import AngleTable
 from torchmmc.chains.chains import Chains
 from torchmmc.data import Array, Rows
@@ -26,14 +29,15 @@ from torchmmc.moves.gauge_field import as_a_matrix
 from torchmmc.moves.orbits import ORBIT_STEPS, largest_orbit_step, orbit_hmc
 from torchmmc.moves.transition import Setup, Step, Transition
 from torchmmc.moves.tuner import Aim, Tuner
-from torchmmc.randomness import kernel_key
+from torchmmc.randomness import kernel_key, uniform
 from torchmmc.saving import from_tree, stored, to_tree
-from torchmmc.spaces.circle import Field
-from torchmmc.spaces.time_lattice import angle_repulsion, modes_of
+from torchmmc.spaces.circle import Field, around_zero
+from torchmmc.spaces.time_lattice import angle_repulsion, modes_of, with_mean_of
 
 _POINTS = 129  # of the free model's table
 _SWEEPS = 3  # at fixed matrices
 _MOST_SWEEPS = 20  # at fixed coordinates; by then the angles have forgotten their start
+_SHIFTING, _LEAST_SHIFT = 0.3, 0.03  # the share of shifts of all angles; N times the shortest
 _WIDEST = 7.0  # an update that reaches around the circle
 # The masses change all through warm-up, so the gains must not fade away.
 _UPDATE_AIM, _TEST_AIM, _ORBIT_AIM = Aim(0.45, 1, 0.12), Aim(0.5, 1, 0.12), Aim(0.7, 4, 0.35)
@@ -69,7 +73,30 @@ def _updated(
     """The new angles, and what the kernel says of each chain."""
     angles, key = old.angles.cpu().numpy().copy(), kernel_key(generator)
     result = update_all(angles, pairs, widths.copy(), counts, old.path is not None, key)
-    return old.angles.new_tensor(angles), old.angles.new_tensor(result)
+    return with_mean_of(old.angles, old.angles.new_tensor(angles)), old.angles.new_tensor(result)
+
+
+def _updated_with_term(
+    state: Field, pairs: Pairs, widths: Array, generator: torch.Generator
+) -> tuple[Tensor, Outcome]:
+    """Single updates, and shifts of all angles alike, each with an accept test for the term.
+
+    They come in a random order, so the whole is reversible.
+    """
+    (count, n), term = state.angles.shape, cast(Tensor, state.term_at(state.angles))
+    rates, tried = torch.zeros_like(term), torch.zeros_like(term)
+    for _ in range(2 * (n + 1)):
+        updated, result = _updated(state, pairs, widths, np.ones(count, np.int64), generator)
+        coin, scale, step = uniform(generator, (3, count))
+        shifts, step = coin < _SHIFTING, math.pi * (2 * step - 1) * (_LEAST_SHIFT / n) ** scale
+        angles = around_zero(state.angles + step[:, None]).where(shifts[:, None], updated)
+        new = cast(Tensor, state.term_at(angles))
+        test = metropolis("angles", state.angles, angles, term - new, new, generator)
+        state = replace(state, angles=test.choose(angles, state.angles))
+        term, tried = test.choose(new, term), tried + ~shifts
+        rates += test.probability * result[:, SHARE] * ~shifts
+    accepted = test.accepted & (shifts | (result[:, LAST] > 0))
+    return state.angles, Outcome("angles", rates / tried.clamp(min=1), accepted)
 
 
 class AngleMoves(AngleTable):
@@ -80,10 +107,14 @@ class AngleMoves(AngleTable):
 
         Its `probability` is the rate of all updates, and `accepted` the verdict on the last.
         """
-        old, counts = chains.state, np.full(len(chains), self.sweeps)
-        angles, result = _updated(old, _kinetic_pairs(chains), self.widths[:, 0], counts, generator)
-        chains.state = circle_of(chains).changed(old, angles=angles)
-        return Outcome("angles", result[:, SHARE], result[:, LAST] > 0)
+        own = chains.state, _kinetic_pairs(chains), self.widths[:, 0]
+        if chains.state.term:
+            angles, outcome = _updated_with_term(*own, generator)
+        else:
+            angles, result = _updated(*own, np.full(len(chains), self.sweeps), generator)
+            outcome = Outcome("angles", result[:, SHARE], result[:, LAST] > 0)
+        chains.state = circle_of(chains).changed(chains.state, angles=angles)
+        return outcome
 
     def at_fixed_coordinates(self, chains: Chains, generator: torch.Generator) -> Outcome:
         """Update the angles at fixed whitened modes, and test that once.

@@ -14,7 +14,7 @@ from torchmmc.hermitian import eigh, pack, per_chain, squared_norm, torque, trac
 from torchmmc.moves.effective_masses import circle_of
 from torchmmc.randomness import normal, uniform
 from torchmmc.spaces.repulsion import log_repulsion
-from torchmmc.spaces.time_lattice import DERIVATIVES, modes_of
+from torchmmc.spaces.time_lattice import DERIVATIVES, modes_of, with_mean_of
 
 _WIDEST = 2.0  # the spread of the angles, up to which the first order is of use
 _STEPS = 16
@@ -53,7 +53,7 @@ def as_a_matrix(chains: Chains, generator: torch.Generator) -> Outcome:
         field = field + size * momentum
         momentum = momentum - size / (1 if left else 2) * force(field)
     angles, vectors = eigh(field.where(field.abs() < _OVERFLOWN, 0))
-    angles, vectors = angles - angles.mean(1, keepdim=True), vectors[:, None, None]
+    angles, vectors = with_mean_of(old.angles, angles), vectors[:, None, None]
     matrices = pack(vectors.mH @ unpack(modes_of(old.coordinates)) @ vectors)
     new = space.changed(old, coordinates=modes_of(matrices), angles=angles)
     # A flat measure for A has the repulsion of a Hermitian matrix's eigenvalues.

@@ -58,7 +58,7 @@ def fingerprints(job: Job, observer: Observer) -> Prints:
             )
     for name, function in job.observables.items():
         found.setdefault(f"the observable {name}", []).extend(constants_in(function))
-    for name in (*_METHODS, "potential", "observables", "starts"):
+    for name in (*_METHODS, "potential", "holonomy_term", "observables", "starts"):
         found[f"a constant of the action's {name}"] = constants_in(getattr(job.action, name, None))
     with contextlib.suppress(Exception):  # the search has the messages for a bad starts()
         starts = [torch.as_tensor(x, device=target.device) for x in target.action.starts().values()]
@@ -127,8 +127,8 @@ def differences(old: Prints, new: Prints, same_machine: bool) -> list[str]:
 def _traces(job: Job, observer: Observer) -> dict[str, list[float]]:
     target, found = observer.target, dict[str, list[float]]()
 
-    def shown(phi: Tensor) -> Tensor:
-        return target.space.shown(target.space.physical(phi))
+    def observed(function: Any) -> tuple[list[Any], Callable[[Tensor], Tensor]]:
+        return [target.space.observed_by(function), function], target.space.physical
 
     if not is_built_in(type(job.action)):
         methods = [getattr(job.action, method, None) for method in _METHODS]
@@ -139,9 +139,14 @@ def _traces(job: Job, observer: Observer) -> dict[str, list[float]]:
             lambda x: target.formula.written(target.space.one_site(x))[1],
             target,
         )
-        found |= _traced("the observables", [target.action.observables], shown, target)
+        found |= _traced("the observables", *observed(target.action.observables), target)
+        if term := getattr(target.space, "term", None):
+            code = [term, term.mechanics.holonomy_term]
+            found |= _traced(
+                "the holonomy term", code, lambda _: term.probes(target.device), target
+            )
     for name, function in observer.functions.items():
-        found |= _traced(f"the observable {name}", [function], shown, target)
+        found |= _traced(f"the observable {name}", *observed(function), target)
     return found
 
 

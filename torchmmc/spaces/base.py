@@ -6,7 +6,7 @@ moves; in most spaces they are the point itself.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from typing import Any
 
@@ -39,12 +39,14 @@ class Space(ABC):
         count, shape: the number of the model's matrices, and the shape of one chain's.
         own_observables: the names of those that it adds to the standard ones.
         measures_action: whether the action's own observables are among those.
+        joins_moves: whether a kernel may make the moves that join HMC's steps.
         sites: at how many points one chain needs the terms.
         log_volume: what log Z has beyond the log of the integral over the points.
     """
 
     own_observables: tuple[str, ...] = ()
     measures_action = False
+    joins_moves = True
     sites = 1
     log_volume = 0.0
 
@@ -101,6 +103,13 @@ class Space(ABC):
     def shown(self, phi: Tensor) -> Tensor:
         """The matrices in the shape that a user's observable or move gets them in."""
         return phi
+
+    def observed_by(self, function: Callable[..., Any]) -> Callable[[Tensor], Any]:
+        """A user's observable as a function of the matrices. It gets a copy of its arguments."""
+        return lambda phi: function(self.shown(phi).clone())
+
+    def check(self) -> None:  # noqa: B027
+        """Raise if a user's function that the space holds cannot be used."""
 
     def nearness(self, well: Well, points: Tensor) -> Tensor:
         """How near each point is to the walls of a well: 1 there, and less inside."""

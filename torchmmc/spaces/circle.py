@@ -6,7 +6,9 @@ angles, and `moves/angles.py` moves the angles. The terms are those of one site,
 action as their mean over the sites.
 """
 
+import inspect
 import math
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any, cast
@@ -18,11 +20,13 @@ from torchmmc.backends.eager import EAGER
 from torchmmc.backends.integrators import Integrator
 from torchmmc.backends.masses import Mass
 from torchmmc.backends.system import InTime, Steps, System
+from torchmmc.errors import InputError
 from torchmmc.hermitian import dot, pack, trace, unpack
 from torchmmc.randomness import uniform
 from torchmmc.saving import stored
 from torchmmc.spaces.base import SCALARS
 from torchmmc.spaces.circle_observables import Measures, OneTime, polyakov_loop
+from torchmmc.spaces.holonomy import HolonomyTerm
 from torchmmc.spaces.landscape import Decomposition, Landscape, Spectrum
 from torchmmc.spaces.matrices import Hermitian
 from torchmmc.spaces.site_means import Sites, at_sites
@@ -41,7 +45,7 @@ class Field(State):
 
     Its coordinates are the modes, and its energy is the kinetic term plus the `potential`.
 
-    The angles are ascending. The last three fields are the tuning of `Whitening`.
+    The angles are ascending. `masses`, `path` and `spring` are the tuning of `Whitening`.
     """
 
     potential: Tensor = stored("potential")
@@ -50,14 +54,23 @@ class Field(State):
     path: Tensor | None = field(default=None, kw_only=True)
     spring: float = field(default=0.0, kw_only=True)
     gauged: bool = field(kw_only=True)
+    term: HolonomyTerm | None = field(default=None, kw_only=True)
 
     @property
     def part(self) -> Tensor:
         return self.potential
 
+    def term_at(self, angles: Tensor) -> Tensor | float:
+        """The user's term in the holonomy. On the path to the static model it fades as s²."""
+        if self.term is None:
+            return 0.0
+        return self.term(angles) * (1 if self.path is None else self.path.square())
+
     @property
     def cost(self) -> Tensor:
-        return self.energy - angle_repulsion(self.angles) if self.gauged else self.energy
+        if not self.gauged:
+            return self.energy
+        return self.energy + self.term_at(self.angles) - angle_repulsion(self.angles)
 
     @property
     def first_site(self) -> Tensor:
@@ -72,12 +85,20 @@ class Circle(Hermitian):
     Args:
         site: the space of one time's matrices.
         measured: a built-in model's observables at one time, which are then compiled with ours.
+        term: a user's term in the holonomy. Only that can see the mean of the angles.
     """
 
-    def __init__(self, site: Hermitian, lattice: TimeLattice, measured: OneTime | None) -> None:
+    def __init__(
+        self,
+        site: Hermitian,
+        lattice: TimeLattice,
+        measured: OneTime | None,
+        term: HolonomyTerm | None = None,
+    ) -> None:
         flags = [*site.flags * lattice.sites, False]
         super().__init__(site.N, len(flags), flags, site.device)
         self.site, self.lattice, self.count, self.sites = site, lattice, site.count, lattice.sites
+        self.term, self.joins_moves = term, term is None
         self.field_shape = (lattice.sites, *site.shape)
         self.freedoms = lattice.sites * (site.count * site.N**2 - sum(site.flags))
         self.grid = Sites(lattice, site.N, site.flags)
@@ -95,6 +116,19 @@ class Circle(Hermitian):
 
     def shown(self, phi: Tensor) -> Tensor:
         return phi[:, :-1].unflatten(1, self.field_shape[:2])
+
+    def observed_by(self, function: Callable[..., Any]) -> Callable[[Tensor], Any]:
+        """An observable also gets the `angles`, or the `holonomy`, if it has such a parameter."""
+        wanted = _parameters(function) & {"angles", "holonomy"}
+        if wanted and not self.lattice.gauged:
+            raise InputError(f"an observable asks for the {min(wanted)} of an ungauged model")
+
+        def value(phi: Tensor) -> Any:
+            angles = self.angles(phi)
+            given = {"angles": angles, "holonomy": torch.diag_embed(torch.exp(1j * angles))}
+            return function(self.shown(phi).clone(), **{key: given[key] for key in wanted})
+
+        return value
 
     def one_site(self, points: Tensor) -> Tensor:
         return self.shown(points)[:, 0]
@@ -144,7 +178,16 @@ class Circle(Hermitian):
         return self.site.bytes_each + 200 * (self.sites - 1) * self.count * self.N**2
 
     def described(self) -> dict[str, Any]:
-        return self.site.described() | {"lattice": asdict(self.lattice)}
+        own: dict[str, Any] = {"lattice": asdict(self.lattice)}
+        if self.term:
+            self.check()
+            heated = self.term.energy(self.term.probes(self.device)).any()
+            own["holonomy_term"] = {"has_temperature": bool(heated)}
+        return self.site.described() | own
+
+    def check(self) -> None:
+        if self.term:
+            self.term.check(self.device)
 
     def whitening(self, state: Any) -> Whitening:
         return Whitening(self.grid, state.angles, state.masses, state.path, state.spring)
@@ -169,6 +212,7 @@ class Circle(Hermitian):
         stiffness = self.lattice.stiffness(self.N, angle_differences(angles)).unsqueeze(2)
         kinetic = (stiffness * modes_of(fields).square()).flatten(1).sum(1) / 2
         action = kinetic + at_sites(terms.total, fields).mean(1)
+        action = action + self.term(angles) if self.term else action
         return action - angle_repulsion(angles) if self.lattice.gauged else action
 
     def changed(self, state: Any, **changes: Any) -> Field:
@@ -189,7 +233,8 @@ class Circle(Hermitian):
             modes, angles.where(are_apart(angles)[:, None], self.spread_angles(0.5))
         )
         masses = modes.new_full((len(modes), 2, self.count), self.lattice.temperature**2)
-        like = like or Field(modes, modes, modes, angles, masses=masses, gauged=self.lattice.gauged)
+        fixed: dict[str, Any] = {"masses": masses, "gauged": self.lattice.gauged, "term": self.term}
+        like = like or Field(modes, modes, modes, angles, **fixed)
         return self.with_modes(terms, like, modes, angles=angles)
 
     def points(self, state: Any) -> Tensor:
@@ -217,25 +262,32 @@ class Circle(Hermitian):
     ) -> Decomposition:
         """The state taken apart for moves of the angles.
 
-        The eigenvalues are the angles, at fixed matrices. Their mean is drawn anew within ±π.
+        The eigenvalues are the angles, at fixed matrices. Their mean is within ±π.
         """
 
         def action(angles: Tensor) -> Tensor:
             inside = are_apart(angles) & (angles.mean(1).abs() < math.pi)
-            return self.changed(state, angles=angles).energy.where(inside, math.inf)
+            energy = self.changed(state, angles=angles).energy + state.term_at(angles)
+            return energy.where(inside, math.inf)
 
         def composed(new: Spectrum) -> State:
             modes, angles = _ascending(state.coordinates, new.eigenvalues)
             return self.changed(state, coordinates=modes, angles=angles)
 
-        angles = state.angles - state.angles.mean(1, keepdim=True)
-        angles = angles + math.pi * (2 * uniform(generator, (len(angles), 1)) - 1)
+        angles = self._with_phase(state.angles, generator)
         landscape = Landscape(action, repulsion=angle_repulsion)
         spectrum = Spectrum.on(landscape, angles)
         return Decomposition(spectrum, landscape, composed, lambda _, new: 0 * new[:, 0])
 
-    def matrices(self, state: State, generator: torch.Generator) -> Tensor:
-        return unpack(self.points(state))
+    def _with_phase(self, angles: Tensor, generator: torch.Generator) -> Tensor:
+        """The angles with their mean within ±π. Where S does not see it, it is drawn anew."""
+        if self.term is None:
+            angles = angles + 2 * math.pi * uniform(generator, (len(angles), 1))
+        return around_zero(angles)
+
+    def matrices(self, state: Any, generator: torch.Generator) -> Tensor:
+        angles = self._with_phase(state.angles, generator) * self.lattice.gauged
+        return unpack(self.stacked(modes_of(state.coordinates), angles))
 
     def eigenvalues(self, state: Any) -> Tensor:
         """The eigenvalues of the matrices at the first site."""
@@ -246,11 +298,12 @@ class Circle(Hermitian):
 
     def energies(self, terms: Terms, state: Any) -> tuple[Tensor, Tensor]:
         """Two estimators of E/T. The first, the virial one, has less noise; a wall spoils it."""
-        primitive = self.freedoms / 2 - state.energy + 2 * state.potential
+        term = self.term.energy(state.angles) if self.term else 0
+        primitive = self.freedoms / 2 - state.energy + 2 * state.potential + term
         if terms.has_walls:
             return primitive, primitive
         slopes = self.grid.potential_gradient(terms, state.coordinates, precise=True)
-        return state.potential + dot(state.coordinates, slopes) / 2, primitive
+        return state.potential + dot(state.coordinates, slopes) / 2 + term, primitive
 
     def observables(self, terms: Terms, state: Any) -> dict[str, Tensor]:
         """The observables. `energy` is NaN where a draw shows the virial theorem to fail."""
@@ -276,6 +329,20 @@ class Circle(Hermitian):
         kinetic = (modes.square() * self.whitening(state).stiffness).flatten(2).sum(2).flatten() / 2
         potential, t1 = self.grid.potential(terms, coordinates), trace(coordinates[:, 0]).sum(1)
         return torch.stack([kinetic + potential, t1, dot(coordinates, coordinates), potential], 1)
+
+
+def _parameters(function: Callable[..., Any]) -> set[str]:
+    """The names of a function's parameters after the first."""
+    own = function.forward if isinstance(function, torch.nn.Module) else function
+    try:
+        return set(list(inspect.signature(own).parameters)[1:])
+    except ValueError:  # torch's own functions have no signature
+        return set()
+
+
+def around_zero(angles: Tensor) -> Tensor:
+    """The same holonomy and links, up to a phase that cancels, with the mean angle within ±π."""
+    return angles - 2 * math.pi * (angles.mean(1, keepdim=True) / (2 * math.pi)).round()
 
 
 def are_apart(angles: Tensor) -> Tensor:

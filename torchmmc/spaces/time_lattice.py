@@ -51,6 +51,11 @@ def angle_differences(angles: Tensor) -> Tensor:
     return angles[:, :, None] - angles[:, None]
 
 
+def with_mean_of(old: Tensor, new: Tensor) -> Tensor:
+    """New angles (chains, N), all shifted alike to the mean of the old ones."""
+    return new + (old - new).mean(1, keepdim=True)
+
+
 def angle_repulsion(angles: Tensor) -> Tensor:
     """Σ_{i<j} 2 log|sin((α_i − α_j)/2)| for angles (chains, N)."""
     sines = (angle_differences(angles) / 2).sin().abs()

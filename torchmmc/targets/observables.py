@@ -1,6 +1,7 @@
 """A user's observables, with the checks and the protection that an action gets."""
 
 from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,7 +15,7 @@ from torchmmc.targets.domain import is_outside_domain, nan_where_undefined
 from torchmmc.targets.target import Target
 from torchmmc.targets.validation import agree, called, require_real
 
-Observables = Mapping[str, Callable[[Tensor], Tensor]]
+Observables = Mapping[str, Callable[..., Tensor]]
 
 _RESERVED = (*SCALARS, "eigenvalues", "chain", "draw")
 
@@ -72,16 +73,16 @@ class Observer:
     def of_action(self, phi: Tensor) -> dict[str, Tensor]:
         if not self.own:
             return {}
-        what, phi = f"{type(self.target.action).__name__}.observables", self.target.space.shown(phi)
+        what, space = f"{type(self.target.action).__name__}.observables", self.target.space
+        method = space.observed_by(self.target.action.observables)
         try:
-            row = called(what, self.target.action.observables, phi.clone())
+            row = called(what, method, phi, space.shown(phi))
         except InputError as error:
             if not (self.shapes and is_outside_domain(error.__cause__)):
                 raise
             own = {k: shape for k, shape in self.shapes.items() if k not in self.functions}
-            method = self.target.action.observables
             row = {
-                k: nan_where_undefined(lambda x, k=k: method(x.clone())[k], phi, shape)  # type: ignore[misc]
+                k: nan_where_undefined(lambda x, k=k: method(x)[k], phi, shape)  # type: ignore[misc]
                 for k, shape in own.items()
             }
         if not isinstance(row, Mapping):
@@ -93,14 +94,12 @@ class Observer:
 
         Each gets a copy of `phi`, and is NaN for a chain at which torch.linalg raises.
         """
-        row, phi = {}, self.target.space.shown(phi)
+        row, space = {}, self.target.space
         for name, function in self.functions.items():
-
-            def guarded(x: Tensor, name: str = name, function: Any = function) -> Any:
-                shape = self.shapes.get(name, ())
-                return nan_where_undefined(lambda part: function(part.clone()), x, shape)
-
-            row[name] = _checked(name, called(f"the observable {name}", guarded, phi), len(phi))
+            own, shape = space.observed_by(function), self.shapes.get(name, ())
+            guarded = partial(nan_where_undefined, own, shape=shape)
+            values = called(f"the observable {name}", guarded, phi, space.shown(phi))
+            row[name] = _checked(name, values, len(phi))
         return row
 
     def check(self, start: Tensor) -> list[str]:

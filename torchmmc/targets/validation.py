@@ -26,16 +26,19 @@ _ZERO_MODES = (
 )
 
 
-def called(what: str, function: Callable[[Tensor], Any], argument: Tensor) -> Any:
-    """Call a user's function, and say so if it raises."""
+def called(
+    what: str, function: Callable[[Tensor], Any], argument: Tensor, seen: Tensor | None = None
+) -> Any:
+    """Call a user's function, and say so if it raises. It may have `seen` only a part."""
     try:
         return function(argument)
     except Exception as error:
         if out_of_memory(error):
             raise
+        seen = argument if seen is None else seen
         raise InputError(
-            f"{what} raised {type(error).__name__} on a {argument.dtype} tensor of shape "
-            f"{tuple(argument.shape)}: {error}"
+            f"{what} raised {type(error).__name__} on a {seen.dtype} tensor of shape "
+            f"{tuple(seen.shape)}: {error}"
         ) from error
 
 
@@ -86,6 +89,7 @@ def _has_a_phase(target: Target) -> bool:
 def check_action(target: Target, start: Tensor) -> None:
     name = f"the action {type(target.action).__name__}"
     start = start.to(torch.complex128)
+    target.space.check()
     at_start = _values(target, start)
     if not at_start.isfinite().all():
         fault = "NaN" if at_start.isnan().any() else "infinite"

@@ -134,7 +134,10 @@ class FeaturesInTime(Features):
         if (count := space.count) > 1:
             overlaps = torch.linalg.eigvalsh(row[:, -(count**2) :].view(-1, count, count))
             row = torch.cat([row[:, : -(count**2)], overlaps], 1)
-        first = [space.energies(chains.terms, state)[0], polyakov_loop(state.angles)["polyakov"]]
+        height = space.energies(chains.terms, state)[0]
+        if space.term:  # it lowers the weight by its value, whatever it adds to the energy
+            height = height + space.term(state.angles) - space.term.energy(state.angles)
+        first = [height, polyakov_loop(state.angles)["polyakov"]]
         return torch.cat([torch.stack(first, 1), row.unflatten(0, some.shape[:2]).mean(1)], 1)
 
     def finished(self, row: Array) -> Array:

@@ -3,7 +3,8 @@
 On the path, V sees the static mode and s times all others, and the kinetic term sees s times the
 angles. At s = 1 that is the model. At s = 0 the static mode has the action V/T, the other modes are
 Gaussian, and the angles are those of a random unitary matrix. The path keeps every symmetry of V.
-A node holds the modes as V sees them. The spring of the static model is in proportion to 1 − s.
+A node holds the modes as V sees them. The spring of the static model is in proportion to 1 − s, and
+a user's term in the holonomy to s².
 
 A gauge transformation turns the angles by one place around the circle. It is a symmetry only at the
 ends of the path, so it is fixed throughout: the widest gap is that before the first angle.
@@ -141,6 +142,7 @@ class TimePath(Path, tag="in time"):
         )
         if self.well or not (on.compiled and on.compiled.polynomial):
             slope = slope + _flux(chains, of_potential)
+        slope = slope + 2 * chains.state.term_at(chains.state.angles)
         x = on.space.shown(points).mean(1)
         virial = dot(x, on.site.fast_gradient(x).double())
         return torch.stack([slope / self.nodes, dot(x, x), virial], 1)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from torchmmc.diagram.chart import Chart
+from torchmmc.diagram.crossings import Crossing, merged
 from torchmmc.diagram.lines import Line
 from torchmmc.diagram.readings import Phase, Reading
 
@@ -38,6 +39,15 @@ def test_a_first_order_boundary_and_its_limits():
     for crossing, place in ((start, 0.3), (boundary, 0.42), (end, 0.6)):
         assert abs(crossing.place - place) <= crossing.error < 0.03
     assert chart.name(boundary.above, (0.5,)) == "one cut, symmetric, wide"
+
+
+def test_a_phase_that_splits_in_two_before_it_ends_still_has_its_limit():
+    own = phase(SPREAD)
+    split, end = (
+        Crossing(0.5, 0.01, "limit", "metastability", *s) for s in ((None, own), (own, None))
+    )
+    assert merged([split, end], True, 0.1) == []
+    assert [c.below for c in merged([split, end, end], True, 0.1)] == [own]
 
 
 def rivals(lead, lasting):

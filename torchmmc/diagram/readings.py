@@ -151,7 +151,8 @@ def from_run(run: Run, record: dict[str, Any]) -> Reading:
     responses = {"susceptibility": response(estimator, name, name, within=top)}
     if not lattice:  # there, Var(S) only counts the sites
         responses["specific heat"] = response(estimator, "action", "action", within=top)
-    phases = _sampled(run, mixture, named, even, lattice)
+    if not (phases := _sampled(run, mixture, named, even, lattice)):
+        return Reading(fault="failed", notes=["no vacuum was weighed", *notes])
     unweighed = bool(vacua and np.isnan(_with_drawn_weights(vacua, mixture).log_weights).any())
     rate, error = search.escape_rate, search.escape_rate_error
     escapes = None if rate is None or error is None else (rate, error)

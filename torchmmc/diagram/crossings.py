@@ -36,9 +36,9 @@ def merged(crossings: list[Crossing], even: bool, reach: float) -> list[Crossing
     found = [c for c in crossings if c.order not in _EVIDENCE and c.criterion != "metastability"]
     for name in dict.fromkeys(map(_metastable, limits)):
         for group in _groups([c for c in limits if _metastable(c) == name], reach):
-            ends, beginnings = [c for c in group if c.below], [c for c in group if c.above]
-            if len(ends) != len(beginnings):  # else it has only flickered
-                first, last, kind = group[0], group[-1], max(ends, beginnings, key=len)[0]
+            lost, born = [c for c in group if c.below], [c for c in group if c.above]
+            if len(lost) != len(born):  # else it has only flickered
+                first, last, kind = group[0], group[-1], max(lost, born, key=len)[0]
                 span = (first.place + last.place) / 2, (last.place - first.place) / 2 + first.error
                 found.append(replace(kind, place=span[0], error=span[1]))
     for group in _groups([c for c in crossings if c.order in _EVIDENCE]):

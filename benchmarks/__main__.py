@@ -21,6 +21,7 @@ PARTS = {
     "first_use": "compiling the kernels, on the first run of a machine",
     "threads": "whole runs on one thread and on all",
     "plane": "the phase diagram of the fuzzy sphere",
+    "analysis": "a report on 200 runs, with reweighting, by the number of draws",
     "campaigns": "sampler=eigen on Table 1 and at N = 1000, as whole commands",
 }
 

@@ -11,6 +11,9 @@ defaults:
 observables: {}
 moves: []
 
+# Powers of N that multiply couplings, as in +powers.c=3: see docs/limits.md.
+powers: {}
+
 experiment:
   figures: [] # what `report` draws besides its usual figures
 

@@ -22,6 +22,9 @@ from .errors import StorageError as StorageError
 from .runs.api import sample as sample
 from .runs.run import Run as Run
 from .runs.run import load as load
+from .sweeps.curves import Curves as Curves
+from .sweeps.sweep import Sweep as Sweep
+from .sweeps.sweep import load_sweep as load_sweep
 from .vacua.api import find_transition as find_transition
 from .vacua.api import find_vacua as find_vacua
 from .vacua.api import log_partition as log_partition

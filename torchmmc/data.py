@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 Rows = NDArray[np.int64]
 
-FORMAT = 8  # of the run folder
+FORMAT = 9  # of the run folder
 
 
 def strict(value: Any) -> Any:

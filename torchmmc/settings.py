@@ -16,6 +16,7 @@ LENGTH_KEYS = {"run": ("steps", "max_steps", *PRECISION_KEYS), "sampler": ("sear
 FREE_KEYS = (
     *(f"{group}.{key}" for group, keys in LENGTH_KEYS.items() for key in keys),
     *(f"run.{key}" for key in ("device", "threads", "checkpoint_seconds", "progress")),
+    "run.keep_matrices",
 )
 # Where the user sets no number, a run takes these, and more if its checks ask for that.
 LEAST_WARMUP, LEAST_STEPS = 300, 1000
@@ -102,6 +103,7 @@ class RunSettings:
     max_steps: int | None = None
     thin: int = 1
     thin_spectra: int | None = None
+    keep_matrices: int | None = None
     seed: int | None = None
     stream: int | None = None
     device: str = "auto"
@@ -120,6 +122,7 @@ class RunSettings:
             warmup=partial(checks.whole, least=0),
             thin=partial(checks.whole, least=1),
             thin_spectra=partial(checks.whole, least=1),
+            keep_matrices=partial(checks.whole, least=1),
             seed=partial(checks.whole, least=0),
             stream=partial(checks.whole, least=0),
             dtype=partial(checks.choice, options=("complex128", "complex64")),

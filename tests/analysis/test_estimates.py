@@ -6,7 +6,7 @@ from arviz_stats.base import array_stats
 from scipy.signal import lfilter
 
 from torchmmc.analysis.convergence import effective_size, r_hat
-from torchmmc.analysis.derived import derived
+from torchmmc.analysis.derived import DERIVED, definition, value_of
 from torchmmc.analysis.draws import VACUUM, MemoryDraws
 from torchmmc.analysis.estimates import estimate
 from torchmmc.analysis.estimator import Estimator
@@ -70,7 +70,8 @@ def test_one_drifting_chain_disagrees_with_itself():
 def derived_of(samples, n):
     draws = MemoryDraws()
     draws.append(samples | {"eigenvalues": np.zeros((*samples["action"].shape, n))})
-    return derived(Estimator(draws, Mixture(Occupancy(draws, None, False))))
+    estimator = Estimator(draws, Mixture(Occupancy(draws, None, False)))
+    return {name: value_of(estimator, definition(name, n, "abs_m1")) for name in DERIVED}
 
 
 def test_derived_observables_and_their_errors_are_calibrated():

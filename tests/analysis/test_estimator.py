@@ -12,9 +12,10 @@ from scipy.stats import norm
 import torchmmc
 from tests.formulas import t, tr
 from tests.helpers import pull, warned
-from torchmmc.analysis.derived import derived
+from torchmmc.analysis.derived import DERIVED
 from torchmmc.analysis.draws import MemoryDraws
 from torchmmc.analysis.summary import outline, summarise
+from torchmmc.runs.contents import Contents
 from torchmmc.runs.run import make_run
 
 RATES = torch.tensor([0.5, 1, 4, 6], dtype=torch.float64)
@@ -29,7 +30,7 @@ def run_of(**series):
     config = {"sampler": {"name": "hmc"}, "run": {"chains": shape[0]}}
     record = {"config": config, "even": False, "shape": [2, 2]}
     summary = summarise(outline("finished", shape[1], {}), record, draws, None)
-    return make_run(record, summary, draws, MemoryDraws(), None)
+    return make_run(Contents(record, summary, draws, None), MemoryDraws())
 
 
 def slow_series(rho, shape=(8, 1000), seed=0):
@@ -77,7 +78,7 @@ def test_draws_can_fail_to_give_a_mean_but_cannot_show_that_there_is_none(gaussi
     assert math.isnan(gaussian.estimate(lambda a, b: a + b, name, "m2")["mean"])
     assert math.isnan(gaussian.estimate(lambda a, b: a[-1] + b, "bins", "m2")["mean"])
     assert gaussian.estimate(lambda a, b: b, name, "m2")["error"] > 0
-    assert math.isnan(derived(gaussian._estimator, name)["susceptibility"][1])
+    assert math.isnan(gaussian.estimate("susceptibility", order_parameter=name)["error"])
 
 
 def test_a_scalar_an_entry_and_a_function_of_slow_chains_have_one_error_and_one_warning(caplog):
@@ -138,7 +139,7 @@ def test_moments_under_a_mass_term_have_means_however_their_draws_look():
 def test_rare_visits_to_a_second_phase_are_no_heavy_tail():
     run = torchmmc.sample(torchmmc.FuzzySphere(16, -32.5, 409.6), steps=12000, seed=1, threads=1)
     assert all(each["error"] for each in run.summary["observables"].values())
-    assert np.isfinite(list(derived(run._estimator).values())).all()
+    assert np.isfinite([list(run.estimate(name).values()) for name in DERIVED]).all()
 
 
 def test_a_vacuum_that_no_chain_visits_enters_every_error_alike():

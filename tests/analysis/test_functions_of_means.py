@@ -4,7 +4,7 @@ import pytest
 import torchmmc
 from tests.helpers import TINY, rows
 from torchmmc import Dirac, InputError, Polynomial
-from torchmmc.report.points import read_point
+from torchmmc.sweeps.history import history_of
 
 
 def test_estimate_gives_a_function_of_means_with_its_error():
@@ -36,9 +36,9 @@ def test_array_observables_and_the_dirac_order_parameter(tmp_path, cli):
 
 
 @pytest.mark.parametrize(("g", "broken"), [(-1, False), (-4, True)])
-def test_only_a_broken_symmetry_is_folded(g, broken, tmp_path):
-    torchmmc.sample(torchmmc.Dirac10(8, g), "eigen", folder=tmp_path, warmup=40, steps=200, seed=1)
-    history = read_point(tmp_path).history
+def test_only_a_broken_symmetry_is_folded(g, broken):
+    run = torchmmc.sample(torchmmc.Dirac10(8, g), "eigen", warmup=40, steps=200, seed=1)
+    history = history_of(run, all_chains=False)
     heights, edges = history.density
     assert history.oriented == broken
     assert (abs(heights @ np.diff(edges**2) / 2) > 0.008) == broken

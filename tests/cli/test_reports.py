@@ -1,11 +1,17 @@
+import csv
+import math
+import re
+import shlex
 from pathlib import Path
 
 import pytest
 
 import torchmmc
-from tests.helpers import TINY, rows, slow
+from tests.helpers import ROOT, TINY, rows, slow
+from tests.sweeps.models import CRITICAL, landau_sweep
+from torchmmc.cli.main import main
 from torchmmc.report import curves
-from torchmmc.report.points import Point, read_point
+from torchmmc.sweeps.points import Point, add_history, read_point
 
 
 @pytest.mark.slow
@@ -74,7 +80,10 @@ def test_a_swept_entry_of_a_list_is_an_axis(figures):
 
 def test_the_density_marks_doubtful_and_failed_points(figures, cli, tmp_path):
     cli("-m", TINY, "model=multitrace model.c=0.5,2 hydra.sweep.dir=s")
-    panel = figures([read_point(tmp_path / "s" / job) for job in "01"])["density"].axes[0]
+    points = [read_point(tmp_path / "s" / job) for job in "01"]
+    for each in points:
+        add_history(each)
+    panel = figures(points)["density"].axes[0]
     assert [text.get_text() for text in panel.texts] == ["no draws at c = 0.5"]
     assert [curve.get_linestyle() for curve in panel.patches] == [":"]  # the run is too short
 
@@ -105,3 +114,96 @@ def test_a_sweep_of_dirac10_shows_the_jump(cli, tmp_path):
     for row in rows(tmp_path / "s"):
         order = float(row["abs_m1"])
         assert order > 0.35 if float(row["model.g"]) < -3.187 else order < 0.1
+
+
+def table(path):
+    with path.open(encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def test_no_phase_map_is_blank(figures):
+    """The order parameter never varies; and couplings that follow N span no plane."""
+    points = [point(b * c, b=b, c=c) for b in (1, 2) for c in (1, 3)]
+    for each in points:
+        each.values["abs_m1"] = 0.0, float("nan")
+    assert len(figures(points)["phase_map"].axes) == 2  # m2, and its colour bar
+    assert set(figures([point(b, N=n, b=b, c=n**3) for n in (2, 3) for b in (1, 2)])) == {"m2"}
+
+
+def test_curves_differ_without_colour(figures):
+    figure = figures([point(b, N=n, b=b) for n in (2, 3, 4) for b in (1, 2)])["m2"]
+    marks = [(c[0].get_marker(), c[0].get_linestyle()) for c in figure.axes[0].containers]
+    assert all(len(set(each)) == 3 for each in zip(*marks, strict=True))
+
+
+def test_a_report_reweights_unasked_and_its_figures_are_fit_for_a_journal(cli, tmp_path):
+    landau_sweep(tmp_path / "s", steps=300)
+    code, out, _ = cli("report s collapse=susceptibility")
+    assert code == 0 and "b at the peak of susceptibility goes to" in out
+    folder = tmp_path / "s" / "report"
+    peaks = [row for row in table(folder / "peaks.csv") if row["observable"] == "susceptibility"]
+    assert [row["N"] for row in peaks] == ["2", "4", "8"]
+    (limit,) = (row for row in table(folder / "large_n.csv") if "peak of susc" in row["observable"])
+    rows = [*table(folder / "crossings.csv"), table(folder / "collapse.csv")[-1]]
+    for row in (*rows, limit | {"b": limit["mean"]}):
+        assert abs(float(row["b"]) - CRITICAL) < 4 * float(row["error"])
+
+    for figure in folder.glob("*.pdf"):
+        assert b"/Type3" not in figure.read_bytes() and b"/FontFile2" in figure.read_bytes()
+        assert table(figure.with_suffix(".csv"))
+    drawn = table(folder / "binder.csv")
+    assert {row["curve"] for row in drawn} >= {"N = 4", "N = 4, reweighted"}
+    shown = {float(row["y"]) for row in drawn if row["curve"] in ("N = 2", "N = 4", "N = 8")}
+    assert shown == {float(row["binder"]) for row in table(folder / "results.csv")}
+    assert {"folded" in row["curve"] for row in table(folder / "density.csv")} == {True, False}
+
+
+def test_couplings_scale_with_n_in_a_sweep_that_resumes_and_is_exported(cli, tmp_path):
+    import xarray
+
+    keys = "model=fuzzy_sphere sampler=hmc model.N=2,3 model.b=-1 model.c=0.1,0.2 +powers.c=3"
+    assert cli("-m", keys, "run.warmup=5 run.steps=10 hydra.sweep.dir=s")[0] == 0
+    assert (
+        cli("resume s run.steps=20")[0] == cli("export s s.nc")[0] == cli("export s s.csv")[0] == 0
+    )
+    runs = torchmmc.load_sweep("s").runs
+    assert [run.config["model"]["c"] for run in runs] == pytest.approx([0.8, 1.6, 2.7, 5.4])
+    assert [row["model.c"] for row in table(tmp_path / "s.csv")] == ["0.1", "0.2"] * 2
+    tree = xarray.open_datatree(tmp_path / "s.nc")
+    assert tree["table"]["model.N"].values.tolist() == [2, 2, 3, 3]
+    assert (tree["runs/2/posterior"]["m2"].values == runs[2].samples["m2"]).all()
+    assert "powers.d names no coupling" in cli("model=fuzzy_sphere +powers.d=1")[2]
+
+
+@pytest.mark.slow
+def test_the_manual_goes_from_a_formula_to_the_critical_coupling(cli, tmp_path, capsys):
+    page = (ROOT / "docs" / "critical.md").read_text(encoding="utf-8").replace("\\\n", "")
+    (_, model), *steps = re.findall(r"```(python|sh)\n(.*?)```", page, re.DOTALL)
+    (tmp_path / "ordering.py").write_text(model, encoding="utf-8")
+    names = {}
+    for kind, code in steps:
+        if kind == "python":
+            exec(code, names)
+        else:
+            assert not any(main(shlex.split(line)[3:]) for line in code.splitlines())
+    exact = 3 / (13**0.5 - 1)
+    assert abs(names["limit"]["mean"] - exact) < 4 * names["limit"]["error"] < 0.04
+    assert abs(names["fit"]["h"] - exact) < 4 * names["fit"]["error"] < 0.02
+    assert "h at the peak of susceptibility goes to" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_the_peaks_of_the_fuzzy_sphere_are_those_of_a_separate_analysis(cli):
+    keys = "model=fuzzy_sphere model.N=6,10,16 model.b=range(-0.6,-0.39,0.04) model.c=0.1"
+    assert cli("-m", keys, "+powers.b=1.5 +powers.c=3 run.seed=1 hydra.sweep.dir=s")[0] == 0
+    known = [
+        (-7.662, 0.014, 0.436, 0.002),
+        (-15.306, 0.016, 0.515, 0.003),
+        (-29.58, 0.02, 0.798, 0.003),
+    ]
+    peaks = torchmmc.load_sweep("s").reweight("b").peaks("susceptibility")
+    for row, (b, error, height, spread) in zip(peaks, known, strict=True):
+        unit = row["N"] ** 1.5
+        print(row["N"], unit * row["b"], unit * row["error"], row["height"], row["height_error"])
+        assert abs(unit * row["b"] - b) < 4 * math.hypot(unit * row["error"], error)
+        assert abs(row["height"] - height) < 4 * math.hypot(row["height_error"], spread)

@@ -9,6 +9,7 @@ import torch
 import torchmmc
 from tests.formulas import t
 from tests.helpers import CPU, Formula, SpectrumFormula, TraceFormula, pull
+from tests.sweeps.models import Landau, landau, top_of
 from torchmmc import Dirac, Dirac10, FuzzySphere, InputError, Multitrace, phase_diagram
 from torchmmc.diagram.one_loop import order_parameter
 from torchmmc.diagram.results import large_n_rows
@@ -262,3 +263,42 @@ def test_a_fit_with_the_wrong_power_does_not_keep_its_small_error():
     rows = [fixed | {"N": n, "g": 2 - 3 / n, "error": 1e-5} for n in (16, 24, 32)]
     (row,) = large_n_rows(rows, {"g": (0, 3)})
     assert row["error"] / 2 < abs(row["g"] - 2) < 2 * row["error"]
+
+
+class Ordering(torchmmc.Action):
+    """`Landau` as a plain action, so that its points are sampled."""
+
+    def __init__(self, N, b):
+        super().__init__(N)
+        self.traces = Landau(N, b)
+
+    def forward(self, phi):
+        return self.traces(phi)
+
+
+@pytest.mark.slow
+def test_a_peak_is_placed_by_reweighting_and_the_figure_shows_it(tmp_path):
+    found = phase_diagram(lambda x: Ordering(6, 1 - 2 * x), x=(0.1, 1), seed=1, folder=tmp_path)
+    (row,) = found["boundaries"]
+    place, _ = top_of(lambda b: landau(6, b)["susceptibility"], -1, 0.3)
+    assert row["criterion"] == "peak of the susceptibility"
+    assert abs(row["x"] - (1 - place) / 2) < 4 * row["error"] < 0.01
+    with (tmp_path / "diagram.csv").open(encoding="utf-8") as file:
+        drawn = list(csv.DictReader(file))
+    for curve in ("mean over all vacua", "susceptibility", "reweighted"):
+        assert {bool(each["y_error"]) for each in drawn if each["curve"] == curve} == {True}
+    assert any("folded" in each["x_label"] for each in drawn)
+
+
+@pytest.mark.slow
+def test_a_coupling_scales_with_n_in_a_diagram(cli, tmp_path):
+    """N tr(bΦ² + 2NΦ⁴) splits its cut at √N times the b of N tr(bΦ² + 2Φ⁴)."""
+    keys = "model=polynomial model.N=16 model.coefficients=[0,-1,0,2] hydra.run.dir=d run.seed=1"
+    scaling = "+powers.coefficients.1=0.5 +powers.coefficients.3=1"
+    assert cli("diagram", keys, "model.coefficients.1=interval(-3.4,-2.2)", scaling)[0] == 0
+    with (tmp_path / "d" / "boundaries.csv").open(encoding="utf-8") as file:
+        (row,) = csv.DictReader(file)
+    plain = phase_diagram(lambda b: torchmmc.Polynomial(16, [0, b, 0, 2]), b=(-3.4, -2.2), seed=1)
+    assert float(row["model.coefficients.1"]) == pytest.approx(
+        plain["boundaries"][0]["b"], abs=1e-3
+    )

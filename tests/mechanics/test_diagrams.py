@@ -68,7 +68,7 @@ def test_a_vacuum_without_a_weight_is_read_by_the_draws_that_it_holds():
     (draws := MemoryDraws()).append({"action": run.samples["action"], VACUUM: labels})
     weights, places = np.array([0, np.nan]), np.arange(2.0)
     vacua = Vacua.at_minima(places[:, None], places, weights, np.arange(2), False, [[4]] * 2)
-    run._estimator.mixture = Mixture(Occupancy(draws, vacua, False))
+    run._contents.mixture = Mixture(Occupancy(draws, vacua, False))
     heavy, light = from_run(run, {"even": True, "lattice": {"gauged": True}}).phases
     assert light.log_weight == pytest.approx(-math.log(9))
     assert heavy.order == pytest.approx(run.samples["polyakov"][labels == 1].mean())

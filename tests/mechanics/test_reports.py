@@ -11,9 +11,9 @@ from tests.helpers import (
     slow,
 )
 from tests.thermal_circle import Potential, free_model, tr
-from torchmmc.analysis.extrapolation import extrapolate
-from torchmmc.report.continuum import continuum
-from torchmmc.report.points import Point, read_point, run_folders
+from torchmmc.report.limits import continuum
+from torchmmc.storage.layout import run_folders
+from torchmmc.sweeps.points import Point, read_point
 
 SMALL = "model=bfss model.N=2 model.matrices=2 model.mass=1"
 SHORT = "run.warmup=20 run.steps=200 run.seed=1 sampler.search=false"
@@ -43,22 +43,6 @@ def test_a_sweep_over_sites_is_reported_exported_and_extrapolated(cli, tmp_path)
     assert logged_steps(tmp_path / "s/7", "angles")
 
 
-@pytest.mark.parametrize(
-    ("curve", "terms", "used"),
-    [
-        (lambda x: 2 - x, 2, 6),
-        (lambda x: 2 - x + 3 * x**2, 3, 6),
-        (lambda x: 2 - x + (x > 0.9), 2, 5),
-    ],
-)
-def test_an_extrapolation_takes_the_simplest_fit_and_has_an_honest_error(curve, terms, used):
-    x, random = np.linspace(0.1, 1, 6), np.random.default_rng(0)
-    errors = np.full(6, 0.01)
-    fits = [extrapolate(x, curve(x) + errors * random.normal(size=6), errors) for _ in range(200)]
-    assert np.mean([(len(f.coefficients), f.used) == (terms, used) for f in fits]) > 0.95
-    assert 0.5 < np.sqrt(np.mean([((f.limit - 2) / f.error) ** 2 for f in fits])) < 1.15
-
-
 @pytest.mark.parametrize(("derivative", "power"), [("forward", 2), slow("three_point", 1)])
 def test_the_continuum_limit_takes_the_power_of_the_derivative(derivative, power, tmp_path):
     def point(slices):
@@ -73,20 +57,14 @@ def test_the_continuum_limit_takes_the_power_of_the_derivative(derivative, power
     assert not continuum([point(4), point(4)], tmp_path)
 
 
-def test_the_specific_heat_is_the_slope_of_the_energy(tmp_path):
+def test_the_specific_heat_is_the_slope_of_the_energy():
     def model(temperature):
         return torchmmc.Bfss(2, 2, 4, temperature, mass=1, coupling=0)
 
-    torchmmc.sample(model(0.7), folder=tmp_path, seed=1, warmup=20, search=False)
-    value, error = read_point(tmp_path).value("specific_heat")
+    run = torchmmc.sample(model(0.7), seed=1, warmup=20, search=False)
+    value, error = run.estimate("specific_heat").values()
     slope = (free_model(model(0.701))[0] - free_model(model(0.699))[0]) / 0.002
     assert abs(value - slope) < 4 * error < slope / 3
-
-
-def test_an_extrapolation_says_when_it_is_not_tested_or_does_not_fit():
-    two = extrapolate(np.array([1.0, 2]), np.array([3.0, 5]), np.full(2, 1e-6))
-    assert (two.limit, two.error) == pytest.approx((1, 1)) and not two.sound
-    assert not extrapolate(np.arange(1.0, 5), np.array([0.0, 1, 0, 1]), np.full(4, 0.01)).sound
 
 
 @pytest.mark.slow

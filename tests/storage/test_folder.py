@@ -33,7 +33,7 @@ def test_a_folder_holds_what_the_run_returned_and_how_it_was_made(folder):
     assert_same_draws(loaded, torchmmc.sample(Dirac10(4, -2), **RUN))
     summary = json.loads((folder / "summary.json").read_text(), parse_constant=pytest.fail)
     assert summary == loaded.summary
-    assert (summary["format"], summary["status"], summary["draws"]) == (8, "finished", 20)
+    assert (summary["format"], summary["status"], summary["draws"]) == (9, "finished", 20)
     assert set(summary["observables"]["m2"]) == {"mean", "error", "tau_int", "ess", "r_hat"}
     assert set(summary["vacua"][0]) >= {
         "filling",

@@ -1,7 +1,8 @@
 """Folders that SIGTERM left under earlier releases. Never write them anew.
 
 `stopped1` is from 0aa6064, `stopped2` from 20ee8ab, `stopped3` from 41ac59c, `stopped4` from
-6671d26, `stopped5` from 7e7433d, `stopped6` from e272e15 and `stopped7` from 9133d6e.
+6671d26, `stopped5` from 7e7433d, `stopped6` from e272e15, `stopped7` from 9133d6e and `stopped8`
+from c8900e9.
 """
 
 import csv
@@ -105,6 +106,16 @@ def test_a_run_of_format_7_goes_on_with_its_chains_and_all_their_eigenvalues(tmp
     assert new.shape == (4, 600, 2) and after.config["run"]["thin_spectra"] == 1
     np.testing.assert_array_equal(new[:, : old.shape[1]], old)
     assert pull(after, "abs_m1", two_by_two_sphere(-30, 30, 1)[1]) < 4
+
+
+def test_a_run_of_format_8_goes_on_and_begins_to_keep_its_matrices(tmp_path, cli):
+    before, after, _ = resumed(
+        "stopped8/circle", tmp_path, cli, "run.steps=12000 run.keep_matrices=2"
+    )
+    np.testing.assert_array_equal(after.samples["angles"][:, :6], before.samples["angles"])
+    after.measure(squares=lambda x: x.abs().square().sum((2, 3, 4)).mean(1) / 2)
+    np.testing.assert_allclose(after.samples["squares"], after.samples["extent"][:, 6::2])
+    assert pull(after, "extent", free_model(torchmmc.Bfss(2, 2, 4, mass=1, coupling=0))[0]) < 4
 
 
 @pytest.mark.parametrize("lost", ["summary.json", "vacua.npz"])

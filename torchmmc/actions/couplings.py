@@ -9,9 +9,11 @@ from numbers import Complex, Integral, Real
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 _MOST_ENTRIES = 256  # of a matrix; a larger one is no coupling that a table could show
+_LONGEST_LIST = 12  # of couplings; a longer one is a spectrum or a field
 
 
 def recording(construct: Callable[..., None]) -> Callable[..., None]:
@@ -24,8 +26,47 @@ def recording(construct: Callable[..., None]) -> Callable[..., None]:
         plain = _plain_ones(given)  # before the constructor can change a list
         construct(self, *arguments, **keys)
         self._construction = list(given), plain, _attributes(self, list(given))
+        self._given = _Given(given)
 
     return __init__
+
+
+class _Given:
+    """An action's arguments as they were. Its copies share them, and a pickle leaves them out."""
+
+    def __init__(self, arguments: dict[str, Any]) -> None:
+        self.arguments = arguments
+
+    def __deepcopy__(self, memo: Any) -> "_Given":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Given, ({},)
+
+
+def numeric_couplings(action: Any) -> dict[str, float]:
+    """The arguments that are real numbers. An entry of a list is named as `coefficients.1`."""
+    found: dict[str, Any] = {}
+    for name, value in couplings(action).items():
+        listed = isinstance(value, list) and len(value) <= _LONGEST_LIST
+        found |= {f"{name}.{k}": x for k, x in enumerate(value)} if listed else {name: value}
+    return {key: float(value) for key, value in found.items() if type(value) in (int, float)}
+
+
+def rebuilt(action: Any, changes: dict[str, float]) -> Any:
+    """An action of the same class, with other values for some of its `numeric_couplings`."""
+    given, now = vars(action)["_given"].arguments, couplings(action)
+    before = _plain_ones(given)
+    arguments = given | {key: value for key, value in now.items() if value != before.get(key)}
+    for key, value in changes.items():
+        name, _, index = key.partition(".")
+        new: Any = (
+            [value if k == int(index) else x for k, x in enumerate(now[name])] if index else value
+        )
+        if isinstance(old := arguments[name], Tensor):
+            new = torch.tensor(new, dtype=torch.float64, device=old.device)
+        arguments[name] = np.array(new) if isinstance(old, np.ndarray) else new
+    return type(action)(**arguments)
 
 
 def couplings(action: Any) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Fluctuation observables, and whether a symmetry is broken."""
 
-from typing import NamedTuple, Self
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 from torchmmc.analysis.estimator import Estimator, Series
 from torchmmc.analysis.functions import function_of_means
 from torchmmc.data import Array
+from torchmmc.errors import InputError
 
 DERIVED = ("specific_heat", "susceptibility", "binder")
 
@@ -15,58 +17,105 @@ DERIVED = ("specific_heat", "susceptibility", "binder")
 _NARROW = 0.12
 
 
-def derived(
-    estimator: Estimator, order: str = "abs_m1", temperature: float | None = None
-) -> dict[str, tuple[float, float]]:
-    """(value, error) of each of `DERIVED`. With the order parameter m:
+class Definition(NamedTuple):
+    """A function of the means of some products of observables.
+
+    If it is `centred`, it stays the same when a constant is added to an observable.
+    """
+
+    products: list[tuple[str, ...]]
+    function: Callable[..., Any]
+    centred: bool = False
+
+
+def definition(name: str, n: int, order: str, temperature: Any = None) -> Definition:
+    """An observable's mean, or one of `DERIVED`. With the order parameter m:
 
     specific_heat = Var(S) / N², susceptibility = N² Var(m), binder = 1 − ⟨m⁴⟩ / 3⟨m²⟩².
 
     On a thermal circle, the specific heat is dE/dT / N². As ∂S/∂β is the primitive estimator of E,
-    that is its covariance with the virial one, over T²N². At a wall there is no virial one.
+    that is its covariance with the virial one, over T²N².
     """
-    series = estimator.draws.series
-    if not temperature:
-        heat = response(estimator, "action", "action")
-    elif np.array_equal(series("energy"), series("primitive_energy")):
-        heat = np.nan, np.nan
-    else:
-        heat = response(estimator, "energy", "primitive_energy", 1 / temperature**2)
-    m = _Variable.of(estimator, order)
-    moments = [_product([m] * k, centred=False) for k in (2, 4)]
-    binder = function_of_means(estimator, lambda m2, m4: 1 - m4 / (3 * m2**2), moments)
-    found = heat, _covariance(estimator, m, m), (float(binder.value), float(binder.error))
-    return dict(zip(DERIVED, found, strict=True))
+    if name == "binder":
+        return Definition([(order,) * 2, (order,) * 4], lambda m2, m4: 1 - m4 / (3 * m2**2))
+    if name == "susceptibility":
+        return _covariance(order, order, n**2)
+    if name != "specific_heat":
+        return Definition([(name,)], lambda mean: mean)
+    if temperature is None:
+        return _covariance("action", "action", n**2)
+    return _covariance("energy", "primitive_energy", (n / temperature) ** 2)
+
+
+def _covariance(one: str, other: str, factor: Any) -> Definition:
+    if one == other:
+        return Definition([(one,), (one, one)], lambda x, xx: factor * (xx - x * x), True)
+    return Definition(
+        [(one,), (other,), (one, other)], lambda x, y, xy: factor * (xy - x * y), True
+    )
+
+
+def composed(
+    function: Any, names: Sequence[Any], define: Callable[[str], Definition]
+) -> tuple[Callable[..., Any], list[Definition]]:
+    """A user's function of named quantities, as one of the means of all their products."""
+    if isinstance(function, str) and not names:
+        function, names = (lambda value: value), [function]
+    if not (callable(function) and names and all(isinstance(name, str) for name in names)):
+        raise InputError(
+            "estimate needs a function, and then the names of its observables; to use another "
+            "series, make it an observable of the run"
+        )
+    parts = list(map(define, names))
+
+    def whole(*means: Any) -> Any:
+        left = iter(means)
+        return function(*(part.function(*(next(left) for _ in part.products)) for part in parts))
+
+    return whole, parts
+
+
+def two_parts(function: Callable[..., Any], *means: Any) -> Array:
+    """The real and the imaginary part of a user's result."""
+    result = function(*means)
+    try:
+        values = np.asarray(result, np.complex128)
+    except (TypeError, ValueError):
+        values = None
+    if result is None or values is None:
+        raise InputError(f"estimate's function must return a number or an array, not {result!r}")
+    return np.stack([values.real, values.imag])
+
+
+def as_series(
+    estimator: Estimator, defined: Definition, within: NDArray[np.bool_] | None = None
+) -> list[Series]:
+    """The series of a definition's products, which are zero but `within` some draws."""
+    if not defined.centred and [len(product) for product in defined.products] == [1]:
+        return [estimator.series(defined.products[0][0])]
+    known = {name: _Variable.of(estimator, name) for name in set().union(*defined.products)}
+    return [
+        _product([known[name] for name in product], defined.centred, within)
+        for product in defined.products
+    ]
+
+
+def value_of(estimator: Estimator, defined: Definition) -> tuple[float, float]:
+    found = function_of_means(estimator, defined.function, as_series(estimator, defined))
+    return float(found.value), float(found.error)
 
 
 def response(
-    estimator: Estimator,
-    one: str,
-    other: str,
-    factor: float = 1.0,
-    within: NDArray[np.bool_] | None = None,
+    estimator: Estimator, name: str, within: NDArray[np.bool_] | None = None
 ) -> tuple[float, float]:
-    """N² times the covariance of two observables, with its error; perhaps `within` some draws."""
-    a = _Variable.of(estimator, one)
-    b = a if other == one else _Variable.of(estimator, other)
-    return _covariance(estimator, a, b, factor, within)
-
-
-def _covariance(
-    estimator: Estimator,
-    a: "_Variable",
-    b: "_Variable",
-    factor: float = 1.0,
-    within: NDArray[np.bool_] | None = None,
-) -> tuple[float, float]:
-    terms = [_product(factors, within=within) for factors in ([a], [b], [a, b])]
-    terms += [] if within is None else [Series(lambda: [within.astype(np.float64)])]
-    factor *= estimator.draws.layout["eigenvalues"].shape[-1] ** 2
-
-    def covariance(x: Array, y: Array, xy: Array, share: Array | float = 1.0) -> Array:
-        return factor * (xy / share - x * y / share**2)
-
-    found = function_of_means(estimator, covariance, terms)
+    """N² times the variance of an observable, with its error; perhaps `within` some draws."""
+    defined = definition("susceptibility", estimator.draws.layout["eigenvalues"].shape[-1], name)
+    if within is None:
+        return value_of(estimator, defined)
+    series = [*as_series(estimator, defined, within), Series(lambda: [within.astype(np.float64)])]
+    found = function_of_means(
+        estimator, lambda x, xx, share: defined.function(x / share, xx / share), series
+    )
     return float(found.value), float(found.error)
 
 
@@ -80,14 +129,13 @@ class _Variable(NamedTuple):
     @classmethod
     def of(cls, estimator: Estimator, name: str) -> Self:
         series = estimator.series(name)
-        shape = estimator.means(series)[0].verdict.get("pareto_k", float(series.known))
+        verdict = estimator.quoted.get(name) or estimator.means(series, compared=False)[0].verdict
+        shape = verdict.get("pareto_k", float(series.known))
         return cls(estimator.draws.series(name).astype(np.float64), series.previews, shape)
 
 
 @np.errstate(all="ignore")
-def _product(
-    factors: list[_Variable], centred: bool = True, within: NDArray[np.bool_] | None = None
-) -> Series:
+def _product(factors: list[_Variable], centred: bool, within: NDArray[np.bool_] | None) -> Series:
     """The series of a product of variables.
 
     A rare vacuum far from the others moves such a mean much more than that of a factor.

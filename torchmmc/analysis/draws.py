@@ -11,7 +11,13 @@ Chunk = dict[str, NDArray[Any]]
 
 STATS = "stats."  # the prefix of series that describe the sampler and not the model
 VACUUM, NEARNESS = STATS + "vacuum", STATS + "nearness"
+COEFFICIENTS = "coefficients."  # and that of those which say how S varies with its couplings
 _VIRIAL, _PRIMITIVE = "energy", "primitive_energy"
+
+
+def coefficient_name(coupling: str, power: int) -> str:
+    """The series of the coefficient of a coupling's power in S. For the first it is ∂S/∂g."""
+    return f"{COEFFICIENTS}{coupling}" + f"^{power}" * (power != 1)
 
 
 class Draws(ABC):
@@ -23,17 +29,19 @@ class Draws(ABC):
 
     def __init__(self) -> None:
         self.count = 0
+        self.ends: list[int] = []  # the count after each chunk
         self.layout: Chunk = {}
         self._virial_fails = False
 
     def _note(self, chunk: Chunk) -> None:
         self.layout = self.layout or {name: array[:, :0].copy() for name, array in chunk.items()}
         self.count += chunk["action"].shape[1]
+        self.ends.append(self.count)
         if _VIRIAL in chunk and _PRIMITIVE in chunk:
             self._virial_fails |= bool(np.isnan(chunk[_VIRIAL]).any())
 
-    @abstractmethod
-    def append(self, chunk: Chunk) -> None: ...
+    def append(self, chunk: Chunk) -> None:
+        raise NotImplementedError
 
     @abstractmethod
     def chunks(self, names: Sequence[str]) -> Iterator[Chunk]: ...

@@ -81,6 +81,7 @@ class Estimator:
 
     Attributes:
         reaches: what has been found, by names such as `loops[3] above`. The summary keeps them.
+        quoted: the summary's estimates, if it is known. They say which tails are heavy.
     """
 
     def __init__(
@@ -89,13 +90,10 @@ class Estimator:
         mixture: Mixture,
         reaches: Mapping[str, float | None] | None = None,
         find: NamedReach | None = None,
+        quoted: Mapping[str, dict[str, Any]] | None = None,
     ) -> None:
-        self.draws, self.mixture, self.reaches, self._find = (
-            draws,
-            mixture,
-            dict(reaches or {}),
-            find,
-        )
+        self.draws, self.mixture, self._find = draws, mixture, find
+        self.reaches, self.quoted = dict(reaches or {}), quoted or {}
 
     def _reach(self, name: str, entry: tuple[int, ...], side: int, extreme: float) -> float:
         key = f"{name}{list(entry) or ''} {'above' if side > 0 else 'below'}"
@@ -117,8 +115,8 @@ class Estimator:
         drawn, each = self.mixture.estimates(series.pieces, series.previews, listed)
         return Mean(drawn, *self._judged(series, (), series.pieces, drawn), each)
 
-    def means(self, series: Series) -> list[Mean]:
-        """The mean of every entry. R-hat is slow to compute, so only the slowest gets one."""
+    def means(self, series: Series, compared: bool = True) -> list[Mean]:
+        """The mean of every entry. R-hat is slow to compute, so at most the slowest gets one."""
         found, slowest = [], (math.inf, 0, series.pieces)
         for index, pieces in enumerate(self._entries(series)):
             entry = tuple(map(int, np.unravel_index(index, series.shape)))
@@ -129,7 +127,7 @@ class Estimator:
             found.append(Mean(drawn, *self._judged(series, entry, pieces, drawn)))
             if (drawn["ess"] or math.inf) < slowest[0] and "error" not in found[-1].verdict:
                 slowest = drawn["ess"] or 0, index, pieces
-        if math.isfinite(slowest[0]):
+        if compared and math.isfinite(slowest[0]):
             found[slowest[1]].drawn["r_hat"] = self.mixture.estimates(slowest[2])[0]["r_hat"]
         return found
 

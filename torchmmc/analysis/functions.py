@@ -42,9 +42,13 @@ class Result:
 
 @np.errstate(all="ignore")
 def function_of_means(
-    estimator: Estimator, function: Callable[..., Array], series: Sequence[Series]
+    estimator: Estimator,
+    function: Callable[..., Array],
+    series: Sequence[Series],
+    compared: bool = False,
 ) -> Result:
-    given = [estimator.means(own) for own in series]
+    """The function at the means of these series. Its R-hat is left out unless it is `compared`."""
+    given = [estimator.means(own, compared=False) for own in series]
     means = [mean for own in given for mean in own]
     centre, errors = (np.array([m.drawn[k] for m in means], np.float64) for k in ("mean", "error"))
     errors, unseen = np.nan_to_num(errors), np.array([mean.unseen for mean in means])
@@ -68,7 +72,8 @@ def function_of_means(
             yield np.nan_to_num(np.concatenate(flat, 2) - centre, posinf=0, neginf=0)
 
     slopes = _slopes(change, _STEP * errors + 1e-9 * np.abs(np.nan_to_num(centre)))
-    linear = _first_order(estimator, slopes, deviations, series, np.split(centre, bounds))
+    first_order = _first_order(estimator, slopes, deviations, series, np.split(centre, bounds))
+    linear = estimator.means(first_order, compared)
     error = np.array([mean.drawn["error"] for mean in linear], np.float64)
     ways = _ways(deviations(), estimator.draws.count, np.hypot(errors, unseen))
     bend = _second_order(change, slopes, ways, error)
@@ -104,7 +109,7 @@ def _first_order(
     deviations: Callable[[], Iterator[Array]],
     series: Sequence[Series],
     centres: list[Array],
-) -> list[Mean]:
+) -> Series:
     def pieces() -> Iterator[Array]:
         for x in deviations():
             yield (slopes @ x.reshape(-1, x.shape[2]).T).T.reshape(*x.shape[:2], -1)
@@ -119,7 +124,7 @@ def _first_order(
             for own, mean in zip(series, centres, strict=True)
         ]
         previews = (slopes @ np.concatenate(parts, 1).T).T
-    return estimator.means(Series(pieces, slopes.shape[:1], previews))
+    return Series(pieces, slopes.shape[:1], previews)
 
 
 def _ways(deviations: Iterator[Array], draws: int, errors: Array) -> Array:

@@ -105,21 +105,25 @@ class Mixture:
             done += piece.shape[1]
         return total
 
-    def _weight_error(self, sums: Array) -> float:
-        """What the errors of the weights do to a mean, given the sum of each vacuum's draws.
+    @cached_property
+    def _weight_changes(self) -> Array:
+        """(errors, vacua): what the error of each log weight does to the weight of one draw.
 
-        Each log weight is moved by two errors either way, since the effect is far from linear.
+        Each is moved by two errors either way, since the effect is far from linear.
         """
-
-        def mean(shares: Array) -> float:
-            return float(self._each(self._chances(shares)) @ sums)
-
-        centre, error = mean(self.shares), 0.0
+        centre, found = self._each(self._chances(self.shares)), []
         for index in np.flatnonzero(self.weighted & (self.sizes[self.strata] > 0)):
             shift = 2 * min(self.errors[index], 100) * (np.arange(len(self.shares)) == index)
-            ends = np.array([mean(self.shares * np.exp(s)) for s in (shift, -shift)])
-            error = float(np.hypot(error, np.abs(ends - centre).max() / 2))
-        return error
+            ends = [self._each(self._chances(self.shares * np.exp(s))) for s in (shift, -shift)]
+            found.append(
+                max((end - centre for end in ends), key=lambda d: abs(d) @ self.visits) / 2
+            )
+        return np.reshape(found, (-1, len(self.shares)))
+
+    def doubts(self) -> list[Array]:
+        """Changes (chains, draws) of the weights of the draws, each by one independent error."""
+        changes = [change[self.occupancy.labels] for change in self._weight_changes]
+        return changes + [weights - self.weights() for weights in self.alternatives]
 
     def held(self) -> Array:
         """(vacua,): the part of a mean that comes from each."""
@@ -254,7 +258,7 @@ class Mixture:
         result = estimate(standard, chains, draws, compared=compared)
         if result["mean"] is not None:
             error = self._error(pieces, centres, weights * self.visits.sum())
-            doubt = self._weight_error(sums)
+            doubt = float(np.linalg.norm(self._weight_changes @ sums))
             # An observable that is constant in each stratum is still only as good as the weights.
             result["error"] = math.hypot(error or 0, doubt) if error or doubt else None
             result["mean"], result["weight_error"] = float(weights @ sums), doubt

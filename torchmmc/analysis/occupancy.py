@@ -1,6 +1,8 @@
 """Which vacuum each draw is in, and how the chains move between vacua."""
 
+import copy
 from collections import Counter
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -46,6 +48,15 @@ class Occupancy:
         pairs = zip(labels[:, :-1][changed].tolist(), labels[:, 1:][changed].tolist(), strict=True)
         self.moves = Counter(pairs)
         self.phases = vacua.phases if vacua else self._linked()
+
+    def part(self, chosen: Callable[[Any], Any]) -> "Occupancy":
+        """That of the draws which `chosen` takes from an array. The moves stay those of all."""
+        other, count = copy.copy(self), self.visits.shape[1]
+        other.labels, other.strays, other.near_wall = map(
+            chosen, (self.labels, self.strays, self.near_wall)
+        )
+        other.visits = np.array([np.bincount(row, minlength=count) for row in other.labels])
+        return other
 
     def _labels(self, draws: Draws) -> Labels:
         if VACUUM in draws.layout:  # the run noted what its eigenvalues cannot tell

@@ -3,7 +3,7 @@
 from typing import Any
 
 from torchmmc.analysis import lacks
-from torchmmc.analysis.draws import STATS, Draws
+from torchmmc.analysis.draws import COEFFICIENTS, STATS, Draws
 from torchmmc.analysis.estimator import Estimator, NamedReach, together
 from torchmmc.analysis.mixture import Mixture
 from torchmmc.analysis.occupancy import Occupancy
@@ -43,6 +43,22 @@ def outline(status: str, draws: int, facts: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def enter(
+    summary: dict[str, Any], estimator: Estimator, name: str, listed: dict[int, dict[str, Any]]
+) -> dict[str, Any]:
+    """Put an observable's estimate into a summary and its `listed` vacua, and return it."""
+    if (series := estimator.series(name)).shape:
+        summary["array_observables"][name] = together(estimator.means(series), series.shape)
+        return dict(summary["array_observables"][name])
+    mean = estimator.mean(series, listed)
+    summary["observables"][name] = mean.quoted()
+    for index, vacuum in listed.items():
+        vacuum.setdefault("observables", {})[name] = mean.quoted(index)
+        if name in ("free_energy", "abs_m1") and vacuum["occupancy"]:
+            vacuum[name] = mean.quoted(index)["mean"]
+    return mean.quoted()
+
+
 def summarise(
     outlined: dict[str, Any],
     record: dict[str, Any],
@@ -59,17 +75,9 @@ def summarise(
     mixture = Mixture(Occupancy(draws, vacua, record["even"]))
     estimator = Estimator(draws, mixture, find=reach)
     listed = mixture.occupancy.listed(several_matrices=len(record["shape"]) > 2)
-    for name, empty in draws.layout.items():
-        if empty.ndim > 2 and name != "eigenvalues":
-            means = estimator.means(estimator.series(name))
-            summary["array_observables"][name] = together(means, empty.shape[2:])
-        elif empty.ndim == 2 and not name.startswith(STATS):
-            mean = estimator.mean(estimator.series(name), listed)
-            summary["observables"][name] = mean.quoted()
-            for index, vacuum in listed.items():
-                vacuum.setdefault("observables", {})[name] = mean.quoted(index)
-                if name in ("free_energy", "abs_m1") and vacuum["occupancy"]:
-                    vacuum[name] = mean.quoted(index)["mean"]
+    for name in draws.layout:
+        if name != "eigenvalues" and not name.startswith((STATS, COEFFICIENTS)):
+            enter(summary, estimator, name, listed)
     summary |= {"vacua": list(listed.values()), "reaches": estimator.reaches}
     every = summary["observables"] | summary["array_observables"]
     telling = lacks.judged(summary, record["even"] and (not vacua or vacua.even))

@@ -114,7 +114,7 @@ def function_warnings(found: Result, names: Sequence[str], draws: int) -> list[s
         n: together(own, (len(own),) * (len(own) > 1))
         for n, own in zip(names, found.given, strict=True)
     }
-    result = {f"a function of {', '.join(names)}": together(found.linear, (-1,))}
+    result = {f"a function of {', '.join(given)}": together(found.linear, (-1,))}
     return [
         *tail_warnings(given),
         *(lack.warning for lack in far_tails(given) + slow_chains(result, draws, draws)),

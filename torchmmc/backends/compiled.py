@@ -105,6 +105,7 @@ class Compiled(ABC):
         value = lowered(tape, Rows.joined(result.flat, *others))
         return cls(load, load(value), load(lowered(tape, gradient(tape, result.flat))), len(others))
 
+    @np.errstate(all="ignore")
     def runner_of(self, function: Function, example: Tensor) -> Runner:
         """The program for all the values of another function, with no gradient."""
         return self.load(lowered(*traced(function, example)))

@@ -17,7 +17,17 @@ from torchmmc.runs.job import Job
 from torchmmc.settings import RunSettings, SamplerSettings
 from torchmmc.storage.layout import read_vacua
 
-_KEYS = ("model", "sampler", "init", "run", "observables", "moves", "experiment", "carried")
+_KEYS = (
+    "model",
+    "sampler",
+    "init",
+    "run",
+    "observables",
+    "moves",
+    "powers",
+    "experiment",
+    "carried",
+)
 
 
 def build_job(config: dict[str, Any]) -> Job:
@@ -47,7 +57,7 @@ def build_job(config: dict[str, Any]) -> Job:
         run=run,
         init=Path(str(init.get("path"))) if init["name"] == "file" else init["name"],
         moves=[build("moves", move) for move in moves],
-        observables={name: _observable(name, node) for name, node in observables.items()},
+        observables={name: observable(name, node) for name, node in observables.items()},
         carried=carried if "carried" in config else None,
         config={key: value for key, value in config.items() if key not in ("sampler", "run")},
     )
@@ -77,7 +87,7 @@ def build(key: str, node: Any) -> Any:
         ) from error
 
 
-def _observable(name: str, node: Any) -> Any:
+def observable(name: str, node: Any) -> Any:
     key = f"observables.{name}"
     return _locate(key, node) if isinstance(node, str) else build(key, node)
 

@@ -18,6 +18,7 @@ from yaml import YAMLError
 
 from torchmmc import checks
 from torchmmc.errors import InputError, first_line
+from torchmmc.powers import with_powers
 from torchmmc.settings import RunSettings, SamplerSettings
 
 _PACKAGE = Path(__file__).resolve().parent.parent
@@ -47,6 +48,13 @@ def plain(config: DictConfig) -> dict[str, Any]:
         raise InputError(f"{error.full_key}: {first_line(error)}") from error
     assert isinstance(data, dict)
     return {str(key): value for key, value in data.items()}
+
+
+def scaled(config: dict[str, Any]) -> dict[str, Any]:
+    """A command line's config, with the couplings that its model gets and its record holds."""
+    if not isinstance(config.get("model"), dict):  # the job has the message
+        return config
+    return config | {"model": with_powers(config["model"], config.get("powers", {}))}
 
 
 @contextlib.contextmanager

@@ -19,13 +19,14 @@ from torchmmc.analysis.tables import SEARCH_LIMIT, table, with_error
 from torchmmc.checks import typed_path
 from torchmmc.cli import launchers, run
 from torchmmc.cli.build import build_job
-from torchmmc.cli.config import composed, plain, short_errors
+from torchmmc.cli.config import composed, plain, scaled, short_errors
 from torchmmc.cli.paths import with_paths_quoted
 from torchmmc.diagram import api, points
 from torchmmc.diagram.points import Couplings, Ranges, Request
 from torchmmc.diagram.results import ends_of_wells
 from torchmmc.diagram.workers import Workers
 from torchmmc.errors import InputError, StorageError
+from torchmmc.powers import flat_powers
 from torchmmc.runs.job import Job
 from torchmmc.storage import layout
 from torchmmc.storage.files import write_json, writing
@@ -54,7 +55,7 @@ def command(arguments: list[str]) -> None:
             for part in path:
                 node = node[part]
             node[last] = value
-        return own
+        return scaled(own)
 
     def job(size: int | None, couplings: Couplings) -> Job:
         return build_job(config_at(size, couplings))
@@ -73,7 +74,7 @@ def command(arguments: list[str]) -> None:
         if not any(f"{r}.".startswith(f"model.{k}.") for r in ranges)
     ]
     try:
-        plan = api.Plan(ranges, sizes, job, run_all, folder, workers)
+        plan = api.Plan(ranges, sizes, job, run_all, folder, workers, flat_powers(config["powers"]))
         tables = api.make_diagram(plan, seed, ", ".join([name, *shown]))
     except (KeyboardInterrupt, SystemExit):
         log.info("stopped; to resume, repeat the command with hydra.run.dir=%s", quote(str(folder)))

@@ -20,8 +20,9 @@ examples:
   python -m torchmmc diagram 'model.g=interval(-3.6,-2.6)'        a phase diagram
   python -m torchmmc model=bfss model.temperature=0.9             matrix quantum mechanics
   python -m torchmmc resume DIR [run.steps=TOTAL]                 go on with a run or a sweep
-  python -m torchmmc report DIR [order_parameter=NAME]            tables and figures
-  python -m torchmmc export DIR FILE.nc                           the draws, for ArviZ
+  python -m torchmmc measure DIR +observables.NAME=my.function    on what run.keep_matrices kept
+  python -m torchmmc report DIR [collapse=NAME]                   tables, figures, peaks and limits
+  python -m torchmmc export DIR FILE.nc                           a run or a sweep, for ArviZ
   tensorboard --logdir outputs                                    live curves"""
 
 

@@ -10,7 +10,7 @@ from typing import Any
 from omegaconf import DictConfig
 
 from torchmmc.analysis.tables import summary_text
-from torchmmc.cli.config import plain
+from torchmmc.cli.config import plain, scaled
 from torchmmc.cli.gpus import least_busy_gpu
 from torchmmc.cli.pool import run_apart
 from torchmmc.errors import InputError, StorageError, has_no_well
@@ -44,7 +44,7 @@ def run_in_sweep(composed: DictConfig, number: int, folder: Path, sweep: Path, l
     try:
         run_apart(partial(_attempt, composed, number, folder, sweep, label))
     except ChildProcessError as error:
-        RunWriter(folder).note_failure(error, plain(composed))
+        RunWriter(folder).note_failure(error, scaled(plain(composed)))
         raise _failure(error, number, folder) from error
 
 
@@ -52,6 +52,7 @@ def _attempt(composed: DictConfig, number: int, folder: Path, sweep: Path, label
     config: dict[str, Any] = {}
     try:
         config = plain(composed)
+        config = config if "carried" in config else scaled(config)  # a diagram has done that
         if config["run"]["stream"] is None:
             config["run"]["stream"] = number
         with least_busy_gpu(sweep, config["run"]["device"]):

@@ -9,7 +9,7 @@ from torchmmc.errors import InputError, StorageError
 from torchmmc.imports import without_collections
 from torchmmc.version import __version__
 
-COMMANDS = ("resume", "report", "export", "vacua", "diagram")
+COMMANDS = ("resume", "measure", "report", "export", "vacua", "diagram")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -14,7 +14,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from torchmmc.cli.config import CONF, plain, short_errors
+from torchmmc.cli.config import CONF, plain, scaled, short_errors
 from torchmmc.cli.console import log_to_console
 from torchmmc.cli.jobs import run_and_print, run_in_sweep
 from torchmmc.cli.launchers import own_settings
@@ -71,7 +71,7 @@ def _job(composed: DictConfig) -> None:
                     composed, folder, label = *_requested(composed, sweep), ""
                 run_in_sweep(composed, settings.job.num, folder, sweep, label)
                 return
-            config = plain(composed)
+            config = scaled(plain(composed))
             if config["experiment"]["figures"]:
                 log.warning("an experiment is a sweep: add -m to run all of it")
             run_and_print(config, folder)

@@ -8,7 +8,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 
 from torchmmc.analysis.tables import SEARCH_LIMIT, vacua_table
 from torchmmc.cli.build import build
-from torchmmc.cli.config import composed, plain, short_errors
+from torchmmc.cli.config import composed, plain, scaled, short_errors
 from torchmmc.errors import InputError
 from torchmmc.vacua.api import find_vacua, locate
 from torchmmc.vacua.standalone import SearchOptions
@@ -23,7 +23,7 @@ def command(arguments: list[str]) -> None:
             else [str(o.input_line)]
             for o in OverridesParser.create().parse_overrides(arguments)
         ]
-        configs = [plain(composed(point)) for point in itertools.product(*axes)]
+        configs = [scaled(plain(composed(point))) for point in itertools.product(*axes)]
 
     for config in configs:
         vacua = find_vacua(build("model", config["model"]), **_options(config))

@@ -4,7 +4,7 @@ import contextlib
 import secrets
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from torchmmc.actions.base import Action
 from torchmmc.diagram import figure, points, results
 from torchmmc.diagram.builders import builder
 from torchmmc.diagram.chart import Chart, Place
+from torchmmc.diagram.peaks import reweight_peaks
 from torchmmc.diagram.points import Couplings, Ranges, Request, couplings_at, folder_of, refusal
 from torchmmc.diagram.readings import Reading
 from torchmmc.diagram.results import Row
@@ -21,10 +22,11 @@ from torchmmc.diagram.workers import Workers
 from torchmmc.errors import InputError
 from torchmmc.machine import plain_torch
 from torchmmc.progress import Stage
+from torchmmc.report.canvas import coupling_label
 from torchmmc.runs.job import Job
 from torchmmc.settings import RunSettings, SamplerSettings
 from torchmmc.storage.files import read_json, write_json, writing
-from torchmmc.storage.spreadsheet import write_rows
+from torchmmc.storage.spreadsheet import write_table
 from torchmmc.vacua.standalone import method_for
 from torchmmc.vacua.vacua import Vacua
 
@@ -41,6 +43,7 @@ class Plan:
         job: the run at a size and couplings.
         run: samples points at a size, and returns what each raised where it can tell.
         workers: how many of them it samples at the same time.
+        powers: of N, by which `job` multiplies couplings.
     """
 
     ranges: Ranges
@@ -49,6 +52,7 @@ class Plan:
     run: Callable[[int | None, list[Request]], Iterable[Exception | None]]
     folder: Path
     workers: int = 1
+    powers: dict[str, float] = field(default_factory=dict)
 
 
 def checked_ranges(given: dict[str, Any]) -> Ranges:
@@ -105,6 +109,9 @@ def _survey(plan: Plan, size: int | None, example: Action, stage: Stage) -> Char
         return [found[place] for place in wanted]
 
     chart.survey(read)
+    reweight_peaks(
+        chart, read, lambda p: folder_of(plan.folder, example.N, couplings_at(plan.ranges, p))
+    )
     if not any(reading.phases for reading in chart.readings.values()):
         first = next(iter(chart.readings.values()))
         raise InputError(f"no point of the diagram has a phase: {' '.join(first.notes)}")
@@ -121,9 +128,9 @@ def _write(plan: Plan, charts: dict[int, Chart], title: str) -> dict[str, list[R
         "points": results.point_rows(charts, plan.ranges),
     }
     for name, rows in tables.items():
-        header = list(rows[0]) if rows else [*plan.ranges, *_COLUMNS]
-        write_rows(plan.folder / f"{name}.csv", [header, *(row.values() for row in rows)])
-    figure.draw(charts, plan.ranges, boundaries + tables["large_n"], title, plan.folder)
+        write_table(plan.folder / f"{name}.csv", rows, [*plan.ranges, *_COLUMNS])
+    labels = [coupling_label(key, plan.powers) for key in plan.ranges]
+    figure.draw(charts, plan.ranges, labels, boundaries + tables["large_n"], title, plan.folder)
     return tables
 
 

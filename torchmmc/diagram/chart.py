@@ -73,6 +73,12 @@ class Chart:
                 return
         log.warning("the diagram gave up refining some intervals, and may lack a boundary there")
 
+    def beside(self, key: LineKey, x: float) -> list[Place]:
+        """The nearest points with a phase on either side of a place on a line."""
+        known = sorted(place for place, reading in self.on(key).items() if reading.phases)
+        near = [k for k in known if k < x][-1:] + [k for k in known if k > x][:1]
+        return [along(key, k) for k in near]
+
     def _refine(self) -> dict[Place, list[Place]]:
         """Find the crossings so far, and share the workers out among the intervals still open."""
         lines = {key: Line(self.on(key), _GRIDS[self.sampled, self.axes][1]) for key in self.lines}
@@ -83,10 +89,8 @@ class Chart:
                 gaps[key, gap.low, gap.share] = gap
         wanted = {}
         for (key, *_), gap in gaps.items():
-            known = [x for x in lines[key].places if lines[key].readings[x].phases]
             for x in gap.places(self.workers // len(gaps)):
-                beside = [k for k in known if k < x][-1:] + [k for k in known if k > x][:1]
-                wanted[along(key, x)] = [along(key, k) for k in beside]
+                wanted[along(key, x)] = self.beside(key, x)
         return {place: near for place, near in wanted.items() if place not in self.readings}
 
     def amid(self, start: Place, end: Place) -> Place:

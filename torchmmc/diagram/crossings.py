@@ -1,12 +1,13 @@
 """Where a line of a diagram crosses a boundary, and which crossings are one."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from torchmmc.diagram.likeness import JUMP, jump
 from torchmmc.diagram.readings import Phase
 
-END_OF_WELL = "end of the well"
+END_OF_WELL, PEAK = "end of the well", "peak of the "
 _EVIDENCE = ("continuous", "undecided", "first")
 
 
@@ -17,6 +18,9 @@ class Crossing:
     `order` is first, continuous, undecided, limit (of metastability) or edge (of stability).
 
     A limit has the metastable phase on the side where it exists, and None on the other.
+
+    A peak has the `span` of the points on its flanks. Once it is reweighted, it has the `curve` of
+    its response there: places, values and errors.
     """
 
     place: float
@@ -25,6 +29,8 @@ class Crossing:
     criterion: str
     below: Phase | None
     above: Phase | None
+    span: tuple[float, float] | None = field(default=None, kw_only=True)
+    curve: Any = field(default=None, kw_only=True)
 
 
 def merged(crossings: list[Crossing], even: bool, reach: float) -> list[Crossing]:

@@ -11,12 +11,25 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from torchmmc.diagram.chart import Chart, Place, along
+from torchmmc.diagram.crossings import PEAK
 from torchmmc.diagram.points import Ranges, couplings_at
 from torchmmc.diagram.readings import Phase
 from torchmmc.diagram.results import BOUNDARIES, Row
-from torchmmc.report.canvas import label, save, short
+from torchmmc.report.canvas import (
+    ANGLES,
+    FOLDED,
+    WARNED,
+    draw_band,
+    draw_bins,
+    draw_points,
+    label,
+    note,
+    plain_text,
+    save,
+)
 
 _COLOURS = ("#a6cee3", "#fdcf8f", "#b2df8a", "#dcc6e6", "#fbb4b4", "#f5f0a0", "#b3e2d8", "#e5d8bd")
+_HATCHES = ("", "..", "\\\\", "||", "xx", "--", "oo", "++")  # which tell them apart without colour
 _STYLES: dict[str, dict[str, Any]] = {
     "first": {"color": "k", "linestyle": "-", "label": "first order"},
     "continuous": {"color": "k", "linestyle": "--", "label": "continuous"},
@@ -26,13 +39,14 @@ _STYLES: dict[str, dict[str, Any]] = {
 _LARGE_N: dict[str, Any] = {"marker": "*", "color": "crimson", "markersize": 10, "linestyle": ""}
 _OTHER_N: dict[str, Any] = {"marker": "|", "color": "0.4", "markersize": 9, "linestyle": ""}
 _FAILED: dict[str, Any] = {"marker": "x", "color": "red", "linestyle": ""}
+_DOT: dict[str, Any] = {"marker": "o", "color": "k", "markersize": 3, "linestyle": ""}
 _MOST_DENSITIES = 6
 
 
 class _Drawing:
     def __init__(self, chart: Chart, ranges: Ranges, axes: Axes) -> None:
         self.chart, self.ranges, self.axes = chart, ranges, axes
-        self.colours: dict[str, str] = {}
+        self.fills: dict[str, dict[str, Any]] = {}
         self.handles: dict[str, Any] = {}
 
     def at(self, place: Any) -> list[float]:
@@ -45,8 +59,13 @@ class _Drawing:
     def fill(self, name: str) -> dict[str, Any]:
         style: dict[str, Any] = {"facecolor": "0.93", "edgecolor": "0.6", "hatch": "///", "lw": 0}
         if name != "unbounded":
-            colour = self.colours.setdefault(name, _COLOURS[len(self.colours) % len(_COLOURS)])
-            style = {"color": colour, "lw": 0.5}
+            number = len(self.fills) % len(_COLOURS)
+            style |= {
+                "facecolor": _COLOURS[number],
+                "hatch": _HATCHES[number],
+                "antialiased": False,
+            }
+            style = self.fills.setdefault(name, style)
         self.handles.setdefault(name, Patch(label=name, **style))
         return style
 
@@ -69,18 +88,43 @@ class _Drawing:
             axes.axvspan(*self.at(start), *self.at(end), **self.fill(self.region(start, end)))
         for c in (crossing for crossing in crossings if crossing.order != "edge"):
             axes.axvline(*self.at([c.place]), **self.stroke(c.order))
+            error = c.error * np.ptp(list(self.ranges.values()))
+            note(axes, f"{c.order}: {c.criterion}", x=self.at([c.place]), x_error=error)
             if c.order != "limit":
                 span = [self.at([c.place + sign * c.error])[0] for sign in (-1, 1)]
                 axes.axvspan(*span, color="k", alpha=0.15, lw=0)
-        filled = {"marker": "o", "color": "k", "markersize": 3, "linestyle": ""}
         for place, reading in self.chart.readings.items():
             if (mean := reading.order[0]) is not None:
-                axes.plot(*self.at(place), mean, **self.mark("mean over all vacua", filled))
+                own = "mean over all vacua", self.at(place)[0], mean, reading.order[1] or np.nan
+                draw_points(axes, *own, **self.mark(own[0], _DOT))
+                self.warned(place, *own[1:3])
             for phase in reading.phases[1:]:
-                style = filled | {"fillstyle": "none", "color": "0.35"}
+                style = _DOT | {"fillstyle": "none", "color": "0.35"}
                 axes.plot(*self.at(place), phase.order, **self.mark("metastable phase", style))
+                note(axes, "metastable phase", x=self.at(place), y=phase.order)
         name = next(r.order_name for r in self.chart.readings.values() if r.phases)
-        axes.set_ylabel(r"$\mathrm{tr}\,\Phi/N$" if name == "m1" else label(name, in_time=True))
+        axes.set_ylabel(label(name, in_time=True))
+
+    def warned(self, place: Place, x: float, y: float) -> None:
+        reading = self.chart.readings[place]
+        if reading.notes and not reading.fault:
+            self.axes.plot(x, y, **self.mark("point with a warning", WARNED | {"markersize": 7}))
+            note(self.axes, "point with a warning", x=x, y=y)
+
+    def response(self, axes: Axes, name: str) -> None:
+        """Draw a response along the line, with the reweighted curves that placed its peaks."""
+        known = [
+            (*self.at(p), *r.responses[name])
+            for p, r in self.chart.readings.items()
+            if name in r.responses
+        ]
+        draw_points(axes, name, *np.transpose(known), **_DOT)
+        for c in (c for _, c in self.chart.crossings if c.criterion == PEAK + name):
+            axes.axvline(*self.at([c.place]), **_STYLES[c.order])
+            if c.curve:
+                places = np.array([self.at([x])[0] for x in c.curve[0]])
+                draw_band(axes, "reweighted", places, *c.curve[1:], color="C0")
+        axes.set_ylabel(name)
 
     def plane(self) -> None:
         crossings = [(along(key, c.place), key[0], c) for key, c in self.chart.crossings]
@@ -90,11 +134,13 @@ class _Drawing:
         for place, axis, c in crossings:
             if c.order in BOUNDARIES:
                 low, high = list(self.ranges.values())[axis]
-                bar: dict[str, Any] = {"xy"[axis] + "err": c.error * (high - low)}
-                x, y = self.at(place)
-                self.axes.errorbar(x, y, **bar, fmt="ko", markersize=3, lw=1)
+                errors = [c.error * (high - low) if k == axis else np.nan for k in (0, 1)]
+                self.spot(f"{c.order}: {c.criterion}", self.at(place), errors, _DOT)
+        for place in self.chart.readings:
+            note(self.axes, self.name(place), x=self.at(place)[0], y=self.at(place)[1])
+            self.warned(place, *self.at(place))
         self.axes.plot(*zip(*map(self.at, self.chart.readings), strict=True), ",", color="0.3")
-        self.axes.set(ylabel=short(list(self.ranges)[1]), ylim=list(self.ranges.values())[1])
+        self.axes.set(ylim=list(self.ranges.values())[1])
 
     def _cell(self, corners: list[Place], crossings: list[tuple[Place, Any]]) -> None:
         centre = np.mean(corners, 0)
@@ -130,6 +176,16 @@ class _Drawing:
             for pair in [places] if len(places) == 2 else [[place, hub] for place in places]:
                 self.axes.plot(*zip(*map(self.at, pair), strict=True), **self.stroke("limit"))
 
+    def spot(
+        self, name: str, place: list[float], errors: list[float], style: dict[str, Any]
+    ) -> None:
+        """Mark a place with its errors. On a line, it stands on the axis."""
+        (x, y, *_), (x_error, y_error, *_) = [*place, np.nan], [*errors, np.nan]
+        note(self.axes, name, x=x, x_error=x_error, y=y, y_error=y_error)
+        if len(place) == 1:
+            y, style = 0.02, style | {"transform": self.axes.get_xaxis_transform()}
+        self.axes.errorbar(x, y, y_error, x_error, **style, elinewidth=1, zorder=5)
+
     def typical(self, name: str) -> tuple[Place, Phase] | None:
         """The point of a phase that is nearest to the middle of its points on the grid."""
         own = [p for p in self.chart.readings if self.name(p) == name]
@@ -141,42 +197,56 @@ class _Drawing:
 
 
 def draw(
-    charts: dict[int, Chart], ranges: Ranges, rows: list[Row], title: str, folder: Path
+    charts: dict[int, Chart],
+    ranges: Ranges,
+    labels: list[str],
+    rows: list[Row],
+    title: str,
+    folder: Path,
 ) -> None:
     """Draw the diagram, shaded at the largest N. `rows` are the boundaries at all N and large N."""
     n = max(charts)
-    figure = Figure(figsize=(7, 7.6 if len(ranges) > 1 else 6.2), layout="constrained")
-    parts: Any = figure.subfigures(2, 1, height_ratios=[3.4 if len(ranges) > 1 else 2.5, 1])
+    peaks = [c.criterion for _, c in charts[n].crossings if c.criterion.startswith(PEAK)]
+    responses = [name.removeprefix(PEAK) for name in dict.fromkeys(peaks) if len(ranges) == 1]
+    heights = [5.8 if len(ranges) > 1 else 4.2, *[1.7] * len(responses)]
+    figure = Figure(figsize=(7, sum(heights) + 1.8), layout="constrained")
+    figure.set_label(f"{title}, N = {n}")
+    parts: Any = figure.subfigures(2, 1, height_ratios=[sum(heights), 1.8])
     above, below = parts
-    axes = above.subplots()
+    axes, *lower = above.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[
+        :, 0
+    ]
     drawing = _Drawing(charts[n], ranges, axes)
     drawing.plane() if len(ranges) > 1 else drawing.line()
-    marks = [([row[key] for key in ranges], row["N"]) for row in rows if row["N"] != n]
-    marks += [(drawing.at(p), 0) for p, r in charts[n].readings.items() if r.fault == "failed"]
-    for spot, size in marks:
-        kind = ("failed point", _FAILED) if not size else ("at a smaller N", _OTHER_N)
-        style = drawing.mark(*((r"$N \to \infty$", _LARGE_N) if size == np.inf else kind))
-        if len(spot) == 1:  # it stands on the axis
-            style = style | {"transform": axes.get_xaxis_transform(), "clip_on": False}
-        axes.plot(*[*spot, 0][:2], **style, zorder=5)
-    none = "" if any(row["N"] == n for row in rows) else ": no boundary in this range"
-    key, limits = next(iter(ranges.items()))
-    axes.set(xlabel=short(key), xlim=limits)
-    axes.set_title(f"{title}, N = {n}{none}".replace("-", "−").replace("$", r"\$"), wrap=True)
+    for panel, name in zip(lower, responses, strict=True):
+        drawing.response(panel, name)
+    for row in (row for row in rows if row["N"] != n):
+        kind = (r"$N \to \infty$", _LARGE_N) if row["N"] == np.inf else ("at a smaller N", _OTHER_N)
+        errors = [row["error"] if key == row["along"] else np.nan for key in ranges]
+        drawing.spot(f"N = {row['N']}", [row[key] for key in ranges], errors, drawing.mark(*kind))
+    for place in (
+        place for place, reading in charts[n].readings.items() if reading.fault == "failed"
+    ):
+        drawing.spot(
+            "failed", drawing.at(place), [np.nan] * 2, drawing.mark("failed point", _FAILED)
+        )
+    axes.set(xlim=next(iter(ranges.values())), **dict(zip(["ylabel"], labels[1:], strict=False)))
+    [axes, *lower][-1].set_xlabel(labels[0])
     handles = sorted(drawing.handles.values(), key=lambda handle: isinstance(handle, Line2D))
     above.legend(handles=handles, loc="outside lower center", ncols=3, frameon=False)
 
-    shown = {name: found for name in drawing.colours if (found := drawing.typical(name))}
-    variable = r"\lambda" if all(p.deconfined is None for _, p in shown.values()) else r"\alpha"
+    shown = {name: found for name in drawing.fills if (found := drawing.typical(name))}
+    of_angles = any(phase.deconfined is not None for _, phase in shown.values())
     panels = below.subplots(1, min(max(len(shown), 1), _MOST_DENSITIES), squeeze=False)[0]
     for panel, (name, (place, phase)) in zip(panels, shown.items(), strict=False):
-        panel.stairs(
-            *phase.density, fill=True, facecolor=drawing.colours[name], edgecolor="k", lw=0.6
-        )
-        where = ", ".join(f"{short(k)} = {v:.4g}" for k, v in couplings_at(ranges, place).items())
-        title = f"{name}\n{where.replace('-', '−')}"
+        colour = drawing.fills[name]["facecolor"]
+        draw_bins(panel, name, *phase.density, fill=True, facecolor=colour, edgecolor="k", lw=0.6)
+        values = (plain_text(f"{value:.4g}") for value in drawing.at(place))
+        title = f"{name}\n" + ", ".join(map("{} = {}".format, labels, values))
         crowded = len(panels) > 3
         panel.set_title(title.replace(", ", "\n") if crowded else title, fontsize="small")
-        panel.set(xlabel=f"${variable}$", yticks=[])
-    panels[0].set_ylabel(rf"$\rho({variable})$")
+        folded = FOLDED.partition(" to ")[0] if crowded else FOLDED
+        variable = ANGLES["xlabel"] if of_angles else folded if phase.folded else r"$\lambda$"
+        panel.set(xlabel=variable, yticks=[])
+    panels[0].set_ylabel(r"$\rho(\alpha)$" if of_angles else r"$\rho(\lambda)$")
     save(figure, folder, "diagram")

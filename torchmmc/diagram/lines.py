@@ -11,7 +11,7 @@ import numpy as np
 
 from torchmmc.analysis.extrapolation import widening
 from torchmmc.data import Array
-from torchmmc.diagram.crossings import END_OF_WELL, Crossing, merged
+from torchmmc.diagram.crossings import END_OF_WELL, PEAK, Crossing, merged
 from torchmmc.diagram.likeness import JUMP, jump, means_jump, nearest
 from torchmmc.diagram.readings import Phase, Reading
 from torchmmc.diagram.wells import end_of_well
@@ -267,8 +267,9 @@ class Line:
         for crossing in onset:
             self.crossings = [other for other in self.crossings if other is not crossing]
             sides = [crossing.below or sides[0], crossing.above or sides[1]]
-        kind = _without_a_jump(sides[0]), f"peak of the {response}"
-        self.crossings.append(Crossing(place, error, *kind, *sides))
+        kind = _without_a_jump(sides[0]), PEAK + response
+        span = places[near.start], places[near.stop - 1]
+        self.crossings.append(Crossing(place, error, *kind, *sides, span=span))
         return True
 
 

@@ -34,6 +34,7 @@ class Phase:
         density: of the eigenvalues, or of the angles if there is a gauge field.
         deconfined: None without a gauge field.
         several: whether the spectrum is that of several matrices together.
+        folded: whether the density is that of draws turned to tr Φ ≥ 0.
     """
 
     spectrum: Array
@@ -45,6 +46,7 @@ class Phase:
     density: tuple[Array, Array]
     deconfined: bool | None = None
     several: bool = False
+    folded: bool = False
 
     @property
     def name(self) -> str:
@@ -123,7 +125,7 @@ def from_minima(vacua: Vacua, order: tuple[float, float]) -> Reading:
         tells = vacua.even and not len(gaps)
         m1 = float(abs(x.mean()) if vacua.even else x.mean())
         own = len(gaps) + 1, bool(broken) if tells else None, float(log_weight), 0.5**0.5
-        phases.append(Phase(x, *own, m1, (heights, x)))
+        phases.append(Phase(x, *own, m1, (heights, x), folded=vacua.even and bool(broken)))
     fault, name = "unbounded" * vacua.search.falls, "abs_m1" if vacua.even else "m1"
     notes = vacua.warnings() + _unaudited(vacua.search)
     return Reading(phases, vacua.even, fault, notes, {}, name, order)
@@ -132,12 +134,12 @@ def from_minima(vacua: Vacua, order: tuple[float, float]) -> Reading:
 def from_run(run: Run, record: dict[str, Any]) -> Reading:
     """The reading of a sampled point. Its search may have revised whether the action is even."""
     even, lattice = record["even"], record.get("lattice", {})
-    estimator, search = run._estimator, Report.of_summary(run.summary) or Report()
+    search = Report.of_summary(run.summary) or Report()
     notes = [warning for warning in run.summary["warnings"] if warning != WEIGHTED]
     notes += _unaudited(search)
-    if not estimator or search.flat:
+    if not run.summary["draws"] or search.flat:
         return Reading(fault="failed", notes=notes)
-    mixture = estimator.mixture
+    estimator, mixture = run._contents.estimator(), run._contents.mixture
     fault, vacua = "unbounded" * search.unbounded, mixture.vacua
     if fault and not (vacua and vacua.well):
         return Reading(fault=fault, notes=notes)
@@ -148,9 +150,9 @@ def from_run(run: Run, record: dict[str, Any]) -> Reading:
     name = "polyakov" if gauged else name
     order = run.summary["observables"][name]["mean"], run.summary["observables"][name]["error"]
     top = mixture.occupancy.labels == mixture.held().argmax() if vacua else None
-    responses = {"susceptibility": response(estimator, name, name, within=top)}
+    responses = {"susceptibility": response(estimator, name, within=top)}
     if not lattice:  # there, Var(S) only counts the sites
-        responses["specific heat"] = response(estimator, "action", "action", within=top)
+        responses["specific heat"] = response(estimator, "action", within=top)
     if not (phases := _sampled(run, mixture, named, even, lattice)):
         return Reading(fault="failed", notes=["no vacuum was weighed", *notes])
     unweighed = bool(vacua and np.isnan(_with_drawn_weights(vacua, mixture).log_weights).any())
@@ -179,9 +181,8 @@ def _sampled(
 ) -> list[Phase]:
     samples, labels, vacua = run.samples, mixture.occupancy.labels, mixture.vacua
     spectra = samples["eigenvalues"].reshape(*labels.shape, -1)
-    if even:
-        turned = in_broken_vacua(samples["m1"], labels) & (samples["m1"] < 0)
-        spectra = np.where(turned[..., None], -spectra, spectra)
+    folded = in_broken_vacua(samples["m1"], labels) & even
+    spectra = np.where((folded & (samples["m1"] < 0))[..., None], -spectra, spectra)
     size = np.sqrt(
         samples[name] if name == "dirac_order" else samples["abs_m1"] ** 2 / samples["m2"]
     )
@@ -204,6 +205,7 @@ def _sampled(
 
     def drawn(own: Any, weight: tuple[float, float]) -> Phase:
         found = phase(spectra[own], size[own], samples[name][own].mean(), weight)
+        found.folded = bool(folded[own].any())
         return _with_angles(found, samples["angles"][own]) if lattice.get("gauged") else found
 
     if not vacua:
@@ -218,6 +220,7 @@ def _sampled(
         x = _spectra(draws[:, :-1] if lattice else draws, even)
         sizes = np.abs(x.mean(1)) / np.sqrt(np.mean(x**2))
         phases.append(phase(x, sizes, vacua.previews[name][index], weight))
+        phases[-1].folded = even
         if lattice.get("gauged"):
             phases[-1] = _with_angles(phases[-1], draws[:, -1].diagonal(0, 1, 2))
     phases.sort(key=lambda each: -each.log_weight)

@@ -1,5 +1,6 @@
 """A diagram as rows: its boundaries at each N, their limits at large N, and its points."""
 
+import itertools
 from fractions import Fraction
 from typing import Any
 
@@ -91,19 +92,21 @@ def large_n_rows(boundaries: list[Row], ranges: Ranges) -> list[Row]:
         if len(set(sizes)) < max(len(sizes), 2):
             continue
         power = rows[-1]["power"]
-        x, y, errors = np.array([(row["N"] ** -power, row[key], row["error"]) for row in rows]).T
+        x, y, errors = np.array([(1 / row["N"], row[key], row["error"]) for row in rows]).T
         # Only the end of a well has a universal power. The others depend on the criterion.
-        fit = extrapolate(x, y, errors, power_is_known=rows[-1]["criterion"] == END_OF_WELL)
+        known = rows[-1]["criterion"] == END_OF_WELL
+        fit = extrapolate(x[:, None], y, errors, [(power, 0)], power_is_known=known)
         limit = {key: fit.limit, "N": np.inf, "error": fit.error}
-        found.append(rows[-1] | limit | {"fit": _described(fit, power, sizes)})
+        found.append(rows[-1] | limit | {"fit": _described(fit, sizes)})
     return found
 
 
-def _described(fit: Extrapolation, power: float, sizes: list[int]) -> str:
-    powers = [Fraction(k * power).limit_denominator(9) for k in range(1, len(fit.coefficients))]
+def _described(fit: Extrapolation, sizes: list[int]) -> str:
+    powers = [Fraction(power).limit_denominator(9) for power, _ in fit.terms]
     terms = [
         f"{coefficient:+.3g}/N" + f"^({own})" * (own != 1)
         for coefficient, own in zip(fit.coefficients[1:], powers, strict=True)
     ]
-    text = f"{fit.limit:.6g} {' '.join(terms)} over N = {', '.join(map(str, sizes[-fit.used :]))}"
-    return text + f"; chi^2 = {fit.chi2:.2g}" * (fit.used > 2)
+    used = ", ".join(map(str, itertools.compress(sizes, fit.used)))
+    text = f"{fit.limit:.6g} {' '.join(terms)} over N = {used}"
+    return text + f"; chi^2 = {fit.chi2:.2g}" * bool(fit.freedoms)

@@ -9,9 +9,9 @@ from torchmmc.actions.dirac10 import Dirac10
 from torchmmc.actions.multitrace import Multitrace
 from torchmmc.errors import InputError
 from torchmmc.machine import CPU
-from torchmmc.report.canvas import canvas, common_caption, save
+from torchmmc.report.canvas import canvas, common_caption, note, save
 from torchmmc.report.histories import draw_eigenvalues
-from torchmmc.report.points import Point
+from torchmmc.sweeps.points import Point
 from torchmmc.targets import make_target
 
 # A report imports nothing that a folder names, so it can evaluate only these.
@@ -44,6 +44,8 @@ def barrier(points: list[Point], folder: Path) -> str:
         panel.set_title(point.keys["sampler"])
     axes[2].plot(path[:, 1:], color="C0", linewidth=0.3)
     axes[2].plot(path[:, 0], color="C3")
+    note(axes[2], "eigenvalues", x=np.arange(len(path))[:, None], y=path)
+    note(axes[3], "change of A", x=np.arange(len(path)), y=energies - energies[0])
     axes[2].set(
         xlabel="step along the path", ylabel=r"eigenvalues $\lambda$", title="one is carried over"
     )

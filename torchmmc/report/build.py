@@ -1,42 +1,57 @@
 """The report on a run or a sweep."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 from torchmmc.analysis.tables import summary_text
-from torchmmc.checks import choice
-from torchmmc.errors import StorageError
+from torchmmc.errors import InputError, StorageError
 from torchmmc.report import histories, tables
-from torchmmc.report.continuum import continuum
 from torchmmc.report.curves import sweep_figures
-from torchmmc.report.points import Point, read_point, run_folders
+from torchmmc.report.limits import continuum, large_n
+from torchmmc.report.reweighted import reweighting
 from torchmmc.storage import layout
 from torchmmc.storage.files import writing
+from torchmmc.storage.spreadsheet import write_table
+from torchmmc.sweeps.points import Point, add_derived, add_history
+from torchmmc.sweeps.sweep import load_sweep
 
 
-def report(root: Path, order: str | None = None) -> str:
-    """Write the CSV and the figures to `root/report`, and return the text to print."""
-    single = (root / layout.RECORD).exists()
-    folders = [root] if single else run_folders(root)
-    if not folders:
-        raise StorageError(f"{root} holds no run and no sweep")
-    points = [read_point(folder, order) for folder in folders]
+def report(
+    root: Path,
+    order: str | None = None,
+    collapsed: str | None = None,
+    powers: Mapping[str, float] | None = None,
+) -> str:
+    """Write the tables and the figures to `root/report`, and return the text to print."""
+    single, sweep = (
+        (root / layout.RECORD).exists(),
+        load_sweep(root, order_parameter=order, powers=powers),
+    )
+    points = sweep._points
     if single and not points[0].config:
         raise StorageError(points[0].summary["error"])
-    names = {name: 0 for point in points for name in point.summary.get("observables", {})}
-    if names and order is not None:
-        choice("order_parameter", order, names)
+    if single and collapsed:
+        raise InputError("a collapse needs a sweep with several sizes")
+    for point in points:
+        add_history(point, with_histograms=single)
+        add_derived(point)
 
     folder = root / "report"
     with writing(folder):
         folder.mkdir(exist_ok=True)
-    tables.write_csv(points, root, folder / "results.csv")
+    write_table(folder / "results.csv", sweep.table())
     if single:
         histories.run_figure(points[0], folder)
         parts = [summary_text(points[0].summary), tables.derived_text(points[0])]
     else:
-        sweep_figures([point for point in points if point.config], folder)
+        found = reweighting(points, folder, collapsed)
+        sweep_figures([point for point in points if point.config], folder, found.bands)
         parts = [tables.sweep_text(points, root), *continuum(points, folder)]
-        parts += _experiment(points, folder)
+        parts += [
+            *large_n(points, folder, found.limits),
+            *found.texts,
+            *_experiment(points, folder),
+        ]
     return "\n\n".join([*parts, f"results.csv and the figures are in {folder}"])
 
 

@@ -6,8 +6,20 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 
-from torchmmc.report.canvas import ANGLES, LABELS, canvas, caption, common_caption, save
-from torchmmc.report.points import History, Point, grouped, varied
+from torchmmc.report.canvas import (
+    ANGLES,
+    FOLDED,
+    LABELS,
+    canvas,
+    caption,
+    common_caption,
+    draw_bins,
+    label,
+    note,
+    save,
+)
+from torchmmc.sweeps.history import History
+from torchmmc.sweeps.points import Point, grouped, varied
 
 _EARLY = 100
 
@@ -16,6 +28,7 @@ def draw_eigenvalues(axes: Axes, history: History, first: float = 0, last: float
     shown = (history.steps >= first) & (history.steps <= last)
     values = history.eigenvalues[0, shown]
     steps = np.repeat(history.steps[shown], values.shape[1])
+    note(axes, "eigenvalues", x=steps, y=values.ravel())
     size = 1.0 if shown.sum() > 2 * _EARLY else 2.0
     axes.plot(steps, values.ravel(), ".", markersize=size, markeredgewidth=0, rasterized=True)
     axes.set(xlabel="step", ylabel=r"eigenvalues $\lambda$")
@@ -24,6 +37,8 @@ def draw_eigenvalues(axes: Axes, history: History, first: float = 0, last: float
 
 def draw_free_energy(axes: Axes, history: History) -> None:
     axes.plot(history.steps, history.free_energy[:8].T, linewidth=0.8)
+    for number, values in enumerate(history.free_energy[:8]):
+        note(axes, f"chain {number}", x=history.steps, y=values)
     axes.set(xlabel="step", ylabel=LABELS["free_energy"])
     axes.ticklabel_format(axis="y", useOffset=False)
     # The first steps from a degenerate start lie far above all that is worth seeing.
@@ -35,12 +50,12 @@ def draw_free_energy(axes: Axes, history: History) -> None:
 
 
 def draw_density(axes: Axes, history: History) -> None:
-    axes.stairs(*history.density, fill=True)
+    draw_bins(axes, "density", *history.density, fill=True)
     axes.set(xlabel=density_axis(history), ylabel=r"density $\rho(\lambda)$")
 
 
 def density_axis(history: History) -> str:
-    return r"$\lambda\ \mathrm{sign}(\mathrm{tr}\,\Phi)$" if history.oriented else r"$\lambda$"
+    return FOLDED if history.oriented else r"$\lambda$"
 
 
 def _mark_warmup(axes: Axes, history: History) -> None:
@@ -60,19 +75,19 @@ def run_figure(point: Point, folder: Path) -> None:
     if point.history:
         figure, axes = canvas(2, 2, common_caption([point]), width=4.5)
         _draw_four(list(axes.flat), point.history)
-        titles = (
-            "first chain; warm-up ends at the dots",
-            "free energy",
-            "first steps",
-            "kept draws" if point.summary["draws"] else "warm-up: no draws are kept yet",
-        )
-        for panel, title in zip(axes.flat, titles, strict=True):
-            panel.set_title(title, fontsize="medium")
+        if not point.summary["draws"]:
+            axes[1, 1].set_title("warm-up: no draws are kept yet", fontsize="medium")
         save(figure, folder, "history")
+    if point.history and point.history.histograms:
+        figure, (axes,) = canvas(1, len(point.history.histograms), common_caption([point]), 4)
+        for panel, (name, found) in zip(axes, point.history.histograms.items(), strict=True):
+            draw_bins(panel, name, found["density"], found["edges"], found["error"], fill=True)
+            panel.set(xlabel=label(name, bool(point.lattice)), ylabel="probability density")
+        save(figure, folder, "histograms")
     if point.history and point.history.angles:
         figure, ((panel,),) = canvas(1, 1, common_caption([point]))
         figure.set_figheight(4)
-        panel.stairs(*point.history.angles, fill=True)
+        draw_bins(panel, "density", *point.history.angles, fill=True)
         panel.set(**ANGLES)
         save(figure, folder, "angles")
 
@@ -122,6 +137,7 @@ def restart(points: list[Point], folder: Path) -> None:
             f"{caption(point, varied(points))}, reset every {history.steps[-1]} steps"
         )
         column[1].plot(steps.T, history.free_energy.T, color="C0", linewidth=0.8)
+        note(column[1], caption(point, varied(points)), x=steps, y=history.free_energy)
         column[1].set(xlabel="step", ylabel=LABELS["free_energy"])
     ends = np.concatenate([p.history.free_energy[:, -1] for p in points if p.history])
     margin = max(float(np.ptp(ends)), 0.01)

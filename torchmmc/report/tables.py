@@ -1,41 +1,11 @@
-"""A report's tables: the CSV, and what is printed."""
+"""The tables that a report prints."""
 
-import math
 from pathlib import Path
-from typing import Any
 
 from torchmmc.analysis.derived import DERIVED
 from torchmmc.analysis.tables import table, with_error
 from torchmmc.data import strict
-from torchmmc.report.canvas import short
-from torchmmc.report.points import Point, grouped, varied
-from torchmmc.storage.spreadsheet import write_rows
-
-
-def write_csv(points: list[Point], root: Path, path: Path) -> None:
-    """Write one row for each run, failed ones included."""
-    described = [
-        key for p in points for key in p.keys if key.startswith("model") or key == "sampler"
-    ]
-    keys = list(dict.fromkeys([*described, *varied(points), "run.seed", "run.stream"]))
-    names = list(dict.fromkeys(name for point in points for name in point.values))
-    rows: list[list[Any]] = []
-    columns = [column for name in names for column in (name, f"{name}_error")]
-    rows.append(["folder", *keys, "status", "mark", "draws", *columns, "notes"])
-    for point in points:
-        summary = point.summary
-        numbers = ["" if math.isnan(x) else x for name in names for x in point.value(name)]
-        notes = [summary["error"]] if summary.get("error") else []
-        rows.append(
-            [
-                point.folder.relative_to(root).as_posix(),
-                *(point.keys.get(key) for key in keys),
-                *(summary["status"], point.mark, summary.get("draws", 0)),
-                *numbers,
-                " | ".join(notes + summary["warnings"]),
-            ]
-        )
-    write_rows(path, rows)
+from torchmmc.sweeps.points import Point, grouped, short, varied
 
 
 def _cells(point: Point, name: str) -> tuple[str, str]:

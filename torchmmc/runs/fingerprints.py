@@ -48,7 +48,7 @@ def fingerprints(job: Job, observer: Observer) -> Prints:
                 target.energy(target.space.pack(phi)).tolist()
             )
             for name, values in observer.repeatable(target.space.physical(phi)).items():
-                found.setdefault(f"the observable {name}", []).append(_condensed(values))
+                found.setdefault(f"the observable {name}", []).append(condensed(values))
     for number, move in enumerate(job.moves, start=1):
         with contextlib.suppress(Exception):
             found[f"a constant of move {number}"] = constants_in(move.propose)
@@ -62,14 +62,31 @@ def fingerprints(job: Job, observer: Observer) -> Prints:
         found[f"a constant of the action's {name}"] = constants_in(getattr(job.action, name, None))
     with contextlib.suppress(Exception):  # the search has the messages for a bad starts()
         starts = [torch.as_tensor(x, device=target.device) for x in target.action.starts().values()]
-        found["the action's starts()"] = list(map(_condensed, starts))
+        found["the action's starts()"] = list(map(condensed, starts))
     # A start that is gone, or a run that goes on, says nothing: the checkpoint has the real one.
     path = as_path(job.init)
     if not is_named(job.init) and not (isinstance(path, Path) and path.is_dir()):
         with contextlib.suppress(InputError):
             start = make_start(job.init, target, job.chains, torch.Generator(target.device))
-            found["the start"] = [_condensed(start)]
+            found["the start"] = [condensed(start)]
     return _for_json(found | _traces(job, observer))
+
+
+def observed_at_probes(observer: Observer) -> dict[str, float | None]:
+    """The space's and a built-in model's observables at test matrices.
+
+    One that differs between two runs contains a coupling in which they differ.
+    """
+    target = observer.target
+    with contextlib.suppress(Exception):  # far from the start, a user's code may refuse
+        chains = Chains(
+            target, target.space.pack(target.space.probes_from(target.parent.finite_probes))
+        )
+        row = chains.observables()
+        if observer.built_in:
+            row |= observer.of_action(target.space.physical(target.space.unpack(chains.points())))
+        return {name: condensed(values) for name, values in row.items()}
+    return {}
 
 
 def on_chains(observer: Observer, state: dict[str, Any]) -> Prints:
@@ -81,7 +98,7 @@ def on_chains(observer: Observer, state: dict[str, Any]) -> Prints:
     # An observable may draw on torch's own generator, and checkpoints come at any time.
     with contextlib.suppress(Exception), torch.random.fork_rng([phi.device] * phi.is_cuda):
         row = observer.repeatable(observer.target.space.physical(phi.to(torch.complex128)))
-        return _for_json({f"the observable {k}": list(map(_condensed, v)) for k, v in row.items()})
+        return _for_json({f"the observable {k}": list(map(condensed, v)) for k, v in row.items()})
     return {}
 
 
@@ -162,7 +179,7 @@ def _traced(
         sizes = []
         for x in trace.tensors.values():
             with contextlib.suppress(RuntimeError):  # one from inside `vmap` has no values here
-                sizes.append((x.ndim > 1, _condensed(x.to_dense())))
+                sizes.append((x.ndim > 1, condensed(x.to_dense())))
         wholes = [x for function in code if trace.read for x in constants_in(function, int)]
         return {
             f"{_COMPUTED if trace.read else 'a constant'} of {name}": _few(trace.numbers),
@@ -200,7 +217,7 @@ def _probes(target: Target) -> Iterator[Tensor]:
         yield scale * (noise / 2 + shifts * target.space.identity)
 
 
-def _condensed(values: Tensor) -> float:
+def condensed(values: Tensor) -> float:
     values = torch.view_as_real(values.resolve_conj()) if values.is_complex() else values
     values = values.double().flatten().nan_to_num(0.123, 4.56, -7.89)
     return float(values @ (2 + torch.arange(len(values), device=values.device).double().sin()))
@@ -220,7 +237,7 @@ def _proposals(move: Move | EigenvalueMove, target: Target, dtype: torch.dtype) 
                 target.space.shown(phi).to(dtype) if isinstance(move, Move) else eigvalsh(first),
                 generator,
             )
-        return list(map(_condensed, results))
+        return list(map(condensed, results))
 
     first = once()
     return first if first == once() else []

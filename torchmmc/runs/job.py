@@ -98,6 +98,12 @@ def require_room(job: Job, space: Space, draws: int) -> None:
     require_memory(16 * job.chains * draws * (spectra + 9), CPU, fix)
 
 
+def kept_bytes(job: Job, space: Space, draws: int) -> int:
+    """The size of the matrices that are kept among so many draws of each chain."""
+    every = job.run.keep_matrices
+    return 8 * job.chains * space.kept_size * -(-max(draws, 0) // every) if every else 0
+
+
 def make_sampler(
     job: Job,
     generator: torch.Generator,

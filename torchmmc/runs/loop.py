@@ -17,9 +17,11 @@ from torchmmc.errors import InputError, StorageError, first_line
 from torchmmc.machine import hardware, out_of_memory, plain_torch
 from torchmmc.progress import RunProgress, SearchProgress, Stage
 from torchmmc.randomness import reseed
+from torchmmc.runs.contents import Contents
+from torchmmc.runs.fingerprints import observed_at_probes
 from torchmmc.runs.interrupts import Interrupts
 from torchmmc.runs.introduction import introduction
-from torchmmc.runs.job import START_NUMBERS, Job, check_job, make_sampler, make_search
+from torchmmc.runs.job import START_NUMBERS, Job, check_job, kept_bytes, make_sampler, make_search
 from torchmmc.runs.record import (
     describe_job,
     environment,
@@ -34,17 +36,20 @@ from torchmmc.runs.recorders import FolderRecorder, Recorder
 from torchmmc.runs.run import Run, make_run
 from torchmmc.runs.simulation import Simulation
 from torchmmc.runs.sizing import size_of, with_chains
-from torchmmc.settings import LENGTH_KEYS
+from torchmmc.settings import LEAST_STEPS, LENGTH_KEYS
 from torchmmc.storage.layout import read_record
+from torchmmc.storage.matrices import KeptMatrices
 from torchmmc.storage.writer import RunWriter
 from torchmmc.targets.devices import Result, on_device
 from torchmmc.targets.factorisations import safe_threads
+from torchmmc.targets.variation import Variation
 from torchmmc.threads import sharing_out, using_threads
 from torchmmc.vacua.vacua import Vacua
 
 log = logging.getLogger("torchmmc")
 
 _PREPARING, _FINISHING = "preparing the chains", "computing means and errors"
+_LARGE = 1e9  # bytes, which are told even where only warnings are shown
 
 
 def run_in_memory(job: Job) -> Run:
@@ -67,10 +72,12 @@ def _in_memory(job: Job, device: torch.device) -> Run:
     check_job(job := _settled(job, device, None), device, in_memory=True)
     stage = Stage(_PREPARING, job.run.progress)
     with stage, _memory_errors(None), _threads(job, device, torch.get_num_threads()):
-        simulation, record = _prepare(job, device, None)
+        simulation, record = _prepare(job, device, None, in_memory=True)
         recorder = Recorder(simulation, record)
+        _announce_matrices(simulation, recorder.matrices, 0)
         summary, vacua = _loop(recorder, Interrupts(), stage)
-        return make_run(record, summary, recorder.draws, recorder.warmup_draws, vacua)
+        contents = Contents(record, summary, recorder.draws, vacua, recorder.matrices)
+        return make_run(contents, recorder.warmup_draws)
 
 
 def _in_folder(job: Job, folder: Path, device: torch.device) -> dict[str, Any]:
@@ -129,7 +136,7 @@ def _settled(job: Job, device: torch.device, old: dict[str, Any] | None) -> Job:
     """The job with all that decides its draws: its own values, else the recorded or fresh ones."""
     fresh = {"config": {"run": {"seed": secrets.randbits(48), "stream": 0}}}
     if old:
-        job = _with_recorded(job, old, "warmup", "chains", "thin_spectra")
+        job = _with_recorded(job, old, "warmup", "chains", "thin_spectra", "keep_matrices")
     return with_chains(_with_recorded(job, old or fresh, "seed", "stream"), device)
 
 
@@ -138,12 +145,30 @@ def _prepare(
     device: torch.device,
     checkpoint: dict[str, Any] | None,
     old: dict[str, Any] | None = None,
+    in_memory: bool = False,
 ) -> tuple[Simulation, dict[str, Any]]:
     generator = torch.Generator(device)
     reseed(generator, job.run.seed or 0, job.run.stream or 0, START_NUMBERS)
     sampler, observer, observables = make_sampler(job, generator, checkpoint, old)
-    simulation = Simulation(job, make_search(job, sampler), sampler, observer, generator)
-    return simulation, make_record(job, sampler, observer, observables)
+    record, variation = make_record(job, sampler, observer, observables), None
+    if not in_memory and (not old or "variation" in old):  # only folders are reweighted
+        variation = Variation(job.action, sampler.target, old["variation"] if old else None)
+        record["variation"] = variation.described | {"observed": observed_at_probes(observer)}
+    search = make_search(job, sampler)
+    return Simulation(job, search, sampler, observer, generator, variation), record
+
+
+def _announce_matrices(simulation: Simulation, matrices: KeptMatrices, drawn: int) -> None:
+    """Say how much room the matrices of the planned draws take, or refuse them."""
+    job, space = simulation.job, simulation.sampler.chains.space
+    planned = (job.run.steps or LEAST_STEPS) // job.run.thin - drawn
+    if size := kept_bytes(job, space, planned):
+        matrices.require_room(size)
+        longer = "" if job.run.steps else ", and more if the run goes on longer"
+        level = logging.WARNING if size > _LARGE else logging.INFO
+        log.log(level, "the kept matrices will take %s MB%s", f"{size / 1e6:,.1f}", longer)
+    elif job.run.keep_matrices and not space.kept_size:
+        log.info("no matrices are kept, since the eigenvalues suffice to measure later")
 
 
 def _open(
@@ -151,6 +176,7 @@ def _open(
 ) -> tuple[Simulation, dict[str, Any]]:
     if old is None:
         simulation, record = _prepare(job, device, None)
+        _announce_matrices(simulation, writer.matrices, 0)
         # The start is saved before the record exists, so resuming never needs init.path again.
         writer.write_checkpoint(simulation.state())
         writer.write_record(record)
@@ -165,6 +191,7 @@ def _open(
     require_same_formula(old, simulation.sampler.target, writer.folder)
     chains, observer = simulation.sampler.chains, simulation.observer
     require_same_values(chains, observer, checkpoint, writer.folder)
+    _announce_matrices(simulation, writer.matrices, checkpoint["draws"])
     writer.rewind(checkpoint)
     with _sharing_out(simulation):  # what is derived again must round as it did
         simulation.restore(checkpoint)
@@ -172,6 +199,7 @@ def _open(
     log.info("resuming %s at step %d of %d", writer.folder, done, max(done, length.total))
     for group, keys in LENGTH_KEYS.items():
         old["config"][group] |= {key: record["config"][group][key] for key in keys}
+    old["config"]["run"]["keep_matrices"] = job.run.keep_matrices
     if job.run.steps and done > length.total:
         log.warning("the run already has more than run.steps=%d steps; all are kept", job.run.steps)
         old["config"]["run"]["steps"] = done - length.warmup
@@ -185,7 +213,7 @@ def _open(
         log.info("on %s the resumed draws are exact, but need not repeat bit for bit", device)
     # An older folder gains what it lacks.
     old["fingerprints"] = record["fingerprints"] | old.get("fingerprints", {})
-    old.setdefault("mass", record["mass"])
+    old = {key: record[key] for key in ("mass", "spectral")} | old
     note_modules(old, record)
     writer.write_record(old | {"format": record["format"]})
     return simulation, old

@@ -14,6 +14,7 @@ from torchmmc.chains.chains import Chains
 from torchmmc.chains.observables import observe
 from torchmmc.data import Rows
 from torchmmc.targets.observables import Observer
+from torchmmc.targets.variation import Variation
 from torchmmc.vacua.sameness import Regions
 
 _BATCH_ENTRIES, _ON_A_GPU = 2**15, 2**22  # a user's observable may need much memory for each
@@ -26,19 +27,31 @@ class Done(NamedTuple):
         last: the number of the last one, from 1.
         kept: the numbers of those that `chunk` has.
         proposals: for each move (steps, 2), how often it was accepted and proposed.
+        matrices: those that are kept, as `storage/matrices.py` takes them.
     """
 
     last: int
     kept: NDArray[np.int64]
     chunk: Chunk
     proposals: dict[str, NDArray[np.int64]]
+    matrices: Chunk | None = None
+
+
+def at_times(visited: Chains, steps: int, chosen: Rows) -> Chains:
+    """Some of the so many states that each chain has visited."""
+    if np.array_equal(chosen, np.arange(steps)):
+        return visited
+    rows = np.arange(len(visited) // steps)[:, None] * steps + chosen
+    return visited.part(torch.from_numpy(rows).ravel())
 
 
 class Measurer:
     """It measures on the chains' device. One chain in `spectra` keeps its eigenvalues."""
 
-    def __init__(self, observer: Observer, regions: Regions | None, spectra: int) -> None:
-        self.observer, self.spectra = observer, spectra
+    def __init__(
+        self, observer: Observer, regions: Regions | None, spectra: int, variation: Variation | None
+    ) -> None:
+        self.observer, self.spectra, self.variation = observer, spectra, variation
         self.regions = regions if regions and len(regions.centres) > 1 else None
 
     def row(self, chains: Chains, generator: torch.Generator) -> dict[str, Tensor]:
@@ -47,7 +60,11 @@ class Measurer:
         For the vacuum it has the features, which `labelled` turns into labels on the host.
         """
         features = self._features(chains)  # first, since they find the eigenvalues on the way
-        return self._reduced(observe(chains, self.observer, generator) | features)
+        row = observe(chains, self.observer, generator)
+        return self._reduced(row | self._coefficients(chains) | features)
+
+    def _coefficients(self, chains: Chains) -> dict[str, Tensor]:
+        return self.variation(chains.state, chains.eigenvalues) if self.variation else {}
 
     def _reduced(self, row: dict[str, Tensor]) -> dict[str, Tensor]:
         return {k: v[:: self.spectra] if k == "eigenvalues" else v for k, v in row.items()}
@@ -75,13 +92,6 @@ class Measurer:
         """
         chains = len(visited) // length
 
-        def part(source: Chains, steps: int, chosen: NDArray[np.int64]) -> Chains:
-            if np.array_equal(chosen, np.arange(steps)):
-                return source
-            return source.part(
-                torch.from_numpy(np.arange(chains)[:, None] * steps + chosen).ravel()
-            )
-
         def by_chain(row: dict[str, Tensor]) -> Chunk:
             own = self._reduced({k: v.unflatten(0, (chains, -1)) for k, v in row.items()})
             return {name: values.cpu().numpy() for name, values in own.items()}
@@ -91,11 +101,11 @@ class Measurer:
             row = self.observer(own.matrices(numbers(first))) if wanted else {}
             return row | self._features(own)
 
-        kept, count = part(visited, length, times), len(times)
+        kept, count = at_times(visited, length, times), len(times)
         row = kept.observables()
         if not self.observer.needs_matrices:
             row |= self.observer.of_eigenvalues(row["eigenvalues"].flatten(1))
-        chunk = by_chain(row)
+        chunk = by_chain(row | self._coefficients(kept))
         if self.observer.needs_matrices or self.regions:
             # Rounding may depend on the batch. So a draw has a fixed place in one of a fixed size.
             most = _BATCH_ENTRIES if visited.state.energy.is_cpu else _ON_A_GPU
@@ -103,7 +113,7 @@ class Measurer:
             before = first_draw % size
             padded = np.pad(np.arange(count), (before, -(before + count) % size), mode="edge")
             parts = [
-                by_chain(of_matrices(part(kept, count, batch), first_draw - before + k * size))
+                by_chain(of_matrices(at_times(kept, count, batch), first_draw - before + k * size))
                 for k, batch in enumerate(padded.reshape(-1, size))
             ]
             chunk |= {

@@ -3,7 +3,7 @@
 import io
 import json
 import logging
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +11,9 @@ import numpy as np
 
 from torchmmc.analysis.warnings import WEIGHTED
 from torchmmc.checks import unused_name
-from torchmmc.errors import InputError, StorageError
-from torchmmc.runs.run import load
+from torchmmc.errors import InputError
+from torchmmc.machine import CPU, require_memory
+from torchmmc.runs.run import Run
 from torchmmc.storage.files import replacing
 from torchmmc.version import __version__
 
@@ -24,8 +25,8 @@ _WEIGHTS = (
 )
 
 
-def export(folder: Path, path: Path) -> None:
-    """Write the groups `posterior` and `sample_stats`, with dimensions (chain, draw, …)."""
+def export(runs: Mapping[str, Callable[[], Run]], table: list[dict[str, Any]], path: Path) -> None:
+    """Write each run under its group, and a `table` of them, if there is one, along `run`."""
     try:
         import h5netcdf  # noqa: F401
         import xarray
@@ -33,12 +34,31 @@ def export(folder: Path, path: Path) -> None:
         raise InputError(
             f"export needs {error.name}; in the clone, run: pip install '.[export]'"
         ) from error
-    if path.suffix != ".nc":
-        raise InputError(f"the file to export to must end in .nc, not {path.name}")
-    run = load(folder)
-    if not run.summary["draws"]:
-        raise StorageError(f"{folder} has no draws to export yet")
+    columns = {
+        name: ("run", _column([row[name] for row in table])) for row in table for name in row
+    }
+    groups = {"table": xarray.Dataset(columns)} if table else {}
+    for place, read in runs.items():
+        groups |= {f"{place}/{name}": own for name, own in _groups(xarray, read()).items()}
+        size = sum(group.nbytes for group in groups.values())
+        require_memory(2 * size, CPU, "export the runs one by one, or their table to FILE.csv")
+    image = io.BytesIO()  # HDF5 crashes the process if a write to the disk fails
+    xarray.DataTree.from_dict(groups).to_netcdf(image, engine="h5netcdf")
+    with replacing(path) as file:
+        file.write(image.getbuffer())
 
+
+def _column(values: list[Any]) -> Any:
+    if all(value is None or isinstance(value, int | float) for value in values):
+        return np.array(values, float if None in values else None)
+    return np.array(["" if value is None else str(value) for value in values])
+
+
+def _groups(xarray: Any, run: Run) -> dict[str, Any]:
+    """The groups `posterior` and `sample_stats`, with dimensions (chain, draw, …).
+
+    A series that only some draws have is in a group `kept_NAME` of its own, with its weights.
+    """
     stats = dict(run.stats)
     # ArviZ's `lp`, the log of the weight up to a constant.
     stats["lp"] = -run.samples["action"] * run.samples["eigenvalues"].shape[-1] ** 2
@@ -53,21 +73,24 @@ def export(folder: Path, path: Path) -> None:
     if WEIGHTED in run.summary["warnings"]:
         attributes["warning"] = _WEIGHTS
         log.warning(_WEIGHTS)
+
+    def dataset(series: Mapping[str, Any], places: dict[str, Any]) -> Any:
+        count = len(places["chain"])
+        own = {name: (_dimensions(name, x, series, count), x) for name, x in series.items()}
+        return xarray.Dataset(own, places, attributes)
+
     groups = {
-        group: xarray.Dataset(
-            {
-                name: (_dimensions(name, array, series, chains), array)
-                for name, array in series.items()
-            },
-            coordinates,
-            attributes,
+        "posterior": dataset(
+            {k: v for k, v in run.samples.items() if v.shape[1] == draws}, coordinates
         )
-        for group, series in (("posterior", run.samples), ("sample_stats", stats))
     }
-    image = io.BytesIO()  # HDF5 crashes the process if a write to the disk fails
-    xarray.DataTree.from_dict(groups).to_netcdf(image, engine="h5netcdf")
-    with replacing(path) as file:
-        file.write(image.getbuffer())
+    groups["sample_stats"] = dataset(stats, coordinates)
+    for name, added in run._contents.added.items():
+        if added.selection.shape != (chains, draws):
+            series = {name: added.values, unused_name("weights", [name]): run.weights_of(name)}
+            places = {"chain": added.selection.chains, "draw": added.selection.draws}
+            groups[f"kept_{name}"] = dataset(series, places)
+    return groups
 
 
 def _dimensions(name: str, array: Any, taken: Iterable[str], chains: int) -> list[str]:

@@ -52,6 +52,7 @@ def make_record(
     return {
         **describe_job(job),
         "even": target.traits.even,
+        "spectral": bool(target.reduced),
         "mass": sampler.mass_kind,
         "observables": observables,
         "fingerprints": fingerprints(job, observer),

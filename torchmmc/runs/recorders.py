@@ -13,10 +13,11 @@ from torchmmc.analysis.occupancy import Occupancy
 from torchmmc.analysis.summary import outline, summarise
 from torchmmc.moves.sampler import tally
 from torchmmc.runs.fingerprints import on_chains
-from torchmmc.runs.job import require_room
+from torchmmc.runs.job import kept_bytes, require_room
 from torchmmc.runs.measurements import Done
 from torchmmc.runs.simulation import Simulation
 from torchmmc.storage.events import Events
+from torchmmc.storage.matrices import KeptMatrices
 from torchmmc.storage.writer import RunWriter
 from torchmmc.vacua.vacua import Vacua
 
@@ -36,17 +37,25 @@ class Recorder:
         self.record = record
         self.draws: Draws = MemoryDraws()
         self.warmup_draws: Draws = MemoryDraws()
+        self.matrices = KeptMatrices()
+        self._matrices: list[Chunk] = []
         self._chunks: dict[bool, list[Chunk]] = {True: [], False: []}
         self._bytes = 0
 
     def require_room(self, draws: int) -> None:
         """Refuse so many further draws of each chain, unless they fit."""
-        require_room(self.simulation.job, self.simulation.sampler.chains.space, draws)
+        own = self.simulation.job, self.simulation.sampler.chains.space, draws
+        self.matrices.require_room(kept_bytes(*own))
+        if isinstance(self.draws, MemoryDraws):
+            require_room(*own)
 
     def add(self, done: Done) -> None:
         if done.chunk:
             self._chunks[done.last <= self.simulation.length.warmup].append(done.chunk)
             self._bytes += _CHUNK_OVERHEAD + sum(values.nbytes for values in done.chunk.values())
+        if done.matrices:
+            self._matrices.append(done.matrices)
+            self._bytes += done.matrices["packed"].nbytes
 
     def save_if_due(self) -> None:
         if self._due():
@@ -61,6 +70,10 @@ class Recorder:
         self._keep_chunks()
 
     def _keep_chunks(self) -> None:
+        if kept := self._matrices:
+            axes = {"draw": 0, "packed": 1}
+            self.matrices.append({k: np.concatenate([c[k] for c in kept], axes[k]) for k in axes})
+            kept.clear()
         for warming_up, draws in ((True, self.warmup_draws), (False, self.draws)):
             if chunks := self._chunks[warming_up]:
                 draws.append({k: np.concatenate([c[k] for c in chunks], 1) for k in chunks[0]})
@@ -90,6 +103,7 @@ class FolderRecorder(Recorder):
         super().__init__(simulation, record)
         self.writer = writer
         self.draws, self.warmup_draws = writer.draws, writer.warmup_draws
+        self.matrices = writer.matrices
         self._watched = (*_WATCHED, *simulation.sampler.target.space.own_observables)
         self._means = [name for name in self._watched if name not in _SPECTRA]
         self.events = Events(writer.folder, record["config"], self._means, simulation.job.label)
@@ -98,9 +112,6 @@ class FolderRecorder(Recorder):
         # Saves come soon at first, so that a young run has something to show.
         self._pause = min(1.0, simulation.job.run.checkpoint_seconds)
         self._saved_at = self._next_estimate = time.monotonic()
-
-    def require_room(self, draws: int) -> None:
-        """Its draws are not held in memory."""
 
     def add(self, done: Done) -> None:
         size = self.simulation.sampler.parameters().get("step_size")

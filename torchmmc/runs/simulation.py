@@ -15,7 +15,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmmc.analysis.draws import NEARNESS, STATS
+from torchmmc.analysis.draws import NEARNESS, STATS, Chunk
 from torchmmc.analysis.precision import weight_aims
 from torchmmc.backends.system import Steps
 from torchmmc.backends.withdrawal import spoilt
@@ -25,11 +25,12 @@ from torchmmc.moves.sampler import Sampler
 from torchmmc.randomness import reseed
 from torchmmc.runs.job import BEGIN_NUMBERS, FIRST_STEP_NUMBERS, START_NUMBERS, Job
 from torchmmc.runs.length import Length
-from torchmmc.runs.measurements import Done, Measurer
+from torchmmc.runs.measurements import Done, Measurer, at_times
 from torchmmc.runs.transfer import on_host
 from torchmmc.runs.turns import Turns
 from torchmmc.saving import from_tree, stored, to_tree
 from torchmmc.targets.observables import Observer
+from torchmmc.targets.variation import Variation
 from torchmmc.vacua import placement
 from torchmmc.vacua.methods import findings_type
 from torchmmc.vacua.previews import with_previews
@@ -63,9 +64,10 @@ class Simulation:
         sampler: Sampler,
         observer: Observer,
         generator: torch.Generator,
+        variation: Variation | None = None,
     ) -> None:
         self.job, self.search, self.sampler = job, search, sampler
-        self.observer, self.generator = observer, generator
+        self.observer, self.generator, self.variation = observer, generator, variation
         self.vacua: Vacua | None = None
         self.regions: Regions | None = None
         self.counts, self.turns = Counts(), Turns()
@@ -248,7 +250,7 @@ class Simulation:
         run, length, chunk = self.job.run, steps.length, {}
         numbers = first + 1 + np.arange(length)
         if len(times := np.flatnonzero(self._kept(numbers))):
-            measurer = Measurer(self.observer, self.regions, self._spectra)
+            measurer = Measurer(self.observer, self.regions, self._spectra, self.variation)
             before = (first - self.length.warmup) // run.thin
             chunk = measurer.chunk(visited, length, times, before, self._for_draws)
             chunk |= {
@@ -257,7 +259,22 @@ class Simulation:
             }
         verdicts = {o.name: o.accepted.cpu().numpy().reshape(-1, length) for o in steps.outcomes}
         counts = {k: np.stack([v.sum(0), np.full(length, len(v))], 1) for k, v in verdicts.items()}
-        return Done(first + length, numbers[times], chunk, counts)
+        return Done(first + length, numbers[times], chunk, counts, self._matrices(visited, numbers))
+
+    def _matrices(self, visited: Chains, numbers: NDArray[np.int64]) -> Chunk | None:
+        """The matrices to keep, of the states that the chains have visited in these steps.
+
+        Chains that take turns count their own draws, so that no vacuum is always passed over.
+        """
+        run, space = self.job.run, visited.space
+        if not (run.keep_matrices and space.kept_size):
+            return None
+        draws = (numbers - self.length.warmup) // run.thin - 1
+        due = self.turns.own_numbers(draws) % run.keep_matrices == 0
+        if not len(times := np.flatnonzero(self._kept(numbers) & (draws >= 0) & due)):
+            return None
+        points = space.kept(at_times(visited, len(numbers), times).state)
+        return {"draw": draws[times], "packed": points.unflatten(0, (-1, len(times))).cpu().numpy()}
 
     def _for_draws(self, first: int) -> torch.Generator:
         """The random numbers for measuring a batch of draws, by the number of its first."""
@@ -267,8 +284,9 @@ class Simulation:
 
     def _step(self) -> Done:
         number = self.counts.steps
-        regions = self.regions if number >= self.length.warmup else None
-        measurer = Measurer(self.observer, regions, self._spectra)
+        drawing = number >= self.length.warmup
+        regions, variation = (self.regions, self.variation) if drawing else (None, None)
+        measurer = Measurer(self.observer, regions, self._spectra, variation)
         self._reseed(FIRST_STEP_NUMBERS + number)
         step = self.sampler.step(number, self.generator)
         if self.sampler.ends_window(number + 1):
@@ -276,7 +294,7 @@ class Simulation:
         kept, row = np.array([number + 1]), {}
         if len(kept := kept[self._kept(kept)]):
             row = measurer.row(self.sampler.chains, self.generator)
-            if (chains := self.sampler.chains).well and number >= self.length.warmup:
+            if (chains := self.sampler.chains).well and drawing:
                 row[NEARNESS] = chains.nearness()
             row |= {STATS + name: values for name, values in step.stats.items()}
         diverging = [step.stats["diverging"]] if "diverging" in step.stats else []
@@ -288,7 +306,9 @@ class Simulation:
         self.counts.steps += 1
         if diverging and not self.warming_up:
             self.counts.divergences += int(np.count_nonzero(next(arrays)))
-        return Done(number + 1, kept, chunk, {k: np.array([v]) for k, v in proposals.items()})
+        counts = {name: np.array([pair]) for name, pair in proposals.items()}
+        matrices = self._matrices(self.sampler.chains, np.array([number + 1]))
+        return Done(number + 1, kept, chunk, counts, matrices)
 
     def _charge_time(self) -> None:
         """Count all time since the last call, so that storage and logging are included."""

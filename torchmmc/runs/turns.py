@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from torchmmc.chains.chains import Chains
-from torchmmc.data import Array
+from torchmmc.data import Array, Rows
 from torchmmc.saving import stored
 
 _CYCLE, _SHORTEST, _LONGEST = 400, 8, 100  # draws
@@ -50,6 +50,12 @@ class Turns:
         first, length = (0, _WARMUP_TURN) if number < warmup else (warmup, self.draws * thin)
         passed = (number - first) // length
         return passed % self.count, first + (passed + 1) * length
+
+    def own_numbers(self, draws: Rows) -> Rows:
+        """For each of these draws, how many of the same turn's chains came before it."""
+        if self.count == 1:
+            return draws
+        return draws // (self.draws * self.count) * self.draws + draws % self.draws
 
     def change(self, chains: Chains, turn: int) -> None:
         assert self.waiting is not None

@@ -5,14 +5,16 @@ numbers, and is what terms, the search and files work on. The *coordinates* are 
 moves; in most spaces they are the point itself.
 """
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchmmc.backends.compiled import Runner
 from torchmmc.backends.eager import EAGER
 from torchmmc.backends.integrators import Integrator
 from torchmmc.backends.masses import Mass
@@ -95,6 +97,10 @@ class Space(ABC):
     def other_probes(self, energy: Function) -> Iterator[Tensor]:
         """Further test matrices, for an `energy` that is not finite at the `probes`."""
         return iter(())
+
+    def probes_from(self, phi: Tensor) -> Tensor:
+        """Test matrices of this space, from a batch of those of one time."""
+        return phi
 
     def physical(self, phi: Tensor) -> Tensor:
         """The matrices that the model is about, without what the chains add for their own ease."""
@@ -229,6 +235,29 @@ class Space(ABC):
     def matrices(self, state: State, generator: torch.Generator) -> Tensor:
         """The matrices that a user's observable sees."""
         return self.physical(self.unpack(self.points(state).double()))
+
+    @property
+    def kept_size(self) -> int:
+        """How many numbers `kept` gives for one chain. It is zero if the eigenvalues suffice."""
+        return math.prod(self.shape)
+
+    def kept(self, state: State) -> Tensor:
+        """The points that a run stores, so that it can be measured later."""
+        return self.physical(self.points(state).double())
+
+    def for_varying(self, state: State, eigenvalues: Callable[[], Tensor]) -> State:
+        """The state that `varied` takes, from that of chains with these eigenvalues."""
+        return state
+
+    def varied(
+        self, spaces: Sequence["Space"], totals: Function, runner: Runner | None, state: State
+    ) -> Tensor:
+        """S (chains, models), up to a term that they share, of models with other couplings.
+
+        Each has one of the `spaces`. `totals` gives the sums of their terms, as the `runner` does.
+        """
+        x = state.coordinates.double().contiguous()
+        return runner(x, len(spaces)) if runner else totals(x)
 
     def action(self, state: State) -> Tensor:
         """The model's S."""

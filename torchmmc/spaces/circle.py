@@ -8,7 +8,7 @@ action as their mean over the sites.
 
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any, cast
@@ -16,15 +16,16 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
+from torchmmc.backends.compiled import Runner
 from torchmmc.backends.eager import EAGER
 from torchmmc.backends.integrators import Integrator
 from torchmmc.backends.masses import Mass
-from torchmmc.backends.system import InTime, Steps, System
+from torchmmc.backends.system import Function, InTime, Steps, System
 from torchmmc.errors import InputError
 from torchmmc.hermitian import dot, pack, trace, unpack
 from torchmmc.randomness import uniform
 from torchmmc.saving import stored
-from torchmmc.spaces.base import SCALARS
+from torchmmc.spaces.base import SCALARS, Space
 from torchmmc.spaces.circle_observables import Measures, OneTime, polyakov_loop
 from torchmmc.spaces.holonomy import HolonomyTerm
 from torchmmc.spaces.landscape import Decomposition, Landscape, Spectrum
@@ -129,6 +130,11 @@ class Circle(Hermitian):
             return function(self.shown(phi).clone(), **{key: given[key] for key in wanted})
 
         return value
+
+    def probes_from(self, phi: Tensor) -> Tensor:
+        """The first site has these matrices, and the others a little of the rest of the batch."""
+        fields = torch.stack([phi.lerp(phi.roll(t, 0), 0.1) for t in range(self.sites)], 1)
+        return self.stacked(fields, (self.spread_angles(0.6) + 0.3).expand(len(phi), -1))
 
     def one_site(self, points: Tensor) -> Tensor:
         return self.shown(points)[:, 0]
@@ -295,6 +301,17 @@ class Circle(Hermitian):
 
     def action(self, state: State) -> Tensor:
         return state.cost
+
+    def varied(
+        self, spaces: Sequence[Space], totals: Function, runner: Runner | None, state: Any
+    ) -> Tensor:
+        kinetic = (state.energy - state.potential) / self.lattice.temperature
+        rest = [
+            kinetic * other.lattice.temperature + (other.term(state.angles) if other.term else 0)
+            for other in cast(Sequence[Circle], spaces)
+        ]
+        potentials = self.grid.means(totals, runner, state.coordinates, len(spaces))
+        return potentials + torch.stack(rest, 1)
 
     def energies(self, terms: Terms, state: Any) -> tuple[Tensor, Tensor]:
         """Two estimators of E/T. The first, the virial one, has less noise; a wall spoils it."""

@@ -147,6 +147,13 @@ class Eigenvalues(Hermitian):
         phi = unpack(with_spectra(state.eigenvalues, generator))
         return self.physical(phi.view(-1, *self.shape))
 
+    @property
+    def kept_size(self) -> int:
+        return 0
+
+    def for_varying(self, state: State, eigenvalues: Callable[[], Tensor]) -> State:
+        return State(eigenvalues().flatten(1), state.energy)
+
     def action(self, state: Any) -> Tensor:
         free_trace = 0 if self.traceless is None else state.eigenvalues.sum(1) ** 2 / 2
         return cast(Tensor, state.action - free_trace)

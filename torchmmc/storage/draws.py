@@ -34,6 +34,10 @@ class FolderDraws(Draws):
             self._paths.append(path)
             self._note(chunk)
 
+    @property
+    def loss(self) -> str:
+        return f"{self.damage}; only the {self.count} draws before it are loaded"
+
     def _listing(self) -> list[Path]:
         return sorted(self.directory.glob("[0-9]" * 12 + ".npz"))
 

@@ -18,6 +18,8 @@ RECORD = "run.json"
 SUMMARY = "summary.json"
 DRAWS = "draws"
 WARMUP = "warmup"
+MATRICES = "matrices"
+ADDED = "added"
 VACUA = "vacua.npz"
 CHECKPOINT = "checkpoint.npz"
 PREVIOUS_CHECKPOINT = "checkpoint.previous.npz"
@@ -110,3 +112,13 @@ def read_vacua(folder: Path, or_checkpoint: bool = False) -> Vacua | None:
 def event_files(folder: Path) -> list[Path]:
     """TensorBoard's files, oldest first. A sweep's job has them in a folder named by its keys."""
     return sorted([*folder.glob(EVENTS + "*"), *folder.glob(f"*=*/{EVENTS}*")])
+
+
+def run_folders(root: Path) -> list[Path]:
+    """The run in a folder, or else those at any depth below it, in the order of their numbers."""
+    if (root / RECORD).exists():
+        return [root]
+    found = {path.parent for name in (RECORD, SUMMARY) for path in root.rglob(name)}
+    if not found:
+        raise StorageError(f"{root} holds no run and no sweep")
+    return sorted(found, key=lambda path: [part.zfill(12) for part in path.parts])

@@ -24,7 +24,7 @@ def upgraded(checkpoint: Tree) -> Tree:
         checkpoint = _from_format_2(checkpoint)
     if checkpoint["format"] == 3:
         checkpoint = _from_format_3(checkpoint)
-    # Formats 5 to 7 lack only entries that have defaults.
+    # Formats 5 to 8 lack only entries that have defaults.
     return _from_format_4(checkpoint) if checkpoint["format"] == 4 else checkpoint
 
 
@@ -35,6 +35,7 @@ def upgraded_record(record: Tree) -> Tree:
     format 7, runs kept the eigenvalues of every chain.
     """
     record["config"]["run"].setdefault("thin_spectra", 1)
+    record["config"]["run"].setdefault("keep_matrices", None)
     if record["format"] > 4 or record.get("mass"):
         return record
     config = record["config"]

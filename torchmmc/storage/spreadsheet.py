@@ -4,7 +4,7 @@ import csv
 import io
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,12 @@ def write_rows(path: Path, rows: Iterable[Iterable[Any]]) -> None:
     csv.writer(text).writerows(map(_inert, row) for row in rows)
     with replacing(path) as file:
         file.write(text.getvalue().encode(errors="backslashreplace"))
+
+
+def write_table(path: Path, rows: Sequence[Mapping[str, Any]], header: Iterable[str] = ()) -> None:
+    """Write rows that name their columns. The `header` is for a table without any."""
+    names = list(dict.fromkeys(name for row in rows for name in row) or header)
+    write_rows(path, [names, *([row.get(name) for name in names] for row in rows)])
 
 
 def _inert(cell: Any) -> Any:

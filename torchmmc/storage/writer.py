@@ -17,6 +17,7 @@ from torchmmc.storage import layout
 from torchmmc.storage.draws import FolderDraws
 from torchmmc.storage.files import read_tree, write_json, write_tree, writing
 from torchmmc.storage.locks import try_lock
+from torchmmc.storage.matrices import FolderMatrices
 from torchmmc.vacua.vacua import Vacua
 
 log = logging.getLogger("torchmmc")
@@ -34,6 +35,7 @@ class RunWriter:
         self.folder = folder
         self.draws = FolderDraws(folder / layout.DRAWS, limit=0)
         self.warmup_draws = FolderDraws(folder / layout.WARMUP, limit=0)
+        self.matrices = FolderMatrices(folder / layout.MATRICES)
         self._vacua: Vacua | None = None
 
     def __enter__(self) -> Self:
@@ -83,6 +85,7 @@ class RunWriter:
         except StorageError:  # it must not become the backup of the next one
             (self.folder / layout.CHECKPOINT).unlink(missing_ok=True)
         self.draws.drop_later_chunks()
+        self.matrices.drop_from(self.draws.count)
         self.warmup_draws.drop_later_chunks()
 
     def begin_again(self, state: dict[str, Any]) -> None:
@@ -92,9 +95,8 @@ class RunWriter:
         aside = self.folder / layout.WITHDRAWN
         with writing(aside):
             aside.mkdir(exist_ok=True)
-            for path in (
-                self.folder / name for name in (layout.DRAWS, layout.WARMUP, layout.VACUA)
-            ):
+            names = layout.DRAWS, layout.WARMUP, layout.MATRICES, layout.ADDED, layout.VACUA
+            for path in (self.folder / name for name in names):
                 if path.exists():
                     path.rename(aside / unused_name(path.name, os.listdir(aside)))
             for path in layout.event_files(self.folder):

@@ -1,0 +1,1 @@
+"""Analysis across runs: their table, their limits, and reweighting."""

@@ -13,6 +13,7 @@ _CHAINS = 8
 
 def run(device: torch.device) -> None:
     sweep = "-m sampler=eigen model.N=4,6,8,10 model.g=range(-3.6,-2.61,0.02) hydra/launcher=joblib"
+    sweep += " sampler.cluster_interval=64"
     rows = []
     for draws in (10_000, 100_000):
         with tempfile.TemporaryDirectory() as folder:

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+import torch
 
 import torchmmc
 from tests.sweeps.models import off, swept
@@ -132,3 +133,17 @@ def test_terms_are_read_as_people_write_them():
     for text in ("N", "1/a", "1/n^2", "a^2+1", "log(N)", ""):
         with pytest.raises(InputError, match="no term that vanishes"):
             parsed([text])
+
+
+def test_a_spectrum_that_grows_with_n_keeps_no_sizes_apart(tmp_path):
+    class Source(torchmmc.Action):
+        def __init__(self, N, levels):
+            super().__init__(N)
+            self.levels = torch.tensor(levels, dtype=torch.float64)
+
+        def forward(self, phi):
+            return self.N * (self.levels * phi.abs().square()).sum((1, 2))
+
+    actions = [Source(n, np.linspace(1, 2, n)) for n in (2, 3, 4)]
+    (row,) = swept(tmp_path, actions, sampler="hmc", steps=100).extrapolate("action")
+    assert abs(off(row, 0.5)) < 4 and "levels" not in row

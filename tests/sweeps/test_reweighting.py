@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import torchmmc
-from tests import quadrature
+from tests import formulas, quadrature
 from tests.helpers import slow
 from tests.sweeps.models import (
     CRITICAL,
@@ -278,20 +278,34 @@ def test_a_run_that_its_neighbour_contradicts_is_refused(tmp_path):
         sweep.reweight("b")
 
 
+class Tilted(torchmmc.Action):
+    """Wells near λ = ±4 that no chain leaves."""
+
+    def __init__(self, N, h):
+        super().__init__(N)
+        self.coefficients = [h, -8, 0, 0.25]
+
+    def forward(self, phi):
+        return formulas.polynomial(phi, self.N, self.coefficients)
+
+
 @pytest.mark.slow
 def test_draws_that_were_allotted_to_vacua_count_by_their_weights(tmp_path):
-    actions = [torchmmc.FuzzySphere(2, -30, c) for c in (22, 24)]
-    sweep = swept(tmp_path, actions, **USUAL | {"sampler": "hmc_c"})
+    def exact(h):
+        return quadrature.moment(2, np.array(Tilted(2, h).coefficients), 1)
+
+    job = USUAL | {"sampler": "hmc_c", "cluster_proposals": 0, "hop_proposals": 0}
+    sweep = swept(tmp_path, [Tilted(2, h) for h in (-0.45, -0.55)], **job)
     assert all(np.ptp(run.weights) > 0 for run in sweep.runs)
-    found = sweep.reweight("c").estimate("abs_m1", c=23)
-    assert abs(off(found, quadrature.two_by_two_sphere(-30, 23, 1)[1])) < 4
-    doubts = [run.summary["observables"]["abs_m1"]["weight_error"] for run in sweep.runs]
+    found = sweep.reweight("h").estimate("m1", h=-0.5)
+    assert abs(off(found, exact(-0.5))) < 4
+    doubts = [run.summary["observables"]["m1"]["weight_error"] for run in sweep.runs]
     assert min(doubts) / 2 < found["error"] < 2 * max(doubts)
 
-    run, ours = sweep.runs[0], sweep.runs[0].summary["observables"]["abs_m1"]
-    share = run.histogram("abs_m1", [0.4, 1.4])
-    assert abs(off(share, quadrature.two_by_two_sphere(-30, 22, 1)[0], "density")) < 4
-    (theirs := run.to_pyerrors()["abs_m1"]).gamma_method()
+    run, ours = sweep.runs[0], sweep.runs[0].summary["observables"]["m1"]
+    shares = run.histogram("m1", [-6, -2, 2, 6])
+    assert abs(16 * (shares["density"] @ [-1, 0, 1]) - exact(-0.45)) < 64 * shares["error"][2]
+    (theirs := run.to_pyerrors()["m1"]).gamma_method()
     assert (theirs.value, theirs.dvalue) == pytest.approx((ours["mean"], ours["error"]), rel=0.05)
 
 
@@ -325,3 +339,11 @@ def test_a_resumed_run_that_cannot_build_its_action_again_keeps_its_draws(tmp_pa
     assert torchmmc.sample(Landau(2, 0.0), folder=tmp_path / "0", **job).summary["draws"] == 40
     with pytest.raises(InputError, match="for some draws"):
         torchmmc.load_sweep(tmp_path).reweight("b")
+
+
+@pytest.mark.slow
+def test_a_phase_that_a_run_has_missed_by_chance_is_no_contradiction(tmp_path):
+    """At the first coupling the symmetric phase is due in a few draws, which matter."""
+    for seed in range(1, 5):
+        actions = [torchmmc.Dirac10(40, g) for g in (-3.2, -3.19)]
+        assert not swept(tmp_path / str(seed), actions, seed, **USUAL).reweight("g").notes

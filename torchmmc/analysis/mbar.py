@@ -32,33 +32,41 @@ class Bridge(NamedTuple):
     Attributes:
         rise: of log Z from the first to the second, by Bennett's acceptance ratio.
         overlap: 1 for equal distributions, and 0 for those that are far apart.
-        mismatch: (columns, 1 + SAMPLES), between the means that each run gives where both overlap.
-            The first is that of the difference of their actions.
+        mismatch: (quantities, 1 + SAMPLES), between the means that each run gives where both
+            overlap. The first quantity is the difference of their actions.
+        variances: (2, quantities), what one independent draw of each run adds to the variance of a
+            mismatch. The other run tells that, since a run may have missed a rare phase by chance.
     """
 
     rise: float
     overlap: float
     mismatch: Array
+    variances: Array
 
 
 def bridge(clouds: Clouds, change: Array) -> Bridge:
-    """The bridge between the runs 0 and 1. Their bases differ by `change`."""
+    """The bridge between the runs 0 and 1. Their bases differ by `change`.
+
+    From the third on, the columns of their sums are quantities, each followed by its square.
+    """
     (a, of_a), (b, of_b) = (
         np.hstack([(cloud.x @ change, cloud.sums[:, 0, 0]) for cloud in clouds(k)]) for k in (0, 1)
     )
     low, high = min(a.min(), b.min()) - 50, max(a.max(), b.max()) + 50
     middle = brentq(lambda c: of_a @ expit(c - a) - of_b @ expit(b - c), low, high, xtol=1e-6)
-    means = []
+    once, twice = [np.zeros(())] * 2, [np.zeros(())] * 2
     for k, sign in enumerate((-1, 1)):
-        total = np.zeros(())
         for cloud in clouds(k):
             apart = cloud.x @ change - middle
-            own = np.concatenate([cloud.sums[..., :1], cloud.sums], 2)
-            own[..., 1] *= apart[:, None]
-            total = total + np.tensordot(expit(sign * apart), own, 1)
-        with np.errstate(all="ignore"):
-            means.append(total[:, 1:] / total[:, :1])
-    return Bridge(-middle, float(2 * of_a @ expit(middle - a)), (means[1] - means[0]).T)
+            powers = cloud.sums[..., :1] * apart[:, None, None] ** np.arange(3)
+            own = np.concatenate([powers, cloud.sums[..., 2:]], 2)
+            once[k] = once[k] + np.tensordot(expit(sign * apart), own, 1)
+            twice[k] = twice[k] + expit(apart) * expit(-apart) @ own[:, 0]
+    with np.errstate(all="ignore"):
+        first, second = (total[:, 1::2] / total[:, :1] for total in once)
+        mean, shared = (first[0] + second[0]) / 2, float(once[0][0, 0])
+        spreads = [own[2::2] - 2 * mean * own[1::2] + mean**2 * own[0] for own in twice[::-1]]
+        return Bridge(-middle, 2 * shared, (second - first).T, np.array(spreads) / shared**2)
 
 
 @dataclass(frozen=True)

@@ -19,8 +19,8 @@ class Crossing:
 
     A limit has the metastable phase on the side where it exists, and None on the other.
 
-    A peak has the `span` of the points on its flanks. Once it is reweighted, it has the `curve` of
-    its response there: places, values and errors.
+    One that reweighting may place better has the `span` between its neighbours. It then gets the
+    `curve` of its response, and what each run has `drawn` of that: places, values and errors.
     """
 
     place: float
@@ -31,6 +31,7 @@ class Crossing:
     above: Phase | None
     span: tuple[float, float] | None = field(default=None, kw_only=True)
     curve: Any = field(default=None, kw_only=True)
+    drawn: Any = field(default=None, kw_only=True)
 
 
 def merged(crossings: list[Crossing], even: bool, reach: float) -> list[Crossing]:

@@ -113,17 +113,17 @@ class _Drawing:
 
     def response(self, axes: Axes, name: str) -> None:
         """Draw a response along the line, with the reweighted curves that placed its peaks."""
-        known = [
-            (*self.at(p), *r.responses[name])
-            for p, r in self.chart.readings.items()
-            if name in r.responses
-        ]
-        draw_points(axes, name, *np.transpose(known), **_DOT)
-        for c in (c for _, c in self.chart.crossings if c.criterion == PEAK + name):
+        peaks = [c for _, c in self.chart.crossings if c.criterion == PEAK + name]
+        readings = self.chart.readings.items()
+        known = np.array([(*p, *r.responses[name]) for p, r in readings if name in r.responses]).T
+        low, high = next(iter(self.ranges.values()))
+        for places, *values in [c.drawn for c in peaks if c.drawn] or [known]:
+            draw_points(axes, name, low + places * (high - low), *values, **_DOT)
+        for c in peaks:
             axes.axvline(*self.at([c.place]), **_STYLES[c.order])
             if c.curve:
-                places = np.array([self.at([x])[0] for x in c.curve[0]])
-                draw_band(axes, "reweighted", places, *c.curve[1:], color="C0")
+                places, *values = c.curve
+                draw_band(axes, "reweighted", low + places * (high - low), *values, color="C0")
         axes.set_ylabel(name)
 
     def plane(self) -> None:

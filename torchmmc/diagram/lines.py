@@ -226,6 +226,8 @@ class Line:
             flank = not own and "crossover" in ends
             if len(own) > 1 and own[0].below and own[-1].above:  # noise near one onset
                 own = own if own[-1].place - own[0].place > 0.25 else self._as_one(own)
+            if len(own) == 1 and places:
+                own[0].span = places[0], places[-1]
             # No order sets in on a crossover's flank, so the susceptibility adds nothing there.
             responses = ["specific heat"] if flank else ["susceptibility", "specific heat"]
             for response in responses if len(own) < 2 else ():
@@ -268,7 +270,7 @@ class Line:
             self.crossings = [other for other in self.crossings if other is not crossing]
             sides = [crossing.below or sides[0], crossing.above or sides[1]]
         kind = _without_a_jump(sides[0]), PEAK + response
-        span = places[near.start], places[near.stop - 1]
+        span = places[0], places[-1]
         self.crossings.append(Crossing(place, error, *kind, *sides, span=span))
         return True
 

@@ -51,7 +51,7 @@ class Ensembles:
         self.points, self.dependence, self.unit, self.keys = points, dependence, unit, keys
         self.runs, self.couplings = dependence.runs, dependence.values / unit
         self.coupling, self.order = dependence.coupling, points[0].order
-        self.pool, self._blocks = Pool(dependence, unit, self.order), list[int]()
+        self.pool = Pool(dependence, unit, self.order)
         self.gaps: list[Gap] = []
         self.stretches = self._solve()
 
@@ -59,39 +59,39 @@ class Ensembles:
 
     def _solve(self) -> list[Stretch]:
         common = [n for n in ("m2", self.order) if all(n in run.draws.layout for run in self.runs)]
-        tested = [(name,) for name in dict.fromkeys(common) if not self.dependence.contains(name)]
-        basis, sizes, slowness = (
-            self.dependence.basis(self.dependence.values),
-            list[int](),
-            list[float](),
-        )
-        for number, run in enumerate(self.runs):
-            resampling, inefficiency = self.pool.resampling(
-                number, self.dependence.selection(number), ()
-            )
-            sizes, slowness = [*sizes, len(resampling.blocks)], [*slowness, inefficiency]
-            self._blocks.append(resampling.count)
-            run.release()
-        effective = np.array(sizes) / slowness
-        counts = np.minimum(sizes, effective * _SLOWER * min(slowness))
-        rises, firsts = [0.0], [0]
+        names = [name for name in dict.fromkeys(common) if not self.dependence.contains(name)]
+        tested = [(name,) * power for name in names for power in (1, 2)]
+        basis, rises, firsts = self.dependence.basis(self.dependence.values), [0.0], [0]
+        sizes, slowness, blocks = np.array(list(map(self._worth, range(len(self.runs))))).T
         for k in range(1, len(self.runs)):
             found = bridge(self.pool.clouds(tested, (k - 1, k)), basis[k] - basis[k - 1])
+            pair = slice(k - 1, k + 1)
             rises.append(found.rise)
-            least = max(_LEAST_OVERLAP, _LEAST_DRAWS / effective[k - 1 : k + 1].min())
-            mismatches = dict(
-                zip(("S", *sum(tested, ())), np.delete(found.mismatch, 1, 0), strict=True)
-            )
-            if fault := self._apart(k) if found.overlap < least else self._at_odds(k, mismatches):
+            if found.overlap < max(_LEAST_OVERLAP, _LEAST_DRAWS * (slowness / sizes)[pair].max()):
+                fault = self._apart(k)
+            else:
+                unseen = slowness[pair].max() / sizes[pair] @ found.variances
+                errors = np.sqrt(np.maximum(error_of(found.mismatch) ** 2, unseen))
+                pulls = np.abs(found.mismatch[:, 0]) / (errors + _ROUNDING)
+                fault = self._at_odds(
+                    k, dict(zip(["S", *names], pulls, strict=True)), blocks[pair].min()
+                )
+            if fault:
                 self.gaps.append(Gap(self.couplings[k - 1], self.couplings[k], fault))
                 firsts.append(k)
-        stretches = []
+        counts, stretches = sizes * np.minimum(1, _SLOWER * slowness.min() / slowness), []
         for first, end in itertools.pairwise([*firsts, len(self.runs)]):
             numbers, guess = range(first, end), np.cumsum([0, *rises[first + 1 : end]])
             own = self.pool.clouds(tested, numbers), basis[first:end], counts[first:end], guess
             stretches.append(Stretch(numbers, Mbar.solved(*own)))
         self.pool.forget()
         return stretches
+
+    def _worth(self, number: int) -> tuple[int, float, int]:
+        """A run's draws, how many are worth an independent one, and its blocks."""
+        resampling, slowness = self.pool.resampling(number, self.dependence.selection(number), ())
+        self.runs[number].release()
+        return len(resampling.blocks), slowness, resampling.count
 
     @property
     def where(self) -> str:
@@ -107,20 +107,17 @@ class Ensembles:
             return f"{self._pair(k)} have too few draws in common; raise run.steps"
         return f"{self._pair(k)} do not overlap; run {self.coupling} = {_middle(low, high)} next"
 
-    def _at_odds(self, k: int, mismatches: dict[str, Array]) -> str:
+    def _at_odds(self, k: int, pulls: dict[str, float], blocks: int) -> str:
         """The message if a run does not find what its neighbour predicts; or else nothing."""
-        blocks = min(self._blocks[k - 1 : k + 1])
-        chance = _UNLIKELY / (2 * len(mismatches) * len(self.runs))
-        for name, samples in mismatches.items():
-            error = error_of(samples)
-            if abs(samples[0]) > -_MARGIN * stdtrit(blocks - 1, chance) * error + _ROUNDING:
-                folders = " or ".join(str(run.folder) for run in self.runs[k - 1 : k + 1])
-                return (
-                    f"{self._pair(k)} disagree on {name} by {abs(samples[0]) / error:.0f} errors "
-                    f"where they overlap, so {folders} is not in equilibrium; run it longer, or "
-                    "with sampler=hmc_c"
-                )
-        return ""
+        name = max(pulls, key=pulls.__getitem__)
+        chance = _UNLIKELY / (2 * len(pulls) * len(self.runs))
+        if not pulls[name] > -_MARGIN * stdtrit(blocks - 1, chance):
+            return ""
+        folders = " or ".join(str(run.folder) for run in self.runs[k - 1 : k + 1])
+        return (
+            f"{self._pair(k)} disagree on {name} by {pulls[name]:.0f} errors where they overlap, "
+            f"so {folders} is not in equilibrium; run it longer, or with sampler=hmc_c"
+        )
 
     # Reweighting.
 

@@ -144,12 +144,12 @@ def read_point(folder: Path, order: str | None = None) -> Point:
     return point
 
 
-def add_derived(point: Point) -> None:
+def add_derived(point: Point, names: Iterable[str] = DERIVED) -> None:
     """Give a point its values of `DERIVED`. They take a look at all its draws."""
     if not (contents := point.contents):
         return
-    if point.order in point.columns and DERIVED[0] not in point.values:
-        for name in DERIVED:
+    for name in names:
+        if point.order in point.columns and name not in point.values:
             defined = contents.derived(name, point.order)
             point.values[name] = value_of(contents.estimator(*sum(defined.products, ())), defined)
     contents.release()
@@ -184,11 +184,19 @@ def varied(points: list[Point]) -> list[str]:
     def differs(key: str, group: list[Point]) -> bool:
         return len({str(point.keys[key]) for point in group if key in point.keys}) > 1
 
+    def grows_with_n(key: str) -> bool:
+        """Whether it is a list or a matrix that each size has its own of."""
+        values = [point.config.get("model", {}).get(short(key)) for point in points]
+        lengths = {len(value) if isinstance(value, list) else None for value in values}
+        sizes = grouped(points, ["model.N"]).values()
+        return len(lengths) > 1 and not any(differs(key, group) for group in sizes)
+
     every = dict.fromkeys(key for point in points for key in point.keys)
     keys = [key for key in every if key not in ("run.seed", "run.stream") and differs(key, points)]
+    keys = [key for key in keys if not grows_with_n(key)]
     given = [key for key in keys if key not in ("run.chains", "run.thin_spectra")]
-    alike = grouped(points, given).values()
-    return [key for key in keys if key in given or any(differs(key, group) for group in alike)]
+    groups = grouped(points, given).values()
+    return [key for key in keys if key in given or any(differs(key, group) for group in groups)]
 
 
 def with_lists_spread(points: list[Point]) -> list[Point]:

@@ -150,7 +150,7 @@ class Sweep:
         }
         column = columns[choice("observable", name, columns)]
         for point in points if column in DERIVED else ():
-            add_derived(point)
+            add_derived(point, [column])
         variables = [v for v in (SIZE, SPACING) if not terms or any(v in term for term in terms)]
         found = [
             f for f in limits.families(points, variables) if not terms or f.variables == variables

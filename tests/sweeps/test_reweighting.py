@@ -347,3 +347,13 @@ def test_a_phase_that_a_run_has_missed_by_chance_is_no_contradiction(tmp_path):
     for seed in range(1, 5):
         actions = [torchmmc.Dirac10(40, g) for g in (-3.2, -3.19)]
         assert not swept(tmp_path / str(seed), actions, seed, **USUAL).reweight("g").notes
+
+
+def test_an_observable_whose_error_the_runs_withhold_has_none_on_the_curve(tmp_path):
+    sweep = swept(tmp_path, [Landau(2, 0.2), Landau(2, 0.4)])
+    for run in sweep.runs:
+        run.derive(pole=lambda m1: 1 / m1**2)
+    curves = sweep.reweight("b")
+    assert math.isnan(curves.estimate("pole", b=0.3)["error"])
+    with pytest.raises(InputError, match="tails of pole"):
+        curves.peaks("pole")

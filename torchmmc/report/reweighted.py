@@ -1,6 +1,7 @@
 """A sweep's reweighted curves in a report: their bands, peaks, crossings and collapse."""
 
 import contextlib
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -65,19 +66,17 @@ def reweighting(points: list[Point], folder: Path, collapsed: str | None) -> Rew
     notes, peaks = list(curves.notes), list[Row]()
     for line in curves._lines:
         for stretch in line.spans:
-            try:
+            with _noted(notes):
                 found.bands.append(_band(line, stretch))
-            except (InputError, StorageError) as error:
-                notes.append(str(error))
     for name in _PEAKED:
-        with contextlib.suppress(InputError):  # the bands have left their notes
+        with _noted(notes):
             own = list(curves._peaks(name))
             rows = [each for each in own if isinstance(each, dict)]
             notes += [each for each in own if isinstance(each, str) and rows]
             peaks += [{"observable": name} | row for row in rows]
             found.limits += _limits(rows, name, points, curves.coupling, folder)
     crossings: list[Row] = []
-    with contextlib.suppress(InputError):
+    with _noted(notes):
         crossings = [{"observable": "binder"} | row for row in curves.crossings("binder")]
     write_table(
         folder / "peaks.csv", peaks, ["observable", "N", curves.coupling, "error", "height"]
@@ -103,6 +102,15 @@ def reweighting(points: list[Point], folder: Path, collapsed: str | None) -> Rew
     return found
 
 
+@contextlib.contextmanager
+def _noted(notes: list[str]) -> Iterator[None]:
+    """What cannot be done leaves a note, and costs the rest of the report nothing."""
+    try:
+        yield
+    except (InputError, StorageError) as error:
+        notes.append(str(error))
+
+
 def _band(line: Ensembles, stretch: Stretch) -> Band:
     """The curves of all that can be reweighted. Series that only some draws have come apart."""
     points, grid = [line.points[number] for number in stretch.numbers], line.grid(stretch)
@@ -114,7 +122,7 @@ def _band(line: Ensembles, stretch: Stretch) -> Band:
             for source in sources:
                 line.pool.shape_of(source)
                 line.dependence.shift(source)
-            if not line.withheld(stretch, sources):
+            if not line.withheld(stretch.numbers, sources):
                 groups.setdefault(frozenset(sources & set(line.runs[0].added)), []).append(name)
     curves = {}
     for names in groups.values():

@@ -97,8 +97,8 @@ class Curves:
             log.warning(
                 "the function is far from linear within the errors, so its error is withheld"
             )
-        if heavy := line.withheld(stretch, sum(products, ())):
-            log.warning("the tails of %s are too heavy in some run to give an error", heavy[0])
+        if heavy := line.withheld(line.nearest(stretch, g[0]), sum(products, ())):
+            log.warning("the tails of %s are too heavy there to give an error", heavy[0])
         mean = real[..., 0] + 1j * imaginary[..., 0] if imaginary[..., 0].any() else real[..., 0]
         found = {"mean": np.asarray(mean), "error": np.where(singular | bool(heavy), np.nan, error)}
         return {key: own if own.ndim else own.item() for key, own in found.items()}
@@ -114,8 +114,7 @@ class Curves:
         """The `edges`, `density` and `error` of an observable at one coupling."""
         line, stretch, g = self._at(where)
         line.pool.shape_of(name)
-        nearest = np.argsort(np.abs(line.couplings - g))[:2]
-        runs = [line.runs[number] for number in nearest if number in stretch.numbers]
+        runs = [line.runs[number] for number in line.nearest(stretch, g[0])]
         edges = bin_edges(bins, (run.selected(run.selection([name])).series(name) for run in runs))
         ((density,),) = line.means(stretch, g, [Binned(name, tuple(edges), g[0])])[1]
         return {"edges": edges, "density": density[0].clip(min=0), "error": error_of(density, 0)}

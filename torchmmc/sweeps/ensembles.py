@@ -163,11 +163,22 @@ class Ensembles:
             )
         return log_z, means
 
-    def withheld(self, stretch: Stretch, names: Iterable[str]) -> list[str]:
-        """Those of these observables whose tails are too heavy for an error in some run."""
-        summaries = [self.runs[number].summary for number in stretch.numbers]
+    def nearest(self, stretch: Stretch, g: float) -> list[int]:
+        """The two runs of a stretch that are nearest to a coupling."""
+        return sorted(stretch.numbers, key=lambda number: abs(self.couplings[number] - g))[:2]
+
+    def withheld(self, numbers: Sequence[int], names: Iterable[str]) -> list[str]:
+        """Those observables whose tails are too heavy for an error in half of these runs.
+
+        In fewer that is a rare phase, which their neighbours cover, unless the action rules it out.
+        """
+        summaries = [self.runs[number].summary for number in numbers]
         quoted = [own["observables"] | own.get("array_observables", {}) for own in summaries]
-        return [name for name in names if any("pareto_k" in own.get(name, ()) for own in quoted)]
+
+        def share(name: str, key: str) -> float:
+            return sum(key in own.get(name, ()) for own in quoted) / len(quoted)
+
+        return [name for name in names if share(name, "lacks") or share(name, "pareto_k") >= 0.5]
 
     def curves(self, stretch: Stretch, names: Sequence[str]) -> Callable[[Array], list[Array]]:
         """Observables or `DERIVED` quantities against the coupling, in each sample."""
@@ -186,7 +197,7 @@ class Ensembles:
         names = sum(self.defined(name, self.couplings[0]).products, ())
         if any(map(self.pool.shape_of, names)):
             raise InputError(f"{name} is an array; derive the entry that you want from it first")
-        if heavy := self.withheld(stretch, names):
+        if heavy := self.withheld(stretch.numbers, names):
             raise InputError(f"{self.where}, the tails of {heavy[0]} are too heavy to give errors")
         return lambda couplings: self.curves(stretch, [name])(couplings)[0]
 

@@ -8,6 +8,7 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -143,6 +144,9 @@ def extrapolate(
     The further power is fitted, so that the error holds whatever the data cannot rule out. Unless
     the `power_is_known`, the simplest form stands, and what x log x does to it enters the error:
     that is what a change of the power would add.
+
+    If no form describes the data, the leading terms go through the least x alone. Their error then
+    grows with the χ² of the smallest test, and holds what the further power does.
     """
     data, axes = _Data(x, y, errors), range(x.shape[1])
     extras = [own for k in range(len(axes) + 1) for own in itertools.combinations(axes, k)]
@@ -157,11 +161,13 @@ def extrapolate(
         else:
             doubts.append(_half_of_the_last(simplest, x, axis))
     wider = data.fit(terms, used)
-    if not power_is_known:
-        error = math.hypot(simplest.widened, wider.limit - simplest.limit, *doubts)
-        return replace(simplest, error=error)
-    tested = replace(wider, chi2=simplest.chi2, freedoms=simplest.freedoms, sound=simplest.sound)
-    return replace(tested, error=math.hypot((wider if simplest.sound else tested).widened, *doubts))
+    test: dict[str, Any] = {key: getattr(simplest, key) for key in ("chi2", "freedoms", "sound")}
+    if simplest.sound and power_is_known:
+        return replace(wider, error=math.hypot(wider.widened, *doubts), **test)
+    if not simplest.sound:
+        simplest = replace([fit for fit in fits if fit.terms == leading][-1], used=used, **test)
+    error = math.hypot(simplest.widened, wider.limit - simplest.limit, *doubts)
+    return replace(simplest, error=error)
 
 
 def extrapolate_by(x: Array, y: Array, errors: Array, terms: list[Term]) -> Extrapolation:

@@ -10,6 +10,12 @@ Array = NDArray[np.float64]
 Rows = NDArray[np.int64]
 
 FORMAT = 9  # of the run folder
+COEFFICIENTS = "coefficients."  # the prefix of series that say how S varies with its couplings
+
+
+def coefficient_name(coupling: str, power: int) -> str:
+    """The series of the coefficient of a coupling's power in S. For the first it is ∂S/∂g."""
+    return f"{COEFFICIENTS}{coupling}" + f"^{power}" * (power != 1)
 
 
 def strict(value: Any) -> Any:

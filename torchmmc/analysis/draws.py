@@ -11,13 +11,7 @@ Chunk = dict[str, NDArray[Any]]
 
 STATS = "stats."  # the prefix of series that describe the sampler and not the model
 VACUUM, NEARNESS = STATS + "vacuum", STATS + "nearness"
-COEFFICIENTS = "coefficients."  # and that of those which say how S varies with its couplings
 _VIRIAL, _PRIMITIVE = "energy", "primitive_energy"
-
-
-def coefficient_name(coupling: str, power: int) -> str:
-    """The series of the coefficient of a coupling's power in S. For the first it is ∂S/∂g."""
-    return f"{COEFFICIENTS}{coupling}" + f"^{power}" * (power != 1)
 
 
 class Draws(ABC):

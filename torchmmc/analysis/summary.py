@@ -3,7 +3,7 @@
 from typing import Any
 
 from torchmmc.analysis import lacks
-from torchmmc.analysis.draws import COEFFICIENTS, STATS, Draws
+from torchmmc.analysis.draws import STATS, Draws
 from torchmmc.analysis.estimator import Estimator, NamedReach, together
 from torchmmc.analysis.mixture import Mixture
 from torchmmc.analysis.occupancy import Occupancy
@@ -15,7 +15,7 @@ from torchmmc.analysis.warnings import (
     tail_warnings,
     vacuum_warnings,
 )
-from torchmmc.data import FORMAT, strict
+from torchmmc.data import COEFFICIENTS, FORMAT, strict
 from torchmmc.vacua.vacua import Vacua
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from torchmmc.analysis import lacks
 from torchmmc.analysis.derived import DERIVED, Definition, definition
-from torchmmc.analysis.draws import COEFFICIENTS, STATS, Draws
+from torchmmc.analysis.draws import STATS, Draws
 from torchmmc.analysis.estimator import Estimator
 from torchmmc.analysis.mixture import Mixture
 from torchmmc.analysis.occupancy import Occupancy
@@ -21,7 +21,7 @@ from torchmmc.analysis.selection import Added, SelectedDraws, Selection
 from torchmmc.analysis.summary import enter, outline, summarise
 from torchmmc.analysis.warnings import infinity_warnings, tail_warnings
 from torchmmc.checks import choice
-from torchmmc.data import strict
+from torchmmc.data import COEFFICIENTS, strict
 from torchmmc.errors import InputError, StorageError
 from torchmmc.storage import layout
 from torchmmc.storage.added import added_files, read_added, write_added

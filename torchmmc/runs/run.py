@@ -13,11 +13,12 @@ from numpy.typing import NDArray
 
 from torchmmc.analysis.derivation import derivation, sources_of
 from torchmmc.analysis.derived import DERIVED, as_series, composed, two_parts
-from torchmmc.analysis.draws import COEFFICIENTS, STATS, Draws
+from torchmmc.analysis.draws import STATS, Draws
 from torchmmc.analysis.functions import function_of_means
 from torchmmc.analysis.histograms import histogram
 from torchmmc.analysis.warnings import function_warnings
 from torchmmc.checks import choice, typed_path, unused_name
+from torchmmc.data import COEFFICIENTS
 from torchmmc.errors import InputError
 from torchmmc.runs.contents import Contents, read_contents
 from torchmmc.runs.pyerrors import to_pyerrors

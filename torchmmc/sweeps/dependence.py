@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchmmc.analysis.draws import coefficient_name
 from torchmmc.analysis.selection import Selection
-from torchmmc.data import Array
+from torchmmc.data import Array, coefficient_name
 from torchmmc.errors import InputError
 from torchmmc.runs.contents import Contents
 from torchmmc.sweeps.points import alike

@@ -17,8 +17,8 @@ from torch import Tensor
 
 from torchmmc.actions.base import Action
 from torchmmc.actions.couplings import numeric_couplings, rebuilt
-from torchmmc.analysis.draws import coefficient_name
 from torchmmc.backends.compiled import Runner
+from torchmmc.data import coefficient_name
 from torchmmc.spaces.state import State
 from torchmmc.targets import make_target
 from torchmmc.targets.target import Target

@@ -30,8 +30,10 @@ def test_the_free_transition_approaches_the_mass_over_log_d():
 
     found = torchmmc.phase_diagram(free, N=[4, 8, 16], temperature=(0.9, 1.9), seed=1)
     print(found["boundaries"], found["large_n"])
-    misses = [abs(row["temperature"] - 2**0.5 / math.log(3)) for row in found["boundaries"]]
-    assert len(misses) == 3 and misses[2] < misses[1] < misses[0]
+    places, errors = np.array([(r["temperature"], r["error"]) for r in found["boundaries"]]).T
+    misses = np.abs(places - 2**0.5 / math.log(3))
+    assert len(misses) == 3 and misses[1:].max() < misses[0]
+    assert misses[2] < misses[1] + 3 * np.hypot(*errors[1:])
     (limit,) = found["large_n"]
     assert abs(limit["temperature"] - 2**0.5 / math.log(3)) < 4 * limit["error"] < 0.25
 

@@ -13,6 +13,7 @@ from tests import quadrature
 from tests.formulas import polynomial, t
 from tests.helpers import CPU, Crash, Formula, assert_same_draws, fail_at, pull, warned
 from tests.vacua.test_hidden import ring
+from torchmmc.runs import simulation
 from torchmmc.runs.simulation import Simulation
 from torchmmc.targets import make_target
 from torchmmc.vacua.audit import audit
@@ -115,7 +116,8 @@ def test_chains_that_take_turns_resume(tmp_path, monkeypatch):
     whole = torchmmc.sample(ring(5), **job)
     assert len(np.unique(whole.stats["vacuum"])) > 2
     with monkeypatch.context() as patch, pytest.raises(Crash):
-        fail_at(patch, Simulation, "advance", 63)
+        fail_at(patch, Simulation, "advance", JOB["warmup"] + 130)  # within the second turn
+        patch.setattr(simulation, "_MOST_STEPS", 1)
         torchmmc.sample(ring(5), folder=tmp_path, checkpoint_seconds=1e-6, **job)
     assert_same_draws(torchmmc.sample(ring(5), folder=tmp_path, **job), whole)
 

@@ -14,6 +14,10 @@ from torchmmc.compiler.values import Value
 def matmul(a: Value, b: Value) -> Value:
     """The product of two matrices, or of two batches of the same length."""
     if len(a.shape) == 3:
+        if _is_sparse(a):
+            return _by_entries(a, b)
+        if _is_sparse(b.transposed()):
+            return _by_entries(b.transposed(), a.transposed()).transposed()
         products = [matmul(a[k], b[k]) for k in range(a.shape[0])]
         return Value.concatenated(products).reshaped(*a.shape[:2], b.shape[2])
     (m, k), n = a.shape, b.shape[1]
@@ -35,18 +39,19 @@ def _present(a: Value) -> NDArray[np.bool_]:
 
 
 def _is_sparse(a: Value) -> bool:
-    """Whether a product by this matrix is cheaper entry by entry.
+    """Whether a product by this matrix, or by each of a batch, is cheaper entry by entry.
 
     Constants fold into the neighbouring sums, so more of them are worth it.
     """
-    each_row = _present(a).sum() / a.shape[0]
-    return bool(each_row <= (1 if a.numbers() is None else np.clip(a.shape[1] / 5, 3, 12)))
+    each_row = _present(a).sum((-2, -1)).max() / a.shape[-2]
+    return bool(each_row <= (1 if a.numbers() is None else np.clip(a.shape[-1] / 5, 3, 12)))
 
 
 def _by_entries(a: Value, b: Value) -> Value:
-    (rows, columns), n = _present(a).nonzero(), b.shape[1]
-    terms, places = a[rows, columns, None] * b[columns], rows[:, None] * n + np.arange(n)
-    return terms.each(lambda part: part.gathered(places, (a.shape[0], n)))
+    (*batch, rows, columns), n = _present(a).nonzero(), b.shape[-1]
+    terms = a[*batch, rows, columns, None] * b[*batch, columns]
+    places = np.ravel_multi_index((*batch, rows), a.shape[:-1])[:, None] * n + np.arange(n)
+    return terms.each(lambda part: part.gathered(places, (*a.shape[:-1], n)))
 
 
 def _dense(a: Value, b: Value) -> Value:

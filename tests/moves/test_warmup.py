@@ -2,14 +2,17 @@ import math
 
 import numpy as np
 import pytest
+import torch
 
 import torchmmc
 from tests.formulas import t
 from tests.helpers import CPU, Formula, pull, warned
 from torchmmc import Dirac10, Multitrace, Polynomial
 from torchmmc.moves.length import best_length
+from torchmmc.moves.placement import Placement
 from torchmmc.moves.sampler import Sampler
 from torchmmc.moves.tuner import Aim, Tuner
+from torchmmc.settings import SamplerSettings
 from torchmmc.targets import make_target
 
 
@@ -165,3 +168,16 @@ def test_hmc_c_moves_a_trace_action_by_its_eigenvalues_unless_told_how_to_move_t
     assert min(run.summary["observables"][k]["ess"] for k in ("m2", "action", "corner")) > 200
     by_hand = torchmmc.sample(Dirac10(24, -2), step_size=0.04, **job).summary
     assert by_hand["parameters"]["integrator"] == "omelyan4" and by_hand["acceptance"]["hmc"] > 0.8
+
+
+def test_a_chain_that_diverges_in_warmup_comes_down_to_the_narrowest_vacuums_steps(generator):
+    target = make_target(torchmmc.Commutator(2, 2, 1, 1, 2), CPU)
+    sampler = Sampler(target, target.space.probes(), SamplerSettings("hmc"), warmup=100)
+    scales = torch.tensor([1, 1.2, 30], dtype=torch.float64)
+    sampler.rebuild(Placement([0, 1, 2], step_scales=scales))
+    sampler.begin(generator)
+    for number in range(80):
+        sampler.step(number, generator)
+    sampler.rebuild(sampler.setup.placement)
+    narrow, _, wide = sampler.transitions["hmc"]._sizes(1.0).tolist()
+    assert narrow == 1 <= wide < 10

@@ -25,6 +25,7 @@ _AIM = Aim(TARGET_ACCEPTANCE)
 # counts as this acceptance, and the length need leave only this share inside.
 _AT_A_WALL, _INSIDE = 0.81, 0.3
 _GENTLE_STEPS = 20  # at the beginning of warm-up; see `begin`
+_CAUTION = 0.8  # the factor on a chain's step size for each divergence in warm-up
 _MOST_SECONDS = 0.5  # of one call of many steps, so that Ctrl-C works
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples are spread evenly, and never fall into a period
 
@@ -42,6 +43,7 @@ class Hmc(Transition):
         self.tuner = Tuner(self.settings.step_size or masses.first_step, masses.largest_step)
         self.probes: list[Array] = []
         self._acceptance = self.chains.state.energy  # of the last trajectories, for the tuner
+        self.cautions = np.ones(len(self.chains))
         self.gentle_steps = min(_GENTLE_STEPS, setup.window_ends[0] // 2)
         self.probe_steps = late_steps(setup.window_ends, min(max(32 // len(self.chains), 2), 6))
 
@@ -55,8 +57,14 @@ class Hmc(Transition):
         return not self.needs_mass and self.chains.target.traits.has_hard_walls
 
     def _sizes(self, size: float) -> Tensor:
-        """Each chain's step size, in proportion to the width of its vacuum."""
-        return torch.full_like(self.chains.state.energy, size) * self.setup.placement.step_scales
+        """Each chain's step size, in proportion to the width of its vacuum.
+
+        One that has diverged may be passing into narrower vacua, and comes down towards their size.
+        """
+        energy, scales = self.chains.state.energy, self.setup.placement.step_scales
+        if isinstance(scales, Tensor) and (self.cautions < 1).any():
+            scales = (scales * scales.new_tensor(self.cautions)).maximum(scales.min())
+        return torch.full_like(energy, size) * scales
 
     def _system(self) -> System:
         system = self.chains.system(self.masses.mass, INTEGRATORS[self.integrator])
@@ -114,6 +122,8 @@ class Hmc(Transition):
     def learn(self, step: Step) -> None:
         if self.settings.step_size is None:
             self.tuner.update(float(self._acceptance.mean()), _AIM)
+            if step.number > self.setup.window_ends[0] and any(self.setup.homes):
+                self.cautions = self.cautions * _CAUTION ** step.stats["diverging"].cpu().numpy()
         fixed = self.settings.leapfrog_steps or self.masses.brief
         # In a valley the length would grow without end, chasing what another move does better.
         if (
@@ -152,11 +162,16 @@ class Hmc(Transition):
         return own | self.masses.parameters()
 
     def state(self) -> dict[str, Any]:
-        rule = {"integrator": self.integrator, "leapfrog_steps": self.leapfrog_steps}
-        return rule | {"probes": self.probes, "tuner": to_tree(self.tuner)} | self.masses.state()
+        rule: dict[str, Any] = {
+            "integrator": self.integrator,
+            "leapfrog_steps": self.leapfrog_steps,
+        }
+        rule |= {"probes": self.probes, "tuner": to_tree(self.tuner), "cautions": self.cautions}
+        return rule | self.masses.state()
 
     def restore(self, state: dict[str, Any]) -> None:
         self.masses.restore(state)
         self.integrator = state["integrator"] or self.masses.integrator()
         self.leapfrog_steps, self.probes = state["leapfrog_steps"], state["probes"]
         self.tuner = from_tree(Tuner, state["tuner"])
+        self.cautions = state.get("cautions", self.cautions)

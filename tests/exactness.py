@@ -13,6 +13,7 @@ import torch
 
 import torchmmc
 from tests import formulas, thermal_circle
+from tests.fermions import Characteristic
 from tests.helpers import CPU, Formula, begun, half_gaussian, wishart
 from torchmmc.backends.masses import Mass
 from torchmmc.hermitian import pack
@@ -44,6 +45,10 @@ def _tilted(phi):
 
 def _quartic(phi):
     return formulas.polynomial(phi, phi.shape[-1], [0, 0.5, 0, 0.25])
+
+
+def _with_a_sign(phi):
+    return formulas.t(phi, 2) - torch.linalg.det(0.6 * torch.eye(2) - phi).abs().log()
 
 
 def _in_time(n, rest, kind=thermal_circle.Potential, **options):
@@ -99,6 +104,7 @@ CASES = {
         lambda x: formulas.t(x[:, 0] - x[:, 1], 2) / 2,
     ),
     "susy": Case(torchmmc.SusyYangMills(2, 1), lambda x: formulas.t(x, 2), 0),
+    "fermions": Case(Characteristic(2, 0.6), _with_a_sign, 3.6),
     "two_matrices": Case(
         torchmmc.Commutator(2, 2, 1, 1, 2),
         _quartic,

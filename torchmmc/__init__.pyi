@@ -7,11 +7,14 @@ from .actions.chain import Chain as Chain
 from .actions.commutator import Commutator as Commutator
 from .actions.dirac import Dirac as Dirac
 from .actions.dirac10 import Dirac10 as Dirac10
+from .actions.fermions import Fermions as Fermions
 from .actions.fuzzy_sphere import FuzzySphere as FuzzySphere
 from .actions.grosse_wulkenhaar import GrosseWulkenhaar as GrosseWulkenhaar
 from .actions.mechanics import Mechanics as Mechanics
 from .actions.multitrace import Multitrace as Multitrace
 from .actions.myers import Myers as Myers
+from .actions.pfaffian import pfaffian as pfaffian
+from .actions.polarised_ikkt import PolarisedIkkt as PolarisedIkkt
 from .actions.polynomial import Polynomial as Polynomial
 from .actions.susy_yang_mills import SusyYangMills as SusyYangMills
 from .chains.proposals import EigenvalueMove as EigenvalueMove

@@ -11,6 +11,8 @@ Rows = NDArray[np.int64]
 
 FORMAT = 9  # of the run folder
 COEFFICIENTS = "coefficients."  # the prefix of series that say how S varies with its couplings
+COSINE, SINE = "stats.cos_phase", "stats.sin_phase"  # the series of a weight's phase
+OF_FERMIONS = "the fermions"  # in a record, their term of S at test matrices
 
 
 def coefficient_name(coupling: str, power: int) -> str:

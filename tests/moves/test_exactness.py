@@ -72,6 +72,7 @@ def test_jump_is_exact(case):
         slow("wishart", "cluster", {}),
         slow("chain", "hmc_c", {}),
         slow("susy", "hmc_c", {}),
+        ("fermions", "hmc_c", {}),
         ("multitrace", "cluster", {}),
         ("multitrace", "eigen", {}),
         ("tilted", "eigen", {"cluster_proposals": 0, "hop_proposals": 0, "search": False}),
@@ -105,6 +106,26 @@ def test_whole_samplers_are_exact_without_compiled_kernels(case, sampler, monkey
 )
 def test_many_steps_in_one_call_are_exact(case, sampler, settings):
     assert largest_pull(case, many_steps, sampler, **settings) < LIMIT
+
+
+@pytest.mark.parametrize("steps", [whole_steps, many_steps, None])
+def test_a_softened_force_of_fermions_is_exact(steps, monkeypatch):
+    def transition(sampler, generator):
+        sampler.chains.soften(0.8)
+        (steps or whole_steps)(sampler, generator)
+
+    if not steps:
+        without_kernels(monkeypatch)
+    assert largest_pull("fermions", transition) < LIMIT
+
+
+def test_the_harness_fails_a_softened_accept_test():
+    def transition(sampler, generator):
+        sampler.chains.terms = sampler.target.softened(0.8)
+        sampler.chains.place(sampler.chains.points())
+        many_steps(sampler, generator)
+
+    assert largest_pull("fermions", transition) > 2 * LIMIT
 
 
 def test_many_steps_in_narrow_groups_are_exact(monkeypatch):

@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 
 import torchmmc
+from tests.fermions import Characteristic
 from tests.helpers import (
     Crash,
     TraceFormula,
@@ -47,6 +48,7 @@ OFTEN = {"checkpoint_seconds": 1e-6}
         slow(wishart(3, 2), {"sampler": "eigen"}),
         slow(torchmmc.Chain(3), {}),
         slow(torchmmc.SusyYangMills(2), {}),
+        (Characteristic(2, 0.6), {"search": False}),
     ],
 )
 def test_a_run_stopped_again_and_again_gives_the_same_draws(action, options, tmp_path, monkeypatch):

@@ -19,7 +19,6 @@ QUICK = {"chains": 3, "warmup": 5, "steps": 10, "seed": 1, "search_steps": 150}
         (Formula(3, lambda x: t(x, 2) + np.inf), "infinite at the start"),
         (Formula(3, lambda x: t(x, 2).sum()), "wrong shape"),
         (Formula(3, lambda x: t(x, 2)[:, None]), "wrong shape"),
-        (Formula(3, lambda x: (x @ x).diagonal(dim1=1, dim2=2).sum(1)), "not real"),
         (Formula(3, lambda x: 1.0), "must return a torch tensor"),
         (Formula(3, lambda x: t(x, 2).detach()), "cannot differentiate"),
         (Formula(3, lambda x: t(x, 2) + t(x, 4).mean()), "mixes the chains"),

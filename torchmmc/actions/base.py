@@ -1,13 +1,14 @@
 """The base classes of all actions. The weight of a configuration is exp(−S)."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from torchmmc import checks
 from torchmmc.actions.couplings import recording
+from torchmmc.actions.fermions import Fermions
 from torchmmc.errors import InputError
 from torchmmc.hermitian import hermitian_part, pack
 from torchmmc.machine import CPU
@@ -26,8 +27,11 @@ class Action(torch.nn.Module):
         N: the size of a matrix.
         matrices: None for `phi` of shape (chains, N, N), or M for (chains, M, N, N).
         traceless: whether the matrices are traceless; one flag, or one for each matrix.
+        fermions: those whose operator the method `dirac(self, phi, psi)` applies. `forward` is
+            then S without them.
     """
 
+    _fermions: Fermions | None = None
     _legend = ""  # what a run prints below the formula
 
     def __init_subclass__(cls, **keys: Any) -> None:
@@ -36,7 +40,11 @@ class Action(torch.nn.Module):
             cls.__init__ = recording(cls.__init__)  # type: ignore[method-assign]
 
     def __init__(
-        self, N: int, matrices: int | None = None, traceless: bool | Sequence[bool] = False
+        self,
+        N: int,
+        matrices: int | None = None,
+        traceless: bool | Sequence[bool] = False,
+        fermions: Fermions | None = None,
     ) -> None:
         super().__init__()
         self.N = checks.whole("model.N", N, 2)
@@ -48,9 +56,17 @@ class Action(torch.nn.Module):
         if len(flags) != count:
             raise InputError(f"traceless must be one flag or {count} flags, not {len(flags)}")
         self.traceless = tuple(checks.flag("traceless", flag) for flag in flags)
+        if fermions is None:
+            return
+        if not isinstance(fermions, Fermions):
+            raise InputError(f"fermions must be a torchmmc.Fermions, not {fermions!r}")
+        # This class has no such method, since an action without fermions may use the name.
+        if not callable(getattr(self, "dirac", None)):
+            raise InputError("an Action with fermions must define dirac(self, phi, psi)")
+        self._fermions = fermions
 
     def forward(self, phi: Tensor) -> Tensor:
-        """S, real and of shape (chains,), for complex Hermitian `phi`."""
+        """S of shape (chains,), for complex Hermitian `phi`. A complex S gives a phase."""
         raise NotImplementedError("an Action must define forward(self, phi)")
 
     def observables(self, phi: Tensor) -> dict[str, Tensor]:
@@ -60,6 +76,10 @@ class Action(torch.nn.Module):
     def starts(self) -> dict[str, Tensor]:
         """Backgrounds that may be vacua, by name, each shaped like one chain's `phi`."""
         return {}
+
+    def _fermion_matrix(self, phi: Tensor) -> Tensor:
+        """The operator of the fermions as a matrix."""
+        return cast(Fermions, self._fermions).matrix(cast(Any, self).dirac, phi)
 
     def _follow_keys(self) -> None:
         """Bring what is derived from the couplings up to date, after a change in place."""

@@ -1,12 +1,11 @@
 """The bosonic BFSS model, with a mass and the BMN deformation."""
 
-import torch
 from torch import Tensor
 
 from torchmmc.actions.base import register_couplings, unbounded
 from torchmmc.actions.built_in import BuiltIn
 from torchmmc.actions.mechanics import Mechanics
-from torchmmc.actions.spheres import fuzzy_spheres
+from torchmmc.actions.spheres import fuzzy_spheres, triple
 from torchmmc.errors import InputError
 from torchmmc.hermitian import commutator_squares, squared_norm
 
@@ -48,7 +47,7 @@ class Bfss(BuiltIn, Mechanics):
             total = total + self.mu**2 * (
                 squares[..., :3].sum(-1) / 2 + squares[..., 3:].sum(-1) / 8
             )
-            total = total - 6 * self.mu * _triple(x)
+            total = total - 6 * self.mu * triple(x)
         return self.N * total
 
     def observables(self, phi: Tensor) -> dict[str, Tensor]:
@@ -56,7 +55,7 @@ class Bfss(BuiltIn, Mechanics):
 
     def _at_one_time(self, x: Tensor) -> dict[str, Tensor]:
         row = {"commutators": 2 * commutator_squares(x) / self.N}
-        return row | ({"myers": 2 * _triple(x) / self.N} if self.matrices > 2 else {})
+        return row | ({"myers": 2 * triple(x) / self.N} if self.matrices > 2 else {})
 
     def starts(self) -> dict[str, Tensor]:
         """The fuzzy spheres, where V has them as minima. They are X = μL at the defaults."""
@@ -64,16 +63,8 @@ class Bfss(BuiltIn, Mechanics):
         if not (self.deformed and discriminant > 0):
             return {}
         radius = (3 * self.mu + self.mu.sign() * discriminant.sqrt()) / (4 * self.coupling)
-        return {
-            name: torch.cat([x, x.new_zeros(self.matrices - 3, self.N, self.N)])
-            for name, x in fuzzy_spheres(self.N, radius).items()
-            if x.any()
-        }
-
-
-def _triple(x: Tensor) -> Tensor:
-    """Im tr X₁X₂X₃, which is −(i/6) ε_IJK tr X_I X_J X_K."""
-    return (x[..., 0, :, :] @ x[..., 1, :, :] * x[..., 2, :, :].mT).imag.sum((-2, -1))
+        spheres = fuzzy_spheres(self.N, radius, self.matrices)
+        return {name: x for name, x in spheres.items() if x.any()}
 
 
 def _require_normalisable(count: int, mass: float, coupling: float, mu: float) -> None:

@@ -42,6 +42,7 @@ class Series:
         previews: (vacua, *shape), its value in each, so that unvisited ones enter its error.
         known: the Pareto shape of each entry's tail, where the action implies one.
         fitted: whether the draws may show a heavier tail than that.
+        withheld: whether it has no mean for another reason than its tails.
     """
 
     pieces: Pieces
@@ -50,6 +51,7 @@ class Series:
     known: Array | float = 0.0
     reach: Reach = as_drawn
     fitted: bool = True
+    withheld: bool = False
 
 
 @dataclass(frozen=True)
@@ -143,6 +145,8 @@ class Estimator:
         self, series: Series, entry: tuple[int, ...], pieces: Pieces, drawn: Estimate
     ) -> tuple[float, dict[str, Any]]:
         """The `unseen` and the `verdict` of a `Mean`."""
+        if series.withheld:
+            return 0.0, {"mean": None, "error": None}
         known = float(np.broadcast_to(series.known, series.shape)[entry])
         fitted = heavy_tails(pieces(), self.mixture) if series.fitted else {}
         k = max([known, *fitted.values()])

@@ -13,7 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array, vstack
 
-from torchmmc.analysis.estimator import Estimator, Mean, Series
+from torchmmc.analysis.estimator import Estimator, Mean, Series, together
+from torchmmc.analysis.phases import Phases, is_complex, with_imaginary
 from torchmmc.data import Array
 
 _STEP = 0.1  # of an error, for the derivatives
@@ -47,7 +48,12 @@ def function_of_means(
     series: Sequence[Series],
     compared: bool = False,
 ) -> Result:
-    """The function at the means of these series. Its R-hat is left out unless it is `compared`."""
+    """The function at the means of these series. Its R-hat is left out unless it is `compared`.
+
+    The means are those with any phase, and complex if one of them clearly is.
+    """
+    if phases := Phases.of(estimator):
+        function, series = _with_phases(estimator, function, list(map(phases.parts, series)))
     given = [estimator.means(own, compared=False) for own in series]
     means = [mean for own in given for mean in own]
     centre, errors = (np.array([m.drawn[k] for m in means], np.float64) for k in ("mean", "error"))
@@ -91,6 +97,25 @@ def function_of_means(
     error = np.where(lacking("error"), np.nan, error).reshape(value.shape)
     value = np.where(lacking("mean").reshape(value.shape), np.nan, value)
     return Result(value, error, singular, given, linear)
+
+
+def _with_phases(
+    estimator: Estimator, function: Callable[..., Array], parts: list[list[Series]]
+) -> tuple[Callable[..., Array], list[Series]]:
+    """A function of the parts of the means, and their series: all real ones come first."""
+    real, imaginary = [own[0] for own in parts], [own[-1] for own in parts]
+    estimates = (
+        with_imaginary(*(together(estimator.means(each, False), each.shape) for each in own))
+        for own in parts
+    )
+    if not any(map(is_complex, estimates)):
+        return function, real
+
+    def of_parts(*means: Array) -> Array:
+        pairs = zip(means[: len(real)], means[len(real) :], strict=True)
+        return np.real(function(*(a + 1j * b for a, b in pairs)))
+
+    return of_parts, real + imaginary
 
 
 def _slopes(change: Callable[[Array], Array], steps: Array) -> csr_array:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchmmc.analysis.estimator import Estimator, Series
+from torchmmc.analysis.phases import Phases
 from torchmmc.data import Array
 from torchmmc.errors import InputError
 
@@ -54,7 +55,11 @@ def histogram(estimator: Estimator, name: str, bins: Any) -> dict[str, Array]:
                 flat = part.reshape(-1, *part.shape[2:])
                 yield densities(flat, edges).reshape(*part.shape[:2], -1)
 
-    means = estimator.means(Series(pieces, (len(edges) - 1,), fitted=False), compared=False)
-    density, error = (np.array([m.drawn[k] or 0 for m in means], float) for k in ("mean", "error"))
+    series, phases = Series(pieces, (len(edges) - 1,), fitted=False), Phases.of(estimator)
+    means = estimator.means(series := phases.parts(series)[0] if phases else series, compared=False)
+    density, error = (
+        np.array([np.nan if series.withheld else m.drawn[k] or 0 for m in means], float)
+        for k in ("mean", "error")
+    )
     entries = estimator.mixture.visits.sum() * math.prod(estimator.draws.layout[name].shape[2:])
     return {"edges": edges, "density": density, "error": error.clip(1 / entries / np.diff(edges))}

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchmmc.analysis.mixture import Mixture
+from torchmmc.analysis.phases import Phases
 from torchmmc.vacua.vacua import RARE
 
 LEAST_TUNNELLINGS = 20
@@ -32,14 +33,14 @@ class Lack(NamedTuple):
         return f"{self.reason}; {self.advice}"
 
 
-def judged(summary: dict[str, Any], even: bool) -> Estimates:
+def judged(estimates: Estimates, even: bool) -> Estimates:
     """The estimates that tell of convergence.
 
     Under an even action, chains in mirror images differ in the odd moments and are no fault.
     """
     return {
         name: value
-        for name, value in (summary["observables"] | summary["array_observables"]).items()
+        for name, value in estimates.items()
         if not (even and name in ("m1", "m3")) and ("pareto_k" not in value or name == "action")
     }
 
@@ -89,6 +90,23 @@ def heavy_tail(name: str, estimate: dict[str, Any], fault: str) -> str:
         f"the tails of {name} {fault.format(withheld)}{where} "
         f"(Pareto k = {estimate['pareto_k']:.2f}), so {withheld} is withheld"
     )
+
+
+def faint_sign(phases: Phases, steps: int) -> list[Lack]:
+    """A mean phase s leaves s² of the effective samples."""
+    withheld = "so the means with the phase are withheld"
+    if math.isnan(size := abs(phases.mean)):
+        reason = (
+            "the fermions' determinant or Pfaffian is not near the positive axis, where a power "
+            f"that is not whole would have a definite phase, {withheld}"
+        )
+        return [Lack(reason, 0, "use a whole power, or read `phase_quenched`")]
+    text = f"the mean phase has the size {size:.2g} ± {phases.error:.2g}"
+    if phases.lost:
+        reason = f"the sign is lost in its error: {text}, {withheld}"
+        return [Lack(reason, PATIENCE, "raise run.steps, or read `phase_quenched`")]
+    factor = _LEAST_ESS * (phases.error / size) ** 2
+    return [Lack(f"{text}, which is too rough to trust the errors", steps * factor)] * (factor > 1)
 
 
 def unequal_energies(estimates: Estimates) -> list[Lack]:

@@ -22,7 +22,7 @@ _FREE_PASSAGES = 25  # each way; then the draws give a ratio of weights to bette
 _FEW_ENTRIES = 10  # fewer say little about how often a vacuum should be entered
 _UNLIKE = 4.0  # standard errors between the means of two sets of draws in one vacuum
 _LASTING = 10  # draws; a shorter stay far from the known vacua is one in their tails
-_LEAST_VISITS = 20  # for an error of a vacuum's own
+LEAST_VISITS = 20  # for an error of a vacuum's own
 _SCALED = ("mean", "error", "weight_error")
 
 
@@ -227,7 +227,7 @@ class Mixture:
                 each[index] = dict.fromkeys(KEYS) | {"mean": mean if np.isfinite(mean) else None}
                 if visits == self.visits.sum():
                     each[index] = dict(whole)
-                elif visits >= _LEAST_VISITS:
+                elif visits >= LEAST_VISITS:
                     scale = (np.arange(len(means)) == index) * self.visits.sum() / visits
                     each[index]["error"] = self._error(pieces, means, scale)
         if whole["error"] is not None:

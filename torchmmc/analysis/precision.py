@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchmmc.analysis.lacks import PATIENCE, Lack
+from torchmmc.analysis.lacks import PATIENCE, Lack, lacks_a_mean
 from torchmmc.data import Array
 from torchmmc.settings import PRECISION_KEYS
 
@@ -36,7 +36,8 @@ def misses(summary: dict[str, Any], run: dict[str, Any]) -> Iterator[Miss]:
                 np.array(found.get(k, 0), np.float64) for k in ("mean", "error", "weight_error")
             )
             # A series that never varies has no error, and meets any aim.
-            unknown = "pareto_k" in found or summary["observables"]["action"]["ess"] is None
+            withheld = "pareto_k" in found or lacks_a_mean(found)
+            unknown = withheld or summary["observables"]["action"]["ess"] is None
             unit = aim * (np.abs(mean) if key == "relative_error" else 1) + 1e-300
             with np.errstate(over="ignore"):
                 ratios = np.where(np.isnan(error), np.nan if unknown else 0, error / unit).ravel()

@@ -4,9 +4,10 @@ from typing import Any
 
 from torchmmc.analysis import lacks
 from torchmmc.analysis.draws import STATS, Draws
-from torchmmc.analysis.estimator import Estimator, NamedReach, together
+from torchmmc.analysis.estimator import Estimator, NamedReach, Series, together
 from torchmmc.analysis.mixture import Mixture
 from torchmmc.analysis.occupancy import Occupancy
+from torchmmc.analysis.phases import Phases, with_imaginary
 from torchmmc.analysis.precision import imprecise
 from torchmmc.analysis.warnings import (
     infinity_warnings,
@@ -30,6 +31,7 @@ def outline(status: str, draws: int, facts: dict[str, Any]) -> dict[str, Any]:
         "lacks": [],
         "observables": {},
         "array_observables": {},
+        "sign": None,
         "acceptance": {},
         "divergences": 0,
         "escapes": None,
@@ -44,15 +46,35 @@ def outline(status: str, draws: int, facts: dict[str, Any]) -> dict[str, Any]:
 
 
 def enter(
-    summary: dict[str, Any], estimator: Estimator, name: str, listed: dict[int, dict[str, Any]]
+    summary: dict[str, Any],
+    estimator: Estimator,
+    phases: Phases | None,
+    name: str,
+    listed: dict[int, dict[str, Any]],
 ) -> dict[str, Any]:
-    """Put an observable's estimate into a summary and its `listed` vacua, and return it."""
-    if (series := estimator.series(name)).shape:
-        summary["array_observables"][name] = together(estimator.means(series), series.shape)
-        return dict(summary["array_observables"][name])
-    mean = estimator.mean(series, listed)
-    summary["observables"][name] = mean.quoted()
-    for index, vacuum in listed.items():
+    """Put an observable's estimate into a summary and its `listed` vacua.
+
+    It returns the estimate without any phase, which tells how good the draws are.
+    """
+    series = estimator.series(name)
+    found = drawn = _estimate(estimator, series, name, listed)
+    if phases:
+        summary.setdefault("phase_quenched", {})[name] = drawn
+        found = with_imaginary(*(_estimate(estimator, each) for each in phases.parts(series)))
+    summary["array_observables" if series.shape else "observables"][name] = found
+    return drawn
+
+
+def _estimate(
+    estimator: Estimator,
+    series: Series,
+    name: str = "",
+    listed: dict[int, dict[str, Any]] | None = None,
+) -> dict[str, Any]:
+    if series.shape:
+        return together(estimator.means(series), series.shape)
+    mean = estimator.mean(series, listed or ())
+    for index, vacuum in (listed or {}).items():
         vacuum.setdefault("observables", {})[name] = mean.quoted(index)
         if name in ("free_energy", "abs_m1") and vacuum["occupancy"]:
             vacuum[name] = mean.quoted(index)["mean"]
@@ -68,6 +90,7 @@ def summarise(
 ) -> dict[str, Any]:
     """Complete an outline. Only a live run can say how far its observables `reach`."""
     summary: dict[str, Any] = outlined | {"observables": {}, "array_observables": {}, "vacua": []}
+    summary.pop("phase_quenched", None)
     summary["search"] = vacua.search.for_summary() if vacua else None
     summary["warnings"] = sampler_warnings(summary, record["config"], draws)
     if not draws.count:
@@ -75,15 +98,19 @@ def summarise(
     mixture = Mixture(Occupancy(draws, vacua, record["even"]))
     estimator = Estimator(draws, mixture, find=reach)
     listed = mixture.occupancy.listed(several_matrices=len(record["shape"]) > 2)
+    phases, every = Phases.of(estimator), {}
     for name in draws.layout:
         if name != "eigenvalues" and not name.startswith((STATS, COEFFICIENTS)):
-            enter(summary, estimator, name, listed)
+            every[name] = enter(summary, estimator, phases, name, listed)
     summary |= {"vacua": list(listed.values()), "reaches": estimator.reaches}
-    every = summary["observables"] | summary["array_observables"]
-    telling = lacks.judged(summary, record["even"] and (not vacua or vacua.even))
+    summary["sign"] = phases and phases.quoted()
+    telling = lacks.judged(every, record["even"] and (not vacua or vacua.even))
     lacking = [
         *lacks.far_tails(every),
-        *lacks.slow_chains(telling, summary["draws"], summary["steps"]),
+        *lacks.slow_chains(
+            telling | (phases.estimates if phases else {}), summary["draws"], summary["steps"]
+        ),
+        *(lacks.faint_sign(phases, summary["steps"]) if phases else ()),
         *(lacks.unequal_energies(every) if "lattice" in record else ()),
         *lacks.unsampled(mixture),
         *lacks.seldom_tunnelling(mixture, summary["steps"]),

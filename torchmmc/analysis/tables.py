@@ -6,6 +6,7 @@ from typing import Any
 
 from tabulate import tabulate
 
+from torchmmc.analysis.phases import is_complex
 from torchmmc.vacua.report import Report
 
 _MOST_VACUA = 8
@@ -14,6 +15,7 @@ SEARCH_LIMIT = "Like any search, this one is evidence and no proof: see docs/che
 
 _FREE_ENERGY = "free_energy is A/N^2, with A = S - log(Vandermonde determinant^2); it is not -log Z"
 _FREE_ENERGY_IN_TIME = "free_energy is S/N^2 and grows with the sites; it is not -T log Z"
+_SIGN = "sign is the mean of cos(theta) for the weight's phase; the quenched means leave that out"
 _FILLING = "filling is the number of eigenvalues in each cut of a vacuum's spectrum, from the left"
 
 
@@ -81,7 +83,10 @@ def search_text(summary: dict[str, Any]) -> str:
     )
 
 
-def summary_text(summary: dict[str, Any]) -> str:
+def _means_text(summary: dict[str, Any]) -> str:
+    estimates = list(summary["observables"].items())
+    estimates += [("sign", sign)] if (sign := summary.get("sign")) else []
+    header = ["observable", "mean", "error", "tau_int", "ESS", "R-hat"]
     rows = [
         [
             name,
@@ -90,14 +95,23 @@ def summary_text(summary: dict[str, Any]) -> str:
             number(value["ess"], ".0f"),
             number(value["r_hat"], ".3f"),
         ]
-        for name, value in summary["observables"].items()
+        for name, value in estimates
     ]
-    parts = (
-        [table(["observable", "mean", "error", "tau_int", "ESS", "R-hat"], rows)] if rows else []
-    )
-    if rows:
-        in_time = "primitive_energy" in summary["observables"]
-        parts[0] += "\n" + (_FREE_ENERGY_IN_TIME if in_time else _FREE_ENERGY)
+    if any(is_complex(value) for _, value in estimates):
+        header += ["imaginary", "error"]
+        for row, (_, value) in zip(rows, estimates, strict=True):
+            row += with_error(value.get("imaginary"), value.get("imaginary_error"))
+    if sign:
+        header += ["quenched", "error"]
+        for row, name in zip(rows, summary["observables"], strict=False):
+            row += with_error(*(summary["phase_quenched"][name][k] for k in ("mean", "error")))
+    in_time = "primitive_energy" in summary["observables"]
+    notes = [_FREE_ENERGY_IN_TIME if in_time else _FREE_ENERGY, *[_SIGN] * bool(sign)]
+    return "\n".join([table(header, rows), *notes])
+
+
+def summary_text(summary: dict[str, Any]) -> str:
+    parts = [_means_text(summary)] if summary["observables"] else []
     if summary["vacua"]:
         parts.append(f"{vacua_table(summary['vacua'])}\n{_FILLING}\n\n{search_text(summary)}")
     acceptance = ", ".join(f"{name} {rate:.3g}" for name, rate in summary["acceptance"].items())

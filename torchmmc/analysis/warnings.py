@@ -112,7 +112,7 @@ def function_warnings(found: Result, names: Sequence[str], draws: int) -> list[s
     """The warnings for a function of the means of these observables."""
     given = {
         n: together(own, (len(own),) * (len(own) > 1))
-        for n, own in zip(names, found.given, strict=True)
+        for n, own in zip(names, found.given, strict=False)  # any imaginary parts follow
     }
     result = {f"a function of {', '.join(given)}": together(found.linear, (-1,))}
     return [

@@ -3,11 +3,12 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import fields, replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor
 
+from torchmmc.backends.eager import EAGER
 from torchmmc.backends.integrators import INTEGRATORS, Integrator
 from torchmmc.backends.masses import Mass
 from torchmmc.backends.metropolis import Outcome, metropolis
@@ -31,12 +32,14 @@ class Chains:
 
     Attributes:
         well: what the chains must not leave, if the action has no bottom.
+        softening: that of the fermions' force which trajectories follow, or else zero.
     """
 
     def __init__(self, target: Target, points: Tensor, well: Well | None = None) -> None:
         self.target, self.space, self.terms, self.well = target, target.space, target.site, well
         self.state: Any = self.space.state_at(self.terms, points)
         self._doubts: Doubts | None = None
+        self.softening, self._steering = 0.0, dict[str, Any]()
 
     def __len__(self) -> int:
         return len(self.state.energy)
@@ -63,7 +66,16 @@ class Chains:
         self.state = parts.composed(Spectrum.on(parts.landscape, eigenvalues.contiguous()))
 
     def system(self, mass: Mass, integrator: Integrator) -> System:
-        return self.space.system(self.terms, self.state, mass, integrator)
+        system = self.space.system(self.terms, self.state, mass, integrator)
+        return replace(system, **self._steering) if self.softening else system
+
+    def soften(self, size: float) -> None:
+        """Steer trajectories by the force of a softened target. The energy stays as it is."""
+        if size and size != self.softening:
+            soft, backend = self.terms.softened(size), cast(Backend, EAGER)
+            if (own := self.terms.compiled) and (other := soft.compiled):
+                backend = replace(other, value=own.value)
+            self.softening, self._steering = size, {"gradient": soft.steering, "backend": backend}
 
     @property
     def backend(self) -> Backend:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 
 from torchmmc.analysis.derived import angle_density, in_broken_vacua, is_broken, response
 from torchmmc.analysis.mixture import Mixture
+from torchmmc.analysis.phases import Phases
 from torchmmc.analysis.warnings import WEIGHTED
 from torchmmc.data import Array
 from torchmmc.runs.run import Run
@@ -140,6 +142,8 @@ def from_run(run: Run, record: dict[str, Any]) -> Reading:
     if not run.summary["draws"] or search.flat:
         return Reading(fault="failed", notes=notes)
     estimator, mixture = run._contents.estimator(), run._contents.mixture
+    if (phased := Phases.of(estimator)) and phased.lost:
+        return Reading(fault="failed", notes=notes)
     fault, vacua = "unbounded" * search.unbounded, mixture.vacua
     if fault and not (vacua and vacua.well):
         return Reading(fault=fault, notes=notes)
@@ -153,7 +157,7 @@ def from_run(run: Run, record: dict[str, Any]) -> Reading:
     responses = {"susceptibility": response(estimator, name, within=top)}
     if not lattice:  # there, Var(S) only counts the sites
         responses["specific heat"] = response(estimator, "action", within=top)
-    if not (phases := _sampled(run, mixture, named, even, lattice)):
+    if not (phases := _sampled(run, mixture, named, even, lattice, phased)):
         return Reading(fault="failed", notes=["no vacuum was weighed", *notes])
     unweighed = bool(vacua and np.isnan(_with_drawn_weights(vacua, mixture).log_weights).any())
     rate, error = search.escape_rate, search.escape_rate_error
@@ -177,7 +181,12 @@ def _with_drawn_weights(vacua: Vacua, mixture: Mixture) -> Vacua:
 
 
 def _sampled(
-    run: Run, mixture: Mixture, name: str, even: bool, lattice: dict[str, Any]
+    run: Run,
+    mixture: Mixture,
+    name: str,
+    even: bool,
+    lattice: dict[str, Any],
+    phased: Phases | None,
 ) -> list[Phase]:
     samples, labels, vacua = run.samples, mixture.occupancy.labels, mixture.vacua
     spectra = samples["eigenvalues"].reshape(*labels.shape, -1)
@@ -211,8 +220,9 @@ def _sampled(
     if not vacua:
         return [drawn(..., (0, 0))]
     phases, vacua = [], _with_drawn_weights(vacua, mixture)
+    weight_of = partial(phased.by_vacuum().weight, vacua) if phased else vacua.total
     for members in _merged(vacua, several):
-        index, weight = members[0], vacua.total(members)
+        index, weight = members[0], weight_of(members)
         if (own := labels == index).sum() > _LEAST_DRAWS:
             phases.append(drawn(own, weight))
             continue

@@ -19,6 +19,7 @@ from torchmmc.moves.joint_flip import JointFlips
 from torchmmc.moves.jump import JoinedJumps, Jumps
 from torchmmc.moves.masses import EigenvalueMass, FreeFieldMass, MatrixMass, OwnMass
 from torchmmc.moves.mirror import Images, Mirror
+from torchmmc.moves.softening import Softening
 from torchmmc.moves.transition import Transition
 from torchmmc.moves.user import UserEigenvalueMoves, UserMoves
 from torchmmc.moves.valley import Valleys
@@ -60,7 +61,7 @@ def recipes(space: Space) -> dict[str, Recipe]:
 
 def _if_invariant(target: Target) -> Iterator[tuple[int, str]]:
     plain = target.action.matrices is None and not any(target.action.traceless)
-    if plain and not target.reduced and target.traits.invariant:
+    if plain and not (target.reduced or target.has_a_phase) and target.traits.invariant:
         yield (
             logging.WARNING,
             (
@@ -79,6 +80,7 @@ def _if_spectral(target: Target) -> Iterator[tuple[int, str]]:
         )
 
 
+_HMC: list[type[Transition]] = [Hmc, Softening, UserMoves]
 _EXACT: list[type[Transition]] = [Clusters, Hops, UserEigenvalueMoves]
 _plain = partial(Recipe, masses=MatrixMass, advice=_if_invariant)
 _of_eigenvalues = partial(
@@ -86,14 +88,14 @@ _of_eigenvalues = partial(
 )
 OF_MATRICES = {
     "hmc_c": Recipe(
-        [Hmc, UserMoves, TunedCadence, Images, JointFlips, Valleys, EigenvalueHmc, *_EXACT, Jumps],
+        [*_HMC, TunedCadence, Images, JointFlips, Valleys, EigenvalueHmc, *_EXACT, Jumps],
         MatrixMass,
         mirrors=True,
         advice=_if_spectral,
     ),
-    "hmc": _plain([Hmc, UserMoves, UserEigenvalueMoves]),
-    "hmc_c_paper": _plain([Hmc, UserMoves, Cadence, PaperClusters, UserEigenvalueMoves]),
-    "hmc_flip": _plain([Hmc, UserMoves, Cadence, Flips, UserEigenvalueMoves]),
+    "hmc": _plain([*_HMC, UserEigenvalueMoves]),
+    "hmc_c_paper": _plain([*_HMC, Cadence, PaperClusters, UserEigenvalueMoves]),
+    "hmc_flip": _plain([*_HMC, Cadence, Flips, UserEigenvalueMoves]),
     "cluster": _of_eigenvalues([Cadence, Clusters, ManyHops, UserEigenvalueMoves, Jumps, Mirror]),
     "eigen": _of_eigenvalues(
         [Hmc, JoinedJumps, TunedCadence, *_EXACT], EigenvalueMass, mirrors=True
@@ -122,7 +124,7 @@ def recipe(name: str, target: Target, moves: Sequence[Any] = ()) -> Recipe:
         raise InputError(f"sampler={name} does not serve {model}; use sampler={' or '.join(known)}")
     if known[name].reduced and not target.reduced:
         raise InputError(
-            f"sampler={name} moves only eigenvalues, so it needs a TraceAction or an "
+            f"sampler={name} moves only eigenvalues, so it needs a real TraceAction or "
             f"EigenvalueAction, and {model} is neither; use sampler=hmc_c"
         )
     for move in moves:

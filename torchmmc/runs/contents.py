@@ -17,11 +17,12 @@ from torchmmc.analysis.draws import STATS, Draws
 from torchmmc.analysis.estimator import Estimator
 from torchmmc.analysis.mixture import Mixture
 from torchmmc.analysis.occupancy import Occupancy
+from torchmmc.analysis.phases import Phases
 from torchmmc.analysis.selection import Added, SelectedDraws, Selection
 from torchmmc.analysis.summary import enter, outline, summarise
 from torchmmc.analysis.warnings import infinity_warnings, tail_warnings
 from torchmmc.checks import choice
-from torchmmc.data import COEFFICIENTS, strict
+from torchmmc.data import COEFFICIENTS, Array, strict
 from torchmmc.errors import InputError, StorageError
 from torchmmc.storage import layout
 from torchmmc.storage.added import added_files, read_added, write_added
@@ -143,7 +144,13 @@ class Contents:
         self.require_draws()
         selection = self.selection(names)
         own = self.selected(selection), self.mixture_at(selection, names)
-        return Estimator(*own, self.summary.get("reaches"), quoted=self.summary["observables"])
+        quoted = self.summary.get("phase_quenched") or self.summary["observables"]
+        return Estimator(*own, self.summary.get("reaches"), quoted=quoted)
+
+    def weights(self, *names: str) -> Array:
+        """The weights of the draws that these series have, with any phase."""
+        estimator = self.estimator(*names)
+        return (Phases.of(estimator) or estimator.mixture).weights()
 
     def release(self) -> None:
         """Forget what takes memory in proportion to the draws. A sweep holds many runs."""
@@ -181,6 +188,7 @@ class Contents:
         for place in (summary, *summary["vacua"]):
             place.get("observables", {}).pop(name, None)
         summary.setdefault("array_observables", {}).pop(name, None)
+        summary.get("phase_quenched", {}).pop(name, None)
         own = summary.get("added", {}).pop(name, [])
         summary["warnings"] = [warning for warning in summary["warnings"] if warning not in own]
 
@@ -189,7 +197,9 @@ class Contents:
         self._forget(name)
         labels = self.mixture.occupancy.listed(several_matrices=False)
         listed = dict(zip(labels, summary["vacua"], strict=False))
-        found = {name: enter(summary, estimator, name, listed)}
+        found = {name: enter(summary, estimator, Phases.of(estimator), name, listed)}
+        if summary.get("sign"):  # the phase may be the same at all of these few draws
+            summary["phase_quenched"] |= found
         slow = lacks.far_tails(found) + lacks.slow_chains(found, summary["draws"], 0)
         warnings = [*tail_warnings(found), *infinity_warnings(found)]
         warnings += [f"{lack.reason}; keep or make more draws" for lack in slow]
@@ -220,7 +230,7 @@ def read_contents(folder: Path, warmup_damage: str | None = None) -> Contents:
     problems = [warmup_damage] if warmup_damage else []
     # The summary first: a live run may add draws meanwhile, but it never counts unwritten ones.
     try:
-        summary = layout.read_summary(folder)
+        (summary := layout.read_summary(folder)).setdefault("sign", None)
     except StorageError as error:
         summary = outline("interrupted", 0, {})
         problems += [str(error)] if (folder / layout.SUMMARY).exists() else []

@@ -16,6 +16,7 @@ from torch import Tensor
 from torchmmc.actions.base import is_built_in
 from torchmmc.chains.chains import Chains
 from torchmmc.chains.proposals import EigenvalueMove, Move
+from torchmmc.data import OF_FERMIONS
 from torchmmc.errors import InputError
 from torchmmc.hermitian import eigvalsh
 from torchmmc.machine import CPU
@@ -83,8 +84,9 @@ def observed_at_probes(observer: Observer) -> dict[str, float | None]:
             target, target.space.pack(target.space.probes_from(target.parent.finite_probes))
         )
         row = chains.observables()
-        if observer.built_in:
-            row |= observer.of_action(target.space.physical(target.space.unpack(chains.points())))
+        phi = target.space.physical(target.space.unpack(chains.points()))
+        row |= observer.of_phase(phi) | (observer.of_action(phi) if observer.built_in else {})
+        row |= {OF_FERMIONS: target.fermions.energy(chains.points())} if target.fermions else {}
         return {name: condensed(values) for name, values in row.items()}
     return {}
 
@@ -156,12 +158,13 @@ def _traces(job: Job, observer: Observer) -> dict[str, list[float]]:
             lambda x: target.formula.written(target.space.one_site(x))[1],
             target,
         )
+        if term := target.fermions:
+            code = [term.written(target.space.probes())[0], getattr(job.action, "dirac", None)]
+            found |= _traced("the fermions", code, target.space.physical, target)
         found |= _traced("the observables", *observed(target.action.observables), target)
-        if term := getattr(target.space, "term", None):
-            code = [term, term.mechanics.holonomy_term]
-            found |= _traced(
-                "the holonomy term", code, lambda _: term.probes(target.device), target
-            )
+        if own := getattr(target.space, "term", None):
+            code = [own, own.mechanics.holonomy_term]
+            found |= _traced("the holonomy term", code, lambda _: own.probes(target.device), target)
     for name, function in observer.functions.items():
         found |= _traced(f"the observable {name}", *observed(function), target)
     return found

@@ -21,6 +21,9 @@ def introduction(action: Action, model: dict[str, Any]) -> str:
     lines = _formula(type(action)).splitlines()
     lines = lines[:_MOST_LINES] + ["…"] * (len(lines) > _MOST_LINES)
     lines.append(action._legend)
+    if (own := action._fermions) and not is_built_in(type(action)):
+        factor = f"{'Pf' if own.pfaffian else 'det'}(M)^{own.power:g}"
+        lines.append(f"The fermions add −log {factor} to S, where M has {own.width} rows.")
     heading = f"model: {type(action).__name__}({', '.join(keys)}), with the weight exp(−S)"
     return "\n    ".join([heading, *filter(None, lines)])
 

@@ -20,8 +20,8 @@ from torchmmc.version import __version__
 log = logging.getLogger("torchmmc")
 
 _WEIGHTS = (
-    "the chains sample different vacua, and ArviZ treats all draws alike: take every mean with "
-    "sample_stats.weights, as in posterior.weighted(sample_stats.weights).mean()"
+    "the draws have weights, of their vacua or of a phase, and ArviZ treats all alike: take every "
+    "mean with sample_stats.weights, as in posterior.weighted(sample_stats.weights).mean()"
 )
 
 
@@ -70,7 +70,7 @@ def _groups(xarray: Any, run: Run) -> dict[str, Any]:
         "inference_library_version": __version__,
         "config": json.dumps(run.config),
     }
-    if WEIGHTED in run.summary["warnings"]:
+    if WEIGHTED in run.summary["warnings"] or run.summary.get("sign"):
         attributes["warning"] = _WEIGHTS
         log.warning(_WEIGHTS)
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchmmc.analysis.mixture import Mixture
+from torchmmc.analysis.phases import Phases
 from torchmmc.data import Array, Rows
 from torchmmc.errors import InputError
 from torchmmc.runs.contents import Contents
@@ -31,7 +32,10 @@ def to_pyerrors(contents: Contents, ensemble: str | None) -> dict[str, Any]:
     for name in (name for name, own in quoted.items() if "pareto_k" not in own):
         estimator, selection = contents.estimator(name), contents.selection([name])
         replicas = [f"{ensemble}|r{chain}" for chain in selection.chains]
-        series = estimator.draws.series(name).astype(np.float64)
+        given, phases = estimator.series(name), Phases.of(estimator)
+        if (given := phases.parts(given)[0] if phases else given).withheld:
+            continue
+        series = np.concatenate(list(given.pieces()), 1).astype(np.float64)
         entries = np.empty(series.shape[2:], object)
         for index in np.ndindex(entries.shape):
             own = series[:, :, *index], estimator.mixture, replicas, selection.draws

@@ -10,7 +10,8 @@ from torchmmc.analysis.draws import Chunk, Draws, MemoryDraws
 from torchmmc.analysis.estimator import Estimator
 from torchmmc.analysis.mixture import Mixture
 from torchmmc.analysis.occupancy import Occupancy
-from torchmmc.analysis.summary import outline, summarise
+from torchmmc.analysis.phases import Phases
+from torchmmc.analysis.summary import enter, outline, summarise
 from torchmmc.moves.sampler import tally
 from torchmmc.runs.fingerprints import on_chains
 from torchmmc.runs.job import kept_bytes, require_room
@@ -161,8 +162,10 @@ class FolderRecorder(Recorder):
             return
         occupancy = Occupancy(self.draws, self.simulation.vacua, self.record["even"])
         estimator, self._estimated_at = Estimator(self.draws, Mixture(occupancy)), self.draws.count
-        found = {name: estimator.means(estimator.series(name))[0].quoted() for name in self._means}
-        self.events.add_estimates(self.simulation.counts.steps, found)
+        summary, phases = self.outline("running"), Phases.of(estimator)
+        for name in self._means:
+            enter(summary, estimator, phases, name, {})
+        self._show(summary | {"sign": phases and phases.quoted()})
         self._next_estimate = begun + (time.monotonic() - begun) / _SHARE
 
     def save_what_is_drawn(self) -> None:
@@ -177,5 +180,9 @@ class FolderRecorder(Recorder):
     def finish(self, summary: dict[str, Any], vacua: Vacua | None) -> None:
         self.writer.write_vacua(vacua)
         self.writer.write_summary(summary)
+        self._show(summary)
+
+    def _show(self, summary: dict[str, Any]) -> None:
         found = {k: v for k, v in summary["observables"].items() if k in self._means}
+        found |= {"sign": summary["sign"]} if summary["sign"] else {}
         self.events.add_estimates(self.simulation.counts.steps, found)

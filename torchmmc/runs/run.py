@@ -96,10 +96,10 @@ class Run:
     def weights(self) -> NDArray[np.float64]:
         """The weight of each draw, as (chains, draws), with a sum of one.
 
-        The weights are equal, unless chains were allotted to vacua.
+        The weights are equal, unless chains were allotted to vacua or the weight has a phase.
         """
         if self._contents.draws.count:
-            return self._contents.mixture.weights()
+            return self._contents.weights()
         shape = self.samples["action"].shape if self.samples else (self.config["run"]["chains"], 0)
         return np.full(shape, 1 / max(math.prod(shape), 1))
 
@@ -116,19 +116,15 @@ class Run:
         own = self.weights[self._with_spectra]
         if not own.size or own.shape == self.weights.shape:
             return own
-        labels = self._contents.mixture.occupancy.labels
-        whole, labels = (
-            np.bincount(labels.ravel(), self.weights.ravel()),
-            labels[self._with_spectra],
-        )
-        seen = np.bincount(labels.ravel(), own.ravel())[labels]
-        own = own * whole[labels] / np.where(seen > 0, seen, 1)  # each vacuum keeps its weight
+        mixture = self._contents.mixture
+        labels = mixture.occupancy.labels[self._with_spectra]
+        seen = np.bincount(labels.ravel(), mixture.weights()[self._with_spectra].ravel())[labels]
+        own = own * mixture.held()[labels] / np.where(seen > 0, seen, 1)  # a vacuum keeps its share
         return np.asarray(own / own.sum())
 
     def weights_of(self, name: str) -> NDArray[np.float64]:
         """The weights of the draws in `samples[name]`, which may be fewer than all."""
-        name = choice("observable", name, self.samples)
-        return self._contents.estimator(name).mixture.weights()
+        return self._contents.weights(choice("observable", name, self.samples))
 
     def estimate(
         self, function: Callable[..., Any] | str, *names: str, order_parameter: str | None = None

@@ -182,7 +182,8 @@ class Hermitian(Space):
         eigenvalues = self.eigenvalues(state)
         eigenvalues = eigenvalues - (eigenvalues.mean(2) * self.traceless).unsqueeze(2)
         moments = monomials(eigenvalues, 4).mean(3)
-        moments[1] *= ~self.traceless  # exactly zero, not rounding noise
+        # These are exactly zero, and not rounding noise. Two eigenvalues are then ±λ.
+        moments[1 : 4 if self.N == 2 else 2 : 2] *= ~self.traceless
         return eigenvalues, moments
 
     def gauges(self, terms: Terms, state: State, coordinates: Tensor) -> Tensor:

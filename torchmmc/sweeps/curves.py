@@ -108,7 +108,8 @@ class Curves:
         line, stretch, g = self._at(where)
         if stretch is not line.stretches[0]:
             raise InputError(line.gaps[0].message)
-        return estimate_of(line.means(stretch, g, [])[0][0])
+        least, own = line.means(stretch, np.append(line.couplings[0], g), [])[0]
+        return estimate_of(own - least)
 
     def histogram(self, name: str, bins: Any = 40, **where: Any) -> dict[str, Array]:
         """The `edges`, `density` and `error` of an observable at one coupling."""

@@ -10,11 +10,12 @@ from scipy.special import stdtrit
 
 from torchmmc.analysis.jackknife import error_of
 from torchmmc.analysis.mbar import Mbar, bridge
-from torchmmc.data import Array
+from torchmmc.data import COSINE, OF_FERMIONS, SINE, Array
 from torchmmc.errors import InputError
 from torchmmc.sweeps.dependence import Dependence
 from torchmmc.sweeps.points import Point
-from torchmmc.sweeps.pool import Binned, Pool, Product
+from torchmmc.sweeps.pool import Binned, Pool, Product, times
+from torchmmc.vacua.signs import CLEAR
 
 _LEAST_OVERLAP, _LEAST_DRAWS = 0.01, 20  # the latter are effective ones, of each run
 _UNLIKELY, _MARGIN = 1e-3, 1.2  # the chance of any false alarm, and a factor for skewed errors
@@ -51,6 +52,12 @@ class Ensembles:
         self.points, self.dependence, self.unit, self.keys = points, dependence, unit, keys
         self.runs, self.couplings = dependence.runs, dependence.values / unit
         self.coupling, self.order = dependence.coupling, points[0].order
+        self.phased = any(run.summary.get("sign") for run in self.runs)
+        if self.phased and any(map(dependence.contains, (COSINE, SINE, OF_FERMIONS))):
+            raise InputError(
+                f"the weight's phase depends on {self.coupling}, so the runs cannot be reweighted "
+                "in it; run each value that you need"
+            )
         self.pool = Pool(dependence, unit, self.order)
         self.gaps: list[Gap] = []
         self.stretches = self._solve()
@@ -155,6 +162,25 @@ class Ensembles:
         self, stretch: Stretch, couplings: Array, wanted: Sequence[Product | Binned]
     ) -> tuple[Array, list[Array]]:
         """log Z (couplings, 1 + SAMPLES), and the means (couplings, 1 + SAMPLES, ...)."""
+        if not self.phased:
+            return self._without_phase(stretch, couplings, wanted)
+        columns = [times(each, part) for each in ((), *wanted) for part in (COSINE, SINE)]
+        log_z, parts = self._without_phase(stretch, couplings, columns)
+        sign, *sums = (a + 1j * b for a, b in zip(parts[::2], parts[1::2], strict=True))
+        if (lost := ~(abs(sign[:, 0]) > CLEAR * error_of(sign))).any():
+            raise InputError(
+                f"{self.where}, the sign is lost in its error at {self.coupling} = "
+                f"{couplings[lost][0]:.10g}; raise run.steps"
+            )
+        means = [(own.T / sign.T).T for own in sums]
+        for own in means:
+            if (abs(own[:, 0].imag) > CLEAR * error_of(own, 1) + _ROUNDING * abs(own[:, 0])).any():
+                raise InputError(f"{self.where}, that mean is complex, and curves must be real")
+        return log_z + np.log(abs(sign)), [own.real for own in means]
+
+    def _without_phase(
+        self, stretch: Stretch, couplings: Array, wanted: Sequence[Product | Binned]
+    ) -> tuple[Array, list[Array]]:
         log_z, draws, means = self.pool.reweighted(stretch.mbar, stretch.numbers, couplings, wanted)
         if (few := ~(draws >= _LEAST_DRAWS / 2)).any():
             raise InputError(

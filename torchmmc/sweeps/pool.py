@@ -8,7 +8,7 @@ import itertools
 import math
 import zlib
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, cast
 
@@ -20,7 +20,7 @@ from torchmmc.analysis.jackknife import Resampling
 from torchmmc.analysis.mbar import Clouds, Mbar, Request
 from torchmmc.analysis.selection import Selection
 from torchmmc.checks import choice
-from torchmmc.data import Array
+from torchmmc.data import COSINE, SINE, Array
 from torchmmc.runs.contents import Contents
 from torchmmc.sweeps.dependence import Dependence, Shift
 
@@ -31,11 +31,20 @@ _MOST_CACHED = 2**23  # numbers of the clouds of the latest request
 
 @dataclass(frozen=True)
 class Binned:
-    """A column of a request: the histogram of an observable at one coupling."""
+    """A column of a request: the histogram of an observable at one coupling.
+
+    Each draw counts with the product of its `factors`.
+    """
 
     name: str
     edges: tuple[float, ...]
     coupling: float
+    factors: Product = ()
+
+
+def times(column: Product | Binned, name: str) -> Product | Binned:
+    """A column with one more series as a factor."""
+    return replace(column, factors=(name,)) if isinstance(column, Binned) else (*column, name)
 
 
 class Pool:
@@ -51,7 +60,7 @@ class Pool:
         self._cached = None, {}
 
     def shape_of(self, name: str) -> tuple[int, ...]:
-        for run in self.runs:
+        for run in self.runs if name not in (COSINE, SINE) else ():
             choice("observable", name, run.names)
         first: Contents = self.runs[0]
         return (
@@ -113,7 +122,8 @@ class Pool:
         for column in columns:
             if isinstance(column, Binned):
                 at = rests[column.name] + shifted(column.name, column.coupling)
-                parts.append(densities(at, np.array(column.edges)))
+                binned = densities(at, np.array(column.edges))
+                parts.append(math.prod((rests[name] for name in column.factors), start=binned))
             else:
                 parts.append(math.prod((rests[name] for name in column), start=parts[0]))
         return clouds_of(x, np.hstack(parts), resampling)
@@ -178,8 +188,8 @@ class Pool:
 
 
 def _names_in(columns: Iterable[Product | Binned]) -> list[str]:
-    names = (each for own in columns for each in ((own.name,) if isinstance(own, Binned) else own))
-    return list(dict.fromkeys(names))
+    products = ((own.name, *own.factors) if isinstance(own, Binned) else own for own in columns)
+    return list(dict.fromkeys(name for product in products for name in product))
 
 
 def _expanded(column: Product | Binned, shifts: Iterable[str]) -> Iterable[tuple[Any, Product]]:

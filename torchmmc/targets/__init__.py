@@ -9,9 +9,12 @@ from torchmmc.actions.base import Action, EigenvalueAction, PackedAction, TraceA
 from torchmmc.actions.dirac import Dirac
 from torchmmc.actions.mechanics import Mechanics
 from torchmmc.actions.scalar_field import ScalarField
+from torchmmc.actions.supersymmetric import Supersymmetric
 from torchmmc.errors import InputError
+from torchmmc.spaces.base import Space
 from torchmmc.spaces.circle import Circle
 from torchmmc.targets.copies import copied
+from torchmmc.targets.fermions import BosonicFormula, Determinant
 from torchmmc.targets.formula import Formula
 from torchmmc.targets.mechanics import PotentialFormula, Static
 from torchmmc.targets.shortcuts import (
@@ -36,7 +39,8 @@ def make_target(action: Action, device: torch.device) -> Target:
     remake, own = partial(make_target, action), copied(action, device, torch.float64)
     space = own._make_space(device)
     if not isinstance(own, Mechanics):
-        terms = [_formula(own)(own, space), *own._make_terms(space), *space.own_terms()]
+        fermions = [Determinant(own, space)] if own._fermions else []
+        terms = [_formula(own, space), *fermions, *own._make_terms(space), *space.own_terms()]
         return Target(own, space, terms, remake)
     if _forward(own) is not Mechanics.forward:
         raise InputError(f"{type(own).__name__} must define potential, and not forward")
@@ -49,7 +53,13 @@ def _forward(action: Action) -> Any:
     return getattr(action.forward, "__func__", None)
 
 
-def _formula(action: Action) -> type[Formula]:
+def _formula(action: Action, space: Space) -> Formula:
+    """The term of an action. One that is complex is sampled as matrices, whatever its form."""
+    own = _kind(action)(action, space)
+    return own if type(own) is Formula or not own.has_a_phase else Formula(action, space)
+
+
+def _kind(action: Action) -> type[Formula]:
     """The kind of term that suits an action.
 
     A subclass that overrides `forward` gets no shortcut, which would skip its formula.
@@ -62,5 +72,6 @@ def _formula(action: Action) -> type[Formula]:
         TraceAction.forward: TraceFormula,
         EigenvalueAction.forward: EigenvalueFormula,
         ScalarField.forward: ScalarFieldFormula,
+        Supersymmetric.forward: BosonicFormula,
     }
     return shortcuts.get(forward, Formula)

@@ -34,9 +34,9 @@ def safe_threads(
     target, counted = make_target(action, device), Operations()
     space = target.space
 
-    def formula(phi: Tensor) -> Tensor:
-        function, argument = target.formula.written(space.one_site(phi))
-        return function(argument)
+    def formula(phi: Tensor) -> None:
+        for function, argument in (each.written(space.one_site(phi)) for each in target.formulas):
+            function(argument)
 
     with using_threads(1):
         phi = space.probes()[:1]

@@ -1,5 +1,6 @@
 """The user's formula as a term. This is the general one, of which only `forward` is known."""
 
+import itertools
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cached_property, partial
@@ -8,8 +9,9 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from torchmmc.actions.base import Action
+from torchmmc.actions.base import Action, is_built_in
 from torchmmc.backends.system import Function
+from torchmmc.errors import InputError
 from torchmmc.hermitian import dot, per_chain
 from torchmmc.spaces.base import Space
 from torchmmc.spaces.landscape import Landscape
@@ -39,6 +41,11 @@ class Formula(Term):
         """The model's name, with the keys that set the scale of its action."""
         return self.name
 
+    @property
+    def what(self) -> str:
+        """The function that the user wrote, as messages call it."""
+        return f"the action {self.name}"
+
     @cached_property
     def _single(self) -> Action:
         return copied(self.action, self.space.device, torch.float32)
@@ -59,8 +66,12 @@ class Formula(Term):
     def _one(self) -> Tensor:
         return self.space.pack(self.space.identity + 0j)
 
+    def _of(self, action: Action, phi: Tensor) -> Tensor:
+        """This part of S. It may be complex, and chains follow its real part."""
+        return cast(Tensor, action(phi))
+
     def _value(self, action: Action, points: Tensor) -> Tensor:
-        return cast(Tensor, action(self.space.physical(self.space.unpack(points))).double())
+        return self._of(action, self.space.physical(self.space.unpack(points))).real.double()
 
     def energy(self, points: Tensor) -> Tensor:
         points, sound = self._screened(points.double())
@@ -88,7 +99,7 @@ class Formula(Term):
         def slopes(x: Tensor) -> Tensor:
             phi = self.space.unpack(x).detach().requires_grad_()
             with torch.enable_grad(), mode():
-                action = self._action_in(x.dtype)(self._own_copy(phi)).sum()
+                action = self._of(self._action_in(x.dtype), self._own_copy(phi)).real.sum()
             return self.space.pack_gradient(torch.autograd.grad(action, phi)[0].resolve_conj())
 
         points = self._screened(points)[0]
@@ -112,7 +123,27 @@ class Formula(Term):
 
     def written(self, phi: Tensor) -> tuple[Function, Tensor]:
         """The function that the user wrote, and what it is given for one time's matrices."""
-        return self.action, self._own_copy(phi)
+        return partial(self._of, self.action), self._own_copy(phi)
+
+    @cached_property
+    def has_a_phase(self) -> bool:
+        """Whether the weight may be other than positive."""
+        with suppress(Exception):  # the later checks have the messages
+            return not is_built_in(type(self.action)) and self._some_values().is_complex()
+        return False
+
+    def _some_values(self) -> Tensor:
+        """What the user's function gives at the first test matrices that it does not refuse."""
+        for phi in itertools.chain([self.space.probes()], self.space.other_probes(self.energy)):
+            with suppress(torch.linalg.LinAlgError, ValueError):
+                function, argument = self.written(phi[:1])
+                return function(argument)
+        raise InputError(f"{self.what} refuses all test matrices")
+
+    def phase(self, phi: Tensor) -> Tensor:
+        """θ in the weight's factor exp(iθ)."""
+        function, argument = self.written(phi)
+        return -function(argument).imag.double()
 
     def of_eigenvalues(self, target: Any) -> Any:
         """The `SpectralTerm` with the same values, if S sees only the eigenvalues."""

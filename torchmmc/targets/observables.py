@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmmc.actions.base import Action, is_built_in
+from torchmmc.data import COSINE, SINE
 from torchmmc.errors import InputError
 from torchmmc.spaces.base import SCALARS
 from torchmmc.targets.copies import copied
@@ -54,7 +55,7 @@ class Observer:
         for name, shape in self.shapes.items():
             if name not in row or row[name].shape[1:] != shape:
                 raise InputError(f"the observable {name} must have the same shape at every draw")
-        return row
+        return row | self.of_phase(phi)
 
     def _is_recorded(self, name: str) -> bool:
         return self.recorded is None or name in self.recorded or not self.built_in
@@ -62,13 +63,19 @@ class Observer:
     @property
     def needs_matrices(self) -> bool:
         own = self.own and not (self.built_in and self.target.reduced)
-        return own or bool(self.functions)
+        return own or bool(self.functions) or self.target.has_a_phase
 
     def of_eigenvalues(self, eigenvalues: Tensor) -> dict[str, Tensor]:
         """The observables from eigenvalues: all of them, unless it `needs_matrices`."""
         action: Any = self.target.action
         row = action._observables_of_eigenvalues(eigenvalues) if self.own else {}
         return {name: values for name, values in row.items() if self._is_recorded(name)}
+
+    def of_phase(self, phi: Tensor) -> dict[str, Tensor]:
+        if not self.target.has_a_phase:
+            return {}
+        angles = self.target.phase(phi)
+        return {COSINE: angles.cos(), SINE: angles.sin()}
 
     def of_action(self, phi: Tensor) -> dict[str, Tensor]:
         if not self.own:

@@ -74,6 +74,9 @@ class TraceFormula(Formula):
         traces = matrix_traces(phi.reshape(-1, *phi.shape[-2:]), self.potential.degree)
         return self.potential.function, traces
 
+    def _some_values(self) -> Tensor:
+        return self.action.from_traces(self.space.identity.new_ones(1, self.action.degree + 1))
+
     def of_eigenvalues(self, target: Any) -> SpectralTerm:
         if not any(self.action.traceless):
             return SpectralTerm(self.potential, scores_hops=True)
@@ -88,6 +91,13 @@ class EigenvalueFormula(Formula):
     def written(self, phi: Tensor) -> tuple[Function, Tensor]:
         return self.action.from_eigenvalues, torch.linalg.eigvalsh(phi).clone()
 
+    def _some_values(self) -> Tensor:
+        return self.action.from_eigenvalues(self._usual[None])
+
+    @property
+    def _usual(self) -> Tensor:
+        return torch.linspace(0.4, 0.6, self.space.N, dtype=torch.float64, device=self.space.device)
+
     def of_eigenvalues(self, target: Any) -> SpectralTerm:
         function = SymmetricFunction(
             self.action, self.space.device, lambda: eigvalsh(target.finite_probes[0])
@@ -98,9 +108,8 @@ class EigenvalueFormula(Formula):
 
     def _raises_at_walls(self) -> bool:
         """Whether it raises beyond a wall, so that each hop there takes a call of its own."""
-        x = torch.linspace(0.4, 0.6, self.space.N, dtype=torch.float64, device=self.space.device)
         try:
-            self.action.from_eigenvalues(torch.stack([x, -x, 30 * x]))
+            self.action.from_eigenvalues(torch.stack([k * self._usual for k in (1, -1, 30)]))
         except Exception as error:  # the later checks have the messages
             return is_outside_domain(error)
         return False

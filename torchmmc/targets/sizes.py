@@ -42,7 +42,7 @@ def require_workable_size(target: Target, scouted: bool) -> None:
 def _action(target: Target, phi: Tensor) -> float:
     with contextlib.suppress(Exception):  # far from where it is meant for, it may refuse
         function, argument = target.formula.written(phi)
-        return float(function(argument))
+        return float(function(argument).real)
     return math.nan
 
 

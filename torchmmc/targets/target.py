@@ -21,6 +21,7 @@ from torchmmc.spaces.eigenvalues import Eigenvalues
 from torchmmc.spaces.landscape import Landscape
 from torchmmc.spaces.matrices import FreeTraces, Hermitian
 from torchmmc.spaces.terms import Term
+from torchmmc.targets.fermions import Determinant
 from torchmmc.targets.formula import Formula
 from torchmmc.targets.shortcuts import SpectralTerm
 from torchmmc.targets.stiffness import Masses
@@ -66,7 +67,15 @@ class Target:
 
     def with_term(self, term: Term) -> "Target":
         """This target with a further term, and so without the formula's shortcuts."""
-        other = Target(self.action, self.space, [*self.terms, term], self.remake)
+        return self._with([*self.terms, term])
+
+    def softened(self, size: float) -> "Target":
+        """This target with M†M + size² in place of its fermions' M†M."""
+        soft = Determinant(self.action, self.space, size)
+        return self._with([soft if term is self.fermions else term for term in self.terms])
+
+    def _with(self, terms: Sequence[Term]) -> "Target":
+        other = Target(self.action, self.space, terms, self.remake)
         other.precision = self.precision
         return other
 
@@ -99,6 +108,25 @@ class Target:
         return functools.reduce(torch.add, (term.energy(points) for term in self.terms))
 
     @property
+    def formulas(self) -> list[Formula]:
+        """The terms that the action's code gives: S, and any fermions."""
+        return [term for term in self.parent.terms if isinstance(term, Formula)]
+
+    @property
+    def fermions(self) -> Determinant | None:
+        return next((term for term in self.terms if isinstance(term, Determinant)), None)
+
+    @cached_property
+    def has_a_phase(self) -> bool:
+        """Whether the weight may be other than positive. Chains then sample its modulus."""
+        return any(formula.has_a_phase for formula in self.formulas)
+
+    def phase(self, phi: Tensor) -> Tensor:
+        """θ (chains,) in the weight's factor exp(iθ), at the model's matrices."""
+        angles = [formula.phase(phi) for formula in self.formulas if formula.has_a_phase]
+        return functools.reduce(torch.add, angles)
+
+    @property
     def force_dtype(self) -> torch.dtype:
         return self.precision.dtype
 
@@ -128,6 +156,8 @@ class Target:
             )
             probes = space.coordinates(space.pack(self.parent.finite_probes))
             found.attempt(traced, probes, self.precision.single)
+        if found.compiled and (own := self.fermions) and own.has_a_phase and not own.softening:
+            own.compile_matrix(found.compiled, probes[:1])
         return found
 
     @property

@@ -1,6 +1,7 @@
 """Checks that an action keeps its contract, made before the first step."""
 
 import contextlib
+import functools
 import logging
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -17,6 +18,7 @@ from torchmmc.machine import CPU, out_of_memory
 from torchmmc.randomness import normal
 from torchmmc.spaces.base import Space
 from torchmmc.targets.domain import is_outside_domain
+from torchmmc.targets.formula import Formula
 from torchmmc.targets.target import Target
 
 log = logging.getLogger("torchmmc")
@@ -55,35 +57,28 @@ def agree(one: Tensor, other: Tensor, tolerance: float = 1e-6) -> bool:
 
     Rounding depends on the batch, and a value near zero may be nothing but rounding.
     """
-    if tolerance and one.is_floating_point():
+    if tolerance and (one.is_floating_point() or one.is_complex()):
         tolerance = max(tolerance, 1e3 * torch.finfo(one.dtype).eps)
-    return torch.allclose(one.double(), other.double(), tolerance, tolerance / 100, equal_nan=True)
+    one, other = (x.to(torch.promote_types(x.dtype, torch.float64)) for x in (one, other))
+    return torch.allclose(one, other, tolerance, tolerance / 100, equal_nan=True)
 
 
 def _values(target: Target, phi: Tensor) -> Tensor:
-    name = f"the action {type(target.action).__name__}"
-    values = called(name, *target.formula.written(target.space.one_site(phi)))
-    if isinstance(values, Tensor) and values.is_complex() and _has_a_phase(target):
-        raise InputError(
-            f"{name} is not real: its imaginary part gives the weight a phase, which cannot be "
-            "sampled. Sample the real part, and reweight by exp(−i Im S) with observables"
-        )
-    values = require_real(name, values)
+    """S as the action's own code gives it, with any fermions."""
+    return functools.reduce(torch.add, (_part(target, each, phi) for each in target.formulas))
+
+
+def _part(target: Target, formula: Formula, phi: Tensor) -> Tensor:
+    name = formula.what
+    values = called(name, *formula.written(target.space.one_site(phi)))
+    if not isinstance(values, Tensor) or target.site is not target:  # a circle takes no phase
+        values = require_real(name, values)
     if values.shape != (len(phi),):
         raise InputError(
             f"{name} has the wrong shape: it returns {tuple(values.shape)} for {len(phi)} chains, "
             f"but must return one number for each, shape ({len(phi)},)"
         )
     return values
-
-
-def _has_a_phase(target: Target) -> bool:
-    """Whether an imaginary part is more than rounding, which may be dropped."""
-    with contextlib.suppress(Exception):
-        function, argument = target.formula.written(target.space.one_site(target.space.probes()))
-        values = function(argument)
-        return bool((values.imag.abs() > 1e-6 * values.abs()).any())
-    return False
 
 
 def check_action(target: Target, start: Tensor) -> None:
@@ -104,14 +99,14 @@ def check_action(target: Target, start: Tensor) -> None:
         )
 
     nearby = usable(target, start[0] + 0.01 * target.space.probes()).requires_grad_()
-    with torch.enable_grad():
-        together = _values(target, nearby)
-    if not together.requires_grad:
-        raise InputError(
-            f"autograd cannot differentiate {name}; compute it from its argument with torch "
-            "operations, without .item(), .detach() or NumPy"
-        )
-    together, alone = together.detach(), _values(target, nearby.detach()[1:])
+    for formula in target.formulas:
+        with torch.enable_grad():
+            if not _part(target, formula, nearby).requires_grad:
+                raise InputError(
+                    f"autograd cannot differentiate {formula.what}; compute it from its argument "
+                    "with torch operations, without .item(), .detach() or NumPy"
+                )
+    together, alone = (_values(target, nearby.detach()[first:]) for first in (0, 1))
     if not agree(alone, _values(target, nearby.detach()[1:])):
         raise InputError(
             f"{name} is random: two calls with the same matrices give different values, and an "
@@ -122,7 +117,8 @@ def check_action(target: Target, start: Tensor) -> None:
             f"{name} mixes the chains: its value for one depends on the others; "
             "sum over the matrix axes only"
         )
-    target.formula.check_form(target.parent)
+    for formula in target.formulas:
+        formula.check_form(target.parent)
 
 
 def _shaken(target: Target, packed: Tensor, share: float) -> Tensor:

@@ -1,6 +1,8 @@
 """The search for vacua, without sampling."""
 
+import cmath
 import logging
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -20,7 +22,8 @@ from torchmmc.targets import make_target
 from torchmmc.targets.factorisations import safely_threaded
 from torchmmc.vacua.coexistence import at_one_loop, by_weighing
 from torchmmc.vacua.report import NO_PATH
-from torchmmc.vacua.standalone import SearchOptions, method_for, vacua_of
+from torchmmc.vacua.signs import CLEAR
+from torchmmc.vacua.standalone import SearchOptions, method_for, signs_of, vacua_of
 from torchmmc.vacua.vacua import Vacua
 from torchmmc.vacua.weights.minima import weigh_minima
 
@@ -71,17 +74,36 @@ def log_partition(
 
     The measure is Π dx over real coordinates with tr dΦ² = Σ dx², of which a traceless matrix
     has N² − 1. The error is brought to 0.3 if `search_steps` allow.
+
+    Where the weight has a phase, Z = exp(log_z + i·phase), and `phase_quenched` is log Z of its
+    modulus.
     """
     options = SearchOptions.checked(seed, search_steps, device, progress)
-    vacua = replace(options, absolute=True).placed(action, partial(_weighed, action))
+    return replace(options, absolute=True).placed(action, partial(_log_partition, action))
+
+
+def _log_partition(action: Action, options: SearchOptions) -> dict[str, float]:
+    vacua = _weighed(action, options)
     if vacua.search.flat:
         raise InputError("Z is infinite: the weight does not fall off along some direction")
     if np.isnan(vacua.log_z) and vacua.search.static and not vacua.search.out_of_steps:
         raise InputError(f"log Z cannot be found: {NO_PATH}")
     if np.isnan(vacua.log_z):
-        raise InputError(f"search_steps={search_steps} left no steps for weighing; raise it")
+        raise InputError(f"search_steps={options.budget[0]} left no steps for weighing; raise it")
     log_weight, error = vacua.total()
-    return {"log_z": float(vacua.log_z + log_weight), "error": error}
+    found = {"log_z": float(vacua.log_z + log_weight), "error": error}
+    if not (signs := signs_of(action, vacua, options)):
+        return found
+    mean, spread = signs.total(vacua)
+    if not (known := abs(mean) > CLEAR * spread):
+        log.warning("the sign is lost in its error, so log Z is known only without the phase")
+    return {
+        "log_z": found["log_z"] + math.log(abs(mean)) if known else math.nan,
+        "error": math.hypot(error, spread / abs(mean)) if known else math.nan,
+        "phase": cmath.phase(mean) if known else math.nan,
+        "phase_quenched": found["log_z"],
+        "phase_quenched_error": error,
+    }
 
 
 def _weighed(action: Action, options: SearchOptions) -> Vacua:

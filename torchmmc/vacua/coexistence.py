@@ -14,8 +14,8 @@ from torchmmc.targets import make_target
 from torchmmc.vacua.distances import distances
 from torchmmc.vacua.features import features_of
 from torchmmc.vacua.search import Start
-from torchmmc.vacua.standalone import SearchOptions, vacua_of
-from torchmmc.vacua.vacua import Vacua
+from torchmmc.vacua.standalone import SearchOptions, signs_of, vacua_of
+from torchmmc.vacua.vacua import Vacua, shares
 
 Build = Callable[[float], Action]
 
@@ -82,7 +82,7 @@ def by_weighing(
         carried = [Start(leaders[0], "low"), Start(leaders[1], "high")]
         vacua = vacua_of(action := build(middle), options if fine else options.coarse(), carried)
         phases = [_phase_of(vacua, start.name) for start in carried]
-        lead = _weighed_lead(vacua, phases, build, middle, _NUDGE * span, device)
+        lead = _weighed_lead(vacua, phases, build, middle, _NUDGE * span, options)
         guess = middle - lead.value / lead.slope if lead and lead.slope else np.nan
         error = abs(lead.error / lead.slope) if lead and lead.slope else np.nan
         if fine and abs(guess - middle) <= max(_NEAR * abs(span), 2 * error):
@@ -116,10 +116,11 @@ def _nearer(action: Action, leader: Tensor, leaders: list[Tensor]) -> int:
 
 
 def _weighed_lead(
-    vacua: Vacua, phases: list[Any], build: Build, at: float, step: float, device: torch.device
+    vacua: Vacua, phases: list[Any], build: Build, at: float, step: float, options: SearchOptions
 ) -> _Lead | None:
     if None in phases or phases[0] == phases[1]:
         return None
+    device, signs = options.device, signs_of(build(at), vacua, options)
     draws = [torch.tensor(own, device=device) for own in vacua.draws]
     above, below = (make_target(build(at + s), device) for s in (step, -step))
     slopes = [(below.energy(x) - above.energy(x)).mean() for x in draws]
@@ -129,7 +130,7 @@ def _weighed_lead(
         members = (vacua.phases == phase) & np.isfinite(vacua.log_weights)
         if not members.any():
             return None
-        log_z, error = vacua.total(members)
-        sums.append((log_z, error, np.exp(vacua.log_weights[members] - log_z) @ slope_of[members]))
+        weight = signs.weight(vacua, members) if signs else vacua.total(members)
+        sums.append((*weight, shares(vacua.log_weights[members]) @ slope_of[members]))
     (one, error, slope), (other, other_error, other_slope) = sums
     return _Lead(one - other, float(np.hypot(error, other_error)), float(slope - other_slope))

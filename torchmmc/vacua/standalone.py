@@ -23,7 +23,9 @@ from torchmmc.targets.validation import check_action, usable, use_single_force
 from torchmmc.threads import sharing_out
 from torchmmc.vacua.methods import findings_type
 from torchmmc.vacua.search import Findings, Request, Search, Start
+from torchmmc.vacua.signs import Signs
 from torchmmc.vacua.vacua import Vacua
+from torchmmc.vacua.weights.signs import sampled_signs
 
 log = logging.getLogger("torchmmc")
 
@@ -91,6 +93,15 @@ def vacua_of(
             )
             with sharing_out(kind.has_scouts and target.compiled is not None):
                 return _finish(Search(kind(target, request)), options)
+
+
+def signs_of(action: Action, vacua: Vacua, options: SearchOptions) -> Signs | None:
+    """The mean phase in each vacuum; None if the weight has no phase."""
+    if not (target := make_target(action, options.device)).has_a_phase:
+        return None
+    reseed(generator := torch.Generator(options.device), options.seed, 1, 0)
+    with Stage("sampling the phase", options.progress), safely_threaded(action, options.device):
+        return sampled_signs(target, vacua, generator)
 
 
 def _finish(search: Search, options: SearchOptions) -> Vacua:

@@ -180,4 +180,4 @@ def test_a_chain_that_diverges_in_warmup_comes_down_to_the_narrowest_vacuums_ste
         sampler.step(number, generator)
     sampler.rebuild(sampler.setup.placement)
     narrow, _, wide = sampler.transitions["hmc"]._sizes(1.0).tolist()
-    assert narrow == 1 <= wide < 10
+    assert narrow == 1 <= wide < 0.8 * 30

@@ -23,9 +23,9 @@ from torchmmc.targets.validation import check_action, usable, use_single_force
 from torchmmc.threads import sharing_out
 from torchmmc.vacua.methods import findings_type
 from torchmmc.vacua.search import Findings, Request, Search, Start
+from torchmmc.vacua.sign_sampling import sampled_signs
 from torchmmc.vacua.signs import Signs
 from torchmmc.vacua.vacua import Vacua
-from torchmmc.vacua.weights.signs import sampled_signs
 
 log = logging.getLogger("torchmmc")
 

@@ -8,7 +8,10 @@ import torch
 
 import torchmmc
 from tests.exactness import LIMIT, largest_pull, many_steps, whole_steps
-from tests.helpers import slow, without_kernels
+from tests.helpers import slow, target_of, without_kernels
+from torchmmc.backends.integrators import INTEGRATORS
+from torchmmc.backends.masses import Mass
+from torchmmc.backends.system import Plan
 from torchmmc.chains.chains import Chains
 from torchmmc.moves import angles, gauge_field, hmc
 from torchmmc.moves.angles import AngleMoves
@@ -172,3 +175,16 @@ def test_every_image_is_accepted_since_time_is_reversed_with_a_transposition():
         assert (after.coordinates != before.coordinates).flatten(1).any(1).double().mean() > 0.9
 
     assert largest_pull("gauged", transition) < LIMIT
+
+
+@pytest.mark.parametrize("compiled", [True, False])
+def test_the_rounding_of_traces_that_the_model_lacks_cannot_grow(compiled, generator, monkeypatch):
+    """The fourth-order integrator would multiply it in every step, until it spoils the means."""
+    if not compiled:
+        without_kernels(monkeypatch)
+    target = target_of(torchmmc.Bfss(2, 3, 4, mass=1, gauged=False))
+    chains = Chains(target, target.space.pack(target.space.probes()))
+    chains.state.coordinates += 1e-6 * torch.eye(2)
+    system = chains.system(Mass(), INTEGRATORS["omelyan4"])
+    chains.advance(Plan(system, 1e-3 + 0 * chains.state.energy, np.array([1])), generator)
+    assert chains.state.coordinates.diagonal(0, -2, -1).sum(-1).abs().max() < 1e-14

@@ -96,6 +96,8 @@ struct Layout : Flow {
     remove_traces(u);
     kinetic = -dot(u, u, size) / 2;
     FOR(k, size) u[k] *= rsqrt(mass(k, stiffness)), x[k] = here[k];
+    __syncthreads();
+    remove_traces(x);  // they are rounding, which could grow step by step
   }
 
   __device__ void advance(bool kicked, double kick, double drift) {

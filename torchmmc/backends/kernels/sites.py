@@ -105,6 +105,7 @@ class Sites(NamedTuple):
                 store(flow.u, slot, noise * load(self.now.scales, slot))
                 store(flow.x, slot, load(flow.here, slot))
                 total = plus(total, noise, noise)
+        remove_traces(grid, flow.x)  # they are rounding, which could grow step by step
         flow.numbers[KINETIC, 0] = -lane_sum(grid.room, total) / 2
 
     def advance(self, flow: Flow, kicked: bool, kick: Any, drift: Any) -> None:

@@ -13,7 +13,7 @@ import torch
 
 import torchmmc
 from tests import formulas, thermal_circle
-from tests.fermions import Characteristic
+from tests.fermions import Characteristic, InTime, log_fermion_weight, majorana, quark
 from tests.helpers import CPU, Formula, begun, half_gaussian, wishart
 from torchmmc.backends.masses import Mass
 from torchmmc.hermitian import pack
@@ -78,6 +78,27 @@ CASES = {
         thermal_circle.WithTerm,
         term=lambda a, _: (1 - (a - 1).cos()).sum(-1) + (2 * a).sin().sum(-1) ** 2 / 2,
         sites=3,
+    ),
+    "majorana": _in_time(
+        2,
+        lambda x: 0.15 * thermal_circle.tr(x @ x @ x @ x).sum(-1),
+        InTime,
+        operator=majorana,
+        fermions=torchmmc.Fermions((2, 2, 2), pfaffian=True, traceless=True),
+        matrices=2,
+        sites=3,
+    ),
+    # Its power takes two fields, and its sites two groups of lanes.
+    "quarks": _in_time(
+        2,
+        lambda x: 0.3 * thermal_circle.tr(x @ x @ x @ x).sum(-1),
+        InTime,
+        operator=quark,
+        fermions=torchmmc.Fermions((2, 2), power=1.2),
+        sites=9,
+        temperature=1.5,
+        derivative="three_point",
+        traceless=False,
     ),
     "ungauged": _in_time(2, _unlike_pair, matrices=2, sites=4, temperature=0.7, gauged=False),
     "dirac10": Case(
@@ -158,10 +179,22 @@ def susy_log_weight(a, b, c, mass):
     return jacobian + (a * b * c).log() - (mass * (a + b + c) + a * b + b * c + a * c) / 2
 
 
+def _draws_with_fermions(case, generator):
+    """Exact draws of the bosons, kept by their dense determinant.
+
+    The ceiling cuts the weight of one in ten thousand, which no mean shows.
+    """
+    stacks = thermal_circle.exact_stacks(case.action, case.rest, 15 * case.chains)
+    logs = torch.cat([log_fermion_weight(case.action, part) for part in stacks.split(2000)])
+    return stacks[_random(generator, len(logs)).log() < logs - logs.quantile(0.9999)][: case.chains]
+
+
 @functools.cache
 def exact_draws(name):
     if name == "susy":
         return _susy_draws(CASES[name], torch.Generator().manual_seed(0))
+    if isinstance(CASES[name].action, InTime):
+        return _draws_with_fermions(CASES[name], torch.Generator().manual_seed(0))
     if isinstance(CASES[name].action, torchmmc.Mechanics):
         return thermal_circle.exact_stacks(CASES[name].action, CASES[name].rest, CASES[name].chains)
     case, generator, kept = CASES[name], torch.Generator().manual_seed(0), []

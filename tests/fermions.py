@@ -10,6 +10,7 @@ from scipy.optimize import brentq
 
 import torchmmc
 from tests.formulas import PAULI, commutator, t
+from tests.thermal_circle import STENCILS, Potential
 from torchmmc import Fermions
 
 WORDS = {
@@ -149,3 +150,70 @@ class ImaginaryField(torchmmc.TraceAction):
 
     def from_traces(self, t):
         return self.N * t[..., 2] / 2 + 1j * self.h * t[..., 1]
+
+
+class InTime(Potential):
+    """A user's fermions on a thermal circle."""
+
+    def __init__(self, N, formula, operator, **options):
+        super().__init__(N, formula, **options)
+        self.operator = operator
+
+    def dirac(self, x, psi):
+        return self.operator(x, psi)
+
+
+def majorana(x, psi):
+    """Two matrices, with γ = σ₃ and σ₁, and a mass."""
+    spins = torch.stack([1.5j * PAULI[2], 1.5j * PAULI[0]]).to(psi)
+    turned = torch.einsum("mst,cmtij->csij", spins, commutator(x[:, :, None], psi[:, None]))
+    return turned + 0.4 * torch.einsum("st,ctij->csij", PAULI[1].to(psi), psi)
+
+
+def quark(x, psi):
+    """It is not linear in the matrices, and gives the fermions' trace a force too."""
+    return (x[:, 0] @ x[:, 0] / 2 + x[:, 0]) @ psi + 0.5 * psi
+
+
+def local_blocks(action, x):
+    """aY (chains, sites, width, width), in a Hermitian basis."""
+    own, basis = action._fermions, _basis_of(action)
+    spins = torch.eye(own.width // len(basis), dtype=basis.dtype)
+    units = torch.einsum("st,aij->satij", spins, basis).reshape(own.width, *own.shape)
+    sites = x.flatten(0, 1)
+    images = torch.stack([action.dirac(sites, u.expand(len(sites), *u.shape)) for u in units], 1)
+    blocks = torch.einsum("ae,cbe->cab", units.flatten(1).conj(), images.flatten(2))
+    return blocks.unflatten(0, x.shape[:2]) / (action.temperature * action.sites)
+
+
+def _basis_of(action):
+    identity = torch.eye(action.N)[None] / action.N**0.5
+    return torch.cat([hermitian_basis(action.N), *[identity] * (not action._fermions.traceless)])
+
+
+def dense_in_time(action, x, angles):
+    """M (chains, rows, rows), in the order of site, spin and colour. It knows no modes."""
+    own, basis, sites = action._fermions, _basis_of(action), action.sites
+    hop = torch.eye(sites, dtype=basis.dtype).roll(1, 1)
+    hop[-1, 0] = -1
+    links = torch.exp(1j * (angles[:, :, None] - angles[:, None]) / sites)
+    turn = torch.einsum("aji,cij,bij->cab", basis, links, basis)
+    power, spins = torch.linalg.matrix_power, own.width // len(basis)
+    forward = sum(
+        c * torch.einsum("tu,cab->ctaub", power(hop, r), power(turn, r))
+        for r, c in enumerate(STENCILS[action.derivative])
+    )
+    lower = (
+        torch.eye(spins) if not own.pfaffian else torch.diag(torch.ones(spins // 2), -spins // 2)
+    )
+    size = (len(x), sites * own.width, sites * own.width)
+    derivative = torch.einsum("sr,ctaub->ctsaurb", lower.to(basis), forward).reshape(size)
+    local = torch.einsum("tu,ctab->ctaub", torch.eye(sites).to(basis), local_blocks(action, x))
+    return local.reshape(size) + derivative - own.pfaffian * derivative.mH
+
+
+def log_fermion_weight(action, stack):
+    x, angles = stack[:, :-1].unflatten(1, (action.sites, -1)), stack[:, -1].diagonal(0, 1, 2).real
+    own = action._fermions
+    logs = torch.linalg.slogdet(dense_in_time(action, x, angles)).logabsdet
+    return own.power / (1 + own.pfaffian) * logs

@@ -12,6 +12,8 @@ Rows = NDArray[np.int64]
 FORMAT = 9  # of the run folder
 COEFFICIENTS = "coefficients."  # the prefix of series that say how S varies with its couplings
 COSINE, SINE = "stats.cos_phase", "stats.sin_phase"  # the series of a weight's phase
+SOME_PHASES = "stats.phase"  # on a thermal circle; it is NaN where it was not measured
+FLATNESS = "stats.flatness"  # how far matrices with fermions have gone along a flat direction
 OF_FERMIONS = "the fermions"  # in a record, their term of S at test matrices
 
 

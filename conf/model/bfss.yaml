@@ -1,4 +1,4 @@
-# matrix quantum mechanics on a thermal circle: bosonic BFSS, and BMN with mu
+# matrix quantum mechanics on a thermal circle: BFSS, and BMN with mu; supersymmetric with fermions=true
 _target_: torchmmc.Bfss
 N: 8
 matrices: 9
@@ -9,3 +9,4 @@ coupling: 1
 mu: 0
 gauged: true
 derivative: forward
+fermions: false

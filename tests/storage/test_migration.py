@@ -241,4 +241,5 @@ def test_the_names_in_a_checkpoint_follow_no_class_or_field(tmp_path):
         fail_at(patch, Integration, "step", 5)
         torchmmc.sample(action, checkpoint_seconds=1e-6, **job)
     names = names_in(read_tree(tmp_path / "checkpoint.npz"), set())
-    assert names == set(NAMES_OF_FORMAT_7.split())
+    later = "cautions", "escaping", "last", "may_escape"  # they have defaults
+    assert names == {*NAMES_OF_FORMAT_7.split(), *later}

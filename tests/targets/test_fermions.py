@@ -145,7 +145,7 @@ def test_a_faulty_operator_is_refused(operator, options, words):
         (lambda: Fermions((2,), math.nan), "power must be a finite number"),
         (lambda: Fermions((3,), pfaffian=True), "even number"),
         (lambda: Fermions((2, 3), traceless=True), r"ends in \(N, N\)"),
-        (lambda: Fermions((10**4, 10**4)), r"lower model\.N"),
+        (lambda: target_of(WithOperator(2, None, Fermions((10**4, 10**4)))), r"lower model\.N"),
         (lambda: Formula(2, None, fermions=Fermions(2)), "must define dirac"),
         (lambda: Formula(2, None, fermions=True), "must be a torchmmc.Fermions"),
         (lambda: SusyYangMills(2, 1, 5), "3, 4, 6 or 10"),

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchmmc
-from tests.formulas import t, tr
+from tests.formulas import t
 from tests.helpers import CPU, Formula, SpectrumFormula, pull
 from torchmmc import Bfss, Commutator, Dirac10, FuzzySphere, InputError, Myers, Polynomial
 from torchmmc.compiler.program import PRODUCT
@@ -31,8 +31,6 @@ from torchmmc.vacua.sampled.weighing import _Weighed
         (lambda: Polynomial(4, [0, 0.5, 0, -0.01]), "metastable"),
         (lambda: Bfss(4, 10**12), "model.matrices must be at most"),
         (lambda: Formula(3, lambda x: t(x, 2) + torch.rand(len(x))), "is random"),
-        (lambda: Formula(3, lambda x: t(x, 2) + 1j * tr(x)), "a phase"),
-        (lambda: Formula(3, lambda x: (x @ x @ x @ x).diagonal(0, 1, 2).sum(1)), "its .real"),
     ],
 )
 def test_it_is_refused_before_the_first_step(make, words, monkeypatch):

@@ -49,6 +49,9 @@ class Fermions:
                 f"the Pfaffian of fermions with {self.width} components is zero; it needs an even "
                 "number of them"
             )
+
+    def require_memory(self) -> None:
+        """Refuse a dense matrix that cannot fit."""
         require_memory(_BYTES_EACH * self.width**2, CPU, "lower model.N")
 
     @property

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchmmc import checks
 from torchmmc.actions.base import Action, is_built_in
+from torchmmc.actions.fermions import Fermions
 from torchmmc.errors import InputError
 from torchmmc.hermitian import squared_norm
 from torchmmc.spaces.base import Space
@@ -31,6 +32,9 @@ class Mechanics(Action):
         derivative: `forward` for DX(t) = U X(t+1) U† − X(t), or `three_point` for
             −½ U² X(t+2) U†² + 2 U X(t+1) U† − (3/2) X(t).
         traceless: one flag, or one for each matrix.
+        fermions: matrices ψ(t) that are antiperiodic in time. Their operator is M = K + aY, where
+            the method `dirac(self, x, psi)` applies Y at one time. K is the derivative D, or for a
+            Pfaffian [[0, −D†], [D, 0]] on the two halves of ψ.
     """
 
     matrices: int
@@ -45,8 +49,11 @@ class Mechanics(Action):
         gauged: bool = True,
         derivative: str = "forward",
         traceless: bool | Sequence[bool] = True,
+        fermions: Fermions | None = None,
     ) -> None:
-        super().__init__(N, checks.whole("model.matrices", matrices, 1), traceless)
+        super().__init__(N, checks.whole("model.matrices", matrices, 1), traceless, fermions)
+        if fermions:
+            _require_a_derivative(fermions, self.N)
         self.sites, self.temperature = sites, temperature
         self.gauged, self.derivative = gauged, derivative
         lattice = lattice_of(self)
@@ -70,7 +77,7 @@ class Mechanics(Action):
         lattice, term = lattice_of(self), None
         if type(self).holonomy_term is not Mechanics.holonomy_term:
             term = HolonomyTerm(self, lattice)
-        return Circle(site, lattice, measured, term)
+        return Circle(site, lattice, measured, term, bool(self._fermions and self._fermions.power))
 
     def forward(self, phi: Tensor, angles: Tensor | None = None) -> Tensor:
         """S for `phi` (chains, sites, matrices, N, N) and `angles` (chains, N); without, U = 1."""
@@ -85,6 +92,21 @@ class Mechanics(Action):
         if angles is None:
             return action
         return action + self.holonomy_term(angles) - angle_repulsion(angles)
+
+
+def _require_a_derivative(fermions: Fermions, n: int) -> None:
+    shape = tuple(fermions.shape)
+    if shape[-2:] != (n, n):
+        raise InputError(
+            f"on a thermal circle, the fermions' shape must end in {n, n}, not {shape}"
+        )
+    if fermions.pfaffian and (len(shape) < 3 or shape[0] % 2):
+        raise InputError(
+            "on a thermal circle, the fermions of a Pfaffian need a first axis with two halves, "
+            f"before those of the matrices; their shape is {shape}"
+        )
+    if fermions.power < 0:
+        raise InputError("on a thermal circle, the fermions' power must not be negative")
 
 
 def lattice_of(action: Mechanics) -> TimeLattice:

@@ -33,7 +33,7 @@ def gammas(dimensions: int) -> Tensor:
 
 
 @functools.cache
-def _fermions_of(n: int, dimensions: int) -> Fermions:
+def fermions_of(n: int, dimensions: int) -> Fermions:
     own = gammas(dimensions)
     return Fermions((len(own[0]), n, n), pfaffian=own.equal(own.mT), traceless=True)
 
@@ -49,14 +49,14 @@ class Supersymmetric(BuiltIn):
     matrices: int
 
     def _add_fermions(self) -> None:
-        _fermions_of(self.N, self.matrices)  # it refuses what cannot fit
+        fermions_of(self.N, self.matrices).require_memory()
         # For three matrices, this constant factor makes the Pfaffian real at every N.
         self.register_buffer("_gammas", gammas(self.matrices) * (1j if self.matrices == 3 else 1))
 
     @property
     def _fermions(self) -> Fermions | None:  # type: ignore[override]
         apart = getattr(self.forward, "__func__", None) is Supersymmetric.forward
-        return _fermions_of(self.N, self.matrices) if apart else None
+        return fermions_of(self.N, self.matrices) if apart else None
 
     @property
     def _has_a_phase(self) -> bool:
@@ -71,7 +71,7 @@ class Supersymmetric(BuiltIn):
         return blocks.flatten(3).flatten(1, 2)
 
     def forward(self, phi: Tensor) -> Tensor:
-        fermions, matrix = _fermions_of(self.N, self.matrices), self._fermion_matrix(phi)
+        fermions, matrix = fermions_of(self.N, self.matrices), self._fermion_matrix(phi)
         action = self._bosonic(phi) - fermions.log_modulus(matrix)
         if not self._has_a_phase:
             return action

@@ -91,8 +91,9 @@ def as_series(
     estimator: Estimator, defined: Definition, within: NDArray[np.bool_] | None = None
 ) -> list[Series]:
     """The series of a definition's products, which are zero but `within` some draws."""
-    if not defined.centred and [len(product) for product in defined.products] == [1]:
-        return [estimator.series(defined.products[0][0])]
+    alone = not defined.centred and [len(product) for product in defined.products] == [1]
+    if alone or estimator.escape:  # then every series is withheld
+        return [estimator.series(product[0]) for product in defined.products]
     known = {name: _Variable.of(estimator, name) for name in set().union(*defined.products)}
     return [
         _product([known[name] for name in product], defined.centred, within)

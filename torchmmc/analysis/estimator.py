@@ -7,13 +7,14 @@ gets the weights of the vacua, the error for its autocorrelation, and the check 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from torchmmc.analysis.draws import Draws
 from torchmmc.analysis.estimates import Estimate
+from torchmmc.analysis.in_time import escape
 from torchmmc.analysis.mixture import Mixture, Pieces
 from torchmmc.analysis.tails import NO_ERROR, NO_EXACT_MEAN, NO_MEAN, heavy_tails
 from torchmmc.data import Array
@@ -97,6 +98,11 @@ class Estimator:
         self.draws, self.mixture, self._find = draws, mixture, find
         self.reaches, self.quoted = dict(reaches or {}), quoted or {}
 
+    @cached_property
+    def escape(self) -> str:
+        """The warning if chains have escaped, so that nothing has a mean."""
+        return escape(self.draws)
+
     def _reach(self, name: str, entry: tuple[int, ...], side: int, extreme: float) -> float:
         key = f"{name}{list(entry) or ''} {'above' if side > 0 else 'below'}"
         if self._find and sum(each.startswith(f"{name}[") for each in self.reaches) < _MOST_REACHES:
@@ -110,7 +116,8 @@ class Estimator:
         # A moment is large only far out, where the action has told all that there is to know.
         fitted = not (name in _MOMENTS and known)
         previews, reach = self.mixture.previews(name), partial(self._reach, name)
-        return Series(partial(self.draws.pieces, name), shape, previews, known, reach, fitted)
+        pieces = partial(self.draws.pieces, name)
+        return Series(pieces, shape, previews, known, reach, fitted, bool(self.escape))
 
     def mean(self, series: Series, listed: Iterable[int] = ()) -> Mean:
         """The mean of a scalar series, overall and within each of the `listed` vacua."""

@@ -5,18 +5,20 @@ from typing import Any
 from torchmmc.analysis import lacks
 from torchmmc.analysis.draws import STATS, Draws
 from torchmmc.analysis.estimator import Estimator, NamedReach, Series, together
+from torchmmc.analysis.in_time import sign_in_time
 from torchmmc.analysis.mixture import Mixture
 from torchmmc.analysis.occupancy import Occupancy
 from torchmmc.analysis.phases import Phases, with_imaginary
 from torchmmc.analysis.precision import imprecise
 from torchmmc.analysis.warnings import (
+    QUENCHED,
     infinity_warnings,
     lattice_warnings,
     sampler_warnings,
     tail_warnings,
     vacuum_warnings,
 )
-from torchmmc.data import COEFFICIENTS, FORMAT, strict
+from torchmmc.data import COEFFICIENTS, FORMAT, SOME_PHASES, strict
 from torchmmc.vacua.vacua import Vacua
 
 
@@ -104,6 +106,9 @@ def summarise(
             every[name] = enter(summary, estimator, phases, name, listed)
     summary |= {"vacua": list(listed.values()), "reaches": estimator.reaches}
     summary["sign"] = phases and phases.quoted()
+    if SOME_PHASES in draws.layout:
+        summary |= {"sign": sign_in_time(draws, mixture), "phase_quenched": dict(every)}
+        summary["warnings"].append(QUENCHED)
     telling = lacks.judged(every, record["even"] and (not vacua or vacua.even))
     lacking = [
         *lacks.far_tails(every),
@@ -125,4 +130,6 @@ def summarise(
         *(lattice_warnings(summary, record["lattice"]) if "lattice" in record else ()),
         *vacuum_warnings(mixture),
     ]
+    if estimator.escape:
+        summary |= {"converged": False, "lacks": [], "warnings": [estimator.escape]}
     return dict(strict(summary))

@@ -101,12 +101,12 @@ def _means_text(summary: dict[str, Any]) -> str:
         header += ["imaginary", "error"]
         for row, (_, value) in zip(rows, estimates, strict=True):
             row += with_error(value.get("imaginary"), value.get("imaginary_error"))
-    if sign:
+    in_time = "primitive_energy" in summary["observables"]
+    if reweighted := bool(sign and not in_time):
         header += ["quenched", "error"]
         for row, name in zip(rows, summary["observables"], strict=False):
             row += with_error(*(summary["phase_quenched"][name][k] for k in ("mean", "error")))
-    in_time = "primitive_energy" in summary["observables"]
-    notes = [_FREE_ENERGY_IN_TIME if in_time else _FREE_ENERGY, *[_SIGN] * bool(sign)]
+    notes = [_FREE_ENERGY_IN_TIME if in_time else _FREE_ENERGY, *[_SIGN] * reweighted]
     return "\n".join([table(header, rows), *notes])
 
 

@@ -34,6 +34,13 @@ WEIGHTED = (
     "them with run.weights. The summary and report do, and export writes them"
 )
 
+QUENCHED = (
+    "on a thermal circle the means are phase-quenched: they leave out any phase of the fermions' "
+    "determinant or Pfaffian. `sign` has its mean, if that was affordable to measure"
+)
+
+NOTICES = (WEIGHTED, QUENCHED)  # they say how to read a run, and cast no doubt on it
+
 _SINGULAR = (
     "the function has a pole, or no value, within three errors of the means, as a ratio has if "
     "its denominator may be zero. Its error is withheld, and its value may be anything"

@@ -1,7 +1,7 @@
 """An energy and its gradient as programs, with all that the back ends which run them share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol, Self
@@ -109,6 +109,14 @@ class Compiled(ABC):
     def runner_of(self, function: Function, example: Tensor) -> Runner:
         """The program for all the values of another function, with no gradient."""
         return self.load(lowered(*traced(function, example)))
+
+    @staticmethod
+    @np.errstate(all="ignore")
+    def gradients_of(function: Function, example: Tensor, parts: Sequence[slice]) -> list[Program]:
+        """A program for each of these parts of another function's gradient."""
+        tape, rows = traced(function, example)
+        whole = gradient(tape, rows)
+        return [lowered(tape, whole[np.arange(len(whole))[part]]) for part in parts]
 
     def in_single_precision(self) -> Self:
         """A copy whose gradient is single; with a repulsion, only that part is."""

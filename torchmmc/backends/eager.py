@@ -55,7 +55,7 @@ class Eager:
         position = either_image(start)
         system = replace(system, mass=(mass := system.mass.at(position)))
         first = draw_momentum(system, position, generator)
-        sizes = _jittered(plan.sizes, generator)
+        sizes = jittered(plan.sizes, generator)
         end, last = self.trajectory(system, position, first, sizes, length)
         reversible, end = mass.serves(end), either_image(end)
 
@@ -79,7 +79,7 @@ def draw_momentum(system: System, position: Tensor, generator: torch.Generator) 
     return momentum.mul_(math.sqrt(system.temperature)).to(position.dtype)
 
 
-def _jittered(sizes: Tensor, generator: torch.Generator) -> Tensor:
+def jittered(sizes: Tensor, generator: torch.Generator) -> Tensor:
     jitter, share, factor = STEP_JITTER
     spread, caution = uniform(generator, (2, len(sizes)))
     factors = spread.mul_(2 * jitter).add_(1 - jitter)

@@ -28,7 +28,7 @@ Table = TypeVar("Table")
 # Each trajectory's step size varies by this share, against resonances. One in sixteen is a quarter
 # as large, which frees a chain from a corner that is stiffer than the rest.
 STEP_JITTER = 0.15, 1 / 16, 0.25
-_DIVERGENCE = 1000.0  # a ΔH beyond this is no integration error but a blow-up
+DIVERGENCE = 1000.0  # a ΔH beyond this is no integration error but a blow-up
 
 
 @dataclass(frozen=True)
@@ -189,13 +189,13 @@ class Steps:
 
     @property
     def overflowed(self) -> Tensor:
-        return ~(self.kinetic < _DIVERGENCE**4)
+        return ~(self.kinetic < DIVERGENCE**4)
 
     @property
     def diverged(self) -> Tensor:
         """Which trajectories blew up. A calm one that ends at zero weight has met a wall."""
-        error = torch.where((self.end - self.end).isnan(), self.kinetic / _DIVERGENCE, self.error)
-        return error.nan_to_num(math.inf, neginf=math.inf) > _DIVERGENCE
+        error = torch.where((self.end - self.end).isnan(), self.kinetic / DIVERGENCE, self.error)
+        return error.nan_to_num(math.inf, neginf=math.inf) > DIVERGENCE
 
     @property
     def stopped(self) -> Tensor:

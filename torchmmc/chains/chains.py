@@ -178,9 +178,13 @@ class Chains:
     def action(self) -> Tensor:
         return self.space.action(self.state)
 
-    def observables(self) -> dict[str, Tensor]:
-        """The observables that every model in this space has."""
-        return self.space.observables(self.terms, self.state)
+    def observables(self, with_fermions: bool = False) -> dict[str, Tensor]:
+        """The observables that every model in this space has.
+
+        The share of fermions in time takes a solve, which far from the draws may hardly end.
+        """
+        row, fermions = self.space.observables(self.terms, self.state), self.target.time_fermions
+        return fermions.measured(row, self.state) if fermions and with_fermions else row
 
     def matrices(self, generator: torch.Generator) -> Tensor:
         """The matrices that a user's observable sees."""

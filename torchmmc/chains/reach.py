@@ -28,6 +28,8 @@ def reach(
     """
     if name in ("action", "free_energy"):  # as logarithms of the weight, they have every moment
         return drawn
+    if name.endswith("energy") and chains.target.time_fermions:
+        return math.inf
     start = chains.points().double()
     generator = torch.Generator(start.device).manual_seed(0)
 

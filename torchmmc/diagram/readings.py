@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torchmmc.analysis.derived import angle_density, in_broken_vacua, is_broken, response
 from torchmmc.analysis.mixture import Mixture
 from torchmmc.analysis.phases import Phases
-from torchmmc.analysis.warnings import WEIGHTED
+from torchmmc.analysis.warnings import NOTICES
 from torchmmc.data import Array
 from torchmmc.runs.run import Run
 from torchmmc.vacua.report import Report
@@ -137,7 +137,7 @@ def from_run(run: Run, record: dict[str, Any]) -> Reading:
     """The reading of a sampled point. Its search may have revised whether the action is even."""
     even, lattice = record["even"], record.get("lattice", {})
     search = Report.of_summary(run.summary) or Report()
-    notes = [warning for warning in run.summary["warnings"] if warning != WEIGHTED]
+    notes = [warning for warning in run.summary["warnings"] if warning not in NOTICES]
     notes += _unaudited(search)
     if not run.summary["draws"] or search.flat:
         return Reading(fault="failed", notes=notes)

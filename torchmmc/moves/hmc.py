@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchmmc.backends.integrators import INTEGRATORS
 from torchmmc.backends.metropolis import Outcome
-from torchmmc.backends.system import Plan, System, one_step
+from torchmmc.backends.system import Plan, Steps, System, one_step
 from torchmmc.data import Array
 from torchmmc.moves.length import TARGET_ACCEPTANCE, best_length, jittered_steps, probe
 from torchmmc.moves.masses import late_steps
@@ -33,6 +33,7 @@ _GOLDEN = (5**0.5 - 1) / 2  # its multiples are spread evenly, and never fall in
 class Hmc(Transition):
     name = "hmc"
     keys: tuple[str, ...] = ("step_size", "leapfrog_steps", "integrator", "force_precision")
+    jitter = 1.0  # of the length, in units of the usual one
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
@@ -82,13 +83,17 @@ class Hmc(Transition):
             )
             fitting = system.backend.most_visited / self.chains.state.coordinates.numel()
             count += int(min(len(numbers) - 1, _MOST_SECONDS / seconds, fitting))
-        lengths = [jittered_steps(self.leapfrog_steps, n * _GOLDEN % 1) for n in numbers[:count]]
+        chances = (0.5 + self.jitter * (n * _GOLDEN % 1 - 0.5) for n in numbers[:count])
+        lengths = [jittered_steps(self.leapfrog_steps, chance) for chance in chances]
         sizes = self._sizes(self.step_size)
         return Plan(system, sizes, np.array(lengths), numbers[0], self.setup.key, tables)
 
+    def _advance(self, plan: Plan, step: Step) -> Steps:
+        return self.chains.advance(plan, step.generator)[0]
+
     def apply(self, step: Step) -> list[Outcome]:
         plan = self.plan(range(step.number, step.number + 1), step.tables)
-        steps, _ = self.chains.advance(plan, step.generator)
+        steps = self._advance(plan, step)
         step.stats |= steps.stats(self.chains.target.has_walls)
         self._acceptance = steps.hmc.probability
         if step.warming_up and self._meets_walls:
@@ -131,11 +136,14 @@ class Hmc(Transition):
             and step.number in self.probe_steps
             and not any(t.rescales() for t in step.outcomes)
         ):
-            now = self.integrator, self._sizes(self.step_size), self.leapfrog_steps
-            self.probes.append(probe(self.chains, self.masses.mass, *now, step.generator))
+            self.probes.append(self._probe(step.generator))
         if step.number + 1 == self.gentle_steps:
             self.leapfrog_steps = self.settings.leapfrog_steps or self.masses.first_length
         self.masses.learn(step)
+
+    def _probe(self, generator: torch.Generator) -> Array:
+        now = self.integrator, self._sizes(self.step_size), self.leapfrog_steps
+        return probe(self.chains, self.masses.mass, *now, generator)
 
     def refit(self, last: bool) -> None:
         tuned, largest = self.settings.step_size is None, self.masses.largest_step

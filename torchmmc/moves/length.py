@@ -1,13 +1,14 @@
 """Tuning the length of trajectories for the most effective samples per force."""
 
 import math
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchmmc.backends.eager import draw_momentum
-from torchmmc.backends.integrators import INTEGRATORS
+from torchmmc.backends.integrators import INTEGRATORS, Integrator
 from torchmmc.backends.masses import Mass
 from torchmmc.chains.chains import Chains
 from torchmmc.data import Array
@@ -26,6 +27,27 @@ def jittered_steps(steps: int, chance: float) -> int:
     return max(1, round(steps * (1 + LENGTH_JITTER * (2 * chance - 1))))
 
 
+def probe_length(integrator: str, steps: int) -> tuple[Integrator, int, int]:
+    """A probe's integrator, how many of its steps make one of the chains', and their number."""
+    finer, parts = _FINER[integrator]
+    return INTEGRATORS[finer], parts, parts * min(2 * steps + 1, _MOST_STEPS)
+
+
+def gauged(chains: Chains, positions: Iterable[Tensor]) -> Array:
+    """The space's gauges (time, chains, k), where the chains are and then at these positions."""
+    path, features = [chains.state.coordinates], []
+    for position in positions:
+        if len(path) * position.numel() > _BATCH_ENTRIES:
+            features.append(chains.space.gauges(chains.terms, chains.state, torch.cat(path)))
+            path = []
+        path.append(position)
+    features.append(chains.space.gauges(chains.terms, chains.state, torch.cat(path)))
+    history = torch.cat(features).unflatten(0, (-1, len(chains))).cpu().numpy()
+    if chains.target.traits.even:  # mirror images are one state
+        history[..., 1] *= np.where(history[0, :, 1] < 0, -1, 1)
+    return history
+
+
 def probe(
     chains: Chains,
     mass: Mass,
@@ -38,25 +60,24 @@ def probe(
 
     NaN marks a chain whose trajectory went astray.
     """
-    chains, (finer, parts) = chains.part(slice(_PROBE_CHAINS)), _FINER[integrator]
+    chains, (finer, parts, count) = (
+        chains.part(slice(_PROBE_CHAINS)),
+        probe_length(integrator, steps),
+    )
     position, sizes = chains.state.coordinates, sizes[:_PROBE_CHAINS] / parts
-    system = chains.system(mass.at(position), INTEGRATORS[finer])
+    system = chains.system(mass.at(position), finer)
     momentum = draw_momentum(system, position, generator)
     energy = system.energy(position) + system.mass.kinetic_energy(momentum)
-    path, features = [position], []
-    for left in reversed(range(parts * min(2 * steps + 1, _MOST_STEPS))):
-        position, momentum = system.backend.trajectory(system, position, momentum, sizes, 1)
-        path.append(position)
-        if len(path) * position.numel() > _BATCH_ENTRIES or not left:
-            features.append(chains.space.gauges(chains.terms, chains.state, torch.cat(path)))
-            path = []
-    error = system.energy(position) + system.mass.kinetic_energy(momentum) - energy
 
-    history = torch.cat(features).unflatten(0, (-1, len(position))).cpu().numpy()
-    astray = ~(error.abs() < 10 + 0.02 * position[0].numel())
-    history[:, astray.cpu().numpy()] = np.nan
-    if chains.target.traits.even:  # mirror images are one state
-        history[..., 1] *= np.where(history[0, :, 1] < 0, -1, 1)
+    def path() -> Iterator[Tensor]:
+        nonlocal position, momentum
+        for _ in range(count):
+            position, momentum = system.backend.trajectory(system, position, momentum, sizes, 1)
+            yield position
+
+    history = gauged(chains, path())
+    error = system.energy(position) + system.mass.kinetic_energy(momentum) - energy
+    history[:, (~(error.abs() < 10 + 0.02 * position[0].numel())).cpu().numpy()] = np.nan
     return history
 
 

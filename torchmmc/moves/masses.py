@@ -34,6 +34,11 @@ def late_steps(ends: list[int], count: int) -> set[int]:
     }
 
 
+def fading_gain(number: int) -> float:
+    """The weight of this step of warm-up in a running mean that forgets the start."""
+    return max(0.04, 0.5 / (1 + number / 15))
+
+
 class OwnMass:
     """The space's own mass, with nothing to learn. Its subclasses learn one.
 
@@ -199,8 +204,7 @@ class FreeFieldMass(OwnMass):
 
     def learn(self, step: Step) -> None:
         if step.number < self.setup.window_ends[-1]:
-            gain = max(0.04, 0.5 / (1 + step.number / 15))
-            changes = gain * log_mass_changes(self.chains, step.generator)
+            changes = fading_gain(step.number) * log_mass_changes(self.chains, step.generator)
             self._set(self.masses * np.exp(pooled(changes, self.homes, len(self.masses), 0)))
 
     def parameters(self) -> dict[str, Any]:

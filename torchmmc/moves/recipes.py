@@ -12,6 +12,7 @@ from torchmmc.moves.angles import Angles
 from torchmmc.moves.cadence import Cadence, TunedCadence
 from torchmmc.moves.cluster_scan import Clusters, PaperClusters
 from torchmmc.moves.eigenvalue_hmc import EigenvalueHmc
+from torchmmc.moves.fermion_hmc import FermionHmc, MassBesideFermions
 from torchmmc.moves.flip import Flips
 from torchmmc.moves.hmc import Hmc
 from torchmmc.moves.hop import Hops, ManyHops
@@ -110,6 +111,11 @@ def _of_matrices(space: Hermitian) -> dict[str, Recipe]:
 
 @recipes.register
 def _on_a_circle(space: Circle) -> dict[str, Recipe]:
+    if space.has_fermions:
+        refusals: dict[type, str] = {object: "takes no moves of yours beside fermions in time"}
+        return dict.fromkeys(
+            ("hmc_c", "hmc"), Recipe([FermionHmc], MassBesideFermions, refusals=refusals)
+        )
     plain = Recipe([Hmc, UserMoves, Angles, UserEigenvalueMoves], FreeFieldMass)
     if not space.lattice.gauged:
         reason = "lets an EigenvalueMove move a Mechanics' angles, and this one is ungauged"

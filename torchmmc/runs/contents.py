@@ -93,6 +93,7 @@ class Contents:
         if not self.lattice:
             return True
         heated = self.record.get("holonomy_term", {}).get("has_temperature")
+        heated = heated or "fermions_in_time" in self.record
         virial, primitive = map(self.draws.series, ("energy", "primitive_energy"))
         return not (heated or np.array_equal(virial, primitive))
 
@@ -198,7 +199,7 @@ class Contents:
         labels = self.mixture.occupancy.listed(several_matrices=False)
         listed = dict(zip(labels, summary["vacua"], strict=False))
         found = {name: enter(summary, estimator, Phases.of(estimator), name, listed)}
-        if summary.get("sign"):  # the phase may be the same at all of these few draws
+        if "phase_quenched" in summary:  # even if these few draws show no phase
             summary["phase_quenched"] |= found
         slow = lacks.far_tails(found) + lacks.slow_chains(found, summary["draws"], 0)
         warnings = [*tail_warnings(found), *infinity_warnings(found)]
@@ -230,7 +231,7 @@ def read_contents(folder: Path, warmup_damage: str | None = None) -> Contents:
     problems = [warmup_damage] if warmup_damage else []
     # The summary first: a live run may add draws meanwhile, but it never counts unwritten ones.
     try:
-        (summary := layout.read_summary(folder)).setdefault("sign", None)
+        summary = layout.read_summary(folder)
     except StorageError as error:
         summary = outline("interrupted", 0, {})
         problems += [str(error)] if (folder / layout.SUMMARY).exists() else []

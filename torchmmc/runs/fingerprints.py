@@ -7,6 +7,7 @@ threshold may fall between those matrices, so the traced formula and its constan
 import contextlib
 import math
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import astuple
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,7 @@ from torchmmc.runs.job import Job
 from torchmmc.runs.starts import as_path, is_named, make_start
 from torchmmc.storage.start_files import checkpoint_start
 from torchmmc.targets.observables import Observer
+from torchmmc.targets.operators import Trial
 from torchmmc.targets.target import Target
 
 Prints = dict[str, list[float | None]]
@@ -158,9 +160,12 @@ def _traces(job: Job, observer: Observer) -> dict[str, list[float]]:
             lambda x: target.formula.written(target.space.one_site(x))[1],
             target,
         )
-        if term := target.fermions:
-            code = [term.written(target.space.probes())[0], getattr(job.action, "dirac", None)]
-            found |= _traced("the fermions", code, target.space.physical, target)
+        if target.action._fermions and hasattr(target.action, "dirac"):
+            trial = Trial(target.action, target.site.finite_probes)
+            code = [lambda phi: trial.image(trial.one[: len(phi)], phi.clone()), trial.dirac]
+            found |= _traced("the fermions", code, lambda _: trial.phi, target)
+            found["the operator of the fermions"] = [condensed(trial.image(trial.one))]
+            found["the kind of the fermions"] = [*astuple(target.action._fermions)[1:]]
         found |= _traced("the observables", *observed(target.action.observables), target)
         if own := getattr(target.space, "term", None):
             code = [own, own.mechanics.holonomy_term]

@@ -34,6 +34,7 @@ class Length:
         planned: the steps after warm-up that the run's checks have asked for.
         aims: while the weights are being refined, the error that each should get.
         weighed: the steps that such refining has taken.
+        last: if chains have escaped, the step after warm-up at which the run ends.
     """
 
     run: RunSettings
@@ -41,6 +42,7 @@ class Length:
     planned: int = stored("planned", 0)
     aims: list[float] = stored("aims", factory=list)
     weighed: int = stored("weighed", 0)
+    last: int | None = stored("last", None)
 
     @property
     def _first(self) -> int:
@@ -48,7 +50,13 @@ class Length:
 
     @property
     def steps(self) -> int:
-        return min(self.run.steps or max(self.planned, self._first), self.run.limit)
+        wanted = min(self.run.steps or max(self.planned, self._first), self.run.limit)
+        return min(wanted, self.last or wanted)
+
+    def end_after(self, done: int, draws: int) -> None:
+        """End warm-up, and then the run after so many further draws."""
+        self.warmup = min(self.warmup, done + 1)
+        self.last = self.last or max(done - self.warmup, 0) + draws * self.run.thin
 
     @property
     def total(self) -> int:
@@ -57,7 +65,7 @@ class Length:
     def lengthen_warmup(self, draws: Draws) -> bool:
         """Double a warm-up that is about to end, if the chains still drift."""
         drifting = [name for name in _WATCHED if name in draws.layout and _drifts(draws, name)]
-        if not drifting or self.warmup >= _MOST_WARMUP:
+        if not drifting or self.last or self.warmup >= _MOST_WARMUP:
             return False
         self.warmup *= 2
         log.info("%s still drifts, so warm-up goes on to step %d", drifting[0], self.warmup)
@@ -71,7 +79,7 @@ class Length:
         # One stage may have missed a rare phase, and then has small errors for that very reason.
         if self.run.states_precision and done < 2 * self._first:
             reasons.append((2 * self._first, "later draws must confirm the precision"))
-        if self.run.steps or not reasons or done >= self.run.limit:
+        if self.run.steps or self.last or not reasons or done >= self.run.limit:
             return False
         wanted, reason = max(reasons)
         least = max(_LEAST_GROWTH * done, 2 * self._first)

@@ -60,7 +60,7 @@ class Measurer:
         For the vacuum it has the features, which `labelled` turns into labels on the host.
         """
         features = self._features(chains)  # first, since they find the eigenvalues on the way
-        row = observe(chains, self.observer, generator)
+        row = observe(chains, self.observer, generator, with_fermions=True)
         return self._reduced(row | self._coefficients(chains) | features)
 
     def _coefficients(self, chains: Chains) -> dict[str, Tensor]:
@@ -102,7 +102,7 @@ class Measurer:
             return row | self._features(own)
 
         kept, count = at_times(visited, length, times), len(times)
-        row = kept.observables()
+        row = kept.observables(with_fermions=True)
         if not self.observer.needs_matrices:
             row |= self.observer.of_eigenvalues(row["eigenvalues"].flatten(1))
         chunk = by_chain(row | self._coefficients(kept))

@@ -70,7 +70,9 @@ def _groups(xarray: Any, run: Run) -> dict[str, Any]:
         "inference_library_version": __version__,
         "config": json.dumps(run.config),
     }
-    if WEIGHTED in run.summary["warnings"] or run.summary.get("sign"):
+    if WEIGHTED in run.summary["warnings"] or (
+        run.summary.get("sign") and not run._contents.lattice
+    ):
         attributes["warning"] = _WEIGHTS
         log.warning(_WEIGHTS)
 

@@ -16,11 +16,13 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmmc.analysis.draws import NEARNESS, STATS, Chunk
+from torchmmc.analysis.in_time import ESCAPED, LASTING
 from torchmmc.analysis.precision import weight_aims
 from torchmmc.backends.system import Steps
 from torchmmc.backends.withdrawal import spoilt
 from torchmmc.chains.chains import Chains
 from torchmmc.chains.reach import reach
+from torchmmc.data import FLATNESS
 from torchmmc.moves.sampler import Sampler
 from torchmmc.randomness import reseed
 from torchmmc.runs.job import BEGIN_NUMBERS, FIRST_STEP_NUMBERS, START_NUMBERS, Job
@@ -51,6 +53,7 @@ class Counts:
     begun: bool = stored("begun", False)
     steps: int = stored("steps", 0)
     divergences: int = stored("divergences", 0)  # after warm-up
+    escaping: int = stored("escaping", 0)  # draws in a row with a chain far along a flat direction
     seconds: dict[str, float] = stored("seconds", factory=lambda: {"warmup": 0.0, "sampling": 0.0})
 
 
@@ -306,9 +309,18 @@ class Simulation:
         self.counts.steps += 1
         if diverging and not self.warming_up:
             self.counts.divergences += int(np.count_nonzero(next(arrays)))
+        if FLATNESS in chunk:
+            self._watch_for_escapes(bool((chunk[FLATNESS] > ESCAPED).any()))
         counts = {name: np.array([pair]) for name, pair in proposals.items()}
         matrices = self._matrices(self.sampler.chains, np.array([number + 1]))
         return Done(number + 1, kept, chunk, counts, matrices)
+
+    def _watch_for_escapes(self, far: bool) -> None:
+        """End a run whose chains have escaped: it has no means, and its steps get ever slower."""
+        self.counts.escaping = (self.counts.escaping + 1) * far
+        if self.counts.escaping == 2 * LASTING:
+            self.length.end_after(self.counts.steps, LASTING)
+            self.sampler.warm_up_until(self.length.warmup)
 
     def _charge_time(self) -> None:
         """Count all time since the last call, so that storage and logging are included."""

@@ -87,6 +87,7 @@ class Circle(Hermitian):
         site: the space of one time's matrices.
         measured: a built-in model's observables at one time, which are then compiled with ours.
         term: a user's term in the holonomy. Only that can see the mean of the angles.
+        has_fermions: whether the weight has a further factor, which no state's `cost` includes.
     """
 
     def __init__(
@@ -95,15 +96,20 @@ class Circle(Hermitian):
         lattice: TimeLattice,
         measured: OneTime | None,
         term: HolonomyTerm | None = None,
+        has_fermions: bool = False,
     ) -> None:
         flags = [*site.flags * lattice.sites, False]
         super().__init__(site.N, len(flags), flags, site.device)
         self.site, self.lattice, self.count, self.sites = site, lattice, site.count, lattice.sites
-        self.term, self.joins_moves = term, term is None
+        self.term, self.has_fermions = term, has_fermions
         self.field_shape = (lattice.sites, *site.shape)
         self.freedoms = lattice.sites * (site.count * site.N**2 - sum(site.flags))
         self.grid = Sites(lattice, site.N, site.flags)
         self.measures, self.measures_action = Measures(site, self.grid, measured), bool(measured)
+
+    @property
+    def joins_moves(self) -> bool:  # type: ignore[override]
+        return self.term is None and not self.has_fermions
 
     @cached_property
     def own_observables(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -185,6 +191,7 @@ class Circle(Hermitian):
 
     def described(self) -> dict[str, Any]:
         own: dict[str, Any] = {"lattice": asdict(self.lattice)}
+        own |= {"fermions_in_time": True} if self.has_fermions else {}
         if self.term:
             self.check()
             heated = self.term.energy(self.term.probes(self.device)).any()
@@ -253,7 +260,8 @@ class Circle(Hermitian):
         new = replace(state, coordinates=steps.visited, energy=steps.energy, spectra=None)
         if steps.part is not None:
             return cast(State, replace(new, potential=steps.part, angles=steps.angles))
-        kinetic = self.whitening(new).kinetic_term(steps.visited)
+        # The traces that the model lacks are rounding, which would grow from step to step.
+        kinetic = self.whitening(new).kinetic_term(self.grid.remove_traces(steps.visited))
         return cast(State, replace(new, potential=steps.energy - kinetic))
 
     def with_matrices(self, terms: Terms, state: State, phi: Tensor) -> State:

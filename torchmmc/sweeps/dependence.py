@@ -49,6 +49,8 @@ class Dependence(ABC):
     """
 
     def __init__(self, runs: Sequence[Contents], coupling: str, values: Array) -> None:
+        if any("fermions_in_time" in run.record for run in runs):
+            raise InputError("runs with fermions on a thermal circle cannot be reweighted")
         self.runs, self.coupling, self.values = runs, coupling, values
         self.N, self.contains = runs[0].N, functools.cache(self._contains)
 

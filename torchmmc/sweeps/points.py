@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from torchmmc.analysis.derived import DERIVED, value_of
-from torchmmc.analysis.warnings import WEIGHTED
+from torchmmc.analysis.warnings import NOTICES
 from torchmmc.checks import unused_name
 from torchmmc.errors import InputError, StorageError
 from torchmmc.powers import flat_powers, with_powers
@@ -92,7 +92,7 @@ class Point:
         status = self.summary["status"]
         if status != "finished":
             return "failed" if status == "failed" else "unfinished"
-        return "warning" if set(self.summary["warnings"]) - {WEIGHTED} else "ok"
+        return "warning" if set(self.summary["warnings"]) - set(NOTICES) else "ok"
 
     @property
     def order(self) -> str:

@@ -10,20 +10,16 @@ from torch import Tensor
 
 from torchmmc.actions.base import Action
 from torchmmc.actions.fermions import Fermions
-from torchmmc.actions.pfaffian import is_antisymmetric
 from torchmmc.actions.supersymmetric import Supersymmetric
 from torchmmc.backends.compiled import Compiled, Runner
 from torchmmc.backends.cuda.nvrtc import CardError
 from torchmmc.compiler.rows import NotCompiled
-from torchmmc.errors import InputError
-from torchmmc.machine import CPU
-from torchmmc.randomness import normal
 from torchmmc.spaces.base import Space
 from torchmmc.targets.copies import copied
 from torchmmc.targets.formula import Formula
+from torchmmc.targets.operators import Trial
 
 _MOST_ENTRIES = 2**22  # of the matrices M that are factorised together
-_SIZES = (1e-3, 1.0, 1e3)  # of the vectors on which an operator must be linear
 _ROUNDING = 1e-6
 
 
@@ -38,6 +34,7 @@ class Determinant(Formula):
         super().__init__(action, space)
         self.fermions, self.softening = cast(Fermions, action._fermions), softening
         self._runner: Runner | None = None
+        self.fermions.require_memory()
 
     @property
     def what(self) -> str:
@@ -106,36 +103,15 @@ class Determinant(Formula):
     @cached_property
     def _by_trace(self) -> bool:
         """Whether a Pfaffian is of the form tr ψMχ, and not of the sum over the entries."""
-        if not self.fermions.pfaffian:
-            return False
-        matrix = self.action._fermion_matrix(self.space.physical(self.space.probes()))
-        if self.fermions.are_matrices and is_antisymmetric(self.fermions.under_the_trace(matrix)):
-            return True
-        if not is_antisymmetric(matrix):
-            raise InputError(
-                f"{self.what} is not antisymmetric, so it has no Pfaffian: ψ·Mχ must be −χ·Mψ, "
-                "where the product is the sum over all entries, or the trace for matrices"
-            )
-        return False
+        if not self.fermions.pfaffian or isinstance(self.action, Supersymmetric):
+            return self.fermions.pfaffian
+        return Trial(self.action, self.space.physical(self.space.probes())).pairs_by_trace()
 
     def check_form(self, target: Any) -> None:
         """Refuse an operator that its matrix does not describe."""
         if not isinstance(self.action, Supersymmetric):
-            self._require_linear(self.space.physical(target.finite_probes))
+            Trial(self.action, self.space.physical(target.finite_probes)).require_linear()
         _ = self._by_trace
-
-    def _require_linear(self, phi: Tensor) -> None:
-        fermions, generator = self.fermions, torch.Generator(CPU).manual_seed(0)
-        noise = torch.view_as_complex(normal(generator, (len(phi), fermions.width, 2)))
-        matrix = self.action._fermion_matrix(phi)
-        for vector in (size * noise.to(phi.device) for size in _SIZES):
-            found = fermions.image(cast(Any, self.action).dirac, phi.clone(), vector.clone())
-            expected = (matrix @ vector[..., None])[..., 0]
-            if (found - expected).norm() > _ROUNDING * expected.norm():
-                raise InputError(
-                    f"{self.what} is not linear in psi, or it mixes the chains; it may not "
-                    "conjugate psi, add a constant, or sum over the first axis"
-                )
 
 
 class BosonicFormula(Formula):

@@ -1,5 +1,6 @@
 """A target: a space with the terms of an action, on a device."""
 
+import copy
 import functools
 import itertools
 from collections.abc import Callable, Sequence
@@ -11,20 +12,24 @@ import torch
 from torch import Tensor
 
 from torchmmc.actions.base import Action
+from torchmmc.actions.mechanics import Mechanics
 from torchmmc.backends.compilation import Compilation
 from torchmmc.backends.compiled import Compiled
 from torchmmc.backends.cuda.graphs import Graphed
 from torchmmc.hermitian import compose, pack
 from torchmmc.machine import CPU
 from torchmmc.spaces.base import Space
+from torchmmc.spaces.circle import Circle
 from torchmmc.spaces.eigenvalues import Eigenvalues
 from torchmmc.spaces.landscape import Landscape
 from torchmmc.spaces.matrices import FreeTraces, Hermitian
 from torchmmc.spaces.terms import Term
 from torchmmc.targets.fermions import Determinant
 from torchmmc.targets.formula import Formula
+from torchmmc.targets.mechanics import Static
 from torchmmc.targets.shortcuts import SpectralTerm
 from torchmmc.targets.stiffness import Masses
+from torchmmc.targets.time_fermions import TimeFermions
 from torchmmc.targets.traits import Traits
 
 
@@ -117,6 +122,23 @@ class Target:
         return next((term for term in self.terms if isinstance(term, Determinant)), None)
 
     @cached_property
+    def time_fermions(self) -> TimeFermions | None:
+        """The fermions on a thermal circle. They are no term, since no determinant is computed."""
+        if not (isinstance(space := self.space, Circle) and space.has_fermions):
+            return None
+        return TimeFermions(cast(Mechanics, self.action), space, self.site)
+
+    def with_fermions_to(self, power: float) -> "Target":
+        """This target, with the factor of any fermions in time raised to a power."""
+        if not (fermions := self.time_fermions):
+            return self
+        space, fermions = copy.copy(cast(Circle, self.space)), copy.copy(fermions)
+        space.has_fermions, fermions.exponent = bool(power), power * fermions.exponent
+        other = Target(self.action, space, [], self.remake, self.parent)
+        other.time_fermions = fermions if power else None
+        return other
+
+    @cached_property
     def has_a_phase(self) -> bool:
         """Whether the weight may be other than positive. Chains then sample its modulus."""
         return any(formula.has_a_phase for formula in self.formulas)
@@ -181,7 +203,9 @@ class Target:
     @property
     def status(self) -> bool | str:
         """True if the action is compiled; or else why not, and how its force runs."""
-        status = self.compilation.status
+        status, fermions = self.compilation.status, self.time_fermions
+        if status is True and fermions and fermions.local.reason:
+            return fermions.local.reason
         return status if status is True else f"{status}{self.site.steering.note}"
 
     @property
@@ -216,7 +240,9 @@ class Target:
         """The symmetries and walls that the action seems to have."""
         if self.parent is not self:
             return self.parent.traits
-        return Traits(self.space, self.energy, self.gradient, lambda: self.finite_probes)
+        # Fermions in time may break any discrete symmetry of V, and no move leads to an image.
+        discrete = not (isinstance(self.action, Static) and self.action.mechanics._fermions)
+        return Traits(self.space, self.energy, self.gradient, lambda: self.finite_probes, discrete)
 
     @property
     def has_walls(self) -> bool:

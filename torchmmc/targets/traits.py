@@ -23,11 +23,20 @@ _FAR_SCALES = (0.03, 0.3, 2.0, 4.0, 10.0, 30.0, 1e3)
 
 
 class Traits:
-    """The symmetries and walls of an `energy`, which is finite at the matrices of `probes`."""
+    """The symmetries and walls of an `energy`, which is finite at the matrices of `probes`.
+
+    Without `discrete`, it is taken to have no discrete symmetry.
+    """
 
     def __init__(
-        self, space: Space, energy: Function, gradient: Function, probes: Callable[[], Tensor]
+        self,
+        space: Space,
+        energy: Function,
+        gradient: Function,
+        probes: Callable[[], Tensor],
+        discrete: bool = True,
     ) -> None:
+        self.discrete = discrete
         self.space, self._energy, self._gradient, self._probes = space, energy, gradient, probes
 
     @cached_property
@@ -40,6 +49,8 @@ class Traits:
     @cached_property
     def even(self) -> bool:
         """Whether S(−Φ) = S(Φ), walls included."""
+        if not self.discrete:
+            return False
         for scale in _FAR_SCALES:
             with contextlib.suppress(Exception):  # far from where it is meant for, it may refuse
                 if not self._is_even_at(scale * self._points[:1]):
@@ -86,6 +97,8 @@ class Traits:
 
     @cached_property
     def symmetries(self) -> Symmetries:
+        if not self.discrete:
+            return Symmetries(self._points.new_tensor(element(self.space.count)[None]))
         return Symmetries.found(self._energy, self._points, self.space.count)
 
     @property

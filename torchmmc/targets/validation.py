@@ -19,6 +19,7 @@ from torchmmc.randomness import normal
 from torchmmc.spaces.base import Space
 from torchmmc.targets.domain import is_outside_domain
 from torchmmc.targets.formula import Formula
+from torchmmc.targets.operators import Trial
 from torchmmc.targets.target import Target
 
 log = logging.getLogger("torchmmc")
@@ -119,6 +120,10 @@ def check_action(target: Target, start: Tensor) -> None:
         )
     for formula in target.formulas:
         formula.check_form(target.parent)
+    if own := target.time_fermions:
+        trial = Trial(target.action, target.site.finite_probes)
+        called(trial.what, trial.image, trial.one, trial.phi)
+        own.check()
 
 
 def _shaken(target: Target, packed: Tensor, share: float) -> Tensor:

@@ -87,6 +87,7 @@ class Variation:
         couplings, self._probes = numeric_couplings(action), _probes(self.target)
         keys = [key for key in couplings if key not in _SIZES and (wanted is None or key in wanted)]
         own, other = self._on_probes(self.target), functools.partial(self._other, action)
+        keys = [] if self.target.time_fermions else keys  # their determinant is not computed
         if not keys or torch.allclose(self._on_probes(other({})), own, 1e-12, 0, equal_nan=True):
             self.described["action"] = own.tolist()
             for key in keys[:_MOST_COUPLINGS]:

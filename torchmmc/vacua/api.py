@@ -83,6 +83,8 @@ def log_partition(
 
 
 def _log_partition(action: Action, options: SearchOptions) -> dict[str, float]:
+    if make_target(action, CPU).time_fermions:
+        raise InputError("log Z cannot be found for fermions on a thermal circle")
     vacua = _weighed(action, options)
     if vacua.search.flat:
         raise InputError("Z is infinite: the weight does not fall off along some direction")

@@ -10,6 +10,8 @@ from torch import Tensor
 
 from torchmmc.actions.base import Action
 from torchmmc.data import Array
+from torchmmc.errors import InputError
+from torchmmc.machine import CPU
 from torchmmc.targets import make_target
 from torchmmc.vacua.distances import distances
 from torchmmc.vacua.features import features_of
@@ -75,6 +77,8 @@ def by_weighing(
     show what has become of them. Where both phases exist, d log Z/dg = −⟨∂S/∂g⟩ aims the next
     point; elsewhere the range is halved.
     """
+    if make_target(build(low), CPU).time_fermions:
+        raise InputError("with fermions on a thermal circle, a diagram must find the transition")
     ends, span, device = [low, high], high - low, options.device
     leaders = [_leader(vacua_of(build(end), options.coarse()), device) for end in ends]
     middle, fine = (low + high) / 2, False

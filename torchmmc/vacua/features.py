@@ -138,6 +138,8 @@ class FeaturesInTime(Features):
         if space.term:  # it lowers the weight by its value, whatever it adds to the energy
             height = height + space.term(state.angles) - space.term.energy(state.angles)
         first = [height, polyakov_loop(state.angles)["polyakov"]]
+        if self.whole.time_fermions:  # they may tell apart what V cannot
+            first += (trace(some).mean(1) * some.new_tensor(space.site.flags).eq(0)).unbind(1)
         return torch.cat([torch.stack(first, 1), row.unflatten(0, some.shape[:2]).mean(1)], 1)
 
     def finished(self, row: Array) -> Array:

@@ -31,7 +31,8 @@ def with_previews(vacua: Vacua, observer: Observer, target: Target) -> Vacua:
     target = target if vacua.sampled else cast(Target, target.reduced)
     for index in vacua.notable(_NEGLIGIBLE)[: None if vacua.sampled else _MOST_PREVIEWS]:
         generator = torch.Generator(target.device).manual_seed(0)
-        row = observe(Chains(target, _points_in(vacua, index, target)), observer, generator)
+        chains = Chains(target, _points_in(vacua, index, target))
+        row = observe(chains, observer, generator, with_fermions=True)
         for name, values in row.items():
             if values.ndim == 1 or len(vacua) * values[0].numel() <= _MOST_VALUES:
                 previews.setdefault(name, np.full((len(vacua), *values.shape[1:]), np.nan))

@@ -22,6 +22,7 @@ class Report:
         audit_excess: the audit's log Z less that of the known vacua, if they disagree.
         audit_open: whether the last audit still found more.
         narrow_wells: whether few of the quick descents reached a vacuum that matters.
+        may_escape: true if the flat directions are those of a potential beside fermions.
         moving_walls: whether a wall that was taken to be fixed has turned out not to be.
         strayed: whether, after warm-up, the chains went to minima that the search lacked.
     """
@@ -40,6 +41,7 @@ class Report:
     static: bool = stored("static", False)
     falls: bool = stored("falls", False)
     flat: bool = stored("flat", False)
+    may_escape: bool | None = stored("may_escape", None)
     escape_rate: float | None = stored("escape_rate", None)
     escape_rate_error: float | None = stored("escape_rate_error", None)
     audit: str = stored("audit", SKIPPED)
@@ -94,6 +96,11 @@ class Report:
             found.append(
                 f"{sign}, so the action seems unbounded below; "
                 "the means are those of its metastable vacua, until a chain leaves them"
+            )
+        elif self.may_escape:
+            found.append(
+                "the potential has flat directions, along which the fermions can let matrices "
+                "escape, so the means are those of a metastable state"
             )
         elif self.flat:
             found.append(

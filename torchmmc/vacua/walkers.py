@@ -28,6 +28,7 @@ from torchmmc.moves.effective_masses import (
     log_mass_changes,
     set_masses,
 )
+from torchmmc.moves.rhmc import INTEGRATOR, FermionTuning, Trajectory
 from torchmmc.moves.tuner import Aim, Tuner
 from torchmmc.randomness import normal
 from torchmmc.saving import Tagged, stored
@@ -54,6 +55,7 @@ _FIRST_SIZE_IN_TIME = 0.1  # the modes have a frequency near 1, so this is cauti
 _MASS_GAINS, _EARLY_STEPS = (0.5, 0.1), 16  # a scout's masses follow it fast at first, then calmly
 _SHORTEST, _LENGTH_JITTER = 0.6, 0.6  # of a quarter turn; a varying length avoids resonances
 _FAR_TURNS = 6
+_FERMION_TURNS = 2  # beside the solves at its ends, a longer trajectory costs little more
 _MOST_TURN = 1.2  # quarter turns, beyond which a trajectory only comes back
 
 
@@ -160,20 +162,40 @@ class MatrixWalkers(Walkers, tag="matrices"):
 
 @dataclass
 class CircleWalkers(Walkers, tag="circle"):
-    """Walkers on a thermal circle. Each has its own `masses` and tuning of the angles."""
+    """Walkers on a thermal circle. Each has its own `masses` and tuning of the angles.
+
+    With `fermions`, a trajectory moves the angles too, and is their only move.
+    """
 
     masses: Tensor = stored("masses")
     angles: AngleTuning = stored("angles")
+    fermions: FermionTuning | None = stored("fermions", None)
 
     @classmethod
     def at(cls, chains: Chains, generator: torch.Generator) -> Self:
         masses, count = fit_masses(chains, generator), len(chains)
         tuner = Tuner(np.full(count, _FIRST_SIZE_IN_TIME), QUARTER_TURN)
         angles = AngleTuning.first(chains.space.N, count)
-        return cls(chains.points(), tuner, masses.new_zeros(count), masses, angles)
+        made = cls(chains.points(), tuner, masses.new_zeros(count), masses, angles)
+        if chains.target.time_fermions:
+            made.fermions = FermionTuning.first(count)
+            made.fermions.learn(chains, np.arange(count), 1.0, generator)
+        return made
 
     def part(self, rows: list[int]) -> Self:
-        return replace(super().part(rows), masses=self.masses[rows], angles=self.angles.part(rows))
+        own = replace(super().part(rows), masses=self.masses[rows], angles=self.angles.part(rows))
+        return replace(own, fermions=self.fermions and self.fermions.part(rows))
+
+    def _advance(
+        self, chains: Chains, plan: Plan, gain: float, generator: torch.Generator
+    ) -> Steps:
+        if not self.fermions:
+            return chains.advance(plan, generator)[0]
+        trajectory = Trajectory(chains, self.fermions, rows := np.arange(len(chains)), generator)
+        steps = trajectory.tested(plan)
+        if gain:
+            self.fermions.learn(chains, rows, gain, generator, trajectory.solved.ends)
+        return steps
 
     def explore(
         self, target: Target, number: int, chance: float, generator: torch.Generator
@@ -195,8 +217,8 @@ class CircleWalkers(Walkers, tag="circle"):
         """
         plan = self._plan(chains, chance, longest)
         for _ in range(self._pieces - 1):
-            chains.advance(replace(plan, tables=()), generator)
-        steps = _with_walls_checked(chains.target, chains.advance(plan, generator)[0])
+            self._advance(chains, replace(plan, tables=()), 0, generator)
+        steps = _with_walls_checked(chains.target, self._advance(chains, plan, gain, generator))
         if plan.tables and ((far := are_far_from_zero(chains)) or chains.state.path is not None):
             moves = around_a_background(chains, self.angles.orbit.size)[: 1 + far]
             steps.outcomes.extend([move(generator) for move in moves])
@@ -216,7 +238,7 @@ class CircleWalkers(Walkers, tag="circle"):
         made, outcomes = list[Steps](), list[Outcome]()
 
         def trajectory() -> Outcome:
-            made.append(chains.advance(replace(plan, tables=()), generator)[0])
+            made.append(self._advance(chains, replace(plan, tables=()), gain, generator))
             return made[-1].hmc
 
         moves: list[Callable[[], Outcome]] = [trajectory] * self._pieces
@@ -237,6 +259,8 @@ class CircleWalkers(Walkers, tag="circle"):
         self.masses = self.masses.log().mean(0).exp().expand_as(self.masses).clone()
         for tuner in (self.tuner, *vars(self.angles).values()):
             tuner.size = np.broadcast_to(np.quantile(tuner.size, 0.25, 0), tuner.size.shape).copy()
+        if self.fermions:
+            self.fermions.logs = 0 * self.fermions.logs + self.fermions.logs.mean(0)
 
     @property
     def _pieces(self) -> int:
@@ -247,15 +271,16 @@ class CircleWalkers(Walkers, tag="circle"):
         set_masses(chains, self.masses)
         space, rows, sizes = circle_of(chains), np.arange(len(chains)), self.tuner.size
         # Around a background, the softest modes need many turns of the typical ones.
-        turn = QUARTER_TURN * (_FAR_TURNS if are_far_from_zero(chains) else 1)
+        turns = _FAR_TURNS if are_far_from_zero(chains) else _FERMION_TURNS if self.fermions else 1
+        turn = QUARTER_TURN * turns
         length = min(turn / np.quantile(sizes, 0.25), longest, _LONGEST_IN_TIME / self._pieces)
         length = math.ceil(length * (_SHORTEST + _LENGTH_JITTER * chance))
         sizes = self.masses.new_tensor(sizes.clip(max=_MOST_TURN * turn / length))
         tables = []
-        if space.lattice.gauged:
+        if space.lattice.gauged and not self.fermions:
             table = self.angles.moves(space.N, free_pairs(chains), rows, tests=1)
             tables.append(replace(table, widths=scale * table.widths))
-        system = chains.system(Mass(), INTEGRATORS["omelyan"])
+        system = chains.system(Mass(), INTEGRATORS[INTEGRATOR if self.fermions else "omelyan"])
         return Plan(system, scale * sizes, np.array([length]), tables=tables)
 
     def _end_step(

@@ -29,6 +29,7 @@ from torchmmc.vacua.vacua import Vacua
 from torchmmc.vacua.walkers import CircleWalkers, Walkers
 
 _MOST_ENTRIES, _LEAST_STARTS = 2**22, 4  # of the scattered starts together
+_COPIES = 4  # with fermions, of an offered start: a sphere with a short life may have much weight
 
 
 @dataclass
@@ -55,7 +56,7 @@ class CircleFindings(Rivals):
         return [*super().take_up(vacua), Rivalry()]
 
     def tasks_for(self, strays: Tensor) -> list[Task]:
-        if self.spent or self.report.reopened == MOST_REOPENINGS:
+        if self.spent or self.report.reopened == MOST_REOPENINGS or self.report.may_escape:
             return []
         self.report.reopened += 1
         self.waiting += map(Start, strays)
@@ -105,7 +106,7 @@ class CircleFindings(Rivals):
         )
         made = result(vacua, self.features, report)
         absolute = self.request.absolute and self.static if self.bridged() else whole
-        log_z = made.log_z if absolute and not lacking else math.nan
+        log_z = made.log_z if absolute and not (lacking or self.space.has_fermions) else math.nan
         return replace(made, log_z=log_z, well=self.well)
 
 
@@ -114,7 +115,7 @@ class FirstScoutsInTime(Task, tag="first scouts in time"):
     """The first scouts, which start from static matrices as the static model's would.
 
     With a gauge field the first comes twice: with its angles all around the circle, and with them
-    close together.
+    close together. With fermions a scout is dear, and the others are left to the static search.
     """
 
     def advance(
@@ -122,7 +123,7 @@ class FirstScoutsInTime(Task, tag="first scouts in time"):
     ) -> list[Task]:
         site, space, report = found.target.site, found.space, found.report
         own, most = found.starts, max(_MOST_ENTRIES // space.freedoms, _LEAST_STARTS)
-        static = own.scattered(generator)[: 1 if found.nearby else most]
+        static = own.scattered(generator)[: 1 if found.nearby or space.has_fermions else most]
         scattered = [Start(space.from_given(x)[0]) for x in static]
         if space.lattice.gauged:
             first = scattered[0].point
@@ -131,6 +132,10 @@ class FirstScoutsInTime(Task, tag="first scouts in time"):
         falls, report.flat = far_out(site, pack(site.finite_probes[0]))
         report.falls = falls or own.falls
         starts = [Start(x, name) for name, x in offered_starts(found.target).items()]
+        if fermions := found.target.time_fermions:
+            starts *= _COPIES
+            if fermions.has_flat_directions:
+                report.flat = report.may_escape = True
         starts += [*(found.nearby or found.request.starts), *found.waiting, *scattered]
         found.waiting = []
         return found.scouts_for(starts, generator)

@@ -24,6 +24,7 @@ from torchmmc.vacua.search import Request, Search, Start, Task
 from torchmmc.vacua.vacua import too_rough
 from torchmmc.vacua.weights import priority
 from torchmmc.vacua.weights.bridge import Bridge
+from torchmmc.vacua.weights.fermion_path import FermionPath
 from torchmmc.vacua.weights.in_time import Course, TimePath
 
 _MOST_ROUNDS = 3  # of the search of the first static model
@@ -73,6 +74,8 @@ def _choose_rivals(found: Rivals) -> bool:
     energies = columns(vacua, "centre")[0][:, 0]
     reach = _GAIN_SAFETY * possible_gains(found.target, vacua) + priority.NEGLIGIBLE
     rivals = np.flatnonzero(energies - energies.min() < reach).tolist()
+    if found.space.has_fermions:  # the bosons' energy then says nothing
+        rivals = list(range(len(vacua)))
     new, found.searched = max(rivals) >= found.searched, len(vacua)
     if not new:
         return False
@@ -117,6 +120,9 @@ def _add_model(found: Rivals) -> bool:
 
 
 def _first_path(found: Rivals) -> Task | None:
+    for index, _ in found.laid() if found.space.has_fermions else ():
+        if not found.fermion_path(index):
+            return FermionRound(index)
     bare = [k for k in found.rivals if found.static and not found.vacua[k].integration]
     return next((PathRound(k) for k in bare if found.model_of(k).vacua), None)
 
@@ -166,10 +172,22 @@ def _better_by_crossings(found: Rivals, generator: torch.Generator) -> Task | No
 def _finer(found: Rivals, generator: torch.Generator) -> Task | None:
     """A static model that its budget has left rough gets more only where no bridge helps."""
     request, rivals = found.request, [found.vacua[k] for k in found.rivals]
-    task = _refining(found, request.budget) or _better_by_crossings(found, generator)
+    task = _finer_fermions(found) or _refining(found, request.budget)
+    task = task or _better_by_crossings(found, generator)
     if task or not too_rough(*columns(rivals, "log_z", "error")).any():
         return task
     return _refining(found, request.limit)
+
+
+def _finer_fermions(found: Rivals) -> Task | None:
+    """A round on a path of the fermions that matters and is still too noisy."""
+    for index in _mattering(found):
+        if (path := found.fermion_path(index)) and index not in found.links:
+            vacuum = found.vacua[index]
+            aim = priority.ROUGH_AIM if found.request.rough else found.aims([vacuum])[0]
+            if path.estimate()[1] > aim / 2**0.5 and found.may_go_on([vacuum]).all():
+                return FermionRound(index)
+    return None
 
 
 def _refining(found: Rivals, static_steps: int) -> Task | None:
@@ -188,7 +206,7 @@ def _refining(found: Rivals, static_steps: int) -> Task | None:
         if (k := found.rivals.index(index)) in tasks or alone:
             continue
         matters[k] |= bool(mattering & found.joined_to(index))
-        own = math.sqrt(max(nodes.estimate(found.target)[1] ** 2 - nodes.floor**2, 0))
+        own = math.sqrt(max(nodes.estimate(found.bosonic)[1] ** 2 - nodes.floor**2, 0))
         of_paths |= {index: own} if matters[k] else {}
         # The slopes are skewed, so a short path that has a small error may also have a bias.
         tasks[k], steps[k] = PathRound(index), nodes.steps / 2
@@ -291,12 +309,29 @@ class PathRound(Task, tag="path round"):
     doing = "weighing"
 
     def advance(self, found: Rivals, chance: float, generator: torch.Generator) -> list[Task]:
-        vacuum, target = found.vacua[self.index], found.target
+        vacuum, target = found.vacua[self.index], found.bosonic
         nodes = vacuum.integration = vacuum.integration or TimePath.laid(
             target, vacuum.draws, found.model_of(self.index).spring, found.well, generator
         )
         nodes.step(target, found.whereabouts(self.index, nodes).escaped, chance, generator)
         return [] if priority.ends_round(nodes.steps) else [self]
+
+
+@dataclass
+class FermionRound(Task, tag="fermion round"):
+    """One round on the path of the fermions, for the vacuum at this `index`."""
+
+    index: int = stored("index")
+
+    doing = "weighing the fermions"
+
+    def advance(self, found: Rivals, chance: float, generator: torch.Generator) -> list[Task]:
+        if not (path := found.fermion_path(self.index)):
+            vacuum = found.vacua[self.index]
+            path = FermionPath.laid(vacuum.number, found.target, vacuum.draws, generator)
+            found.fermion_paths.append(path)
+        path.step(found.target, found.well, (found.regions(), self.index), chance, generator)
+        return [] if priority.ends_round(path.steps) else [self]
 
 
 @dataclass

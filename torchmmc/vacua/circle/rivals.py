@@ -26,6 +26,7 @@ from torchmmc.vacua.search import Start
 from torchmmc.vacua.vacua import Vacua
 from torchmmc.vacua.weights import priority
 from torchmmc.vacua.weights.bridge import Bridge
+from torchmmc.vacua.weights.fermion_path import FermionPath
 from torchmmc.vacua.weights.in_time import TimePath, static_parts
 from torchmmc.vacua.weights.integration import Integration
 
@@ -54,6 +55,7 @@ class Rivals(Scouted):
         searched: how many vacua were known when the rivals were last chosen.
         static_steps: those of the searches of static models.
         bridges: each to a rival that its path cannot weigh, from one that has a weight.
+        fermion_paths: those that add the fermions to the weights of the paths, which lack them.
         links: by a vacuum's place, the bridge that `note_weights` has weighed it by.
     """
 
@@ -62,8 +64,10 @@ class Rivals(Scouted):
     searched: int = stored("searched", 0)
     static_steps: int = stored("static_steps", 0)
     bridges: list[Bridge] = stored("bridges", factory=list)
+    fermion_paths: list[FermionPath] = stored("fermion_paths", factory=list)
 
     def __post_init__(self) -> None:
+        self.bosonic = self.target.with_fermions_to(0)
         self.space, self.report.static = cast(Circle, self.target.space), True
         self._at_rest = {0.0: self.target.site}
         self.links: dict[int, Link] = {}
@@ -101,6 +105,10 @@ class Rivals(Scouted):
     def laid(self) -> list[tuple[int, Integration]]:
         """The rivals that have a path."""
         return [(k, nodes) for k in self.rivals if (nodes := self.vacua[k].integration)]
+
+    def fermion_path(self, index: int) -> FermionPath | None:
+        number = self.vacua[index].number
+        return next((each for each in self.fermion_paths if each.number == number), None)
 
     def whereabouts(self, index: int, nodes: Integration) -> Whereabouts:
         model = self.model_of(index)
@@ -160,7 +168,11 @@ class Rivals(Scouted):
             vacuum, model, tag = self.vacua[index], self.model_of(index), self.models[0].mark
             names, ends = vacuum.names if model is self.models[0] else [], where.ends(nodes)
             merged = [int(name.removeprefix(tag)) for name in names if name.startswith(tag)]
-            weight = weight_of(nodes, self.target, cast(Vacua, model.vacua), ends, merged)
+            weight = weight_of(nodes, self.bosonic, cast(Vacua, model.vacua), ends, merged)
+            if self.space.has_fermions:
+                own = self.fermion_path(index)
+                more, error = own.estimate() if own else (math.nan, math.nan)
+                weight = weight[0] + more, math.hypot(weight[1], error)
             (vacuum.log_z, vacuum.error), vacuum.steps = weight, nodes.steps
             places = {(model.spring, end): vacuum for end in ends}
             before = [taken[place] for place in places if place in taken]

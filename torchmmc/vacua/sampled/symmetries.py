@@ -32,7 +32,9 @@ def symmetry_of(target: Target, draws: Tensor) -> Symmetry:
     """
     draws = draws[:_MOST_DRAWS]
     probes = torch.cat([pack(target.finite_probes), draws])
-    group = Symmetries.found(target.fast_energy, probes, target.space.count)
+    group = target.traits.symmetries
+    if target.traits.discrete:
+        group = Symmetries.found(target.fast_energy, probes, target.space.count)
     turns = Rotations.found(target.fast_gradient, draws)
     if not _turns_hold(target, turns, draws):
         turns = replace(turns, colours=turns.colours[:0], flavours=turns.flavours[:0])

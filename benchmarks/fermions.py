@@ -49,9 +49,8 @@ def run(device: torch.device) -> None:
     def model(sites: int) -> torchmmc.Bfss:
         return torchmmc.Bfss(4, 9, sites, mu=_MU, fermions=True)
 
-    short: dict[str, Any] = {"search": False, "warmup": 100, "steps": 200}
-    rows = [_row("defaults, 8 sites", model(8), device)]
-    rows += [_row("a user's, 8 sites", UsersBmn(4, 8), device, **short)]
+    short: dict[str, Any] = {"search": False, "warmup": 100, "steps": 300}
+    rows = [_row("a user's, 8 sites", UsersBmn(4, 8), device, **short)]
     rows += [_row(f"{sites} sites", model(sites), device, **short) for sites in (8, 32)]
     header = [
         "N = 4",

@@ -81,7 +81,7 @@ def test_the_preconditioned_operator_has_the_determinant_and_the_phase(action, g
 
 
 @pytest.mark.parametrize("action", MODELS[::2])
-def test_the_kernel_makes_torchs_iterations(action, generator):
+def test_the_kernel_makes_torchs_iterations_and_force(action, generator):
     chains = chains_of(action, generator, 3)[0]
     operator = chains.target.time_fermions.operator(chains.state)
     b = pseudofermions.noise_for(operator, generator)
@@ -91,6 +91,10 @@ def test_the_kernel_makes_torchs_iterations(action, generator):
     assert found.solved.all() and abs(found.iterations - expected.iterations).max() < 3
     solution = found.applied(lambda x: 1 / (x + 0.1))
     torch.testing.assert_close(operator(solution) + 0.1 * solution, b)
+    terms = b, torch.stack([solution, b], 1), np.array([0.1, 2]), np.array([0.3, 0.5])
+    torch.testing.assert_close(
+        operator._slopes_by_kernel(*terms), operator._slopes_by_torch(*terms)
+    )
 
 
 @pytest.mark.parametrize("action", MODELS[::2])
@@ -285,6 +289,14 @@ def test_fermions_decide_between_wells_that_are_mirror_images_for_the_bosons(gau
     error = math.hypot(heavy["log_weight_error"], light["log_weight_error"])
     assert abs(light["log_weight"] - exact) < 4 * error < abs(exact)
     assert pull(run, "m1", np.average(torch.cat(means), weights=torch.cat(weights)), 0.01) < 4
+
+
+@pytest.mark.slow
+def test_a_short_lived_sphere_with_a_hundredth_of_the_weight_is_weighed():
+    action = Bfss(2, 9, 6, 1.5, mu=3, derivative="three_point", fermions=True)
+    _, sphere = torchmmc.find_vacua(action, seed=1)
+    print(sphere["log_weight"], sphere["log_weight_error"])
+    assert abs(sphere["log_weight"] - math.log(0.01)) < 4 * sphere["log_weight_error"] < 2
 
 
 @pytest.mark.slow

@@ -13,7 +13,7 @@ from scipy.linalg import eigh_tridiagonal, eigvals
 from scipy.special import ellipj, ellipkm1
 from torch import Tensor
 
-from torchmmc.backends.kernels.lanczos import Iteration
+from torchmmc.backends.kernels.dirac import Iteration
 from torchmmc.data import Array
 
 _MOST_POLES = 10  # beyond, double precision no longer finds them

@@ -32,7 +32,7 @@ from torchmmc.targets.pseudofermions import Pseudofermions, Solved, noise_for
 from torchmmc.targets.time_fermions import TimeFermions
 
 INTEGRATOR = "leapfrog"  # of the fermions' kicks, which are smooth
-_INNER, _INNER_SIZE = INTEGRATORS["omelyan4"], 0.25  # of the bosons, and their longest step
+_INNER, _INNER_SIZE = INTEGRATORS["omelyan4"], 0.35  # of the bosons, and their longest step
 _GLIDES = 2  # steps of the angles in half a drift
 _MARGIN = 2.0  # by which the range of the force's fractions is wider than the usual spectrum
 _MASS, _INERTIA, _LOW, _HIGH = range(4)
@@ -181,7 +181,7 @@ class Trajectory:
         for stage, kick in enumerate([*kicks, 0.0]):
             k = stage % len(rule.kicks)
             share = rule.drifts[k] * (stage < len(kicks)) + rule.drifts[-1] * (stage and not k)
-            self._drift(share * sizes, 1 + math.ceil(abs(share) * longest / _INNER_SIZE))
+            self._drift(share * sizes, math.ceil(0.5 + abs(share) * longest / _INNER_SIZE))
             if kick:
                 self._kick(kick * sizes)
         return self.state.coordinates

@@ -46,7 +46,10 @@ def noise_for(operator: TimeOperator, generator: torch.Generator) -> Tensor:
 
 
 def _groups(operator: TimeOperator) -> Iterator[tuple[slice, TimeOperator]]:
-    size = max(_GROUP_ENTRIES // operator.entries, 1)
+    size = max(_GROUP_ENTRIES // operator.entries, 2)
+    if size >= len(operator.x):  # it keeps what it has computed
+        yield slice(None), operator
+        return
     for rows in (slice(first, first + size) for first in range(0, len(operator.x), size)):
         own = {name: getattr(operator, name)[rows] for name in ("x", "angles", "masses")}
         yield rows, replace(operator, **own)
@@ -54,7 +57,7 @@ def _groups(operator: TimeOperator) -> Iterator[tuple[slice, TimeOperator]]:
 
 def _most(vectors: Tensor, iterations: int) -> int:
     """So many iterations, or as many as a group has the memory for."""
-    return min(iterations, _MOST_BYTES // (8 * max(vectors.shape[1], _GROUP_ENTRIES)))
+    return min(iterations, _MOST_BYTES // (8 * max(2 * vectors.shape[1], _GROUP_ENTRIES)))
 
 
 def _solved(
@@ -120,7 +123,7 @@ class Pseudofermions:
         def of(field: Tensor, own: TimeOperator) -> list[Tensor]:
             space = own.krylov(field, _OF_A_FORCE / root, _most(field, _MOST_OF_A_FORCE), shifts[0])
             solutions = space.applied(lambda x: 1 / (x + shifts[:, None]))
-            return own.slopes(field, solutions, shifts.tolist(), residues.tolist())
+            return own.slopes(field, solutions, shifts, residues)
 
         groups = [
             summed(of(field[rows], own) for field in self.fields) for rows, own in _groups(operator)

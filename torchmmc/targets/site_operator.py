@@ -133,8 +133,8 @@ class SiteOperator:
             withdraw(EVERY, "the compiled operator of its fermions differs from torch's")
 
     def machines(self, single: bool) -> list[Machines]:
-        """Those of Y and Y†, if they are compiled for a CPU."""
-        found = (self._runners.get((kind, single)) for kind in (IMAGE, ADJOINT))
+        """Those of all three kinds, if they are compiled for a CPU."""
+        found = (self._runners.get((kind, single)) for kind in (IMAGE, ADJOINT, SLOPE))
         return [each for each in found if isinstance(each, Machines)]
 
     def __call__(self, kind: int, single: bool, *parts: Tensor) -> Tensor:

@@ -7,16 +7,18 @@ det A / det W², where A = W M†M W stays well conditioned however many sites t
 
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchmmc.backends.kernels import lanczos
+from torchmmc.backends.kernels import dirac
 from torchmmc.backends.krylov import Krylov, asking, iterate
 from torchmmc.backends.machines import Machines, Task
+from torchmmc.data import Array
 from torchmmc.hermitian import per_chain
 from torchmmc.machine import CPU
 from torchmmc.spaces.time_lattice import DERIVATIVES, TimeLattice, angle_differences
@@ -115,26 +117,32 @@ class TimeOperator:
     ) -> Krylov:
         """The space in which (A + shift) x = b is solved. See `asking`."""
         asked = asking(b.view(*self.x.shape[:2], -1), tolerance, most, shift, keeps)
-        if machines := self.local.machines(self.single):
-            self._by_kernels(machines, asked._replace(b=asked.b.numpy(), basis=asked.basis.numpy()))
+        if self.local.machines(self.single):
+            own = asked._replace(b=asked.b.numpy(), basis=asked.basis.numpy())
+            self._by_kernel(dirac.iterate, own)
         else:
             iterate(self, asked)
         return Krylov(b, asked)
 
-    def _by_kernels(self, machines: list[Machines], asked: lanczos.Iteration) -> None:
-        (derivative, scales), forth = self._free, waves(self.lattice.sites, CPU).numpy()
+    @cached_property
+    def _for_kernels(self) -> tuple[Array, Array]:
+        derivative, scales = self._free
         free = torch.cat([torch.view_as_real(derivative).flatten(2), scales.real.flatten(2)], 2)
-        given, owners = (self.x.flatten(2).numpy(), free.numpy()), itertools.count()
+        return self.x.flatten(2).numpy(), free.numpy()
+
+    def _by_kernel(self, kernel: Callable[..., None], asked: dirac.Iteration | dirac.Force) -> None:
+        machines, owners = self.local.machines(self.single), itertools.count()
+        sites, forth = self.lattice.sites, waves(self.lattice.sites, CPU).numpy()
         matrices = [forth, self.lattice.spacing * forth.conj().T]
-        sizes = [each.shape[2] for each in (*given, asked.b)]
+        sizes = [*(each.shape[2] for each in self._for_kernels), self.entries // sites]
 
         def prepare(rows: slice, lanes: int) -> Task:
             owner = next(owners)
             own = [each.machine(owner, lanes) for each in machines]
-            dirac = lanczos.Dirac.of(own, matrices, derivative.shape[2], sizes)
-            return partial(lanczos.iterate, dirac, *given, asked, rows.start, rows.stop)
+            room = dirac.Dirac.of(own, matrices, 1 + self.local.fermions.pfaffian, sizes)
+            return partial(kernel, room, *self._for_kernels, asked, rows.start, rows.stop)
 
-        machines[0].share_out(prepare, len(self.x), _USUAL_RUNS, self.lattice.sites)
+        machines[0].share_out(prepare, len(self.x), _USUAL_RUNS, sites)
 
     def dense(self, with_local: bool = True) -> Tensor:
         """M (chains, width, width) at the sites, in the basis of `Fermions.matrix` at each."""
@@ -164,23 +172,43 @@ class TimeOperator:
         return self.lattice.spacing * self.local(SLOPE, self.single, *own).view(self.x.shape)
 
     def slopes(
-        self, phi: Tensor, solutions: Tensor, shifts: list[float], residues: list[float]
+        self, phi: Tensor, solutions: Tensor, shifts: Array, residues: Array
     ) -> list[Tensor]:
         """The gradient of Σ r φ†(A + s)⁻¹φ, from the solutions χ (chains, terms, entries).
 
         It is −2 Σ r Re (MWχ)† d(MW) χ. The three parts are those by the matrices at the sites,
         and by either of the `free_parts`.
         """
-        source, scales, parts = self._inside(phi), self._free[1], []
+        own = self._slopes_by_kernel if self.local.machines(self.single) else self._slopes_by_torch
+        by_x, by_derivative, by_logs = own(phi, solutions, shifts, residues)
+        return [by_x, by_derivative, by_logs / self._free[1].real]
+
+    def _slopes_by_torch(
+        self, phi: Tensor, solutions: Tensor, shifts: Array, residues: Array
+    ) -> list[Tensor]:
+        source, parts = self._inside(phi), []
         for solution, shift, residue in zip(solutions.unbind(1), shifts, residues, strict=True):
-            chi = self._inside(solution)
-            image = -2 * residue * self._times(psi := scales * chi)
-            by_scales = ((source - shift * chi).conj() * chi).real.sum((2, 3), keepdim=True)
+            chi, factor = self._inside(solution), -2 * float(residue)
+            image = factor * self._times(psi := self._free[1] * chi)
+            by_logs = ((source - float(shift) * chi).conj() * chi).real.sum((2, 3), keepdim=True)
             by_derivative = (image * psi.flip(2).conj()).sum(3, keepdim=True)
-            parts.append(
-                (self._slope(image, psi), by_derivative, -2 * residue * by_scales / scales.real)
-            )
+            parts.append((self._slope(image, psi), by_derivative, factor * by_logs))
         return summed(parts)
+
+    def _slopes_by_kernel(
+        self, phi: Tensor, solutions: Tensor, shifts: Array, residues: Array
+    ) -> list[Tensor]:
+        (derivative, scales), found = self._free, list(map(np.empty_like, self._for_kernels))
+        shape = -1, self.lattice.sites, self.entries // self.lattice.sites
+        vectors = (each.view(shape).numpy() for each in (phi, solutions))
+        self._by_kernel(dirac.slopes, dirac.Force._make([shifts, residues, *vectors, *found]))
+        (by_x, by_free), pairs = map(torch.from_numpy, found), scales[0, 0].numel()
+        by_derivative = torch.complex(by_free[..., :-pairs:2], by_free[..., 1:-pairs:2])
+        return [
+            self.lattice.spacing * by_x.view(self.x.shape),
+            by_derivative.view(derivative.shape),
+            by_free[..., -pairs:].view(scales.shape),
+        ]
 
     def source(self, noise: Tensor) -> Tensor:
         """W z, for `traces`."""

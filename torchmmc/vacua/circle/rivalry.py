@@ -99,6 +99,9 @@ def _decay(found: Rivals) -> tuple[int, int] | None:
 
     If the candidate had weight, chains would come back to it.
     """
+    for near, far, bridge in found.bridged():
+        if bridge.is_deserted and not found.vacua[far].steps:
+            return far, near
     ends = {k for near, far, _ in found.bridged() for k in (near, far)}
     for index, nodes in found.laid():
         if not (found.vacua[index].steps or index in ends):

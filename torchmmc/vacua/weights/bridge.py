@@ -26,6 +26,7 @@ _KNOTS_PER_WIDTH, _KNOTS = 1.5, (6, 60)
 _INTERVAL = 8  # steps between two fits of W
 _MEMORY = 3  # the share of all steps, inverted, over which moves count for that fit
 _PATIENCE = 1000, 5000  # steps, without and with crossings each way, before it is given up
+_PATIENCE_WITH_FERMIONS, _DESERTED = 240, 0.15  # steps, and the share still at the far end
 _SCALES = 1, 1, 0.5, 0.2  # of the steps; only short ones can climb a steep barrier
 _STEEP = 1.5  # the change of W from knot to knot, from which they are needed
 _MASS_GAIN, _RIDGE = 0.1, 0.5
@@ -94,7 +95,13 @@ class Bridge:
     def is_pending(self) -> bool:
         """Whether it has no estimate yet, but may soon get one."""
         patience = _PATIENCE[bool(self.fixed or self.crossings.sum(0).all())]
-        return self.steps < patience and math.isnan(self.estimate()[0])
+        return self.steps < patience and not self.is_deserted and math.isnan(self.estimate()[0])
+
+    @property
+    def is_deserted(self) -> bool:
+        """Whether walkers with fermions, whose steps are dear, have left the far end for good."""
+        left = self.sides.mean() < _DESERTED and not (self.fixed or self.crossings[:, 1].any())
+        return bool(self.walkers.fermions and self.steps >= _PATIENCE_WITH_FERMIONS and left)
 
     @property
     def measured_steps(self) -> int:

@@ -1,4 +1,4 @@
-"""Lanczos's iteration for the A of `targets/time_operator.py`, one chain at a time.
+"""Lanczos's iteration and the force for the A of `targets/time_operator.py`, a chain at a time.
 
 As in `modes.py`, the lanes hold eight sites or modes. A complex entry takes two slots.
 """
@@ -31,19 +31,22 @@ class Dirac(NamedTuple):
     """The operator of one chain, and the memory to apply it. Each thread needs one of its own.
 
     Attributes:
-        image, adjoint: the machines of Y and Y†.
+        image, adjoint, slope: the machines of `SiteOperator`.
         forth, back: the matrices from modes to sites, and from sites to modes times the spacing.
         free: for each pair of colours, the factor of K for each half of ψ, and last W.
     """
 
     image: Machine
     adjoint: Machine
+    slope: Machine
     sites: int
     halves: int
     forth: Slots
     back: Slots
     x: Slots
     free: Slots
+    by_x: Slots
+    by_free: Slots
     at_sites: Slots
     middle: Slots
     before: Slots
@@ -63,8 +66,8 @@ class Dirac(NamedTuple):
         padded = np.pad(matrices, [(0, 0), (0, -sites % LANES), (0, 0)])
         parts = np.stack([padded.real, padded.imag], 3).reshape(2, groups, LANES, -1)
         tables = np.ascontiguousarray(parts.swapaxes(2, 3)).reshape(2, -1, LANES)
-        fields = zeros_each(np.float64, *(groups * size for size in sizes + sizes[2:] * 4))
-        return cls(machines[0], machines[1], sites, halves, *tables, *fields)
+        fields = zeros_each(np.float64, *(groups * size for size in sizes[:2] * 2 + sizes[2:] * 5))
+        return cls._make([*machines, sites, halves, *tables, *fields])
 
 
 class Iteration(NamedTuple):
@@ -83,6 +86,23 @@ class Iteration(NamedTuple):
     tridiagonal: Array
     iterations: NDArray[np.int64]
     residuals: Array
+
+
+class Force(NamedTuple):
+    """The terms of a force, with their `solutions` (chains · terms, sites, entries)."""
+
+    shifts: Array
+    residues: Array
+    phi: Array
+    solutions: Array
+    by_x: Array
+    by_free: Array
+
+
+@jit
+def _give(machine: Machine, first: int, field: Slots, group: int, size: int) -> None:
+    for e in range(size):
+        give(machine, first + e, load(field, group * size + e))
 
 
 @jit
@@ -109,10 +129,8 @@ def _times(own: Dirac, adjoint: bool, psi: Slots, out: Slots) -> None:
     entries, size, free = len(own.x) // groups, len(psi) // groups, len(own.free) // groups
     _transform(own.forth, own.sites, psi, own.at_sites)
     for g in range(groups):
-        for e in range(entries):
-            give(machine, e, load(own.x, g * entries + e))
-        for e in range(size):
-            give(machine, entries + e, load(own.at_sites, g * size + e))
+        _give(machine, 0, own.x, g, entries)
+        _give(machine, entries, own.at_sites, g, size)
         execute(machine, min(LANES, own.sites - LANES * g))
         for e in range(size):
             store(own.at_sites, g * size + e, result(machine, e))
@@ -183,3 +201,56 @@ def iterate(own: Dirac, x: Array, free: Array, asked: Iteration, first: int, las
             asked.tridiagonal[chain, 0, count], asked.tridiagonal[chain, 1, count] = alpha, beta
             residual, count = residual * beta / pivot, count + 1
         asked.iterations[chain], asked.residuals[chain] = count, residual
+
+
+@jit
+def _add_to_free_parts(own: Dirac, factor: float, shift: float) -> None:
+    """One term's gradient by `free`. The vectors are φ `before`, χ `now`, Wχ `after`, and MWχ."""
+    groups, out = (own.sites + LANES - 1) // LANES, own.by_free
+    size, free = len(own.now) // groups, len(out) // groups
+    half, pairs = size // own.halves, free // (2 * own.halves + 1)
+    for g in range(groups):
+        for e in range(0, size, 2):
+            h, k, here = e // half, e // 2 % pairs, g * size + e
+            there, slot = here + (own.halves - 1 - 2 * h) * half, g * free + 2 * (h * pairs + k)
+            p, q = factor * load(own.middle, here), factor * load(own.middle, here + 1)
+            a, b = load(own.after, there), load(own.after, there + 1)
+            store(out, slot, plus(plus(load(out, slot), p, a), q, b))
+            store(out, slot + 1, minus(plus(load(out, slot + 1), q, a), p, b))
+            slot = (g + 1) * free - pairs + k
+            for part in range(here, here + 2):
+                chi = load(own.now, part)
+                rest = minus(load(own.before, part), chi, shift)
+                store(out, slot, plus(load(out, slot), factor * rest, chi))
+
+
+@jit(called=True)
+def slopes(own: Dirac, x: Array, free: Array, asked: Force, first: int, last: int) -> None:
+    """The gradients of these chains, as `TimeOperator.slopes` has them."""
+    groups, machine, terms = (own.sites + LANES - 1) // LANES, own.slope, len(asked.shifts)
+    entries, size = len(own.x) // groups, len(own.now) // groups
+    for chain in range(first, last):
+        into_lanes(x, chain, 1, own.x)
+        into_lanes(free, chain, 1, own.free)
+        into_lanes(asked.phi, chain, 1, own.before)
+        for total in (own.by_x, own.by_free):
+            for e in range(len(total)):
+                store(total, e, filled(load(total, e), 0))
+        for k in range(terms):
+            factor = -2 * asked.residues[k]
+            into_lanes(asked.solutions, chain * terms + k, 1, own.now)
+            _scaled(own, own.now, own.after)
+            _times(own, False, own.after, own.middle)
+            _add_to_free_parts(own, factor, asked.shifts[k])
+            _transform(own.forth, own.sites, own.middle, own.at_sites)
+            _transform(own.forth, own.sites, own.after, own.middle)
+            for g in range(groups):
+                _give(machine, 0, own.x, g, entries)
+                _give(machine, entries, own.at_sites, g, size)
+                _give(machine, entries + size, own.middle, g, size)
+                execute(machine, min(LANES, own.sites - LANES * g))
+                for e in range(entries):
+                    slot = g * entries + e
+                    store(own.by_x, slot, plus(load(own.by_x, slot), result(machine, e), factor))
+        out_of_lanes(own.by_x, (0, 1), asked.by_x, chain, 1)
+        out_of_lanes(own.by_free, (0, 1), asked.by_free, chain, 1)

@@ -68,10 +68,8 @@ class FermionHmc(Hmc):
 
     def _probe(self, generator: torch.Generator) -> Array:
         trajectory = Trajectory(self.chains, self.tuning, self.homes, generator)
-        plan, (integrator, parts, count) = (
-            self.plan(range(1)),
-            probe_length(self.integrator, self.leapfrog_steps),
-        )
+        plan = self.plan(range(1))
+        integrator, parts, count = probe_length(self.integrator, self.leapfrog_steps)
         plan = Plan(replace(plan.system, integrator=integrator), plan.sizes / parts, np.array([1]))
         path = (trajectory.follow(plan, plan.sizes) for _ in range(count))
         return gauged(self.chains, path)

@@ -34,7 +34,8 @@ from torchmmc.targets.time_fermions import TimeFermions
 INTEGRATOR = "leapfrog"  # of the fermions' kicks, which are smooth
 _INNER, _INNER_SIZE = INTEGRATORS["omelyan4"], 0.35  # of the bosons, and their longest step
 _GLIDES = 2  # steps of the angles in half a drift
-_MARGIN = 2.0  # by which the range of the force's fractions is wider than the usual spectrum
+# The octaves by which the range of the force's fractions reaches past the usual spectrum.
+_BELOW, _ABOVE = 1.0, 0.3
 _MASS, _INERTIA, _LOW, _HIGH = range(4)
 
 
@@ -76,9 +77,9 @@ class FermionTuning:
     @property
     def range(self) -> tuple[float, float]:
         """One for all chains, in powers of two."""
-        ends = self.logs[:, _LOW].min() - math.log(_MARGIN), self.logs[:, _HIGH].max()
-        low, high = np.array(ends) / math.log(2)
-        return 2.0 ** math.floor(low), 2.0 ** math.ceil(high + 0.3)
+        octaves = self.logs / math.log(2)
+        low, high = octaves[:, _LOW].min() - _BELOW, octaves[:, _HIGH].max() + _ABOVE
+        return 2.0 ** math.floor(low), 2.0 ** math.ceil(high)
 
 
 def _fermions(chains: Chains) -> TimeFermions:
@@ -136,10 +137,8 @@ class Trajectory:
             angles = angles + size / 2 * self.turning / self.inertia
         self.state = replace(self.state, angles=angles)
         ratios = (self._whitening.variances / before).sqrt_()
-        self.state.coordinates, self.momentum = (
-            ratios * self.state.coordinates,
-            self.momentum / ratios,
-        )
+        self.state.coordinates = ratios * self.state.coordinates
+        self.momentum = self.momentum / ratios
 
     def _drift(self, time: Tensor, steps: int) -> None:
         self._glide(time / 2)

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torchmmc.backends.kernels import dirac
 from torchmmc.backends.krylov import Krylov, asking, iterate
-from torchmmc.backends.machines import Machines, Task
+from torchmmc.backends.machines import Task
 from torchmmc.data import Array
 from torchmmc.hermitian import per_chain
 from torchmmc.machine import CPU

@@ -127,6 +127,6 @@ def test_a_trajectory_never_waits_for_the_host(name, generator):
 def test_trajectories_are_jittered_around_the_set_values(generator):
     assert {jittered_steps(10, k / 100) for k in range(100)} == set(range(8, 13))
     assert {jittered_steps(2, k / 100) for k in range(101)} == {2}
-    step_sizes = eager._jittered(torch.full((1000,), 0.1), generator)
+    step_sizes = eager.jittered(torch.full((1000,), 0.1), generator)
     assert len(step_sizes.unique()) == 1000
     assert step_sizes.max() <= 0.115

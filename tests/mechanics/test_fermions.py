@@ -292,11 +292,13 @@ def test_fermions_decide_between_wells_that_are_mirror_images_for_the_bosons(gau
 
 
 @pytest.mark.slow
-def test_a_short_lived_sphere_with_a_hundredth_of_the_weight_is_weighed():
+def test_a_short_lived_sphere_gets_its_hundredth_of_the_weight():
+    """Scouts may leave it before it is listed. Then the chains enter and leave it themselves."""
     action = Bfss(2, 9, 6, 1.5, mu=3, derivative="three_point", fermions=True)
-    _, sphere = torchmmc.find_vacua(action, seed=1)
-    print(sphere["log_weight"], sphere["log_weight_error"])
-    assert abs(sphere["log_weight"] - math.log(0.01)) < 4 * sphere["log_weight_error"] < 2
+    run = torchmmc.sample(action, seed=1)
+    run.derive(sphere=lambda myers: 1.0 * (myers > 2))
+    print(share := run.estimate("sphere"))
+    assert abs(share["mean"] - 0.01) < 4 * share["error"] < 0.04
 
 
 @pytest.mark.slow

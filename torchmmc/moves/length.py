@@ -60,10 +60,8 @@ def probe(
 
     NaN marks a chain whose trajectory went astray.
     """
-    chains, (finer, parts, count) = (
-        chains.part(slice(_PROBE_CHAINS)),
-        probe_length(integrator, steps),
-    )
+    chains = chains.part(slice(_PROBE_CHAINS))
+    finer, parts, count = probe_length(integrator, steps)
     position, sizes = chains.state.coordinates, sizes[:_PROBE_CHAINS] / parts
     system = chains.system(mass.at(position), finer)
     momentum = draw_momentum(system, position, generator)

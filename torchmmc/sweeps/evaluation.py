@@ -47,6 +47,10 @@ def built_in_class(model: dict[str, Any]) -> Builder | None:
     return kind if isinstance(kind, type) and issubclass(kind, Action) else None
 
 
+def _observed(target: Target, points: Tensor) -> dict[str, Tensor]:
+    return observe(Chains(target, points), Observer(target), torch.Generator().manual_seed(0))
+
+
 class Evaluated(Dependence):
     """The dependence that an action gives, which `build` makes from the keys that it names."""
 
@@ -109,9 +113,7 @@ class Evaluated(Dependence):
         points = torch.diag_embed(points) if self._spectra else points
         if name is None:
             return target.energy(points)
-        return observe(Chains(target, points), Observer(target), torch.Generator().manual_seed(0))[
-            name
-        ]
+        return _observed(target, points)[name]
 
     @plain_torch()
     def _enough_nodes(self) -> Array:
@@ -182,10 +184,7 @@ class Evaluated(Dependence):
         points = next(self._chunks(self.runs[0]))[1].flatten(0, 1)[:2]
         points = torch.diag_embed(points) if self._spectra else points
         targets = map(self._target, (self.values.min(), self.values.max()))
-        return [
-            observe(Chains(own, points), Observer(own), torch.Generator().manual_seed(0))
-            for own in targets
-        ]
+        return [_observed(target, points) for target in targets]
 
     def _contains(self, name: str) -> bool:
         if all("variation" in run.record for run in self.runs):

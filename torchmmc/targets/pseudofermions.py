@@ -104,8 +104,8 @@ class Pseudofermions:
     def action(self, operator: TimeOperator) -> Solved:
         actions, iterations = np.zeros((2, len(operator.x)))
         ends = np.zeros((len(actions), 2))
-        for field in self.fields:
-            for rows, own in _groups(operator):
+        for rows, own in _groups(operator):
+            for field in self.fields:
                 space = own.krylov(field[rows], _OF_ITS_ACTION, _MOST_ITERATIONS, keeps=False)
                 values = space.form(lambda x: x**-self.power)
                 actions[rows] += np.where(space.solved, values, np.nan)

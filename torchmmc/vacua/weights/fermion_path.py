@@ -82,9 +82,8 @@ class FermionPath:
             return math.nan, math.nan
         series = slopes.mean(2).T
         between = slopes.mean(0).var(1, ddof=1) / slopes.shape[2]
-        variances = variance_of_mean(series) * max(
-            between.sum() / variance_of_mean(series).sum(), 1
-        )
+        in_time = variance_of_mean(series)
+        variances = in_time * max(between.sum() / in_time.sum(), 1)
         highest = _WEIGHTS * legendre.Legendre.basis(len(_PLACES) - 1)(_PLACES)
         rough = (highest @ series.mean(1)) ** 2 - 2 * highest**2 @ variances
         error = math.sqrt((_WEIGHTS / 2) ** 2 @ variances + max(rough, 0) / 4)

@@ -2,6 +2,7 @@
 
 import math
 import re
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -35,6 +36,7 @@ from torchmmc.moves.rhmc import FermionTuning, Trajectory
 from torchmmc.runs.simulation import Simulation
 from torchmmc.targets import pseudofermions
 from torchmmc.targets.time_operator import TimeOperator
+from torchmmc.vacua.weights.fermion_path import FermionPath
 
 QUICK = {"search": False, "warmup": 20, "steps": 12, "chains": 3, "seed": 1}
 MODELS = [
@@ -169,6 +171,16 @@ def test_a_solver_that_does_not_converge_stops_the_run(monkeypatch):
     monkeypatch.setattr(pseudofermions, "_MOST_ITERATIONS", 3)
     with pytest.raises(InputError, match="does not converge"):
         torchmmc.sample(CASES["majorana"].action, **QUICK)
+
+
+def test_a_solver_that_does_not_converge_gives_a_vacuum_no_weight(monkeypatch, generator):
+    target, draws = target_of(CASES["majorana"].action), pack(exact_draws("majorana")[:4])
+    path, regions = FermionPath.laid(0, target, draws, generator), SimpleNamespace(of=lambda x: [0])
+    path.steps = 100
+    for most, known in [(2000, False), (2000, True), (2, False)]:
+        monkeypatch.setattr(pseudofermions, "_MOST_ITERATIONS", most)
+        path.step(target, None, (regions, 0), 0.5, generator)
+        assert math.isfinite(path.estimate()[0]) == known
 
 
 def test_more_sites_need_no_more_iterations():

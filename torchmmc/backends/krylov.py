@@ -72,9 +72,9 @@ class Krylov:
         return np.array([values[[0, -1]] for values, _ in self._spectra])
 
     def form(self, function: Callable[[Array], Array]) -> Array:
-        """b · f(A) b. Its error is of second order in the residual."""
+        """b · f(A) b, or NaN where it is not solved. Its error is the square of the residual."""
         forms = [function(values) @ vectors[0] ** 2 for values, vectors in self._spectra]
-        return np.asarray(np.square(self._norms) * forms)
+        return np.where(self.solved, np.square(self._norms) * forms, np.nan)
 
     def applied(self, function: Callable[[Array], Array]) -> Tensor:
         """f(A) b, as (chains, ..., entries) if f gives (..., eigenvalues)."""

@@ -79,7 +79,7 @@ def traces(operator: TimeOperator, noise: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def log_determinant(operator: TimeOperator, noise: Tensor) -> Tensor:
-    """An unbiased estimate of log det A."""
+    """An unbiased estimate of log det A. It is NaN for a chain whose solver has failed."""
     spaces = (
         own.krylov(noise[rows], _OF_A_LOGARITHM, _MOST_ITERATIONS, keeps=False)
         for rows, own in _groups(operator)
@@ -107,8 +107,7 @@ class Pseudofermions:
         for rows, own in _groups(operator):
             for field in self.fields:
                 space = own.krylov(field[rows], _OF_ITS_ACTION, _MOST_ITERATIONS, keeps=False)
-                values = space.form(lambda x: x**-self.power)
-                actions[rows] += np.where(space.solved, values, np.nan)
+                actions[rows] += space.form(lambda x: x**-self.power)
                 ends[rows], iterations[rows] = space.ends, space.iterations
         return Solved(self.first.new_tensor(actions), ends, iterations)
 

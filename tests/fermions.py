@@ -12,6 +12,8 @@ import torchmmc
 from tests.formulas import PAULI, commutator, t
 from tests.thermal_circle import STENCILS, Potential
 from torchmmc import Fermions
+from torchmmc.targets.pseudofermions import noise_for
+from torchmmc.targets.squared_operator import Fractions
 
 WORDS = {
     3: ["3", "1", "-0"],
@@ -217,3 +219,19 @@ def log_fermion_weight(action, stack):
     own = action._fermions
     logs = torch.linalg.slogdet(dense_in_time(action, x, angles)).logabsdet
     return own.power / (1 + own.pfaffian) * logs
+
+
+def assert_the_kernel_does_as_torch(operator, generator, monkeypatch):
+    b, fractions = noise_for(operator, generator), Fractions(*np.array([[0.1, 2], [0.3, 0.5]]))
+
+    def results():
+        slopes = [operator.slopes(b, fractions, *own) for own in ((1e-9, 500), (0.03, 500), (0, 3))]
+        return operator.krylov(b, 1e-9, 500), slopes
+
+    assert operator.local.machines(False)
+    found, slopes = results()
+    monkeypatch.setattr(operator.local, "machines", lambda single: [])
+    expected, expected_slopes = results()
+    assert found.solved.all() and abs(found.iterations - expected.iterations).max() < 3
+    torch.testing.assert_close(operator(found.applied(np.reciprocal)), b)
+    torch.testing.assert_close(slopes, expected_slopes)

@@ -26,7 +26,6 @@ from tests.helpers import (
 from tests.thermal_circle import exact_stacks, tr
 from torchmmc import Bfss, Fermions, InputError
 from torchmmc.backends.integrators import INTEGRATORS
-from torchmmc.backends.krylov import Krylov, asking, iterate
 from torchmmc.backends.masses import Mass
 from torchmmc.backends.system import Plan
 from torchmmc.chains.chains import Chains
@@ -68,7 +67,7 @@ def test_the_preconditioned_operator_has_the_determinant_and_the_phase(action, g
     operator = own.operator(chains.state, torch.full((2,), 1.7, dtype=torch.float64))
     units = torch.eye(operator.entries, dtype=torch.float64)
     real = torch.stack([operator(unit.repeat(2, 1)) for unit in units], 2)
-    free = operator.free_action(operator.free_parts(angles)[1])
+    free = operator.free_action()
     found = own.fermions.exponent / 4 * real.slogdet().logabsdet - free
     torch.testing.assert_close(found.diff(), exact.diff())
 
@@ -83,20 +82,10 @@ def test_the_preconditioned_operator_has_the_determinant_and_the_phase(action, g
 
 
 @pytest.mark.parametrize("action", MODELS[::2])
-def test_the_kernel_makes_torchs_iterations_and_force(action, generator):
+def test_the_kernel_makes_torchs_iterations_and_force(action, generator, monkeypatch):
     chains = chains_of(action, generator, 3)[0]
     operator = chains.target.time_fermions.operator(chains.state)
-    b = pseudofermions.noise_for(operator, generator)
-    assert operator.local.machines(False)
-    iterate(operator, asked := asking(b.view(3, action.sites, -1), 1e-9, 500, 0.1, True))
-    expected, found = Krylov(b, asked), operator.krylov(b, 1e-9, 500, 0.1)
-    assert found.solved.all() and abs(found.iterations - expected.iterations).max() < 3
-    solution = found.applied(lambda x: 1 / (x + 0.1))
-    torch.testing.assert_close(operator(solution) + 0.1 * solution, b)
-    terms = b, torch.stack([solution, b], 1), np.array([0.1, 2]), np.array([0.3, 0.5])
-    torch.testing.assert_close(
-        operator._slopes_by_kernel(*terms), operator._slopes_by_torch(*terms)
-    )
+    fermions.assert_the_kernel_does_as_torch(operator, generator, monkeypatch)
 
 
 @pytest.mark.parametrize("action", MODELS[::2])
@@ -104,7 +93,8 @@ def test_the_energy_has_the_traces_of_the_dense_matrix(action, generator):
     """They are the slopes of log |det| as aY grows, and as the matrices in it do."""
     chains, x, angles, _ = chains_of(action, generator, 1)
     operator = chains.target.time_fermions.operator(chains.state.rows([0] * 400))
-    found = pseudofermions.traces(operator, pseudofermions.noise_for(operator, generator))
+    noise = pseudofermions.noise_for(operator, generator)
+    found = operator.traces(noise, pseudofermions.solution(operator, operator.source(noise)))
     inverse = dense_in_time(action, x, angles)[0].inverse()
     grown, shrunk = (fermions.local_blocks(action, k * x)[0] for k in (1.001, 0.999))
     blocks = fermions.local_blocks(action, x)[0], (grown - shrunk) / 0.002
@@ -144,6 +134,15 @@ def test_a_trajectory_is_reversible_and_its_forces_are_those_of_its_energy(name,
     assert errors[1] < errors[0] / 8
 
 
+def test_a_holonomy_term_pushes_the_angles(monkeypatch):
+    def term(_, angles):
+        return 3 * angles.cos().sum(-1)
+
+    monkeypatch.setattr(InTime, "holonomy_term", term, raising=False)
+    own = trajectory_of("majorana", torch.Generator().manual_seed(0))
+    assert own.state.term and own.tested(plan_of(own, 0.1, 15)).error.abs().median() < 0.1
+
+
 @pytest.mark.parametrize("case", ["majorana", "quarks"])
 def test_whole_steps_are_exact(case):
     assert largest_pull(case, whole_steps, step_size=0.5, leapfrog_steps=3) < LIMIT
@@ -156,7 +155,7 @@ def test_whole_steps_are_exact_without_compiled_kernels(monkeypatch):
 
 
 def test_the_harness_fails_steps_that_forget_the_preconditioners_determinant(monkeypatch):
-    monkeypatch.setattr(TimeOperator, "free_action", lambda _, scales: 0 * scales.flatten(1).sum(1))
+    monkeypatch.setattr(TimeOperator, "free_action", lambda own: 0 * own.masses)
     assert largest_pull("majorana", whole_steps, step_size=0.5, leapfrog_steps=3) > LIMIT
 
 

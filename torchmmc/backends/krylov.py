@@ -13,10 +13,9 @@ from scipy.linalg import eigh_tridiagonal, eigvals
 from scipy.special import ellipj, ellipkm1
 from torch import Tensor
 
-from torchmmc.backends.kernels.dirac import Iteration
+from torchmmc.backends.kernels.dirac import MOST_POLES
+from torchmmc.backends.kernels.lanczos import Iteration
 from torchmmc.data import Array
-
-_MOST_POLES = 10  # beyond, double precision no longer finds them
 
 
 def asking(b: Tensor, tolerance: float, most: int, shift: float, keeps: bool) -> Iteration:
@@ -38,7 +37,7 @@ def iterate(apply: Callable[[Tensor], Tensor], asked: Iteration) -> None:
     coupling, beta, going = torch.zeros_like(v[:, :1]), 0 * residuals, np.ones(len(v), bool)
     for count in range(most):
         if len(asked.basis):
-            asked.basis[count::most] = v.view(asked.b.shape)
+            asked.basis[count * len(v) : (count + 1) * len(v)] = v.view(asked.b.shape)
         w = apply(v).addcmul_(before, coupling, value=-1)
         diagonal = (w * v).sum(1, keepdim=True)
         coupling = w.addcmul_(v, diagonal, value=-1).norm(dim=1, keepdim=True)
@@ -62,7 +61,7 @@ class Krylov:
 
     def __init__(self, b: Tensor, found: Iteration) -> None:
         self.iterations, self._norms = found.iterations, b.flatten(1).norm(dim=1).tolist()
-        self._basis = found.basis.view(len(b), -1, b[0].numel())
+        self._basis = found.basis.view(-1, len(b), b[0].numel()).transpose(0, 1)
         self._spectra = list(map(_diagonalised, found.tridiagonal, found.iterations))
         self.solved = (found.residuals >= 0) & (found.residuals <= found.tolerance)
 
@@ -105,7 +104,7 @@ def partial_fractions(power: float, low: float, high: float, error: float) -> tu
     at Zolotarev's nodes, and its poles are the eigenvalues of their Loewner matrices.
     """
     grid, ratio = np.geomspace(low, high, 200), low / high
-    for count in range(1, _MOST_POLES + 1):
+    for count in range(1, MOST_POLES + 1):
         places = (np.arange(2 * count + 1) + 0.5) * ellipkm1(ratio) / (2 * count + 1)
         nodes = low / ellipj(places, 1 - ratio)[2] ** 2
         x, middle = np.delete(nodes, count), nodes[count]

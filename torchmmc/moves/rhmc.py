@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchmmc.backends.eager import draw_momentum, jittered
 from torchmmc.backends.integrators import INTEGRATORS
+from torchmmc.backends.kernels.angles import glide
 from torchmmc.backends.masses import Mass
 from torchmmc.backends.metropolis import Outcome
 from torchmmc.backends.system import DIVERGENCE, Plan, Steps
@@ -27,13 +28,12 @@ from torchmmc.randomness import normal
 from torchmmc.saving import stored
 from torchmmc.spaces.circle import Field, around_zero
 from torchmmc.spaces.time_lattice import angle_differences, modes_of
-from torchmmc.spaces.whitening import Whitening
 from torchmmc.targets.pseudofermions import Pseudofermions, Solved, noise_for
 from torchmmc.targets.time_fermions import TimeFermions
 
 INTEGRATOR = "leapfrog"  # of the fermions' kicks, which are smooth
-_INNER, _INNER_SIZE = INTEGRATORS["omelyan4"], 0.35  # of the bosons, and their longest step
-_GLIDES = 2  # steps of the angles in half a drift
+_INNER, _INNER_SIZE = INTEGRATORS["omelyan4"], 0.7  # of the bosons, and their longest step
+_GLIDES = 8  # steps of the angles in half a drift
 # The octaves by which the range of the force's fractions reaches past the usual spectrum.
 _BELOW, _ABOVE = 1.0, 0.3
 _MASS, _INERTIA, _LOW, _HIGH = range(4)
@@ -109,68 +109,57 @@ class Trajectory:
         if not self.state.term:  # nothing else sees the mean of the angles
             turning -= turning.mean(1, keepdim=True)
         self.turning = turning * self.inertia.sqrt()
-        self.fields = Pseudofermions(self.fermions.operator(self.state, self.masses), generator)
-
-    @property
-    def _whitening(self) -> Whitening:
-        return self.space.whitening(self.state)
+        self.whitening = self.space.whitening(self.state)
+        operator = self.fermions.operator(self.state, self.masses)
+        self.fields, self._free_action = Pseudofermions(operator, generator), operator.free_action()
 
     def _rest(self) -> Tensor:
         """H without the `cost` of the state and the pseudofermions. Its measure is that of y/σ."""
-        own, operator = self._whitening, self.fermions.operator(self.state, self.masses)
+        own = self.whitening
         motion = (
             own.kinetic_energy(self.momentum) + dot(self.turning, self.turning / self.inertia) / 2
         )
-        variances = own.variances.log().flatten(1).sum(1) / 2
-        return motion - variances + operator.free_action(operator.free_parts(self.state.angles)[1])
+        return motion - own.variances.log().flatten(1).sum(1) / 2
 
     def _glide(self, time: Tensor) -> None:
         """Move the angles under their repulsion alone."""
         if not self.state.gauged:
             return
-        angles, size, before = self.state.angles, time[:, None] / _GLIDES, self._whitening.variances
-        for _ in range(_GLIDES):
-            angles = angles + size / 2 * self.turning / self.inertia
-            pushes = (angle_differences(angles) / 2).tan().reciprocal_()
-            pushes.diagonal(dim1=1, dim2=2).zero_()
-            self.turning = self.turning + size * pushes.sum(2)
-            angles = angles + size / 2 * self.turning / self.inertia
-        self.state = replace(self.state, angles=angles)
-        ratios = (self._whitening.variances / before).sqrt_()
-        self.state.coordinates = ratios * self.state.coordinates
+        both = torch.stack([self.state.angles, self.turning]).cpu()
+        glide(both.numpy(), self.inertia.cpu().numpy(), time.cpu().numpy(), _GLIDES)
+        angles, self.turning = both.to(time.device)
+        before, self.whitening = self.whitening.variances, replace(self.whitening, angles=angles)
+        ratios = (self.whitening.variances / before).sqrt_()
+        self.state = replace(self.state, angles=angles, coordinates=ratios * self.state.coordinates)
         self.momentum = self.momentum / ratios
 
     def _drift(self, time: Tensor, steps: int) -> None:
-        self._glide(time / 2)
+        self._glide(half := time / 2)
         system = self.space.system(self.chains.terms, self.state, Mass(), _INNER)
+        system = replace(system, mass=self.whitening)  # which has its variances already
         own = self.state.coordinates, self.momentum, time / steps, steps
         modes, self.momentum = system.backend.trajectory(system, *own)
         self.state = replace(self.state, coordinates=modes)
-        self._glide(time / 2)
+        self._glide(half)
 
     def _kick(self, time: Tensor) -> None:
         """The fermions kick the modes. The angles get all their force but the repulsion."""
-        state, grid = self.state, self.space.grid
+        state, grid, own = self.state, self.space.grid, self.whitening
         operator = self.fermions.operator(state, self.masses, rough=True)
-        by_sites, by_derivative, by_scales = self.fields.slopes(operator, *self.range)
-        gradient = grid.remove_traces(modes_of(by_sites))
-        self.momentum = self.momentum - per_chain(time, gradient) * gradient
+        by_sites, by_free = self.fields.slopes(operator, *self.range)
+        modes, lattice = state.coordinates, self.space.lattice
+        gradient = grid.remove_traces(modes_of(lattice.spacing * by_sites.view(modes.shape)))
+        self.momentum = self.momentum.addcmul(per_chain(time, gradient), gradient, value=-1)
         if not state.gauged:
             return
-        own, modes = self._whitening, state.coordinates
-        gradient += own.stiffness * modes + grid.potential_gradient(self.chains.terms, modes)
+        gradient += grid.potential_gradient(self.chains.terms, modes).addcmul_(own.stiffness, modes)
         # A change of the stiffness K changes log σ by −σ² dK/2.
-        by_stiffness = (modes.square() - own.variances * (modes * gradient - 1)).sum(2, True) / 2
-        with torch.enable_grad():
-            angles = state.angles.detach().requires_grad_()
-            derivative, scales = operator.free_parts(angles)
-            parts = [
-                own.stiffness_at(angle_differences(angles)) * by_stiffness,
-                (derivative * by_derivative.conj()).real,
-                scales * by_scales,
-                operator.free_action(scales) + state.term_at(angles),
-            ]
-            (force,) = torch.autograd.grad(torch.stack([x.sum() for x in parts]).sum(), angles)
+        by_stiffness = modes.square().addcmul_(own.variances, 1 - modes * gradient).sum(2) / 2
+        slopes = lattice.stiffness_slope(self.space.N, angle_differences(state.angles))
+        by_pairs = (slopes * by_stiffness).sum(1) + operator.by_differences(by_free)
+        force = (by_pairs - by_pairs.mT).sum(2)
+        if state.term:
+            force += state.term.gradient(state.angles)
         self.turning = self.turning - time[:, None] * force
 
     def follow(self, plan: Plan, sizes: Tensor) -> Tensor:
@@ -188,7 +177,7 @@ class Trajectory:
     def tested(self, plan: Plan) -> Steps:
         """Follow the plan's one trajectory, and accept or reject it."""
         chains, old = self.chains, self.state
-        before = self._rest() + self.fields.first
+        before = self._rest() + self.fields.first + self._free_action
         modes = self.follow(plan, jittered(plan.sizes, self.generator))
         self.space.grid.remove_traces(modes)  # they are rounding, which could grow step by step
         rest, angles = self._rest() - before, self.state.angles
@@ -197,8 +186,8 @@ class Trajectory:
         # The fields' action is positive, so it cannot save a trajectory that has blown up.
         hopeful = (new.cost - old.cost + rest < DIVERGENCE) & (ordered | (not old.gauged))
         hopes = old.updated(new, Outcome("hope", hopeful, hopeful))
-        self.solved = self.fields.action(self.fermions.operator(hopes, self.masses))
-        rest = rest + self.solved.action
+        self.solved = self.fields.action(operator := self.fermions.operator(hopes, self.masses))
+        rest = rest + self.solved.action + operator.free_action()
         outcome = chains.attempt("hmc", new, -rest.where(hopeful, math.inf), self.generator)
         error, state = new.cost - old.cost + rest, chains.state
         return Steps(1, state.coordinates, state.energy, [outcome], new.energy, error, rest)

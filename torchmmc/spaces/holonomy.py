@@ -13,11 +13,11 @@ from torchmmc.machine import CPU
 from torchmmc.randomness import uniform
 from torchmmc.spaces.time_lattice import TimeLattice
 
-_STEP = 1e-5  # of log β, for the derivative by it
+_STEP = 1e-5  # of log β or of an angle, for the derivative by it
 
 
 class HolonomyTerm:
-    """The `holonomy_term` of a `Mechanics`. It enters accept tests, and needs no force."""
+    """The `holonomy_term` of a `Mechanics`. It need not be differentiable by autograd."""
 
     def __init__(self, mechanics: Any, lattice: TimeLattice) -> None:
         self.mechanics, self.lattice = mechanics, lattice
@@ -25,6 +25,11 @@ class HolonomyTerm:
     def __call__(self, angles: Tensor) -> Tensor:
         values: Tensor = self.mechanics.holonomy_term(angles.clone())
         return values.detach().double()
+
+    def gradient(self, angles: Tensor) -> Tensor:
+        shifts = _STEP * angles.new_ones(angles.shape[1]).diag()
+        higher, lower = (self((angles[:, None] + k * shifts).flatten(0, 1)) for k in (1, -1))
+        return (higher - lower).view(angles.shape) / (2 * _STEP)
 
     @cached_property
     def _nearby(self) -> list[Any]:

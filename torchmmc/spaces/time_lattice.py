@@ -29,13 +29,32 @@ class TimeLattice:
     def harmonics(self, n: int) -> list[float]:
         """The c_h in K(θ) = Σ c_h (cos hθ − 1), for h = 1, 2, …"""
         own = DERIVATIVES[self.derivative]
-        return list(2 * n / self.spacing * np.correlate(own, own, "full")[len(own) :])
+        return list((2 * n / self.spacing * np.correlate(own, own, "full")[len(own) :]).tolist())
+
+    def _frequencies(self, differences: Tensor) -> Tensor:
+        """θ (chains, sites, ...) for the differences (chains, ...) of two angles."""
+        turns = torch.arange(self.sites, dtype=torch.float64, device=differences.device)
+        turns = turns.view(-1, *[1] * (differences.ndim - 1))
+        return differences.unsqueeze(1).add(turns, alpha=2 * math.pi).div_(self.sites)
+
+    def derivative_at(self, differences: Tensor) -> tuple[Tensor, Tensor]:
+        """The factor d by which D multiplies each mode, and its slope by the difference."""
+        link = torch.exp(1j * self._frequencies(differences))
+        *lower, last = DERIVATIVES[self.derivative]
+        d, slope = lower[-1] + last * link, last * link
+        for coefficient in reversed(lower[:-1]):
+            d, slope = coefficient + d * link, (slope + d) * link
+        return d, 1j / self.sites * slope
+
+    def stiffness_slope(self, n: int, differences: Tensor) -> Tensor:
+        """The slope of K by the difference."""
+        theta, own = self._frequencies(differences), enumerate(self.harmonics(n), 1)
+        first, *others = ((h * theta).sin_().mul_(-h * c / self.sites) for h, c in own)
+        return sum(others, first)
 
     def stiffness(self, n: int, differences: Tensor) -> Tensor:
         """K (chains, sites, ...) for the differences (chains, ...) of two angles."""
-        turns = torch.arange(self.sites, dtype=torch.float64, device=differences.device)
-        turns = 2 * math.pi * turns.view(-1, *[1] * (differences.ndim - 1))
-        square = ((turns + differences.unsqueeze(1)) / (2 * self.sites)).sin().square()
+        square = self._frequencies(differences).div_(2).sin_().square_()
         first, second, *_ = *self.harmonics(n), 0.0
         # In powers of sin²(θ/2), so that nothing cancels at small θ.
         return square * (8 * second * square - 2 * first - 8 * second)

@@ -7,7 +7,6 @@ rational approximation, and a poor one costs no more than acceptance.
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,13 +16,13 @@ from torch import Tensor
 from torchmmc.backends.krylov import partial_fractions
 from torchmmc.data import Array
 from torchmmc.randomness import normal
-from torchmmc.targets.time_operator import TimeOperator, summed
+from torchmmc.targets.squared_operator import Fractions, SquaredOperator, summed
 
 _LARGEST_POWER = 0.5  # of one field; more of them share a larger one
 _OF_A_FIELD, _OF_ITS_ACTION = 1e-6, 3e-5  # residuals; the action's error is the square of its own
 _OF_A_TRACE, _OF_A_LOGARITHM = 3e-5, 1e-3
 # Over the root of the number of entries: the residual of a force, and the error of its fractions.
-_OF_A_FORCE, _OF_FRACTIONS = 0.2, 0.05
+_OF_A_FORCE, _OF_FRACTIONS = 1.0, 0.05
 _MOST_ITERATIONS, _MOST_OF_A_FORCE = 2000, 300
 _GROUP_ENTRIES = 2**16  # of the chains that are solved together; each iteration keeps as many
 _MOST_BYTES = 2**30  # of such a basis
@@ -41,18 +40,17 @@ class Solved(NamedTuple):
     iterations: Array
 
 
-def noise_for(operator: TimeOperator, generator: torch.Generator) -> Tensor:
+def noise_for(operator: SquaredOperator, generator: torch.Generator) -> Tensor:
     return normal(generator, (len(operator.x), operator.entries)) / 2**0.5
 
 
-def _groups(operator: TimeOperator) -> Iterator[tuple[slice, TimeOperator]]:
+def _groups(operator: SquaredOperator) -> Iterator[tuple[slice, SquaredOperator]]:
     size = max(_GROUP_ENTRIES // operator.entries, 2)
     if size >= len(operator.x):  # it keeps what it has computed
         yield slice(None), operator
         return
     for rows in (slice(first, first + size) for first in range(0, len(operator.x), size)):
-        own = {name: getattr(operator, name)[rows] for name in ("x", "angles", "masses")}
-        yield rows, replace(operator, **own)
+        yield rows, operator.part(rows)
 
 
 def _most(vectors: Tensor, iterations: int) -> int:
@@ -61,7 +59,7 @@ def _most(vectors: Tensor, iterations: int) -> int:
 
 
 def _solved(
-    operator: TimeOperator, b: Tensor, tolerance: float, function: Callable[[Array], Array]
+    operator: SquaredOperator, b: Tensor, tolerance: float, function: Callable[[Array], Array]
 ) -> Tensor:
     """f(A) b, which is NaN for a chain whose solver has failed."""
     parts = []
@@ -72,13 +70,12 @@ def _solved(
     return torch.cat(parts)
 
 
-def traces(operator: TimeOperator, noise: Tensor) -> tuple[Tensor, Tensor]:
-    """What `TimeOperator.traces` gives."""
-    solution = _solved(operator, operator.source(noise), _OF_A_TRACE, np.reciprocal)
-    return operator.traces(noise, solution)
+def solution(operator: SquaredOperator, b: Tensor) -> Tensor:
+    """A⁻¹b, as precise as the estimate of a trace needs it."""
+    return _solved(operator, b, _OF_A_TRACE, np.reciprocal)
 
 
-def log_determinant(operator: TimeOperator, noise: Tensor) -> Tensor:
+def log_determinant(operator: SquaredOperator, noise: Tensor) -> Tensor:
     """An unbiased estimate of log det A. It is NaN for a chain whose solver has failed."""
     spaces = (
         own.krylov(noise[rows], _OF_A_LOGARITHM, _MOST_ITERATIONS, keeps=False)
@@ -90,7 +87,7 @@ def log_determinant(operator: TimeOperator, noise: Tensor) -> Tensor:
 class Pseudofermions:
     """Fields that are drawn for one trajectory. `first` is their action where that begins."""
 
-    def __init__(self, operator: TimeOperator, generator: torch.Generator) -> None:
+    def __init__(self, operator: SquaredOperator, generator: torch.Generator) -> None:
         whole = operator.exponent / 2
         count = math.ceil(whole / _LARGEST_POWER)
         self.power, noises = whole / count, [noise_for(operator, generator) for _ in range(count)]
@@ -101,7 +98,7 @@ class Pseudofermions:
         # It is NaN where a field is.
         self.first = (torch.cat(noises, 1).square() + 0 * torch.cat(self.fields, 1)).sum(1)
 
-    def action(self, operator: TimeOperator) -> Solved:
+    def action(self, operator: SquaredOperator) -> Solved:
         actions, iterations = np.zeros((2, len(operator.x)))
         ends = np.zeros((len(actions), 2))
         for rows, own in _groups(operator):
@@ -111,20 +108,16 @@ class Pseudofermions:
                 ends[rows], iterations[rows] = space.ends, space.iterations
         return Solved(self.first.new_tensor(actions), ends, iterations)
 
-    def slopes(self, operator: TimeOperator, low: float, high: float) -> list[Tensor]:
-        """What `TimeOperator.slopes` gives, for an A with about this range.
+    def slopes(self, operator: SquaredOperator, low: float, high: float) -> list[Tensor]:
+        """What `SquaredOperator.slopes` gives, for an A with about this range.
 
         Every solve begins at zero, so they are a function of the position alone.
         """
         root = operator.entries**0.5
-        shifts, residues = partial_fractions(self.power, low, high, _OF_FRACTIONS / root)
-
-        def of(field: Tensor, own: TimeOperator) -> list[Tensor]:
-            space = own.krylov(field, _OF_A_FORCE / root, _most(field, _MOST_OF_A_FORCE), shifts[0])
-            solutions = space.applied(lambda x: 1 / (x + shifts[:, None]))
-            return own.slopes(field, solutions, shifts, residues)
-
+        fractions = Fractions(*partial_fractions(self.power, low, high, _OF_FRACTIONS / root))
+        own = fractions, _OF_A_FORCE / root, _most(self.fields[0], _MOST_OF_A_FORCE)
         groups = [
-            summed(of(field[rows], own) for field in self.fields) for rows, own in _groups(operator)
+            summed(part.slopes(field[rows], *own) for field in self.fields)
+            for rows, part in _groups(operator)
         ]
         return [torch.cat(each) for each in zip(*groups, strict=True)]

@@ -5,7 +5,7 @@ the potential is, and checked against torch.
 """
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import cached_property, partial
 from typing import Any, cast
 
@@ -17,6 +17,7 @@ from torchmmc.actions.fermions import Fermions
 from torchmmc.actions.mechanics import Mechanics
 from torchmmc.backends.compiled import Compiled, Runner
 from torchmmc.backends.cuda.nvrtc import CardError
+from torchmmc.backends.kernels.dirac import Dirac
 from torchmmc.backends.machines import Machines
 from torchmmc.backends.withdrawal import EVERY, withdraw
 from torchmmc.compiler.rows import NotCompiled
@@ -42,6 +43,7 @@ class SiteOperator:
 
     Attributes:
         reason: why it is not compiled, once that has been tried.
+        rooms: the memories of the solver's kernel. New ones would cost page faults.
     """
 
     def __init__(
@@ -49,6 +51,7 @@ class SiteOperator:
     ) -> None:
         self.action, self.space, self._backend = action, space, backend
         self.fermions, self.reason = cast(Fermions, action._fermions), ""
+        self.rooms: dict[Hashable, Dirac] = {}
         self._sizes = int(np.prod(space.shape)), 2 * int(np.prod(self.fermions.shape))
 
     def _without_traces(self, psi: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from torchmmc.randomness import uniform
 from torchmmc.spaces.circle import Circle, Field
 from torchmmc.spaces.time_lattice import modes_of
 from torchmmc.targets.operators import Trial
-from torchmmc.targets.pseudofermions import log_determinant, noise_for, traces
+from torchmmc.targets.pseudofermions import log_determinant, noise_for, solution
 from torchmmc.targets.site_operator import SiteOperator
 from torchmmc.targets.time_operator import TimeOperator
 
@@ -38,10 +38,8 @@ class TimeFermions:
     ) -> TimeOperator:
         """M at this state, with the `masses` of W. A `rough` one has the forces' precision."""
         masses = torch.ones_like(state.energy) if masses is None else masses
-        own = modes_of(state.coordinates), state.angles, masses, self.exponent
-        return TimeOperator(
-            self.local, self.space.lattice, *own, rough and self.site.precision.single
-        )
+        own = modes_of(state.coordinates), self.exponent, rough and self.site.precision.single
+        return TimeOperator(self.local, *own, self.space.lattice, state.angles, masses)
 
     def check(self) -> None:
         """Refuse an operator that cannot be that of fermions in time."""
@@ -58,14 +56,14 @@ class TimeFermions:
         self.local.confirm(state.first_site[:_CHECKED])
 
     def _rough(self, state: Field, noise: Tensor) -> TimeOperator:
-        return self.operator(state, self.operator(state).typical_masses(noise), rough=True)
+        operator = self.operator(state, rough=True)
+        return replace(operator, masses=operator.typical_masses(noise))
 
     def log_weight(self, state: Field, generator: torch.Generator) -> Tensor:
         """An unbiased estimate of the log of the fermions' factor, up to a constant."""
         one, other = (noise_for(self.operator(state), generator) for _ in range(2))
         operator = self._rough(state, other)
-        free = operator.free_action(operator.free_parts(state.angles)[1])
-        return self.exponent / 2 * log_determinant(operator, one) - free
+        return self.exponent / 2 * log_determinant(operator, one) - operator.free_action()
 
     @cached_property
     def has_flat_directions(self) -> bool:
@@ -91,7 +89,8 @@ class TimeFermions:
         generators = [torch.Generator(device).manual_seed(hash(seed) % 2**32) for seed in seeds]
         one = self.operator(state.rows(slice(1)))
         noise = torch.cat([noise_for(one, generator) for generator in generators])
-        whole, scaling = traces(self._rough(state, noise), noise)
+        operator = self._rough(state, noise)
+        whole, scaling = operator.traces(noise, solution(operator, operator.source(noise)))
         unit = self.exponent * self.space.lattice.temperature / self.space.N**2
         phases = torch.full_like(state.energy, torch.nan)
         for k, generator in enumerate(generators):

@@ -5,27 +5,23 @@ K†K = |d|². So is the preconditioner W = (|d|² + a²m²)^(−1/2), for any m
 det A / det W², where A = W M†M W stays well conditioned however many sites there are.
 """
 
-import itertools
 import math
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchmmc.backends.kernels import dirac
-from torchmmc.backends.krylov import Krylov, asking, iterate
-from torchmmc.backends.machines import Task
-from torchmmc.data import Array
-from torchmmc.hermitian import per_chain
+from torchmmc.backends.kernels.dirac import Dirac
+from torchmmc.backends.kernels.machine import Machine
+from torchmmc.hermitian import dot, per_chain
 from torchmmc.machine import CPU
-from torchmmc.spaces.time_lattice import DERIVATIVES, TimeLattice, angle_differences
-from torchmmc.targets.site_operator import ADJOINT, IMAGE, SLOPE, SiteOperator
+from torchmmc.spaces.time_lattice import TimeLattice, angle_differences
+from torchmmc.targets.site_operator import ADJOINT, IMAGE, SLOPE
+from torchmmc.targets.squared_operator import SquaredOperator
 
 _LEAST_MASS = 0.1  # of the temperature; where two angles differ by π, d vanishes
-_USUAL_RUNS = 50  # of a machine in a solve, with the transforms between them
 
 
 @cache
@@ -36,57 +32,57 @@ def waves(sites: int, device: torch.device) -> Tensor:
 
 
 @dataclass(frozen=True)
-class TimeOperator:
-    """Its vectors are real, (chains, entries). Inside they are (chains, modes, halves, ·, N, N).
+class TimeOperator(SquaredOperator):
+    """A on a circle. Inside, its vectors are (chains, modes, halves, ·, N, N).
 
     Attributes:
-        x: (chains, sites, D, N, N), the packed matrices.
         masses: (chains,), the m of W.
-        single: whether Y may be in single precision.
-        exponent: the power of |det M| in the weight.
     """
 
-    local: SiteOperator
     lattice: TimeLattice
-    x: Tensor
     angles: Tensor
     masses: Tensor
-    exponent: float
-    single: bool = False
-
-    @property
-    def entries(self) -> int:
-        return 2 * self.lattice.sites * math.prod(self.local.fermions.shape)
 
     def _inside(self, vectors: Tensor) -> Tensor:
         n, halves = self.x.shape[-1], 1 + self.local.fermions.pfaffian
         return torch.view_as_complex(vectors.view(*self.x.shape[:2], halves, -1, n, n, 2))
 
-    def free_parts(self, angles: Tensor) -> tuple[Tensor, Tensor]:
-        """The factors of K, and W. Autograd follows them.
+    @cached_property
+    def _derivative(self) -> tuple[Tensor, Tensor]:
+        """d for each mode, and its slope by the difference of the two angles."""
+        differences = angle_differences(self.angles)[:, None, None]
+        return self.lattice.derivative_at(differences + math.pi)
 
-        For a Pfaffian, K gives the first half of ψ −d* times the second, and the second d times
-        the first.
-        """
-        sites, differences = self.lattice.sites, angle_differences(angles)[:, None, None, None]
-        k = torch.arange(sites, dtype=angles.dtype, device=angles.device).view(-1, 1, 1, 1, 1)
-        link = torch.exp(1j / sites * (math.pi * (2 * k + 1) + differences))
-        d = torch.zeros_like(link)
-        for coefficient in reversed(DERIVATIVES[self.lattice.derivative]):
-            d = coefficient + d * link
-        floor = per_chain(self.lattice.spacing * self.masses, link) ** 2
-        scales = (d.real**2 + d.imag**2 + floor).rsqrt()
-        return torch.cat([-d.conj(), d], 2) if self.local.fermions.pfaffian else d, scales
+    def _in_halves(self, d: Tensor) -> Tensor:
+        """For a Pfaffian, K gives the first half of ψ −d* times the second, and the second d."""
+        return torch.cat([-d.conj(), d], 2) if self.local.fermions.pfaffian else d
 
     @cached_property
     def _free(self) -> tuple[Tensor, Tensor]:
-        derivative, scales = self.free_parts(self.angles)
-        return derivative, scales + 0j
+        """The factors of K, and W."""
+        d = self._derivative[0]
+        floor = per_chain(self.lattice.spacing * self.masses, d) ** 2
+        return self._in_halves(d), torch.view_as_real(d).square().sum(-1).add_(floor).rsqrt_()
 
-    def free_action(self, scales: Tensor) -> Tensor:
+    @property
+    def _power_of_scales(self) -> float:
+        return self.exponent * math.prod(self.local.fermions.shape[:-2])
+
+    def free_action(self) -> Tensor:
         """The term of S that det W leaves."""
-        spins = math.prod(self.local.fermions.shape[:-2])
-        return self.exponent * spins * scales.log().flatten(1).sum(1)
+        return self._power_of_scales * self._free[1].log().flatten(1).sum(1)
+
+    def by_differences(self, by_free: Tensor) -> Tensor:
+        """The gradient by the differences of the angles, with that of the `free_action`.
+
+        `by_free` has the gradients by the factors of K, and then those by log W.
+        """
+        (d, slopes), (factors, scales) = self._derivative, self._free
+        by_factors, by_logs = by_free.split(2 * factors[0, 0].numel(), 2)
+        of_factors = torch.view_as_real(self._in_halves(slopes)).flatten(2) * by_factors
+        of_logs = (d.conj() * slopes).real * scales.square()
+        of_logs *= by_logs.view(scales.shape) + self._power_of_scales
+        return of_factors.view(*factors.shape, 2).sum((1, 2, 3, 6)) - of_logs.sum((1, 2, 3))
 
     def _rows(self, psi: Tensor) -> Tensor:
         """The vector at each site."""
@@ -112,37 +108,17 @@ class TimeOperator:
         image = self._adjoint_times(self._times(scales * self._inside(vectors)))
         return _outside(image.mul_(scales))
 
-    def krylov(
-        self, b: Tensor, tolerance: float, most: int, shift: float = 0.0, keeps: bool = True
-    ) -> Krylov:
-        """The space in which (A + shift) x = b is solved. See `asking`."""
-        asked = asking(b.view(*self.x.shape[:2], -1), tolerance, most, shift, keeps)
-        if self.local.machines(self.single):
-            own = asked._replace(b=asked.b.numpy(), basis=asked.basis.numpy())
-            self._by_kernel(dirac.iterate, own)
-        else:
-            iterate(self, asked)
-        return Krylov(b, asked)
+    def _operands(self) -> tuple[Tensor, Tensor]:
+        return _joined(*self._free), torch.zeros_like(self.masses)
 
-    @cached_property
-    def _for_kernels(self) -> tuple[Array, Array]:
-        derivative, scales = self._free
-        free = torch.cat([torch.view_as_real(derivative).flatten(2), scales.real.flatten(2)], 2)
-        return self.x.flatten(2).numpy(), free.numpy()
+    def _room(self, machines: list[Machine], sizes: list[int]) -> Dirac:
+        forth = waves(self._sites, CPU).numpy()
+        both = np.stack([forth, self.lattice.spacing * forth.conj().T])
+        return Dirac.of(machines, both, 1 + self.local.fermions.pfaffian, sizes)
 
-    def _by_kernel(self, kernel: Callable[..., None], asked: dirac.Iteration | dirac.Force) -> None:
-        machines, owners = self.local.machines(self.single), itertools.count()
-        sites, forth = self.lattice.sites, waves(self.lattice.sites, CPU).numpy()
-        matrices = [forth, self.lattice.spacing * forth.conj().T]
-        sizes = [*(each.shape[2] for each in self._for_kernels), self.entries // sites]
-
-        def prepare(rows: slice, lanes: int) -> Task:
-            owner = next(owners)
-            own = [each.machine(owner, lanes) for each in machines]
-            room = dirac.Dirac.of(own, matrices, 1 + self.local.fermions.pfaffian, sizes)
-            return partial(kernel, room, *self._for_kernels, asked, rows.start, rows.stop)
-
-        machines[0].share_out(prepare, len(self.x), _USUAL_RUNS, sites)
+    @property
+    def _sites(self) -> int:
+        return self.lattice.sites
 
     def dense(self, with_local: bool = True) -> Tensor:
         """M (chains, width, width) at the sites, in the basis of `Fermions.matrix` at each."""
@@ -167,48 +143,17 @@ class TimeOperator:
         return (sizes / self.lattice.spacing).clamp(min=_LEAST_MASS * self.lattice.temperature)
 
     def _slope(self, chi: Tensor, psi: Tensor) -> Tensor:
-        """The gradient of Re χ†Mψ by the matrices at the sites."""
+        """The gradient of Re χ†Yψ by the matrices at the sites."""
         own = self.x.flatten(2).flatten(0, 1), self._rows(chi), self._rows(psi)
-        return self.lattice.spacing * self.local(SLOPE, self.single, *own).view(self.x.shape)
+        return self.local(SLOPE, self.single, *own).view(*self.x.shape[:2], -1)
 
-    def slopes(
-        self, phi: Tensor, solutions: Tensor, shifts: Array, residues: Array
-    ) -> list[Tensor]:
-        """The gradient of Σ r φ†(A + s)⁻¹φ, from the solutions χ (chains, terms, entries).
-
-        It is −2 Σ r Re (MWχ)† d(MW) χ. The three parts are those by the matrices at the sites,
-        and by either of the `free_parts`.
-        """
-        own = self._slopes_by_kernel if self.local.machines(self.single) else self._slopes_by_torch
-        by_x, by_derivative, by_logs = own(phi, solutions, shifts, residues)
-        return [by_x, by_derivative, by_logs / self._free[1].real]
-
-    def _slopes_by_torch(
-        self, phi: Tensor, solutions: Tensor, shifts: Array, residues: Array
-    ) -> list[Tensor]:
-        source, parts = self._inside(phi), []
-        for solution, shift, residue in zip(solutions.unbind(1), shifts, residues, strict=True):
-            chi, factor = self._inside(solution), -2 * float(residue)
-            image = factor * self._times(psi := self._free[1] * chi)
-            by_logs = ((source - float(shift) * chi).conj() * chi).real.sum((2, 3), keepdim=True)
-            by_derivative = (image * psi.flip(2).conj()).sum(3, keepdim=True)
-            parts.append((self._slope(image, psi), by_derivative, factor * by_logs))
-        return summed(parts)
-
-    def _slopes_by_kernel(
-        self, phi: Tensor, solutions: Tensor, shifts: Array, residues: Array
-    ) -> list[Tensor]:
-        (derivative, scales), found = self._free, list(map(np.empty_like, self._for_kernels))
-        shape = -1, self.lattice.sites, self.entries // self.lattice.sites
-        vectors = (each.view(shape).numpy() for each in (phi, solutions))
-        self._by_kernel(dirac.slopes, dirac.Force._make([shifts, residues, *vectors, *found]))
-        (by_x, by_free), pairs = map(torch.from_numpy, found), scales[0, 0].numel()
-        by_derivative = torch.complex(by_free[..., :-pairs:2], by_free[..., 1:-pairs:2])
-        return [
-            self.lattice.spacing * by_x.view(self.x.shape),
-            by_derivative.view(derivative.shape),
-            by_free[..., -pairs:].view(scales.shape),
-        ]
+    def slopes_of_a_term(self, phi: Tensor, chi: Tensor, shift: float) -> list[Tensor]:
+        """As in the kernel, the gradient by the matrices lacks the factor a."""
+        phi, chi = self._inside(phi), self._inside(chi)
+        image = -2 * self._times(psi := self._free[1] * chi)
+        by_logs = -2 * ((phi - shift * chi).conj() * chi).real.sum((2, 3))
+        by_factors = (image * psi.flip(2).conj()).sum(3)
+        return [self._slope(image, psi), _joined(by_factors, by_logs)]
 
     def source(self, noise: Tensor) -> Tensor:
         """W z, for `traces`."""
@@ -221,12 +166,12 @@ class TimeOperator:
         """
         z, eta = self._inside(noise), self._times(self._free[1] * self._inside(solution))
         whole = (_outside(eta) * _outside(self._local(IMAGE, z))).sum(1)
-        return whole, (self._slope(eta, z) * self.x).flatten(1).sum(1)
+        return whole, self.lattice.spacing * dot(self._slope(eta, z), self.x.flatten(2))
 
 
-def summed(parts: Iterable[Iterable[Tensor]]) -> list[Tensor]:
-    """The sums of the first tensors of all parts, of the second ones, and so on."""
-    return [torch.stack(own).sum(0) for own in zip(*parts, strict=True)]
+def _joined(factors: Tensor, scales: Tensor) -> Tensor:
+    """The `free` parts as the kernel has them."""
+    return torch.cat([torch.view_as_real(factors).flatten(2), scales.flatten(2)], 2)
 
 
 def _outside(psi: Tensor) -> Tensor:

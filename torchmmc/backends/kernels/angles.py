@@ -124,3 +124,18 @@ def update_all(
             angles[chain], np.empty(angles.shape[1]), pairs, chain, rule, states
         )
     return result
+
+
+@jit(called=True)
+def glide(both: Array, inertia: Array, times: Array, steps: int) -> None:
+    """Leapfrog under the repulsion alone. `both` (2, chains, N) are the angles and momenta."""
+    for chain in range(len(times)):
+        angles, momenta, size = both[0, chain], both[1, chain], times[chain] / steps
+        for step in range(steps + 1):
+            drift = size / inertia[chain, 0] / (1 if 0 < step < steps else 2)
+            for i in range(len(angles)):
+                angles[i] += drift * momenta[i]
+            for i in range(len(angles) if step < steps else 0):
+                for j in range(i):
+                    push = size / math.tan((angles[i] - angles[j]) / 2)
+                    momenta[i], momenta[j] = momenta[i] + push, momenta[j] - push

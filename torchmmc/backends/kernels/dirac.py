@@ -1,10 +1,11 @@
-"""Lanczos's iteration and the force for the A of `targets/time_operator.py`, a chain at a time.
+"""The operator M of fermions in lanes, and the gradient of one term of their action.
 
-As in `modes.py`, the lanes hold eight sites or modes. A complex entry takes two slots.
+On a thermal circle it is that of `targets/time_operator.py`, and the lanes hold eight sites or
+modes of one chain, as in `modes.py`. At a point they hold several chains. A complex entry takes two
+slots.
 """
 
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,26 +20,31 @@ from torchmmc.backends.kernels.lanes import (
     minus,
     plus,
     store,
+    zeros,
     zeros_each,
 )
 from torchmmc.backends.kernels.machine import Machine, execute, give, result
-from torchmmc.backends.kernels.modes import lane_sum
-from torchmmc.backends.kernels.placing import into_lanes, out_of_lanes
-from torchmmc.data import Array
+from torchmmc.backends.kernels.placing import copy_slots
+
+MOST_POLES = 10  # of a rational function; beyond, double precision no longer finds them
+NUMBERS = 5  # the slots of `Dirac.numbers` before those of the poles
 
 
 class Dirac(NamedTuple):
-    """The operator of one chain, and the memory to apply it. Each thread needs one of its own.
+    """The operator, and the memory to apply and to invert it. Each thread needs one of its own.
 
     Attributes:
         image, adjoint, slope: the machines of `SiteOperator`.
+        sites: those of a circle, or at a point the lanes of the machines.
         forth, back: the matrices from modes to sites, and from sites to modes times the spacing.
         free: for each pair of colours, the factor of K for each half of ψ, and last W.
+        numbers, directions, solutions: as `lanczos.py` uses them.
     """
 
     image: Machine
     adjoint: Machine
     slope: Machine
+    in_time: bool
     sites: int
     halves: int
     forth: Slots
@@ -52,51 +58,26 @@ class Dirac(NamedTuple):
     before: Slots
     now: Slots
     after: Slots
+    numbers: Slots
+    directions: Slots
+    solutions: Slots
 
     @classmethod
     def of(
-        cls,
-        machines: list[Machine],
-        matrices: list[NDArray[np.complex128]],
-        halves: int,
-        sizes: list[int],
+        cls, machines: list[Machine], waves: NDArray[np.complex128], halves: int, sizes: list[int]
     ) -> "Dirac":
-        """`sizes` are the numbers of entries at one site: of x, of `free` and of a vector."""
-        sites, groups = len(matrices[0]), -(-len(matrices[0]) // LANES)
-        padded = np.pad(matrices, [(0, 0), (0, -sites % LANES), (0, 0)])
-        parts = np.stack([padded.real, padded.imag], 3).reshape(2, groups, LANES, -1)
-        tables = np.ascontiguousarray(parts.swapaxes(2, 3)).reshape(2, -1, LANES)
-        fields = zeros_each(np.float64, *(groups * size for size in sizes[:2] * 2 + sizes[2:] * 5))
-        return cls._make([*machines, sites, halves, *tables, *fields])
+        """`sizes` are the numbers of entries at one site: of x, of `free` and of a vector.
 
-
-class Iteration(NamedTuple):
-    """What is asked for, and what is found. The arrays have a row for each chain.
-
-    Attributes:
-        b: (chains, sites, entries), of length one.
-        basis: (chains · most, sites, entries), or empty.
-        tridiagonal: (chains, 2, most).
-    """
-
-    tolerance: float
-    shift: float
-    b: Any
-    basis: Any
-    tridiagonal: Array
-    iterations: NDArray[np.int64]
-    residuals: Array
-
-
-class Force(NamedTuple):
-    """The terms of a force, with their `solutions` (chains · terms, sites, entries)."""
-
-    shifts: Array
-    residues: Array
-    phi: Array
-    solutions: Array
-    by_x: Array
-    by_free: Array
+        `waves` (2, sites, sites) are `forth` and `back`. At a point there are no sites.
+        """
+        sites = waves.shape[1] or machines[0].lanes
+        groups, padded = -(-sites // LANES), np.pad(waves, [(0, 0), (0, -sites % LANES), (0, 0)])
+        parts = np.stack([padded.real, padded.imag], 3).reshape(2, groups, -1, 2 * sites)
+        tables = [np.ascontiguousarray(own.swapaxes(1, 2)).reshape(-1, LANES) for own in parts]
+        counts = [groups * size for size in sizes[:2] * 2 + sizes[2:] * 5]
+        fields = zeros_each(np.float64, *counts, NUMBERS + 2 * MOST_POLES)
+        fields += [zeros(MOST_POLES * counts[-1], np.float64, first=0) for _ in range(2)]
+        return cls._make([*machines, bool(waves.size), sites, halves, *tables, *fields])
 
 
 @jit
@@ -106,8 +87,11 @@ def _give(machine: Machine, first: int, field: Slots, group: int, size: int) -> 
 
 
 @jit
-def _transform(waves: Slots, sites: int, given: Slots, out: Slots) -> None:
-    groups = (sites + LANES - 1) // LANES
+def _transform(own: Dirac, waves: Slots, given: Slots, out: Slots) -> None:
+    if not own.in_time:
+        copy_slots(given, out)
+        return
+    sites, groups = own.sites, (own.sites + LANES - 1) // LANES
     size = len(given) // groups
     for g in range(groups):
         for e in range(0, size, 2):
@@ -123,21 +107,21 @@ def _transform(waves: Slots, sites: int, given: Slots, out: Slots) -> None:
 
 
 @jit
-def _times(own: Dirac, adjoint: bool, psi: Slots, out: Slots) -> None:
+def times(own: Dirac, adjoint: bool, psi: Slots, out: Slots) -> None:
     """Mψ, or M†ψ."""
     groups, machine = (own.sites + LANES - 1) // LANES, own.adjoint if adjoint else own.image
     entries, size, free = len(own.x) // groups, len(psi) // groups, len(own.free) // groups
-    _transform(own.forth, own.sites, psi, own.at_sites)
+    _transform(own, own.forth, psi, own.at_sites)
     for g in range(groups):
         _give(machine, 0, own.x, g, entries)
         _give(machine, entries, own.at_sites, g, size)
         execute(machine, min(LANES, own.sites - LANES * g))
         for e in range(size):
             store(own.at_sites, g * size + e, result(machine, e))
-    _transform(own.back, own.sites, own.at_sites, out)
+    _transform(own, own.back, own.at_sites, out)
 
     half, width = size // own.halves, 2 * free // (2 * own.halves + 1)
-    for g in range(groups):
+    for g in range(groups if own.in_time else 0):
         for h in range(own.halves):
             other = own.halves - 1 - h
             factors = g * free + (other if adjoint else h) * width
@@ -152,8 +136,11 @@ def _times(own: Dirac, adjoint: bool, psi: Slots, out: Slots) -> None:
 
 
 @jit
-def _scaled(own: Dirac, psi: Slots, out: Slots) -> None:
+def scaled(own: Dirac, psi: Slots, out: Slots) -> None:
     """Wψ."""
+    if not own.in_time:
+        copy_slots(psi, out)
+        return
     groups = (own.sites + LANES - 1) // LANES
     size, free = len(psi) // groups, len(own.free) // groups
     pairs = free // (2 * own.halves + 1)
@@ -166,91 +153,43 @@ def _scaled(own: Dirac, psi: Slots, out: Slots) -> None:
 
 
 @jit
-def _less(room: Slots, target: Slots, factor: float, other: Slots, onto: Slots) -> float:
-    """Take a multiple of another vector off the target, and give its product with a third."""
-    total = filled(load(target, 0), 0)
-    for e in range(len(target)):
-        store(target, e, minus(load(target, e), load(other, e), factor))
-        total = plus(total, load(target, e), load(onto, e))
-    return float(lane_sum(room, total))
-
-
-@jit(called=True)
-def iterate(own: Dirac, x: Array, free: Array, asked: Iteration, first: int, last: int) -> None:
-    """Make the iterations of these chains, as `krylov.iterate` does."""
-    most, before, now, after = asked.tridiagonal.shape[2], own.before, own.now, own.after
-    for chain in range(first, last):
-        into_lanes(x, chain, 1, own.x)
-        into_lanes(free, chain, 1, own.free)
-        into_lanes(asked.b, chain, 1, now)
-        into_lanes(asked.b, chain, 1, before)
-        beta, pivot, residual, count = 0.0, math.inf, 1.0, 0
-        while count < most and asked.tolerance < residual < math.inf:
-            if len(asked.basis):
-                out_of_lanes(now, (0, 1), asked.basis, chain * most + count, 1)
-            _scaled(own, now, after)
-            _times(own, False, after, own.middle)
-            _times(own, True, own.middle, after)
-            _scaled(own, after, after)
-            alpha = _less(own.middle, after, beta, before, now)
-            pivot = alpha + asked.shift - beta**2 / pivot
-            beta = math.sqrt(_less(own.middle, after, alpha, now, after))
-            for e in range(len(now)):
-                store(before, e, load(now, e))
-                store(now, e, load(after, e) * (1 / beta))
-            asked.tridiagonal[chain, 0, count], asked.tridiagonal[chain, 1, count] = alpha, beta
-            residual, count = residual * beta / pivot, count + 1
-        asked.iterations[chain], asked.residuals[chain] = count, residual
+def _add_to_free_parts(own: Dirac, chi: Slots, factor: float, shift: float) -> None:
+    """One term's gradient by `free`. The vectors are φ `before`, Wχ `after`, and MWχ."""
+    groups, out = (own.sites + LANES - 1) // LANES, own.by_free
+    size, free = len(chi) // groups, len(out) // groups
+    half, pairs = size // own.halves, free // (2 * own.halves + 1)
+    for g in range(groups):
+        for h in range(own.halves):
+            for first in range(g * size + h * half, g * size + (h + 1) * half, 2 * pairs):
+                for k in range(pairs):
+                    here, slot = first + 2 * k, g * free + 2 * (h * pairs + k)
+                    there = here + (own.halves - 1 - 2 * h) * half
+                    p, q = factor * load(own.middle, here), factor * load(own.middle, here + 1)
+                    a, b = load(own.after, there), load(own.after, there + 1)
+                    store(out, slot, plus(plus(load(out, slot), p, a), q, b))
+                    store(out, slot + 1, minus(plus(load(out, slot + 1), q, a), p, b))
+                    slot = (g + 1) * free - pairs + k
+                    for part in range(here, here + 2):
+                        rest = minus(load(own.before, part), load(chi, part), shift)
+                        store(out, slot, plus(load(out, slot), factor * rest, load(chi, part)))
 
 
 @jit
-def _add_to_free_parts(own: Dirac, factor: float, shift: float) -> None:
-    """One term's gradient by `free`. The vectors are φ `before`, χ `now`, Wχ `after`, and MWχ."""
-    groups, out = (own.sites + LANES - 1) // LANES, own.by_free
-    size, free = len(own.now) // groups, len(out) // groups
-    half, pairs = size // own.halves, free // (2 * own.halves + 1)
+def add_slopes(own: Dirac, chi: Slots, residue: float, shift: float) -> None:
+    """Add the gradient of r φ†(A + s)⁻¹φ, from φ `before` and its solution χ."""
+    groups, machine = (own.sites + LANES - 1) // LANES, own.slope
+    entries, size, factor = len(own.x) // groups, len(chi) // groups, -2 * residue
+    scaled(own, chi, own.after)
+    times(own, False, own.after, own.middle)
+    if own.in_time:
+        _add_to_free_parts(own, chi, factor, shift)
+    _transform(own, own.forth, own.middle, own.at_sites)
+    _transform(own, own.forth, own.after, own.middle)
     for g in range(groups):
-        for e in range(0, size, 2):
-            h, k, here = e // half, e // 2 % pairs, g * size + e
-            there, slot = here + (own.halves - 1 - 2 * h) * half, g * free + 2 * (h * pairs + k)
-            p, q = factor * load(own.middle, here), factor * load(own.middle, here + 1)
-            a, b = load(own.after, there), load(own.after, there + 1)
-            store(out, slot, plus(plus(load(out, slot), p, a), q, b))
-            store(out, slot + 1, minus(plus(load(out, slot + 1), q, a), p, b))
-            slot = (g + 1) * free - pairs + k
-            for part in range(here, here + 2):
-                chi = load(own.now, part)
-                rest = minus(load(own.before, part), chi, shift)
-                store(out, slot, plus(load(out, slot), factor * rest, chi))
-
-
-@jit(called=True)
-def slopes(own: Dirac, x: Array, free: Array, asked: Force, first: int, last: int) -> None:
-    """The gradients of these chains, as `TimeOperator.slopes` has them."""
-    groups, machine, terms = (own.sites + LANES - 1) // LANES, own.slope, len(asked.shifts)
-    entries, size = len(own.x) // groups, len(own.now) // groups
-    for chain in range(first, last):
-        into_lanes(x, chain, 1, own.x)
-        into_lanes(free, chain, 1, own.free)
-        into_lanes(asked.phi, chain, 1, own.before)
-        for total in (own.by_x, own.by_free):
-            for e in range(len(total)):
-                store(total, e, filled(load(total, e), 0))
-        for k in range(terms):
-            factor = -2 * asked.residues[k]
-            into_lanes(asked.solutions, chain * terms + k, 1, own.now)
-            _scaled(own, own.now, own.after)
-            _times(own, False, own.after, own.middle)
-            _add_to_free_parts(own, factor, asked.shifts[k])
-            _transform(own.forth, own.sites, own.middle, own.at_sites)
-            _transform(own.forth, own.sites, own.after, own.middle)
-            for g in range(groups):
-                _give(machine, 0, own.x, g, entries)
-                _give(machine, entries, own.at_sites, g, size)
-                _give(machine, entries + size, own.middle, g, size)
-                execute(machine, min(LANES, own.sites - LANES * g))
-                for e in range(entries):
-                    slot = g * entries + e
-                    store(own.by_x, slot, plus(load(own.by_x, slot), result(machine, e), factor))
-        out_of_lanes(own.by_x, (0, 1), asked.by_x, chain, 1)
-        out_of_lanes(own.by_free, (0, 1), asked.by_free, chain, 1)
+        _give(machine, 0, own.x, g, entries)
+        _give(machine, entries, own.at_sites, g, size)
+        _give(machine, entries + size, own.middle, g, size)
+        execute(machine, min(LANES, own.sites - LANES * g))
+        for e in range(entries):
+            slot = g * entries + e
+            store(own.by_x, slot, plus(load(own.by_x, slot), result(machine, e), factor))

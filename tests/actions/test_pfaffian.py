@@ -3,9 +3,11 @@ import math
 import pytest
 import torch
 
+from tests.fermions import pfaffian_by_elimination
 from tests.formulas import t
 from tests.helpers import Formula, target_of
 from torchmmc import InputError, pfaffian
+from torchmmc.actions.pfaffian import pfaffian_phase
 
 
 def antisymmetric(generator, *shape, dtype=torch.complex128):
@@ -38,6 +40,16 @@ def test_a_large_one_changes_by_a_determinant_and_does_not_overflow(generator):
     b = 1e3 * b.to(a.dtype)
     (sign, log), (turn, more) = pfaffian(a), torch.linalg.slogdet(b)
     torch.testing.assert_close(tuple(pfaffian(b @ a @ b.T)), (sign * turn, log + more))
+
+
+@pytest.mark.parametrize("n", [6, 10, 28, 150, 400])
+def test_a_sparse_matrix_of_many_scales_has_the_phase_of_elimination_with_pivots(n, generator):
+    orders = [torch.arange(n), torch.arange(n).view(2, -1).T.flatten()]
+    for order in [*orders, *(torch.randperm(n, generator=generator) for _ in range(3))]:
+        a, entries = torch.zeros(n, n).cdouble(), torch.randn(n // 2, 2, generator=generator)
+        a[order[::2], order[1::2]] = torch.view_as_complex(entries.double()).exp() ** 2
+        expected = pfaffian_by_elimination((a - a.T).numpy())[0]
+        assert abs(complex(pfaffian_phase(a - a.T)) - expected) < 1e-7
 
 
 @pytest.mark.parametrize("n", [3, 4])

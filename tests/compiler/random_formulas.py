@@ -39,6 +39,7 @@ PATTERNS = {
         "of_hermitian(torch.tanh, hermitian(A) + levels)",
         "A.roll(1, 1)",
         "A.triu(1)",
+        "torch.fft.ifft(torch.fft.fft2(A, norm='ortho'), dim=1)",
         "A[:, order][:, :, order]",
         "torch.cat([A[:, 1:], A[:, :1]], 1)",
         "torch.diag_embed(A.diagonal(dim1=1, dim2=2))",

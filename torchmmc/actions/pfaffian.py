@@ -2,11 +2,14 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 from torchmmc.errors import InputError
+from torchmmc.threads import LARGEST_THREADED_LU
 
 
 class Pfaffian(NamedTuple):
@@ -32,7 +35,8 @@ def pfaffian(matrix: Tensor) -> Pfaffian:
     squared, log = torch.linalg.slogdet(matrix)
     # The determinant gives the value and the gradient, and elimination only chooses the root.
     root = squared.sqrt()
-    return Pfaffian(root * (pfaffian_phase(matrix.detach()) * root.conj()).real.sign(), log / 2)
+    sign = (pfaffian_phase(matrix.detach()) * root.conj()).real.sign()
+    return Pfaffian(root * sign.to(log.dtype), log / 2)
 
 
 def is_antisymmetric(matrix: Tensor) -> bool:
@@ -42,23 +46,27 @@ def is_antisymmetric(matrix: Tensor) -> bool:
 
 
 def pfaffian_phase(matrix: Tensor) -> Tensor:
-    """Pf A / |Pf A|, by Householder's reflections, which need no pivots and so no branches.
+    """Pf A / |Pf A|, or zero, with no pivots and so no branches.
 
-    A reflection P takes the first column to α times its first axis. It has det P = −1, so Pf A is α
-    times the Pfaffian of P A Pᵀ without its first two rows and columns.
+    The Pfaffian of [[A, B], [−Bᵀ, D]] is that of A times that of D + BᵀA⁻¹B, so each halving
+    doubles the batch. Random phases and a Fourier transform first make every such A regular.
     """
-    rest, phases = matrix.reshape(-1, *matrix.shape[-2:]), []
-    for _ in range(matrix.shape[-1] // 2):
-        column = rest[:, 1:, :1]
-        unit = _divided(column[:, :1], column[:, :1].abs(), 1)
-        head = column[:, :1] + unit * column.norm(dim=1, keepdim=True)
-        v = torch.cat([head, column[:, 1:]], 1)
-        v = _divided(v, v.norm(dim=1, keepdim=True), 0)
-        v, w = v[:, 1:], 2 * rest[:, 2:, 1:] @ v.conj()
-        rest = torch.baddbmm(rest[:, 2:, 2:], torch.cat([v, w], 2), torch.cat([w, -v], 2).mT)
-        phases.append(-unit)
-    return torch.stack(phases).prod(0).view(matrix.shape[:-2])
-
-
-def _divided(x: Tensor, size: Tensor, instead: float) -> Tensor:
-    return torch.where(size > 0, x / size, instead)
+    n = matrix.shape[-1]
+    angles = np.random.default_rng(0).uniform(0, 2 * np.pi, n)
+    units = torch.as_tensor(np.exp(1j * angles), device=matrix.device)
+    determinant = np.exp(1j * angles.sum()) * (-1j) ** ((n - 1) * (3 * n - 2) // 2 % 4)
+    parts = torch.fft.fft2(matrix.reshape(-1, n, n) * torch.outer(units, units), norm="ortho")
+    while n > 2:
+        if n % 4:  # a further block with the Pfaffian one
+            parts, n = pad(parts, (0, 2, 0, 2)), n + 2
+            parts[:, -2, -1], parts[:, -1, -2] = 1, -1
+        n //= 2
+        a, b, d = parts[:, :n, :n], parts[:, :n, n:], parts[:, n:, n:]
+        count = 1 if n > LARGEST_THREADED_LU else len(a)
+        pairs = zip(a.split(count), b.split(count), strict=True)
+        solutions = torch.cat([torch.linalg.solve_ex(*pair).result for pair in pairs])
+        parts = torch.cat([a, torch.baddbmm(d, b.mT, solutions)])
+        parts = parts - parts.mT  # rounding must not leave it any symmetric part
+    factors = parts[:, 0, 1].view(-1, *matrix.shape[:-2])
+    phases = torch.where(factors.abs() > 0, factors / factors.abs(), 0)
+    return phases.prod(0) / complex(determinant)

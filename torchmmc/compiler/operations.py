@@ -200,6 +200,15 @@ def _times(a: Value, b: Value) -> Value:
     return matmul(a, b).reshaped(*batch, a.shape[1], b.shape[2])
 
 
+def _fourier(a: Value, dim: Sequence[int], normalization: int, forward: bool) -> Value:
+    for axis in dim:
+        size, turn = a.shape[axis], functools.partial(np.swapaxes, axis1=-1, axis2=axis)
+        waves, own = np.fft.fft(np.eye(size)) / size ** (normalization / 2), a.rearranged(turn)
+        rows = matmul(own.reshaped(-1, size), a.lifted(waves if forward else waves.conj()))
+        a = rows.reshaped(*own.shape).rearranged(turn)
+    return a
+
+
 def _inverse(a: Value, check_errors: bool = False) -> Value:
     return batched(inverse, a)[0]
 
@@ -312,6 +321,7 @@ OPERATIONS: dict[str, Callable[..., Value | tuple[Value | None, ...]]] = {
     "mm": matmul,
     "bmm": matmul,
     **dict.fromkeys(("addmm", "addmv", "baddbmm"), _add_product),
+    "_fft_c2c": _fourier,
     "linalg_inv_ex": _inverse,
     "_linalg_solve_ex": _solve,
     "_linalg_det": _determinant,

@@ -107,7 +107,7 @@ class Assembler:
         """Add an instruction that replaces a matrix. `more` is the last number of its line."""
         self.instructions.append(_Instruction(kind, first, 2 * n * n, [first], [n, more]))
         spares = {
-            INVERSE: 7 * n,
+            INVERSE: 9 * n,
             EIGEN: 3 * n * n + 12 * n,
             EXPONENTIAL: 6 * (1 + more) * n * n,
         }

@@ -1,6 +1,7 @@
 """The inverse and the determinant of a complex matrix in lanes, by Gauss and Jordan."""
 
 import math
+from typing import Any
 
 from torchmmc.backends.kernels.jit import jit
 from torchmmc.backends.kernels.lanes import (
@@ -21,6 +22,8 @@ from torchmmc.backends.kernels.lanes import (
 
 _RANGE = 1e15
 _STAYS = 3.0  # a pivot gives way only to one that is so much larger, since a swap is slow
+_STRIP = 32  # columns, whose part of the pivots' rows stays in the first cache
+_PANEL = 4  # columns; `_factors` and `_combined` are written for this number
 
 
 @jit(inline=True)
@@ -40,12 +43,65 @@ def _swap(v: Slots, one: int, other: int, count: int, stride: int, lane: int) ->
             v[one + slot, lane], v[other + slot, lane] = v[other + slot, lane], v[one + slot, lane]
 
 
+@jit(inline=True)
+def _factors(v: Slots, own: int, last: int) -> Any:
+    """The real and the imaginary parts of a row in a panel, which ends after `last` more slots."""
+    pair = load_pair(v, own)
+    none = repeated(filled(load(v, own), 0), pair)
+    return (
+        repeated(load(v, own), pair),
+        repeated(load(v, own + 1), pair),
+        repeated(load(v, own + 2), pair) if last >= 2 else none,
+        repeated(load(v, own + 3), pair) if last >= 2 else none,
+        repeated(load(v, own + 4), pair) if last >= 4 else none,
+        repeated(load(v, own + 5), pair) if last >= 4 else none,
+        repeated(load(v, own + 6), pair) if last >= 6 else none,
+        repeated(load(v, own + 7), pair) if last >= 6 else none,
+    )
+
+
+@jit(inline=True)
+def _combined(v: Slots, total: Any, factors: Any, slot: int) -> Any:
+    """`total` plus the four complex numbers from this slot on, each times its factor."""
+    a, b = load_pair(v, slot), load_pair(v, slot + 2)
+    total, turned = plus(plus(total, a, factors[0]), b, factors[2]), a * factors[1]
+    turned = plus(turned, b, factors[3])
+    a, b = load_pair(v, slot + 4), load_pair(v, slot + 6)
+    total = plus(plus(total, a, factors[4]), b, factors[6])
+    return total + times_i(plus(plus(turned, a, factors[5]), b, factors[7]), v)
+
+
+@jit
+def _spread(v: Slots, a: int, n: int, panel: Any, columns: Any, rows: int, spare: int) -> None:
+    """Do to some columns, from these `rows` on, what has been done within a panel.
+
+    Each row gets the pivots' rows, times the factors that the panel now has in that row.
+    """
+    (low, high), row = panel, 2 * n
+    for first in range(columns[0], columns[1], _STRIP):
+        count = min(_STRIP, columns[1] - first)
+        for j in range(count):
+            for t in range(_PANEL):
+                own = a + min(low + t, high - 1) * row + 2 * (first + j)
+                store_slots(v, spare + 2 * (_PANEL * j + t), load_pair(v, own))
+            for slot in range(a + low * row + 2 * (first + j), a + high * row, row):
+                store_slots(v, slot, filled(load_pair(v, slot), 0))
+        for i in range(rows, n):
+            factors, own = (
+                _factors(v, a + i * row + 2 * low, 2 * (high - low - 1)),
+                a + i * row + 2 * first,
+            )
+            for j in range(count):
+                total = _combined(v, load_pair(v, own + 2 * j), factors, spare + 2 * _PANEL * j)
+                store_slots(v, own + 2 * j, total)
+
+
 @jit
 def invert(v: Slots, a: int, n: int, whole: bool, pivots: int) -> None:
     """Invert in place. The three slots after the matrix get log |det| and the phase of det.
 
-    Unless `whole`, only those are wanted. Each chain has its own pivots, kept in n slots. The
-    2n after them get i times the pivot's row.
+    Unless `whole`, only those are wanted. Each chain has its own pivots, kept in n slots, and 8n
+    after them are scratch. A panel of columns is finished before the others are touched.
     """
     results, row, turned = a + 2 * n * n, 2 * n, pivots + n
     zero = filled(load(v, 0), 0)
@@ -63,7 +119,8 @@ def invert(v: Slots, a: int, n: int, whole: bool, pivots: int) -> None:
                 if_less(size, largest, largest, size),
             )
         store(v, pivots + k, chosen)
-        first, top = 0 if whole else k, a + k * row
+        low, top = k - k % _PANEL, a + k * row
+        first, high = 0 if whole else low, min(low + _PANEL, n)
         for lane in range(v.shape[1]):
             other = int(v[pivots + k, lane])
             if other != k:
@@ -84,7 +141,7 @@ def invert(v: Slots, a: int, n: int, whole: bool, pivots: int) -> None:
         x, y = x / size, zero - y / size
         store(v, top + 2 * k, zero + 1)
         store(v, top + 2 * k + 1, zero)
-        for j in range(2 * first, row, 2):
+        for j in range(2 * low, 2 * high, 2):
             pair = load_pair(v, top + j)
             pair = plus(pair * repeated(x, pair), times_i(pair, v), repeated(y, pair))
             store_slots(v, top + j, pair)
@@ -97,9 +154,12 @@ def invert(v: Slots, a: int, n: int, whole: bool, pivots: int) -> None:
             p, q = repeated(load(v, own + 2 * k), pair), repeated(load(v, own + 2 * k + 1), pair)
             store(v, own + 2 * k, zero)
             store(v, own + 2 * k + 1, zero)
-            for j in range(2 * first, row, 2):
+            for j in range(2 * low, 2 * high, 2):
                 pair = minus(load_pair(v, own + j), p, load_pair(v, top + j))
                 store_slots(v, own + j, minus(pair, q, load_pair(v, turned + j)))
+        if k == high - 1:
+            _spread(v, a, n, (low, high), (first, low), first, turned)
+            _spread(v, a, n, (low, high), (high, n), 0 if whole else high, turned)
     store(v, results + 1, phase_r)
     store(v, results + 2, phase_i)
 

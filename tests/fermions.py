@@ -118,6 +118,10 @@ def own_yang_mills(n, dimensions, formula):
     return WithOperator(n, dirac, fermions, formula, matrices=dimensions, traceless=True)
 
 
+def shifted(phi, psi):
+    return phi @ psi + (1 + 2j) * psi
+
+
 class Characteristic(torchmmc.Action):
     """exp(−stiffness · N tr Φ²/2) det(x − Φ)^power. For a real x, the determinant changes sign."""
 

@@ -46,7 +46,7 @@ def using_threads(count: int, shared: int = 1) -> Iterator[None]:
 def sharing_out(wanted: bool) -> contextlib.AbstractContextManager[None]:
     """Take torch's threads for `shared_out`. Both cannot have them: torch's spin when idle."""
     count = torch.get_num_threads()
-    return using_threads(1, shared=count) if wanted else using_threads(count)
+    return using_threads(1, max(count, _threads.get())) if wanted else using_threads(count)
 
 
 @functools.cache

@@ -107,9 +107,9 @@ def test_a_users_operator_is_compiled_with_its_matrix(generator):
     target = target_of(fermions.own_yang_mills(3, 3, None))
     phi = traceless(generator, 5, 3, 3)
     by_torch = target.phase(phi)
-    assert target.status is True and target.fermions._runner
+    assert target.status is True and target.fermions.local.is_compiled
     torch.testing.assert_close(target.phase(phi).cos(), by_torch.cos())
-    target.fermions._runner = lambda x, width: torch.ones(len(x), width, dtype=torch.float64)
+    target.fermions.local.matrix = lambda x: torch.ones(len(x), 16, 16, dtype=torch.complex128)
     torch.testing.assert_close(target.phase(phi).cos(), by_torch.cos())
 
 

@@ -77,9 +77,12 @@ class Action(torch.nn.Module):
         """Backgrounds that may be vacua, by name, each shaped like one chain's `phi`."""
         return {}
 
+    def _dirac(self, phi: Tensor, psi: Tensor) -> Tensor:
+        return cast(Tensor, cast(Any, self).dirac(phi, psi))
+
     def _fermion_matrix(self, phi: Tensor) -> Tensor:
         """The operator of the fermions as a matrix."""
-        return cast(Fermions, self._fermions).matrix(cast(Any, self).dirac, phi)
+        return cast(Fermions, self._fermions).matrix(self._dirac, phi)
 
     def _follow_keys(self) -> None:
         """Bring what is derived from the couplings up to date, after a change in place."""

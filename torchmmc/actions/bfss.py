@@ -1,6 +1,5 @@
 """The BFSS model, with a mass and the BMN deformation, with or without its fermions."""
 
-import torch
 from torch import Tensor
 
 from torchmmc import checks
@@ -9,7 +8,7 @@ from torchmmc.actions.built_in import BuiltIn
 from torchmmc.actions.fermions import Fermions
 from torchmmc.actions.mechanics import Mechanics
 from torchmmc.actions.spheres import fuzzy_spheres, triple
-from torchmmc.actions.supersymmetric import fermions_of, gammas
+from torchmmc.actions.supersymmetric import fermions_of, gammas, twisted, yukawa
 from torchmmc.errors import InputError
 from torchmmc.hermitian import commutator_squares, squared_norm
 
@@ -57,10 +56,8 @@ class Bfss(BuiltIn, Mechanics):
         return self.mu * self.coupling.sqrt() if self.fermions else self.mu
 
     def dirac(self, x: Tensor, psi: Tensor) -> Tensor:
-        one, two, three = (own := self._gammas.to(psi.dtype))[:3]
-        turned = x[:, :, None] @ psi[:, None] - psi[:, None] @ x[:, :, None]
-        yukawa = torch.einsum("mst,cmtik->csik", 1j * self.coupling.sqrt() * own, turned)
-        return yukawa + torch.einsum("st,ctik->csik", 0.75 * self.mu * one @ two @ three, psi)
+        turned = yukawa(self.coupling.sqrt() * self._gammas, x, psi)
+        return turned + 0.75 * self.mu * twisted(self._gammas, psi)
 
     def potential(self, x: Tensor) -> Tensor:
         squares = squared_norm(x)

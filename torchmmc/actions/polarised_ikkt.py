@@ -6,7 +6,7 @@ from torch import Tensor
 from torchmmc import checks
 from torchmmc.actions.base import register_couplings
 from torchmmc.actions.spheres import fuzzy_spheres, triple
-from torchmmc.actions.supersymmetric import Supersymmetric
+from torchmmc.actions.supersymmetric import Supersymmetric, twisted
 from torchmmc.hermitian import commutator_squares, squared_norm
 
 
@@ -28,6 +28,9 @@ class PolarisedIkkt(Supersymmetric):
         squares = squared_norm(phi)
         masses = self.omega**2 / 64 * (3 * squares[:, :3].sum(1) + squares[:, 3:].sum(1))
         return commutator_squares(phi) / 2 - 2 * self.omega * triple(phi) + masses
+
+    def _dirac(self, phi: Tensor, psi: Tensor) -> Tensor:
+        return super()._dirac(phi, psi) + self.omega / 4 * twisted(self._gammas, psi)
 
     def _fermion_matrix(self, phi: Tensor) -> Tensor:
         one, two, three = self._gammas[:3].to(phi.dtype)

@@ -38,6 +38,18 @@ def fermions_of(n: int, dimensions: int) -> Fermions:
     return Fermions((len(own[0]), n, n), pfaffian=own.equal(own.mT), traceless=True)
 
 
+def yukawa(own: Tensor, x: Tensor, psi: Tensor) -> Tensor:
+    """Σ_μ Γ_μ i[X_μ, ψ], with these Γ."""
+    turned = x[:, :, None] @ psi[:, None] - psi[:, None] @ x[:, :, None]
+    return torch.einsum("mst,cmtik->csik", 1j * own.to(psi.dtype), turned)
+
+
+def twisted(own: Tensor, psi: Tensor) -> Tensor:
+    """Γ₁Γ₂Γ₃ψ."""
+    one, two, three = own[:3].to(psi.dtype)
+    return torch.einsum("st,ctik->csik", one @ two @ three, psi)
+
+
 class Supersymmetric(BuiltIn):
     """Traceless matrices whose fermions have the operator M = Σ_μ Γ_μ ⊗ i ad X_μ.
 
@@ -65,6 +77,9 @@ class Supersymmetric(BuiltIn):
 
     def _bosonic(self, phi: Tensor) -> Tensor:
         raise NotImplementedError
+
+    def _dirac(self, phi: Tensor, psi: Tensor) -> Tensor:
+        return yukawa(self._gammas, phi, psi)
 
     def _fermion_matrix(self, phi: Tensor) -> Tensor:
         blocks = torch.einsum("mst,cmab->csatb", 1j * self._gammas.to(phi.dtype), adjoint(phi))

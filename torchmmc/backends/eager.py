@@ -17,6 +17,10 @@ from torchmmc.backends.system import STEP_JITTER, Plan, Steps, System, mirrored
 from torchmmc.hermitian import dot, per_chain
 from torchmmc.randomness import normal, uniform
 
+# With an `Auxiliary`, the accept test has a noise that shorter steps would hardly lower. So tuners
+# get the chance of the integrator's error alone, unless the true one is lower by more e-folds.
+_NOISE = 3.0
+
 
 class Eager:
     """The back end in torch. It makes one step to a call."""
@@ -54,9 +58,11 @@ class Eager:
 
         position = either_image(start)
         system = replace(system, mass=(mass := system.mass.at(position)))
+        system, auxiliary = system.drawn(position, generator)
         first = draw_momentum(system, position, generator)
         sizes = jittered(plan.sizes, generator)
         end, last = self.trajectory(system, position, first, sizes, length)
+        changes = auxiliary.changes(end) if auxiliary else None
         reversible, end = mass.serves(end), either_image(end)
 
         # The change of the kinetic energy takes one product by M⁻¹.
@@ -66,7 +72,12 @@ class Eager:
             kinetic += spring.energy(mass, end) - spring.energy(mass, start)
         error = (end_energy - energy + kinetic) / system.temperature
         log_ratio = -error if reversible is None else torch.where(reversible, -error, -math.inf)
+        log_ratio = log_ratio + changes[1] if changes else log_ratio
         outcome = metropolis("hmc", start, end, log_ratio, end_energy, generator)
+        if changes:
+            error = changes[0] + kinetic + (end_energy - end_energy)
+            seen = (-error).minimum(log_ratio + _NOISE).clamp(max=0)
+            outcome = replace(outcome, probability=seen.exp().nan_to_num(0))
         after = outcome.choose(end, start), outcome.choose(end_energy, energy)
         return Steps(1, *after, [outcome], end_energy, error, kinetic)
 

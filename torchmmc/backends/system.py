@@ -6,8 +6,8 @@ A `System` is a Hamiltonian on real coordinates. A `Plan` asks for steps of HMC 
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 import torch
@@ -60,6 +60,19 @@ class InTime:
     spring: float
 
 
+class Auxiliary(Protocol):
+    """Further variables that are drawn for one trajectory, and give it a cheaper force."""
+
+    def gradient(self, x: Tensor) -> Tensor:
+        """What the kicks follow, for all chains or for the first few."""
+
+    def changes(self, end: Tensor) -> tuple[Tensor, Tensor]:
+        """Those of the energy that has this gradient, and of the variables' log density given x."""
+
+
+Draw = Callable[[Tensor, torch.Generator], Auxiliary]
+
+
 @dataclass(frozen=True)
 class System:
     """The density exp(−(energy + spring)/temperature), and how trajectories move in it.
@@ -69,6 +82,7 @@ class System:
         mirror: if not zero, a coin decides on Φ → −Φ before each trajectory, and another after it.
             The way back swaps the coins, so the accept test makes this exact for any action. With
             1 the coordinates are negated, and with −1 they are also put in reverse order.
+        draw: it gives an `Auxiliary` at the start of a trajectory. Only torch's back end takes one.
     """
 
     energy: Function
@@ -80,6 +94,12 @@ class System:
     spring: Spring | None = None
     temperature: float = 1.0
     in_time: InTime | None = None
+    draw: Draw | None = None
+
+    def drawn(self, x: Tensor, generator: torch.Generator) -> tuple[Self, Auxiliary | None]:
+        """The system for one trajectory from here."""
+        own = self.draw(x, generator) if self.draw else None
+        return replace(self, gradient=own.gradient) if own else self, own
 
 
 @dataclass(frozen=True)

@@ -52,7 +52,7 @@ class Directions:
 def _unusual(target: Target, mass: Mass, draws: Tensor) -> tuple[Array, Array]:
     whitened = mass.power(0.5, draws).flatten(1)
     basis = _candidates(target, mass, whitened - whitened.mean(0))
-    x, gradient = draws[:: -(-len(draws) // _POINTS)], target.compilation.precise_gradient
+    x, gradient = draws[:: -(-len(draws) // _POINTS)], target.followed.compilation.precise_gradient
     force, nudge = gradient(x), 1e-6 * dot(x, mass.times(x)).sqrt().clamp(min=1e-6)
 
     def hessian_times(shifts: Tensor) -> Tensor:

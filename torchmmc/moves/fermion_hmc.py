@@ -15,6 +15,7 @@ from torchmmc.moves.masses import FreeFieldMass, fading_gain
 from torchmmc.moves.rhmc import INTEGRATOR, FermionTuning, Trajectory
 from torchmmc.moves.transition import Setup, Step
 from torchmmc.saving import from_tree, to_tree
+from torchmmc.targets.pseudofermions import UNSOLVED
 from torchmmc.targets.time_fermions import TimeFermions
 
 _CHECK_INTERVAL = 64  # steps between two checks of the compiled programs
@@ -52,10 +53,7 @@ class FermionHmc(Hmc):
         trajectory = Trajectory(self.chains, self.tuning, self.homes, step.generator)
         steps, solved = trajectory.tested(plan), trajectory.solved
         if solved.action.isnan().any() and not step.warming_up:
-            raise InputError(
-                "the solver for the fermions does not converge, since their operator is nearly "
-                "singular; give them a mass, or raise model.temperature"
-            )
+            raise InputError(f"{UNSOLVED}, or raise model.temperature")
         if step.number < self.setup.window_ends[-1]:
             own = self.chains, self.homes, fading_gain(step.number), step.generator
             self.tuning.learn(*own, solved.ends)

@@ -35,13 +35,13 @@ def probe_length(integrator: str, steps: int) -> tuple[Integrator, int, int]:
 
 def gauged(chains: Chains, positions: Iterable[Tensor]) -> Array:
     """The space's gauges (time, chains, k), where the chains are and then at these positions."""
-    path, features = [chains.state.coordinates], []
+    path, features, terms = [chains.state.coordinates], [], chains.terms.followed
     for position in positions:
         if len(path) * position.numel() > _BATCH_ENTRIES:
-            features.append(chains.space.gauges(chains.terms, chains.state, torch.cat(path)))
+            features.append(chains.space.gauges(terms, chains.state, torch.cat(path)))
             path = []
         path.append(position)
-    features.append(chains.space.gauges(chains.terms, chains.state, torch.cat(path)))
+    features.append(chains.space.gauges(terms, chains.state, torch.cat(path)))
     history = torch.cat(features).unflatten(0, (-1, len(chains))).cpu().numpy()
     if chains.target.traits.even:  # mirror images are one state
         history[..., 1] *= np.where(history[0, :, 1] < 0, -1, 1)
@@ -63,7 +63,7 @@ def probe(
     chains = chains.part(slice(_PROBE_CHAINS))
     finer, parts, count = probe_length(integrator, steps)
     position, sizes = chains.state.coordinates, sizes[:_PROBE_CHAINS] / parts
-    system = chains.system(mass.at(position), finer)
+    system = chains.system(mass.at(position), finer).drawn(position, generator)[0]
     momentum = draw_momentum(system, position, generator)
     energy = system.energy(position) + system.mass.kinetic_energy(momentum)
 

@@ -23,6 +23,7 @@ from torchmmc.saving import from_tree, to_tree
 from torchmmc.spaces.whitening import QUARTER_TURN
 
 _SECONDS_EACH, _SECONDS_BY_TORCH = 3e-5, 1e-3  # that a step takes however small it is
+_BESIDE_PSEUDOFERMIONS = 25.0  # forces, that their exact solves and the dense matrices are worth
 
 
 def late_steps(ends: list[int], count: int) -> set[int]:
@@ -67,6 +68,8 @@ class OwnMass:
 
     def overhead(self) -> float:
         """What the rest of a step costs, in forces. Timing it would make runs irreproducible."""
+        if self.chains.target.draw:
+            return _BESIDE_PSEUDOFERMIONS
         if not (seconds := self.chains.backend.seconds(1)):
             return 8.0
         return 5 + (_SECONDS_EACH if self.chains.makes_many_steps else _SECONDS_BY_TORCH) / seconds
@@ -117,9 +120,11 @@ class MatrixMass(OwnMass):
     def integrator(self) -> str:
         """The default integrator.
 
-        High orders pay for N² degrees of freedom, unless one long step will do anyway.
+        High orders pay for N² degrees of freedom, unless one long step will do anyway, or the force
+        is as rough as that of pseudofermions.
         """
-        return "leapfrog" if self.brief else "omelyan" if self.knots.size else "omelyan4"
+        plain = not (self.knots.size or self.target.draw)
+        return "leapfrog" if self.brief else "omelyan4" if plain else "omelyan"
 
     def _fit_knots(self) -> None:
         if self.learns:

@@ -32,8 +32,8 @@ class Softening(Transition):
 
     @staticmethod
     def serves(setup: Setup) -> bool:
-        term = setup.chains.target.fermions
-        return bool(term and term.has_a_phase and term.fermions.power > 0)
+        term = (target := setup.chains.target).fermions
+        return bool(term and term.has_a_phase and term.fermions.power > 0 and not target.draw)
 
     def rests(self, number: int) -> bool:
         return True

@@ -41,9 +41,9 @@ from torchmmc.storage.layout import read_record
 from torchmmc.storage.matrices import KeptMatrices
 from torchmmc.storage.writer import RunWriter
 from torchmmc.targets.devices import Result, on_device
-from torchmmc.targets.factorisations import safe_threads
+from torchmmc.targets.factorisations import safely_threaded
 from torchmmc.targets.variation import Variation
-from torchmmc.threads import sharing_out, using_threads
+from torchmmc.threads import sharing_out
 from torchmmc.vacua.vacua import Vacua
 
 log = logging.getLogger("torchmmc")
@@ -107,7 +107,7 @@ def _in_folder(job: Job, folder: Path, device: torch.device) -> dict[str, Any]:
 
 def _threads(job: Job, device: torch.device, usual: int) -> contextlib.AbstractContextManager[None]:
     wanted = job.run.threads or usual
-    return using_threads(safe_threads(wanted, job.action, device, job.observables.values()))
+    return safely_threaded(job.action, device, job.observables.values(), wanted)
 
 
 @contextlib.contextmanager
@@ -240,7 +240,7 @@ def _sound_checkpoint(
 
 def _sharing_out(simulation: Simulation) -> contextlib.AbstractContextManager[None]:
     chains = simulation.sampler.chains
-    return sharing_out(len(chains) > 1 and chains.target.compiled is not None)
+    return sharing_out(len(chains) > 1 and chains.target.followed.compiled is not None)
 
 
 def _loop(

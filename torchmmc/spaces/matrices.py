@@ -112,7 +112,7 @@ class Hermitian(Space):
 
     def system(self, terms: Terms, state: State, mass: Mass, integrator: Integrator) -> System:
         energy, backend = self.dynamics(terms)[0], terms.compilation.backend
-        return System(energy, terms.steering, mass, integrator, backend)
+        return System(energy, terms.steering, mass, integrator, backend, draw=terms.draw)
 
     def _stacked(self, packed: Tensor) -> Tensor:
         return packed.view(-1, self.count, self.N, self.N)

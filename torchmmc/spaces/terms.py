@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchmmc.backends.compilation import Compilation
-from torchmmc.backends.system import Function
+from torchmmc.backends.system import Draw, Function
 from torchmmc.spaces.landscape import Landscape
 
 
@@ -44,6 +44,10 @@ class Terms(Protocol):
     @property
     def steering(self) -> Function:
         """torch's gradient at the coordinates, in the precision of the forces."""
+
+    @property
+    def draw(self) -> Draw | None:
+        """That of a `System`, if it spares HMC a costly gradient."""
 
     @property
     def has_walls(self) -> bool:

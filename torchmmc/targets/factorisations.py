@@ -22,7 +22,7 @@ log = logging.getLogger("torchmmc")
 _BY_LU = ("linalg_lu", "_linalg_det", "_linalg_slogdet", "linalg_inv", "_linalg_solve")
 
 
-def safe_threads(
+def _safe_threads(
     wanted: int,
     action: Action,
     device: torch.device,
@@ -46,11 +46,19 @@ def safe_threads(
     largest = max((n for name, n in counted.factorised if name.startswith(_BY_LU)), default=0)
     if largest <= LARGEST_THREADED_LU:
         return wanted
-    log.info("one thread only: with more, torch gets determinants of size %d wrong", largest)
+    log.info(
+        "torch gets one thread only: with more, it gets determinants of size %d wrong", largest
+    )
     return 1
 
 
 def safely_threaded(
-    action: Action, device: torch.device
+    action: Action,
+    device: torch.device,
+    observables: Iterable[Callable[[Tensor], Tensor]] = (),
+    wanted: int = 0,
 ) -> contextlib.AbstractContextManager[None]:
-    return using_threads(safe_threads(torch.get_num_threads(), action, device))
+    """Threads that torch must not have are left for `shared_out`."""
+    wanted = wanted or torch.get_num_threads()
+    safe = _safe_threads(wanted, action, device, observables)
+    return using_threads(safe, shared=wanted // safe)

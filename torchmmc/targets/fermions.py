@@ -1,7 +1,6 @@
 """The term of an action's fermions, from the dense matrix of their operator."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any, cast
 
@@ -11,16 +10,16 @@ from torch import Tensor
 from torchmmc.actions.base import Action
 from torchmmc.actions.fermions import Fermions
 from torchmmc.actions.supersymmetric import Supersymmetric
-from torchmmc.backends.compiled import Compiled, Runner
-from torchmmc.backends.cuda.nvrtc import CardError
-from torchmmc.compiler.rows import NotCompiled
 from torchmmc.spaces.base import Space
-from torchmmc.targets.copies import copied
 from torchmmc.targets.formula import Formula
 from torchmmc.targets.operators import Trial
+from torchmmc.targets.site_operator import SiteOperator
+from torchmmc.threads import shared_out
 
 _MOST_ENTRIES = 2**22  # of the matrices M that are factorised together
 _ROUNDING = 1e-6
+_WIDEST_INVERTED = 128  # the widest that is compiled; about there pseudofermions catch up
+_SECONDS = 1e-10  # of a factorisation, for each cube of the width
 
 
 class Determinant(Formula):
@@ -28,29 +27,40 @@ class Determinant(Formula):
 
     Args:
         softening: with this ε, M†M + ε² stands for M†M. Such a term only steers trajectories.
+
+    Attributes:
+        local: the operator, once the target has been compiled.
     """
 
     def __init__(self, action: Action, space: Space, softening: float = 0.0) -> None:
         super().__init__(action, space)
         self.fermions, self.softening = cast(Fermions, action._fermions), softening
-        self._runner: Runner | None = None
+        self.local: SiteOperator | None = None
         self.fermions.require_memory()
 
     @property
     def what(self) -> str:
         return f"{self.name}.dirac"
 
+    @property
+    def needs_pseudofermions(self) -> bool:
+        """Whether they give a cheaper force than the inverse of M does."""
+        return self.fermions.width > _WIDEST_INVERTED and self.fermions.power > 0
+
     def _of(self, action: Action, phi: Tensor) -> Tensor:
+        if self.needs_pseudofermions and action is self.action and not phi.requires_grad:
+            return -self._of_matrix(self.fermions.log_modulus, phi)
         matrix = action._fermion_matrix(phi)
         if not self.softening:
             return -self.fermions.log_modulus(matrix)
         unit = torch.eye(self.fermions.width, dtype=phi.dtype, device=phi.device)
         return -self.fermions.log_modulus(matrix.mH @ matrix + self.softening**2 * unit) / 2
 
-    def _in_parts(self, function: Callable[[Tensor], Tensor], batch: Tensor) -> Tensor:
+    def _in_parts(self, function: Callable[..., Tensor], batch: Tensor, *others: Tensor) -> Tensor:
         """The operator gets a copy of the matrices for each column of M."""
         entries = self.fermions.width * (self.fermions.width + batch.shape[1:].numel())
-        return torch.cat(list(map(function, batch.split(_MOST_ENTRIES // entries + 1))))
+        parts = (each.split(_MOST_ENTRIES // entries + 1) for each in (batch, *others))
+        return torch.cat(list(map(function, *parts)))
 
     def energy(self, points: Tensor) -> Tensor:
         return self._in_parts(super().energy, points)
@@ -69,6 +79,18 @@ class Determinant(Formula):
     def singular_values(self, phi: Tensor) -> Tensor:
         return self._of_matrix(torch.linalg.svdvals, phi)
 
+    def log_softened(self, points: Tensor, scales: Tensor) -> Tensor:
+        """log det(s²M†M + 1), for the `scales` s (chains, 1). It is NaN if M is not finite."""
+
+        def of_matrix(matrix: Tensor, own: Tensor) -> Tensor:
+            (squared := matrix.mH @ matrix).mul_(own[..., None] ** 2).diagonal(0, 1, 2).add_(1)
+            factor, failed = torch.linalg.cholesky_ex(squared)
+            return 2 * factor.diagonal(0, 1, 2).real.log().sum(1).where(failed == 0, torch.nan)
+
+        x, sound = self._screened(points.double())
+        logs = self._of_matrix(of_matrix, self.space.physical(self.space.unpack(x)), scales)
+        return logs.where(sound, torch.nan)
+
     def changes_sign_near(self, phi: Tensor) -> bool:
         """Whether the determinant or Pfaffian is real, and has both signs around these matrices."""
         around = [phi, phi / 3, 3 * phi, *((phi + k * phi.roll(1, 0)) / 2**0.5 for k in (1, -1))]
@@ -77,27 +99,26 @@ class Determinant(Formula):
         signs = (signs / signs[0]).nan_to_num(0, 0, 0)
         return bool(signs.imag.abs().median() < _ROUNDING and signs.real.min() < 0)
 
-    def _of_matrix(self, function: Callable[[Tensor], Tensor], phi: Tensor) -> Tensor:
-        return self._in_parts(lambda part: function(self._matrix(part)), phi)
+    def _of_matrix(self, function: Callable[..., Tensor], phi: Tensor, *others: Tensor) -> Tensor:
+        """A function of M and of more for each chain. Threads share out its factorisations."""
 
-    def compile_matrix(self, compiled: Compiled, example: Tensor) -> None:
-        """Give the matrix a program of its own, since a user's operator is slow to build it."""
-        action = copied(self.action, self.space.device, torch.float64)
+        def of_part(phi: Tensor, *others: Tensor) -> Tensor:
+            given, seconds = (self._matrix(phi), *others), _SECONDS * self.fermions.width**3
+            parts = shared_out(
+                lambda rows: function(*(each[rows] for each in given)),
+                len(phi),
+                seconds * phi.is_cpu,
+            )
+            return torch.cat(parts)
 
-        def entries(points: Tensor) -> Tensor:
-            return torch.view_as_real(action._fermion_matrix(self.space.unpack(points)))
-
-        with suppress(NotCompiled, CardError):
-            self._runner = compiled.runner_of(entries, example)
+        return self._in_parts(of_part, phi, *others)
 
     def _matrix(self, phi: Tensor) -> Tensor:
-        """M. A program's is used only if it is torch's for the first of the chains."""
-        if self._runner:
-            width, expected = self.fermions.width, self.action._fermion_matrix(phi[:1])[0]
-            entries = self._runner(self.space.pack(phi), 2 * width**2)
-            found = torch.view_as_complex(entries.view(-1, width, width, 2))
-            if (found[0] - expected).norm() <= _ROUNDING * expected.norm():
-                return found
+        """M. torch is slow to build a user's, so a program does if its result is right."""
+        if self.local and not isinstance(self.action, Supersymmetric) and self.local.is_compiled:
+            matrix, trial = self.local.matrix(self.space.pack(phi)), Trial(self.action, phi)
+            if trial.is_that_of(matrix):
+                return matrix
         return self.action._fermion_matrix(phi)
 
     @cached_property

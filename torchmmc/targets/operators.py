@@ -30,6 +30,9 @@ class Trial:
         own = self.phi[-len(vectors) :] if phi is None else phi
         return self.fermions.image(self.dirac, own.clone(), vectors.clone())
 
+    def is_that_of(self, matrix: Tensor) -> bool:
+        return _agree((matrix @ self.one[..., None])[..., 0], self.image(self.one))
+
     def require_linear(self) -> None:
         one, other = self.image(self.one), self.image(self.other)
         pairs = [(self.image(k * self.one + self.other), k * one + other) for k in _SIZES]

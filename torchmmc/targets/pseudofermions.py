@@ -1,4 +1,4 @@
-"""The determinant of fermions on a thermal circle, as an integral over bosonic fields φ.
+"""The determinant of fermions, as an integral over bosonic fields φ.
 
 det A^q is the integral of exp(−φ†A^(−q)φ), and φ = A^(q/2) ξ follows that for Gaussian noise ξ.
 Both are computed to a residual that is far below any statistical error. Only the force takes a
@@ -22,10 +22,16 @@ _LARGEST_POWER = 0.5  # of one field; more of them share a larger one
 _OF_A_FIELD, _OF_ITS_ACTION = 1e-6, 3e-5  # residuals; the action's error is the square of its own
 _OF_A_TRACE, _OF_A_LOGARITHM = 3e-5, 1e-3
 # Over the root of the number of entries: the residual of a force, and the error of its fractions.
-_OF_A_FORCE, _OF_FRACTIONS = 1.0, 0.05
-_MOST_ITERATIONS, _MOST_OF_A_FORCE = 2000, 300
+# The residual falls with the fourth root of A's condition number, from that of a thermal circle.
+_OF_A_FORCE, _OF_FRACTIONS, _USUAL_CONDITION = 1.0, 0.05, 64.0
+_MOST_ITERATIONS, _MOST_OF_A_FORCE = 5000, 1000
 _GROUP_ENTRIES = 2**16  # of the chains that are solved together; each iteration keeps as many
 _MOST_BYTES = 2**30  # of such a basis
+
+UNSOLVED = (
+    "the solver for the fermions does not converge, since their operator is nearly singular; "
+    "give them a mass"
+)
 
 
 class Solved(NamedTuple):
@@ -53,9 +59,9 @@ def _groups(operator: SquaredOperator) -> Iterator[tuple[slice, SquaredOperator]
         yield rows, operator.part(rows)
 
 
-def _most(vectors: Tensor, iterations: int) -> int:
+def _most(group: SquaredOperator, iterations: int) -> int:
     """So many iterations, or as many as a group has the memory for."""
-    return min(iterations, _MOST_BYTES // (8 * max(2 * vectors.shape[1], _GROUP_ENTRIES)))
+    return min(iterations, _MOST_BYTES // (8 * len(group.x) * group.entries))
 
 
 def _solved(
@@ -64,7 +70,7 @@ def _solved(
     """f(A) b, which is NaN for a chain whose solver has failed."""
     parts = []
     for rows, own in _groups(operator):
-        space = own.krylov(b[rows], tolerance, _most(b, _MOST_ITERATIONS))
+        space = own.krylov(b[rows], tolerance, _most(own, _MOST_ITERATIONS))
         parts.append(space.applied(function))
         parts[-1][torch.from_numpy(~space.solved)] = torch.nan
     return torch.cat(parts)
@@ -111,13 +117,18 @@ class Pseudofermions:
     def slopes(self, operator: SquaredOperator, low: float, high: float) -> list[Tensor]:
         """What `SquaredOperator.slopes` gives, for an A with about this range.
 
-        Every solve begins at zero, so they are a function of the position alone.
+        Every solve begins at zero, so they are a function of the position alone. The operator may
+        be that of the first few chains.
         """
         root = operator.entries**0.5
         fractions = Fractions(*partial_fractions(self.power, low, high, _OF_FRACTIONS / root))
-        own = fractions, _OF_A_FORCE / root, _most(self.fields[0], _MOST_OF_A_FORCE)
+        residual = _OF_A_FORCE / root * min(_USUAL_CONDITION * low / high, 1) ** 0.25
+        fields = [field[: len(operator.x)] for field in self.fields]
         groups = [
-            summed(part.slopes(field[rows], *own) for field in self.fields)
-            for rows, part in _groups(operator)
+            summed(
+                own.slopes(field[rows], fractions, residual, _most(own, _MOST_OF_A_FORCE))
+                for field in fields
+            )
+            for rows, own in _groups(operator)
         ]
         return [torch.cat(each) for each in zip(*groups, strict=True)]

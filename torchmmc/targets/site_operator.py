@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmmc.actions.base import Action
 from torchmmc.actions.fermions import Fermions
-from torchmmc.actions.mechanics import Mechanics
 from torchmmc.backends.compiled import Compiled, Runner
 from torchmmc.backends.cuda.nvrtc import CardError
 from torchmmc.backends.kernels.dirac import Dirac
@@ -47,7 +47,7 @@ class SiteOperator:
     """
 
     def __init__(
-        self, action: Mechanics, space: Space, backend: Callable[[], Compiled | None]
+        self, action: Action, space: Space, backend: Callable[[], Compiled | None]
     ) -> None:
         self.action, self.space, self._backend = action, space, backend
         self.fermions, self.reason = cast(Fermions, action._fermions), ""
@@ -63,7 +63,7 @@ class SiteOperator:
         x, psi = rows.split(self._sizes, 1)
         phi = self.space.physical(self.space.unpack(x.reshape(-1, *self.space.shape)))
         psi = torch.complex(psi[:, ::2], psi[:, 1::2]).view(-1, *self.fermions.shape)
-        image = self._without_traces(action.dirac(phi, self._without_traces(psi)).to(psi.dtype))
+        image = self._without_traces(action._dirac(phi, self._without_traces(psi)).to(psi.dtype))
         return torch.stack([image.real, image.imag], -1).flatten(1)
 
     def _form(self, action: Any, rows: Tensor) -> Tensor:
@@ -105,6 +105,10 @@ class SiteOperator:
         log.info("the action is not all compiled, and so is slower: %s", self.reason)
         return {}
 
+    @property
+    def is_compiled(self) -> bool:
+        return bool(self._runners)
+
     def _test_rows(self, x: Tensor | None = None) -> Tensor:
         x = self.space.pack(self.space.probes()) if x is None else x
         vectors = normal(torch.Generator(CPU).manual_seed(0), (len(x), 2 * self._sizes[1]))
@@ -139,6 +143,15 @@ class SiteOperator:
         """Those of all three kinds, if they are compiled for a CPU."""
         found = (self._runners.get((kind, single)) for kind in (IMAGE, ADJOINT, SLOPE))
         return [each for each in found if isinstance(each, Machines)]
+
+    def matrix(self, x: Tensor) -> Tensor:
+        """What `Fermions.matrix` gives at these packed matrices."""
+
+        def image(copies: Tensor, psi: Tensor) -> Tensor:
+            rows = self(IMAGE, False, copies.real, torch.view_as_real(psi).flatten(1))
+            return torch.view_as_complex(rows.reshape(*psi.shape, 2))
+
+        return self.fermions.matrix(image, x.flatten(1) + 0j)
 
     def __call__(self, kind: int, single: bool, *parts: Tensor) -> Tensor:
         rows = torch.cat(parts, 1)

@@ -66,8 +66,8 @@ class SquaredOperator(ABC):
         """The gradients of φ†(A + shift)⁻¹φ by torch, from the solution χ. See `slopes`."""
 
     @abstractmethod
-    def _operands(self) -> tuple[Tensor, Tensor]:
-        """The `free` parts and the `floors`, as the kernel takes them."""
+    def _operands(self) -> Tensor:
+        """The `free` parts, as the kernel takes them."""
 
     @abstractmethod
     def _room(self, machines: list[Machine], sizes: list[int]) -> Dirac:
@@ -110,7 +110,7 @@ class SquaredOperator(ABC):
 
     @cached_property
     def _for_kernels(self) -> lanczos.Operands:
-        own = self.x.flatten(2), *self._operands()
+        own = self.x.flatten(2), self._operands()
         return lanczos.Operands._make(each.contiguous().numpy() for each in own)
 
     def _by_kernel(self, asked: lanczos.Iteration, force: lanczos.Force) -> None:

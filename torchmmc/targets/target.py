@@ -27,7 +27,9 @@ from torchmmc.spaces.terms import Term
 from torchmmc.targets.fermions import Determinant
 from torchmmc.targets.formula import Formula
 from torchmmc.targets.mechanics import Static
+from torchmmc.targets.point_fermions import PointFermions
 from torchmmc.targets.shortcuts import SpectralTerm
+from torchmmc.targets.site_operator import SiteOperator
 from torchmmc.targets.stiffness import Masses
 from torchmmc.targets.time_fermions import TimeFermions
 from torchmmc.targets.traits import Traits
@@ -122,6 +124,23 @@ class Target:
         return next((term for term in self.terms if isinstance(term, Determinant)), None)
 
     @cached_property
+    def followed(self) -> "Target":
+        """The target whose own force trajectories follow: without any fermions that they `draw`."""
+        if not (self.fermions and self.fermions.needs_pseudofermions):
+            return self
+        return self._with([term for term in self.terms if term is not self.fermions])
+
+    @cached_property
+    def _operator(self) -> SiteOperator:
+        return SiteOperator(self.action, self.space, lambda: self.followed.compiled)
+
+    @cached_property
+    def draw(self) -> PointFermions | None:
+        if self.followed is self:
+            return None
+        return PointFermions(cast(Determinant, self.fermions), self._operator, self.followed)
+
+    @cached_property
     def time_fermions(self) -> TimeFermions | None:
         """The fermions on a thermal circle. They are no term, since no determinant is computed."""
         if not (isinstance(space := self.space, Circle) and space.has_fermions):
@@ -171,6 +190,8 @@ class Target:
             scaled=lambda x, factors: space.coordinates(space.points_at(x) * factors),
         )
         found.reason = cast(Formula, self.terms[0]).why_not_compiled()
+        if self.draw:
+            found.reason = "pseudofermions give the force"
         if not found.reason:
             functions = [term.to_trace() for term in self.terms]
             traced = space.to_trace(
@@ -178,8 +199,8 @@ class Target:
             )
             probes = space.coordinates(space.pack(self.parent.finite_probes))
             found.attempt(traced, probes, self.precision.single)
-        if found.compiled and (own := self.fermions) and own.has_a_phase and not own.softening:
-            own.compile_matrix(found.compiled, probes[:1])
+        if (own := self.fermions) and not own.softening:
+            own.local = self._operator
         return found
 
     @property
@@ -203,7 +224,7 @@ class Target:
     @property
     def status(self) -> bool | str:
         """True if the action is compiled; or else why not, and how its force runs."""
-        status, fermions = self.compilation.status, self.time_fermions
+        status, fermions = self.followed.compilation.status, self.time_fermions or self.draw
         if status is True and fermions and fermions.local.reason:
             return fermions.local.reason
         return status if status is True else f"{status}{self.site.steering.note}"
@@ -251,4 +272,4 @@ class Target:
     @cached_property
     def masses(self) -> Masses:
         """How to learn a mass for HMC on the matrices."""
-        return Masses(self, trivial=bool(self.reduced))
+        return Masses(self.followed, trivial=bool(self.reduced))

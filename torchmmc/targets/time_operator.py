@@ -108,8 +108,8 @@ class TimeOperator(SquaredOperator):
         image = self._adjoint_times(self._times(scales * self._inside(vectors)))
         return _outside(image.mul_(scales))
 
-    def _operands(self) -> tuple[Tensor, Tensor]:
-        return _joined(*self._free), torch.zeros_like(self.masses)
+    def _operands(self) -> Tensor:
+        return _joined(*self._free)
 
     def _room(self, machines: list[Machine], sizes: list[int]) -> Dirac:
         forth = waves(self._sites, CPU).numpy()

@@ -91,7 +91,7 @@ def vacua_of(
             request = Request(
                 *options.budget, given, precise=options.precise, absolute=options.absolute, **more
             )
-            with sharing_out(kind.has_scouts and target.compiled is not None):
+            with sharing_out(kind.has_scouts and target.followed.compiled is not None):
                 return _finish(Search(kind(target, request)), options)
 
 

@@ -37,7 +37,8 @@ class Dirac(NamedTuple):
         image, adjoint, slope: the machines of `SiteOperator`.
         sites: those of a circle, or at a point the lanes of the machines.
         forth, back: the matrices from modes to sites, and from sites to modes times the spacing.
-        free: for each pair of colours, the factor of K for each half of ψ, and last W.
+        free: for each pair of colours, the factor of K for each half of ψ, and last W. At a
+            point it has only W, which is one number.
         numbers, directions, solutions: as `lanczos.py` uses them.
     """
 
@@ -139,7 +140,8 @@ def times(own: Dirac, adjoint: bool, psi: Slots, out: Slots) -> None:
 def scaled(own: Dirac, psi: Slots, out: Slots) -> None:
     """Wψ."""
     if not own.in_time:
-        copy_slots(psi, out)
+        for e in range(len(psi)):
+            store(out, e, load(own.free, 0) * load(psi, e))
         return
     groups = (own.sites + LANES - 1) // LANES
     size, free = len(psi) // groups, len(own.free) // groups

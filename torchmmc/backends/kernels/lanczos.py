@@ -1,4 +1,4 @@
-"""Lanczos's iteration for A = W M†M W + floor, and the force of pseudofermions.
+"""Lanczos's iteration for A = W M†M W, plus 1 at a point, and the force of pseudofermions.
 
 Each chain stops at its own residual. One that shares the lanes with slower ones then only idles.
 """
@@ -44,7 +44,6 @@ class Operands(NamedTuple):
 
     x: Array
     free: Array
-    floors: Array
 
 
 class Force(NamedTuple):
@@ -98,9 +97,7 @@ def _solve(own: Dirac, given: Operands, asked: Iteration, shifts: Array, rows: A
         _clear(slots[: len(shifts) * len(now)])
     _clear(own.before)
     _clear(numbers)
-    for lane in range(numbers.shape[1]):
-        numbers[0, lane] = given.floors[first + min(lane, chains - 1)]
-    floor, beta = load(numbers, 0), load(numbers, _BETA)
+    floor, beta = 0.0 if own.in_time else 1.0, load(numbers, _BETA)
     pivot, residual = beta + math.inf, beta + 1
     store(numbers, _GOING, residual)
     for k in range(len(shifts)):

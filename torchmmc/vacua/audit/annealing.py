@@ -115,9 +115,8 @@ class Annealing:
         x, beta, target = self.points, self.beta, ground.target
         pull = x.new_full(x.shape[:1], (1 - beta) / (beta * self.width**2))
         system = target.space.system(target, State(x, self.energy), Mass(), INTEGRATORS["leapfrog"])
-        system = replace(
-            system, spring=Spring(pull, self.centre.expand_as(x)), temperature=1 / beta
-        )
+        spring = Spring(pull, self.centre.expand_as(x))
+        system = replace(system, spring=spring, temperature=1 / beta, draw=None)
         # Wells of different widths need different steps.
         sizes = (
             float(self.tuner.size)

@@ -11,7 +11,16 @@ from torchmmc.backends.eager import EAGER
 from torchmmc.backends.integrators import INTEGRATORS
 from torchmmc.backends.masses import DenseMass, Mass
 from torchmmc.backends.metropolis import metropolis
-from torchmmc.backends.system import Backend, Function, Spring, Steps, System, mirrored, one_step
+from torchmmc.backends.system import (
+    Backend,
+    Draw,
+    Function,
+    Spring,
+    Steps,
+    System,
+    mirrored,
+    one_step,
+)
 from torchmmc.data import Array
 from torchmmc.hermitian import (
     compose,
@@ -51,6 +60,7 @@ class Coordinates(ABC):
     target: Target
     mass: Mass
     backend: Backend = EAGER
+    draw: Draw | None = None
     offset: float
     drifts = False
     orbit = 0.0
@@ -95,6 +105,7 @@ class Coordinates(ABC):
             INTEGRATORS["omelyan"],
             self.backend,
             spring=spring,
+            draw=self.draw,
         )
         if not self.backend.joins:
             return one_step(system, x, self.energy(x), sizes, lengths, generator)
@@ -124,7 +135,7 @@ class MatrixCoordinates(Coordinates):
         trace_mass: float = 1.0,
     ) -> None:
         self.target, self.rotations, self.drifts = target, rotations, not rotations.complete
-        self.group, self.backend = group, target.compilation.backend
+        self.group, self.backend, self.draw = group, target.compilation.backend, target.draw
         alike = draw.expand(4, *draw.shape)
         knots = target.masses.knots(alike) if accelerated else np.zeros((2, 0))
         self.mass = target.masses.mass(knots, trace_mass)

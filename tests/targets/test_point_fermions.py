@@ -36,7 +36,10 @@ def drawn(action, generator, chains):
 
 
 @pytest.mark.parametrize("action", MODELS)
-def test_the_operator_has_the_determinant_of_the_dense_matrix(action, at_any_width, generator):
+def test_the_operator_has_the_determinant_of_the_dense_matrix(
+    action, at_any_width, generator, monkeypatch
+):
+    monkeypatch.setattr(dense, "_BLOCK", 3)
     target, x, own = drawn(action, generator, 2)
     operator = own.operator(x)
     units = torch.eye(operator.entries, dtype=torch.float64)

@@ -18,6 +18,7 @@ from torchmmc.threads import shared_out
 
 _MOST_ENTRIES = 2**22  # of the matrices M that are factorised together
 _ROUNDING = 1e-6
+_BLOCK = 96  # rows of M†M that are computed together
 _WIDEST_INVERTED = 128  # the widest that is compiled; about there pseudofermions catch up
 _SECONDS = 1e-10  # of a factorisation, for each cube of the width
 
@@ -83,7 +84,11 @@ class Determinant(Formula):
         """log det(s²M†M + 1), for the `scales` s (chains, 1). It is NaN if M is not finite."""
 
         def of_matrix(matrix: Tensor, own: Tensor) -> Tensor:
-            (squared := matrix.mH @ matrix).mul_(own[..., None] ** 2).diagonal(0, 1, 2).add_(1)
+            squared = torch.zeros_like(matrix)
+            for k in range(0, len(matrix[0]), _BLOCK):  # only the lower triangle is read
+                rows, end = slice(k, k + _BLOCK), k + _BLOCK
+                squared[:, rows, :end] = matrix[..., rows].mH @ matrix[..., :end]
+            squared.mul_(own[..., None] ** 2).diagonal(0, 1, 2).add_(1)
             factor, failed = torch.linalg.cholesky_ex(squared)
             return 2 * factor.diagonal(0, 1, 2).real.log().sum(1).where(failed == 0, torch.nan)
 

@@ -119,7 +119,7 @@ def own_yang_mills(n, dimensions, formula):
 
 
 def shifted(phi, psi):
-    return phi @ psi + (1 + 2j) * psi
+    return phi @ psi + (6 + 1j) * psi
 
 
 class Characteristic(torchmmc.Action):

@@ -7,7 +7,8 @@ import pytest
 import torch
 
 import torchmmc
-from tests.exactness import LIMIT, largest_pull, whole_steps
+from tests.exactness import CASES, LIMIT, largest_pull, whole_steps
+from tests.fermions import Characteristic, WithOperator, shifted
 from tests.formulas import t
 from tests.helpers import Formula, pull, slow, wishart
 from torchmmc import Bfss, Commutator, Dirac, Dirac10, FuzzySphere, Multitrace
@@ -27,8 +28,12 @@ JOBS = {
     "several matrices": lambda: (Commutator(3, 3, 1, 0, 1), "hmc_c"),
     "packed matrices": lambda: (Dirac(3, 1, 1, -1, spectrum=True), "hmc"),
     "a thermal circle": lambda: (Bfss(3, 2, 4, mass=1), "hmc_c"),
+    "fermions with a phase": lambda: (Characteristic(2, 2 + 1j), "hmc_c"),
+    "pseudofermions": lambda: (WithOperator(12, shifted, torchmmc.Fermions((12, 12))), "hmc"),
+    "fermions in time": lambda: (CASES["majorana"].action, "hmc_c"),
 }
-LONG = "several matrices", "a thermal circle"  # on the simulated GPU; a real one runs all tests
+# On the simulated GPU these are long. A real one runs all tests.
+LONG = "several matrices", "a thermal circle", *(job for job in JOBS if "fermions" in job)
 
 
 @pytest.mark.parametrize("job", [slow(job) if job in LONG else job for job in JOBS])
@@ -75,6 +80,7 @@ def test_a_search_finds_the_weight_that_the_cpu_finds(make, gpu, dry):
         slow("fuzzy_sphere", "hmc_flip"),
         ("two_matrices", "hmc_c"),
         slow("gauged", "hmc_c"),
+        slow("majorana", "hmc_c"),
     ],
 )
 def test_whole_steps_are_exact(case, sampler, gpu, chains):

@@ -23,7 +23,7 @@ from tests.helpers import (
     warned,
     without_kernels,
 )
-from tests.thermal_circle import exact_stacks, tr
+from tests.thermal_circle import Potential, exact_stacks, tr
 from torchmmc import Bfss, Fermions, InputError
 from torchmmc.backends.integrators import INTEGRATORS
 from torchmmc.backends.masses import Mass
@@ -79,6 +79,14 @@ def test_the_preconditioned_operator_has_the_determinant_and_the_phase(action, g
         (factor(each.numpy())[0] / factor(rest.numpy())[0]) ** own.fermions.power for each in both
     ]
     np.testing.assert_allclose(np.exp(1j * own.phase(chains.state).numpy()), units)
+
+
+@pytest.mark.parametrize("action", MODELS)
+def test_noise_estimates_the_log_of_the_whole_weight(action, generator):
+    chains, *_, phi = chains_of(action, generator, 1)
+    exact = log_fermion_weight(action, phi)
+    logs = chains.target.time_fermions.log_weight(chains.state.rows([0] * 2000), generator)
+    assert abs(logs.mean() - exact[0]) < 4 * logs.std() / 2000**0.5 < 1
 
 
 @pytest.mark.parametrize("action", MODELS[::2])
@@ -215,14 +223,12 @@ def _options(action):
     return {key: getattr(action, key) for key in keys} | {"fermions": action._fermions}
 
 
-def test_what_needs_the_determinant_itself_is_refused(tmp_path):
+def test_reweighting_is_refused(tmp_path):
     for k, temperature in enumerate((1, 1.1)):
         action = Bfss(2, 9, 2, temperature, mu=2, fermions=True)
         torchmmc.sample(action, folder=tmp_path / str(k), stream=k, keep_matrices=1, **QUICK)
     with pytest.raises(InputError, match="cannot be reweighted"):
         torchmmc.load_sweep(tmp_path).reweight("temperature")
-    with pytest.raises(InputError, match="log Z cannot be found"):
-        torchmmc.log_partition(action)
 
 
 def gaussian(x):
@@ -273,21 +279,57 @@ def test_bfss_has_the_values_of_dense_chains_and_of_its_free_limit(model, known)
     for name, value in zip(("energy", "extent", "polyakov", "commutators"), known, strict=False):
         assert pull(run, name, *value) < 4
     assert pull(run, "primitive_energy", *known[0]) < 4 and run.summary["converged"]
+    # The difference of the two energies is half the Schwinger–Dyson sum, less its exact value.
+    identity = run.estimate(lambda energy, primitive_energy: energy - primitive_energy)
+    assert abs(identity["mean"]) < 4 * identity["error"]
+
+
+def two_wells(tilt, gauged=False):
+    def operator(x, psi):
+        return 2 * psi + tilt * (0.15 * tr(x[:, 0])[:, None, None] * psi + 0.1 * x[:, 0] @ psi)
+
+    def potential(x):
+        return tr(x @ x).sum(-1) - 6 * tr(x).sum(-1).abs()
+
+    own = {"sites": 4, "gauged": gauged, "traceless": False, "fermions": Fermions((2, 2), 2)}
+    return InTime(2, potential, operator, **own)
+
+
+@pytest.mark.slow
+def test_the_wells_change_places_where_the_fermions_do_not_tell_them_apart(caplog):
+    with caplog.at_level("INFO", "torchmmc"):
+        found = torchmmc.find_transition(two_wells, -0.3, 0.8, seed=1)
+    assert abs(found) < 4 * float(re.findall(r"the same at .* ± (.*)", caplog.text)[0]) < 0.4
+
+
+@pytest.mark.slow
+def test_a_diagram_finds_that_place_too():
+    (row,) = torchmmc.phase_diagram(two_wells, tilt=(-0.7, 1.2), seed=1, steps=100)["boundaries"]
+    print(row)
+    assert row["order"] == "first" and abs(row["tilt"]) < 4 * row["error"] < 0.6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["majorana", "quarks"])
+def test_log_z_is_that_of_free_bosons_times_their_mean_determinant(case):
+    own = CASES[case].action
+    keys = _options(own) | {"traceless": own.traceless, "derivative": own.derivative}
+    action = InTime(2, gaussian, own.operator, **keys)
+    stacks = exact_stacks(action, lambda x: 0 * tr(x[:, :, 0]), 20000)
+    weights = torch.cat([log_fermion_weight(action, part) for part in stacks.split(2000)]).exp()
+    keys.pop("fermions")
+    bosons = torchmmc.log_partition(Potential(2, gaussian, **keys), seed=1)
+    found = torchmmc.log_partition(action, seed=2)
+    print(found, bosons, weights.mean().log())
+    error = math.hypot(found["error"], bosons["error"], weights.std() / weights.mean() / 20000**0.5)
+    assert abs(found["log_z"] - bosons["log_z"] - weights.mean().log()) < 4 * error < 2
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("gauged", "seed"), [(True, 1), (False, 2), (True, 3)])
 def test_fermions_decide_between_wells_that_are_mirror_images_for_the_bosons(gauged, seed):
     """Each well is a free model, shifted by ±3, whose draws give the mean determinant."""
-    action = InTime(
-        2,
-        lambda x: tr(x @ x).sum(-1) - 6 * tr(x).sum(-1).abs(),
-        lambda x, psi: (2 + 0.3 * tr(x[:, 0])[:, None, None] / 2) * psi + 0.1 * x[:, 0] @ psi,
-        sites=4,
-        gauged=gauged,
-        traceless=False,
-        fermions=Fermions((2, 2), 2),
-    )
+    action = two_wells(1, gauged)
     free, weights, means = exact_stacks(action, lambda x: 0 * tr(x[:, :, 0]), 20000), [], []
     for sign in (1, -1):
         stacks = free + sign * 3 * torch.eye(2) * (torch.arange(5) < 4)[:, None, None]

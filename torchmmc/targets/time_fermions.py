@@ -60,10 +60,11 @@ class TimeFermions:
         return replace(operator, masses=operator.typical_masses(noise))
 
     def log_weight(self, state: Field, generator: torch.Generator) -> Tensor:
-        """An unbiased estimate of the log of the fermions' factor, up to a constant."""
+        """An unbiased estimate of the log of the modulus of the fermions' factor."""
         one, other = (noise_for(self.operator(state), generator) for _ in range(2))
         operator = self._rough(state, other)
-        return self.exponent / 2 * log_determinant(operator, one) - operator.free_action()
+        whole = self.exponent / 2 * log_determinant(operator, one) - operator.free_action()
+        return whole - operator.of_absent_traces()
 
     @cached_property
     def has_flat_directions(self) -> bool:

@@ -72,6 +72,11 @@ class TimeOperator(SquaredOperator):
         """The term of S that det W leaves."""
         return self._power_of_scales * self._free[1].log().flatten(1).sum(1)
 
+    def of_absent_traces(self) -> Tensor:
+        """What the traces of traceless fermions add to the log of the weight, through K."""
+        logs = self._derivative[0][..., 0, 0].abs().log().flatten(1).sum(1)
+        return self.local.fermions.traceless * self._power_of_scales * logs
+
     def by_differences(self, by_free: Tensor) -> Tensor:
         """The gradient by the differences of the angles, with that of the `free_action`.
 

@@ -76,15 +76,13 @@ def log_partition(
     has N² − 1. The error is brought to 0.3 if `search_steps` allow.
 
     Where the weight has a phase, Z = exp(log_z + i·phase), and `phase_quenched` is log Z of its
-    modulus.
+    modulus. On a thermal circle, the phase of fermions is left out.
     """
     options = SearchOptions.checked(seed, search_steps, device, progress)
     return replace(options, absolute=True).placed(action, partial(_log_partition, action))
 
 
 def _log_partition(action: Action, options: SearchOptions) -> dict[str, float]:
-    if make_target(action, CPU).time_fermions:
-        raise InputError("log Z cannot be found for fermions on a thermal circle")
     vacua = _weighed(action, options)
     if vacua.search.flat:
         raise InputError("Z is infinite: the weight does not fall off along some direction")

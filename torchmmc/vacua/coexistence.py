@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from torchmmc.actions.base import Action
+from torchmmc.chains.chains import Chains
 from torchmmc.data import Array
-from torchmmc.errors import InputError
-from torchmmc.machine import CPU
 from torchmmc.targets import make_target
+from torchmmc.targets.target import Target
 from torchmmc.vacua.distances import distances
 from torchmmc.vacua.features import features_of
 from torchmmc.vacua.search import Start
@@ -27,6 +27,7 @@ _TOLERANCE = 1e-3  # the share of the range below which one loop looks no closer
 _LINEAR = 20  # a change of the lead in log Z, over which one loop interpolates
 _INSIDE = 0.1  # the least share of the range that a step cuts off, so that it keeps shrinking
 _NUDGE = 1e-4  # of the range, for the difference that gives ∂S/∂g
+_NOISES = 128  # vectors for each draw, that estimate the share of fermions in it
 
 
 def at_one_loop(build: Build, low: float, high: float) -> float | None:
@@ -77,8 +78,6 @@ def by_weighing(
     show what has become of them. Where both phases exist, d log Z/dg = −⟨∂S/∂g⟩ aims the next
     point; elsewhere the range is halved.
     """
-    if make_target(build(low), CPU).time_fermions:
-        raise InputError("with fermions on a thermal circle, a diagram must find the transition")
     ends, span, device = [low, high], high - low, options.device
     leaders = [_leader(vacua_of(build(end), options.coarse()), device) for end in ends]
     middle, fine = (low + high) / 2, False
@@ -119,6 +118,15 @@ def _nearer(action: Action, leader: Tensor, leaders: list[Tensor]) -> int:
     return int(np.square(seen[1:] - seen[0])[:, -action.N :].sum(1).argmin())
 
 
+def _energy(target: Target, points: Tensor) -> Tensor:
+    """With an estimate for any fermions in time, whose noise is the same at all couplings."""
+    if not (fermions := target.time_fermions):
+        return target.energy(points)
+    generator = torch.Generator(target.device).manual_seed(0)
+    state = Chains(target, points.repeat_interleave(_NOISES, 0)).state
+    return target.energy(points) - fermions.log_weight(state, generator).view(-1, _NOISES).mean(1)
+
+
 def _weighed_lead(
     vacua: Vacua, phases: list[Any], build: Build, at: float, step: float, options: SearchOptions
 ) -> _Lead | None:
@@ -127,7 +135,7 @@ def _weighed_lead(
     device, signs = options.device, signs_of(build(at), vacua, options)
     draws = [torch.tensor(own, device=device) for own in vacua.draws]
     above, below = (make_target(build(at + s), device) for s in (step, -step))
-    slopes = [(below.energy(x) - above.energy(x)).mean() for x in draws]
+    slopes = [(_energy(below, x) - _energy(above, x)).mean() for x in draws]
     slope_of = torch.stack(slopes).cpu().numpy() / (2 * step)
     sums = []
     for phase in phases:

@@ -106,7 +106,7 @@ class CircleFindings(Rivals):
         )
         made = result(vacua, self.features, report)
         absolute = self.request.absolute and self.static if self.bridged() else whole
-        log_z = made.log_z if absolute and not (lacking or self.space.has_fermions) else math.nan
+        log_z = made.log_z if absolute and not lacking else math.nan
         return replace(made, log_z=log_z, well=self.well)
 
 

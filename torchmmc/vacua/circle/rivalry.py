@@ -84,7 +84,9 @@ def _choose_rivals(found: Rivals) -> bool:
     for index, vacuum in enumerate(vacua):
         vacuum.integration = vacuum.integration if vacuum.steps and index in rivals else None
         vacuum.forget_weight()
-    needed = found.weighs or (found.request.precise and not found.nearby)
+    # With fermions, few scouts have been sent, and the static search must make up for that.
+    explores = (found.request.precise or found.space.has_fermions) and not found.nearby
+    needed = found.weighs or explores
     if not needed or report.flat or found.audits == _MOST_ROUNDS:
         return False
     starts, found.audits = found.static_starts(), found.audits + 1

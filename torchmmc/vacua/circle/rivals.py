@@ -136,7 +136,7 @@ class Rivals(Scouted):
         self.links, vacua = {}, self.vacua
         edges = [Link(a, b, each, *each.estimate()) for a, b, each in self.bridged()]
         edges = [each for each in edges if math.isfinite(each.change)]
-        if edges and not any(vacua[k].steps for k in self.rivals):
+        if edges and not (self.request.absolute or any(vacua[k].steps for k in self.rivals)):
             first = vacua[edges[0].near]
             first.log_z, first.error, first.steps = 0.0, 0.0, priority.TRUSTED_STEPS
         weighed, placed = [k for k in self.rivals if vacua[k].steps], list[int]()

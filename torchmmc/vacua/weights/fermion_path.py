@@ -73,7 +73,7 @@ class FermionPath:
             self.elsewhere += int((~np.isin(regions.of(points), [own, UNKNOWN])).sum())
 
     def estimate(self) -> tuple[float, float]:
-        """The change of log Z, up to a constant that all vacua share, and its error.
+        """The change of log Z, and its error.
 
         The error has the noise, and the part of the highest polynomial that noise does not explain.
         """

@@ -13,7 +13,7 @@ PARTS = {
     "efficiency": "effective samples per second, and seconds from launch, against BlackJAX NUTS",
     "small": "effective samples per second of small Dirac ensembles, against RFL",
     "mechanics": "bfss against BlackJAX NUTS, by the number of sites, and at N = 32",
-    "fermions": "bfss with fermions: a user's operator, more sites, and N = 10",
+    "fermions": "bfss with fermions, both forces of fermions at a point, and N = 10",
     "wishart": "an EigenvalueAction against the same formula as a plain Action",
     "compiled": "tracing, and compiled forces against autograd, by N and by matrices",
     "forces": "time per force, against bare products and plain autograd, by N and by chains",

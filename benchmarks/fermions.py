@@ -1,15 +1,18 @@
-"""Fermions on a thermal circle: bfss, a user's operator for it, more sites, and a large lattice."""
+"""Fermions: bfss and a user's operator for it, both forces at a point, and two large models."""
 
+import math
 import tempfile
 from typing import Any
+from unittest import mock
 
 import torch
 from torch import Tensor
 
 import torchmmc
 from benchmarks.measure import command
-from torchmmc.actions.supersymmetric import gammas
+from torchmmc.actions.supersymmetric import fermions_of, gammas
 from torchmmc.analysis.tables import table
+from torchmmc.targets import fermions
 
 _MU = 2.0
 
@@ -18,8 +21,8 @@ class UsersBmn(torchmmc.Mechanics):
     """The same model as a user might write it, with a loop over the matrices."""
 
     def __init__(self, N: int, sites: int) -> None:
-        fermions = torchmmc.Fermions((16, N, N), pfaffian=True, traceless=True)
-        super().__init__(N, 9, sites, fermions=fermions)
+        own = torchmmc.Fermions((16, N, N), pfaffian=True, traceless=True)
+        super().__init__(N, 9, sites, fermions=own)
         self.gammas, self.bosons = gammas(10), torchmmc.Bfss(N, mu=_MU)
 
     def potential(self, x: Tensor) -> Tensor:
@@ -34,42 +37,46 @@ class UsersBmn(torchmmc.Mechanics):
         return result
 
 
-def _row(name: str, action: torchmmc.Mechanics, device: torch.device, **job: Any) -> list[str]:
+def _summary(action: torchmmc.Action, device: torch.device, **job: Any) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder:
-        job |= {"seed": 1, "folder": folder, "progress": False, "device": device}
-        summary = torchmmc.sample(action, **job).summary
+        job |= {"seed": 1, "search": False, "folder": folder, "progress": False, "device": device}
+        return torchmmc.sample(action, **job).summary
+
+
+def _in_time(name: str, action: torchmmc.Mechanics, device: torch.device) -> list[str]:
+    summary = _summary(action, device, warmup=150, steps=600)
     seconds = summary["seconds"]["sampling"]
     rates = [summary["observables"][k]["ess"] / seconds for k in ("energy", "extent", "polyakov")]
-    step = 1e3 * seconds / summary["steps"]
-    figures = *rates, summary["parameters"]["iterations"], step, summary["seconds"]["warmup"]
+    figures = *rates, summary["parameters"]["iterations"], 1e3 * seconds / summary["steps"]
     return [name, *(f"{x:.0f}" for x in figures)]
 
 
-def run(device: torch.device) -> None:
-    def model(sites: int) -> torchmmc.Bfss:
-        return torchmmc.Bfss(4, 9, sites, mu=_MU, fermions=True)
+def _at_a_point(n: int, matrices: int, device: torch.device) -> list[str]:
+    """The same run with the inverse of the dense matrix, and with pseudofermions."""
+    rates, action = [], torchmmc.SusyYangMills(n, 1, matrices)
+    for widest in (math.inf, 0):
+        with mock.patch.object(fermions, "_WIDEST_INVERTED", widest):
+            summary = _summary(action, device, sampler="hmc", warmup=100, steps=150)
+        own = summary.get("phase_quenched", summary["observables"])
+        least = min(own[name]["ess"] for name in ("m2", "bosonic_action"))
+        rates.append(least / summary["seconds"]["sampling"])
+    width = fermions_of(n, matrices).width
+    return [f"D = {matrices}, N = {n}", str(width), *(f"{x:.3g}" for x in rates)]
 
-    short: dict[str, Any] = {"search": False, "warmup": 100, "steps": 300}
-    rows = [_row("a user's, 8 sites", UsersBmn(4, 8), device, **short)]
-    rows += [_row(f"{sites} sites", model(sites), device, **short) for sites in (8, 32)]
-    header = [
-        "N = 4",
-        "ESS/s: energy",
-        "extent",
-        "polyakov",
-        "iterations",
-        "ms a step",
-        "before, s",
-    ]
-    print(table(header, rows), flush=True)
+
+def _large(name: str, device: torch.device, *keys: str) -> None:
+    job = ["model.N=10", "sampler.search=false", "run.warmup=10", "run.steps=10", *keys]
     with tempfile.TemporaryDirectory() as folder:
-        job = [
-            "model=bfss",
-            "model.fermions=true",
-            "model.N=10",
-            "model.sites=24",
-            f"model.mu={_MU}",
-        ]
-        job += ["sampler.search=false", "run.warmup=10", "run.steps=10", f"run.device={device}"]
-        seconds, peak = command(*job, f"hydra.run.dir={folder}")
-    print(f"N = 10, 24 sites, 20 steps: {seconds:.0f} s, with a peak of {peak:.0f} MB")
+        seconds, peak = command(*job, f"run.device={device}", f"hydra.run.dir={folder}")
+    print(f"{name}, N = 10, 20 steps: {seconds:.0f} s, with a peak of {peak:.0f} MB", flush=True)
+
+
+def run(device: torch.device) -> None:
+    models = {f"{k} sites": torchmmc.Bfss(4, 9, k, mu=_MU, fermions=True) for k in (8, 32)}
+    rows = [_in_time(*each, device) for each in [*models.items(), ("a user's", UsersBmn(4, 8))]]
+    header = ["N = 4", "ESS/s: energy", "extent", "polyakov", "iterations", "ms a step"]
+    print(table(header, rows), flush=True)
+    rows = [_at_a_point(*size, device) for size in [(6, 4), (6, 6), (4, 10), (12, 4)]]
+    print(table(["at a point", "width", "ESS/s: dense", "pseudofermions"], rows), flush=True)
+    _large("24 sites", device, "model=bfss", "model.fermions=true", "model.sites=24", "model.mu=2")
+    _large("ten matrices", device, "model=susy_yang_mills", "model.matrices=10", "run.chains=2")

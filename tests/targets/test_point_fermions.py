@@ -14,6 +14,7 @@ from torchmmc import Fermions, InputError, PolarisedIkkt, SusyYangMills
 from torchmmc.backends.integrators import INTEGRATORS
 from torchmmc.backends.masses import Mass
 from torchmmc.backends.system import one_step
+from torchmmc.backends.withdrawal import Withdrawn
 from torchmmc.chains.chains import Chains
 from torchmmc.runs.simulation import Simulation
 from torchmmc.targets import fermions as dense
@@ -124,6 +125,14 @@ def test_a_solver_that_does_not_converge_stops_the_run(at_any_width, monkeypatch
     monkeypatch.setattr(pseudofermions, "_MOST_ITERATIONS", 2)
     with pytest.raises(InputError, match="does not converge"):
         torchmmc.sample(SusyYangMills(3), **QUICK)
+
+
+def test_a_compiled_operator_that_is_wrong_on_the_chains_is_withdrawn(at_any_width, generator):
+    target, x, _ = drawn(fermions.Characteristic(3, 4), generator, 2)
+    target.action.x = 4.01  # its programs keep the old value
+    with pytest.raises(Withdrawn):
+        for _ in range(point_fermions._CHECK_INTERVAL):
+            target.draw(x, generator)
 
 
 def test_a_wide_operator_gets_them_unless_its_power_is_negative():

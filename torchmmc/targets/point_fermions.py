@@ -6,6 +6,7 @@ density of ε and φ given the matrices, with the dense det A that normalises it
 values below ε, which would need long solves and tiny steps, cost only some acceptance.
 """
 
+import itertools
 import math
 from typing import Any
 
@@ -25,13 +26,14 @@ from torchmmc.targets.site_operator import IMAGE, SiteOperator
 _SOFTENING, _SPREAD = 0.5, 0.25
 _LARGEST = 5.0  # times that root mean square: the singular value up to which the force is right
 _HOPELESS = 50.0  # e-folds against the ε at the end of a trajectory, which has then blown up
+_CHECK_INTERVAL, _CHECKED = 16, 8  # trajectories between checks of the operator, and chains
 
 
 class PointFermions:
     """`bosons` is the target without the fermions' `term`."""
 
     def __init__(self, term: Determinant, local: SiteOperator, bosons: Any) -> None:
-        self.term, self.local, self.bosons = term, local, bosons
+        self.term, self.local, self.bosons, self._calls = term, local, bosons, itertools.count()
         self._ratio = (term.fermions.width * term.fermions.exponent) ** 0.5 / _SOFTENING
         self.range = 1.0, (_LARGEST * self._ratio) ** 2
         noise = normal(torch.Generator(CPU).manual_seed(0), (2 * math.prod(term.fermions.shape),))
@@ -43,6 +45,8 @@ class PointFermions:
         return self._ratio / image.norm(dim=1, keepdim=True)
 
     def __call__(self, x: Tensor, generator: torch.Generator) -> "Drawn":
+        if next(self._calls) % _CHECK_INTERVAL == 0:
+            self.local.confirm(x[:_CHECKED].double())
         return Drawn(self, x, generator)
 
 

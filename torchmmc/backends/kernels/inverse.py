@@ -87,10 +87,8 @@ def _spread(v: Slots, a: int, n: int, panel: Any, columns: Any, rows: int, spare
             for slot in range(a + low * row + 2 * (first + j), a + high * row, row):
                 store_slots(v, slot, filled(load_pair(v, slot), 0))
         for i in range(rows, n):
-            factors, own = (
-                _factors(v, a + i * row + 2 * low, 2 * (high - low - 1)),
-                a + i * row + 2 * first,
-            )
+            factors = _factors(v, a + i * row + 2 * low, 2 * (high - low - 1))
+            own = a + i * row + 2 * first
             for j in range(count):
                 total = _combined(v, load_pair(v, own + 2 * j), factors, spare + 2 * _PANEL * j)
                 store_slots(v, own + 2 * j, total)

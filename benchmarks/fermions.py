@@ -51,12 +51,12 @@ def _in_time(name: str, action: torchmmc.Mechanics, device: torch.device) -> lis
     return [name, *(f"{x:.0f}" for x in figures)]
 
 
-def _at_a_point(n: int, matrices: int, chains: int, device: torch.device) -> list[str]:
+def _at_a_point(n: int, matrices: int, device: torch.device) -> list[str]:
     """The same run with the inverse of the dense matrix, and with pseudofermions."""
     rates, action = [], torchmmc.SusyYangMills(n, 1, matrices)
     for widest in (math.inf, 0):
         with mock.patch.object(fermions, "_WIDEST_INVERTED", widest):
-            summary = _summary(action, device, sampler="hmc", chains=chains, warmup=60, steps=150)
+            summary = _summary(action, device, sampler="hmc", warmup=60, steps=100)
         own = summary.get("phase_quenched", summary["observables"])
         least = min(own[name]["ess"] for name in ("m2", "bosonic_action"))
         rates.append(least / summary["seconds"]["sampling"])
@@ -76,7 +76,7 @@ def run(device: torch.device) -> None:
     rows = [_in_time(*each, device) for each in [*models.items(), ("a user's", UsersBmn(4, 8))]]
     header = ["N = 4", "ESS/s: energy", "extent", "polyakov", "iterations", "ms a step"]
     print(table(header, rows), flush=True)
-    rows = [_at_a_point(*size, device) for size in [(6, 4, 8), (6, 6, 2), (4, 10, 2)]]
+    rows = [_at_a_point(*size, device) for size in [(6, 4), (6, 6), (4, 10)]]
     print(table(["at a point", "width", "ESS/s: dense", "pseudofermions"], rows), flush=True)
     _large("24 sites", device, "model=bfss", "model.fermions=true", "model.sites=24", "model.mu=2")
     _large("ten matrices", device, "model=susy_yang_mills", "model.matrices=10", "run.chains=2")

@@ -280,7 +280,7 @@ def test_bfss_has_the_values_of_dense_chains_and_of_its_free_limit(model, known)
         assert pull(run, name, *value) < 4
     assert pull(run, "primitive_energy", *known[0]) < 4 and run.summary["converged"]
     # The difference of the two energies is half the Schwinger–Dyson sum, less its exact value.
-    identity = run.estimate(lambda energy, primitive_energy: energy - primitive_energy)
+    identity = run.estimate(lambda one, other: one - other, "energy", "primitive_energy")
     assert abs(identity["mean"]) < 4 * identity["error"]
 
 

@@ -26,6 +26,7 @@ log = logging.getLogger("torchmmc")
 Row = dict[str, Any]
 
 _SPAN, _BENT = 3.0, 3.0  # errors within which a function must be smooth, and what is too curved
+_STOPS = 8  # on the way there, since beyond a pole a function may look smooth again
 _POOR = 0.01  # the chance of a collapse's χ², below which it is poor
 _CHANCE = 1.5  # errors of a shift that are taken for noise; with 1, pulls have a spread of 0.8
 _SHOWN = 25  # scaled points of each size
@@ -89,11 +90,13 @@ class Curves:
         with np.errstate(all="ignore"):
             (real, imaginary), far = values(1), _SPAN * math.sqrt(SAMPLES) / 2
             error = np.hypot(error_of(real), error_of(imaginary))
+            stops = far * np.arange(1, _STOPS + 1) / _STOPS
             try:
-                reach = np.hypot(*error_of(values(far))) / far
+                reach = np.stack([np.hypot(*error_of(values(stop))) / stop for stop in stops])
             except (ArithmeticError, ValueError):  # as math.log(-1) raises
-                reach = np.full_like(error, np.nan)
-        if (singular := ~((reach <= _BENT * error) & (error <= _BENT * reach)) & (error > 0)).any():
+                reach = np.full((1, *np.shape(error)), np.nan)
+        smooth = ((reach <= _BENT * error) & (error <= _BENT * reach)).all(0)
+        if (singular := ~smooth & (error > 0)).any():
             log.warning(
                 "the function is far from linear within the errors, so its error is withheld"
             )

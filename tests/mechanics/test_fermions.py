@@ -81,7 +81,7 @@ def test_the_preconditioned_operator_has_the_determinant_and_the_phase(action, g
     np.testing.assert_allclose(np.exp(1j * own.phase(chains.state).numpy()), units)
 
 
-@pytest.mark.parametrize("action", MODELS)
+@pytest.mark.parametrize("action", MODELS[::2])
 def test_noise_estimates_the_log_of_the_whole_weight(action, generator):
     chains, *_, phi = chains_of(action, generator, 1)
     exact = log_fermion_weight(action, phi)

@@ -97,7 +97,7 @@ class SquaredOperator(ABC):
         in_kernel, (shifts, residues) = bool(self.local.machines(self.single)), fractions
         asked = asking(phi.view(*self.x.shape[:2], -1), tolerance, most, shifts[0], not in_kernel)
         if in_kernel:
-            found = [np.empty_like(own) for own in self._for_kernels[:2]]
+            found = [np.empty_like(own) for own in self._for_kernels]
             self._by_kernel(asked, lanczos.Force(shifts, residues, *found))
             squares = dot(phi, phi)
             return [per_chain(squares, own) * own for own in map(torch.from_numpy, found)]

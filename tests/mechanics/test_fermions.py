@@ -86,7 +86,7 @@ def test_noise_estimates_the_log_of_the_whole_weight(action, generator):
     chains, *_, phi = chains_of(action, generator, 1)
     exact = log_fermion_weight(action, phi)
     logs = chains.target.time_fermions.log_weight(chains.state.rows([0] * 2000), generator)
-    assert abs(logs.mean() - exact[0]) < 4 * logs.std() / 2000**0.5 < 1
+    assert abs(logs.mean() - exact[0]) < 4 * logs.std() / 2000**0.5 < 0.4
 
 
 @pytest.mark.parametrize("action", MODELS[::2])

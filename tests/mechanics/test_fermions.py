@@ -28,12 +28,14 @@ from torchmmc import Bfss, Fermions, InputError
 from torchmmc.backends.integrators import INTEGRATORS
 from torchmmc.backends.masses import Mass
 from torchmmc.backends.system import Plan
+from torchmmc.backends.withdrawal import Withdrawn
 from torchmmc.chains.chains import Chains
 from torchmmc.hermitian import pack
 from torchmmc.moves.effective_masses import fit_masses
 from torchmmc.moves.rhmc import FermionTuning, Trajectory
 from torchmmc.runs.simulation import Simulation
 from torchmmc.targets import pseudofermions
+from torchmmc.targets.site_operator import IMAGE
 from torchmmc.targets.time_operator import TimeOperator
 from torchmmc.vacua.weights.fermion_path import FermionPath
 
@@ -165,6 +167,16 @@ def test_whole_steps_are_exact_without_compiled_kernels(monkeypatch):
 def test_the_harness_fails_steps_that_forget_the_preconditioners_determinant(monkeypatch):
     monkeypatch.setattr(TimeOperator, "free_action", lambda own: 0 * own.masses)
     assert largest_pull("majorana", whole_steps, step_size=0.5, leapfrog_steps=3) > LIMIT
+
+
+def test_a_wrong_operator_in_single_precision_is_withdrawn(generator):
+    """It gives the fermions' share of the energy."""
+    chains = chains_of(CASES["quarks"].action, generator)[0]
+    own = chains.target.time_fermions
+    own.confirm(chains.state)
+    own.local._runners[IMAGE, True].program.weights[:] *= 1.01
+    with pytest.raises(Withdrawn):
+        own.confirm(chains.state)
 
 
 def test_rounding_leaves_no_trace_that_could_grow(generator):

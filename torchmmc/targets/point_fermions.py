@@ -46,7 +46,7 @@ class PointFermions:
 
     def __call__(self, x: Tensor, generator: torch.Generator) -> "Drawn":
         if next(self._calls) % _CHECK_INTERVAL == 0:
-            self.local.confirm(x[:_CHECKED].double())
+            self.local.confirm(x[:_CHECKED].double(), single=False)
         return Drawn(self, x, generator)
 
 

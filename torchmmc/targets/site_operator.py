@@ -134,12 +134,12 @@ class SiteOperator:
                 "them with torch operations, without .item(), .detach() or NumPy"
             )
 
-    def confirm(self, x: Tensor) -> None:
+    def confirm(self, x: Tensor, single: bool = True) -> None:
         """Compare with torch at these matrices, and raise `Withdrawn` where the two differ.
 
-        Only double precision enters an accept test. Single may be lost where terms cancel.
+        Programs in `single` precision may be left out where they only steer.
         """
-        runners = {key: runner for key, runner in self._runners.items() if not key[1]}
+        runners = {key: runner for key, runner in self._runners.items() if single or not key[1]}
         if not self._agree(runners, self._test_rows(x)):
             withdraw(EVERY, "the compiled operator of its fermions differs from torch's")
 
